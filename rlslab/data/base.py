@@ -1,0 +1,167 @@
+"""The contract for data plugins: a simulation, or a measured recording."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from rlslab import registry
+from rlslab.errors import InputError
+from rlslab.estimators.rows import ArxOrders, Rows, Shape, check_rows
+from rlslab.settings import Plugin
+
+
+@dataclass(frozen=True)
+class Samples:
+    """One trial, with time as the first axis of every array. NaN means missing."""
+
+    x: np.ndarray
+    """(T, n), or (T, m, n) for blocks."""
+    y: np.ndarray
+    """(T,), or (T, m) for blocks."""
+    theta: np.ndarray | None = None
+    """The true parameters, (n,) or (T, n), where they are known."""
+    instruments: np.ndarray | None = None
+    weights: np.ndarray | float | None = None
+    noise_cov: np.ndarray | float | None = None
+
+    @property
+    def offers(self) -> frozenset[str]:
+        """Which of instruments, weights and noise covariance come with the samples."""
+        names = ("instruments", "weights", "noise_cov")
+        return frozenset(name for name in names if getattr(self, name) is not None)
+
+    def rows(self) -> Rows:
+        """The samples, checked and laid out for an estimator."""
+        return check_rows(self.x, self.y, **{name: getattr(self, name) for name in self.offers})
+
+
+@dataclass(frozen=True)
+class Moments:
+    """What the theory of tracking needs to know, where the data meet its assumptions."""
+
+    noise_load: float
+    """σ²·tr(Rₓ⁻¹), for all the measurements of one step together."""
+    drift_load: float
+    """tr(Q) of the parameters' random walk."""
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a data plugin declares before any work starts."""
+
+    names: tuple[str, ...]
+    """One for each regressor."""
+    shape: Shape
+    offers: frozenset[str] = frozenset()
+    arx: ArxOrders | None = None
+    moments: Moments | None = None
+    other_truths: Mapping[str, float] = field(default_factory=dict)
+    """True values of parameters without a regressor, such as a noise model's `c1`."""
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Consecutive steps of several trials."""
+
+    rows: Rows
+    truth: np.ndarray | None
+    """(trials, T, n), or (trials, 1, n) while the parameters stand still."""
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Measured data as a regression. A row with a missing value stays, as NaN."""
+
+    samples: Samples
+    """Every row, the held-out ones too. Rows before the first complete lags are dropped."""
+    names: tuple[str, ...]
+    output: str
+    """The name of y."""
+    reading: str
+    """One line: how the data were read, and how many rows are usable."""
+    first_row: int = 0
+    """How many of the table's rows come before the first sample."""
+    holdout: int = 0
+    """How many samples at the end are scored and not fitted."""
+    times: np.ndarray | None = None
+    """The time of each sample: numbers or datetime64."""
+    time_name: str | None = None
+    arx: ArxOrders | None = None
+    """With it, the first `na` regressors are −y(t−1)…, then each input's lags, then the rest."""
+    sample_time: float | None = None
+    """In seconds for dates, else in the units of the time column."""
+    output_offset: float = 0.0
+    """What was subtracted from y."""
+    warnings: tuple[str, ...] = ()
+
+
+class DataSource(Plugin):
+    """Base of `Simulation` and `Measured`."""
+
+    kind = "data"
+    default_p0: ClassVar[float] = 1e4
+    """The root key `p0` where the user gives none."""
+
+    def files(self) -> list[Path]:
+        """The files whose content decides the data."""
+        return []
+
+
+class Measured(DataSource):
+    """One trial of real data. A plugin defines `load`."""
+
+    default_p0 = float("inf")
+
+    def load(self) -> Recording:
+        raise NotImplementedError(f"{type(self).__name__} must define load()")
+
+
+class Simulation(DataSource):
+    """Simulated trials. A plugin defines `generate`; built-in ones compile `chunks` instead."""
+
+    arx: ArxOrders | None = None
+    """Set this where the regressors are those of an ARX model."""
+
+    def generate(self, rng: np.random.Generator, steps: int) -> Samples:
+        """One trial, with all its randomness from `rng`."""
+        raise NotImplementedError(f"{type(self).__name__} must define generate(rng, steps)")
+
+    def trial(self, steps: int, seed: int = 0, trial: int = 0) -> Samples:
+        """The data that a run with this seed gives to this trial."""
+        return self.generate(np.random.default_rng([seed, trial]), steps)
+
+    def describe(self, steps: int) -> Description:
+        samples = self.trial(steps)
+        shape = samples.rows().shape
+        return Description(numbered_names(shape.n), shape, samples.offers, self.arx)
+
+    def chunks(self, steps: int, seed: int, trials: range, length: int) -> Iterator[Chunk]:
+        """The given trials side by side, `length` steps at a time."""
+        drawn = [self.trial(steps, seed, trial) for trial in trials]
+        rows = Rows.stack([samples.rows() for samples in drawn])
+        truths = [self._truth(samples, rows, steps) for samples in drawn]
+        truth = None if drawn[0].theta is None else np.stack(truths)
+        for start in range(0, steps, length):
+            part = slice(start, start + length)
+            yield Chunk(rows.during(part), None if truth is None else truth[:, part].copy())
+
+    def _truth(self, samples: Samples, rows: Rows, steps: int) -> np.ndarray:
+        theta = np.asarray(0.0 if samples.theta is None else samples.theta, dtype=rows.x.dtype)
+        if rows.steps != steps or theta.shape not in {(), (rows.shape.n,), (steps, rows.shape.n)}:
+            raise InputError(
+                f"{self.name} gave {rows.steps} rows and a theta of shape {theta.shape}. "
+                f"Return {steps} rows, and theta as (n,) or (steps, n)."
+            )
+        return np.broadcast_to(theta, (steps, rows.shape.n))
+
+
+def numbered_names(n: int) -> tuple[str, ...]:
+    return tuple(f"theta{i + 1}" for i in range(n))
+
+
+def make_data(name: str, **settings: Any) -> DataSource:
+    """The data plugin registered under `name`."""
+    return registry.find("data", name)(**settings)

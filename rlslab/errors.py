@@ -1,0 +1,34 @@
+"""The errors and warnings that users meet. Each message names the cause and the remedy."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class RlslabError(Exception):
+    """A problem that the user can mend; commands print it without a traceback."""
+
+
+class InputError(RlslabError, ValueError):
+    """A setting, an array or a file that cannot be used."""
+
+
+class DivergenceError(RlslabError, ArithmeticError):
+    """An estimator's state overflowed at `step`. It keeps its last finite state."""
+
+    def __init__(self, message: str, step: int = 0) -> None:
+        super().__init__(message)
+        self.step = step
+
+
+class WindupWarning(RuntimeWarning):
+    """P has grown so far, for lack of excitation, that noise can throw the estimate."""
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, then lists the choices."""
+    choices = list(known)
+    folded = {choice.casefold(): choice for choice in choices}
+    nearest = get_close_matches(str(name).casefold(), folded, n=1)
+    listing = ", ".join(choices[:30]) + (", …" if len(choices) > 30 else "")
+    offer = f"Did you mean '{folded[nearest[0]]}'? " if nearest else ""
+    return f"{offer}Choose from: {listing}." if choices else "There is none to choose from."

@@ -1,0 +1,106 @@
+"""Name -> plugin class, for estimators and for data."""
+
+import hashlib
+import importlib.util
+import re
+import sys
+from collections.abc import Callable
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeVar
+
+from rlslab.errors import InputError, suggest
+from rlslab.settings import Plugin
+
+P = TypeVar("P", bound=type[Plugin])
+
+ENTRY_POINT_GROUP = "rlslab.plugins"
+
+_plugins: dict[str, dict[str, type[Plugin]]] = {"estimator": {}, "data": {}}
+_broken: dict[str, str] = {}
+_entry_points_loaded = False
+
+
+def register(name: str) -> Callable[[P], P]:
+    """Class decorator that makes an estimator or a data plugin known under `name`."""
+
+    def add(plugin: P) -> P:
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+            raise InputError(f"'{name}' cannot name a plugin. Use letters, digits and _.")
+        if getattr(plugin, "kind", "") not in _plugins:
+            raise InputError(f"Plugin '{name}' must subclass Estimator, Simulation or Measured.")
+        taken = _plugins[plugin.kind].get(name, plugin)
+        # The same class again is a reload, as in a notebook.
+        if (taken.__module__, taken.__qualname__) != (plugin.__module__, plugin.__qualname__):
+            raise InputError(f"The {plugin.kind} name '{name}' is taken. Choose another one.")
+        plugin.name = name
+        _plugins[plugin.kind][name] = plugin
+        return plugin
+
+    return add
+
+
+def plugins(kind: str) -> dict[str, type[Plugin]]:
+    """Every plugin of a kind ("estimator" or "data"), installed ones included."""
+    _load_entry_points()
+    return dict(sorted(_plugins[kind].items()))
+
+
+def broken_plugins() -> dict[str, str]:
+    """Installed plugins that failed to import, each with its error."""
+    _load_entry_points()
+    return dict(_broken)
+
+
+def find(kind: str, name: str) -> Any:
+    """The class registered under `name`."""
+    known = _plugins[kind] if name in _plugins[kind] else plugins(kind)
+    if name in known:
+        return known[name]
+    if name in _broken:
+        raise InputError(f"Plugin '{name}' is broken ({_broken[name]}). Mend or uninstall it.")
+    raise InputError(f"There is no {kind} named '{name}'. {suggest(name, known)}")
+
+
+def load_plugin_file(path: str | Path) -> None:
+    """Import a Python file, once, so that its `@register` classes become known."""
+    file = Path(path).expanduser().resolve()
+    if not file.is_file():
+        raise InputError(f"The plugin file '{path}' does not exist. Check the path.")
+    module_name = f"rlslab_plugin_{hashlib.sha256(bytes(file)).hexdigest()[:12]}"
+    if module_name in sys.modules:
+        return
+    spec = importlib.util.spec_from_file_location(module_name, file)
+    if spec is None:
+        raise InputError(f"The plugin file '{path}' is not Python source. Name a .py file.")
+    module = sys.modules[module_name] = importlib.util.module_from_spec(spec)
+    try:
+        # Not through the bytecode cache, which misses an edit within the same second.
+        exec(compile(file.read_bytes(), file, "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        del sys.modules[module_name]
+        raise InputError(
+            f"The plugin file '{path}' is broken ({_describe(error)}). Mend it or leave it out."
+        ) from error
+
+
+def source_file(plugin: type[Plugin]) -> Path | None:
+    """The file that defines a plugin, if it has one."""
+    file = getattr(sys.modules.get(plugin.__module__), "__file__", None)
+    return Path(file) if file else None
+
+
+def _load_entry_points() -> None:
+    global _entry_points_loaded
+    if _entry_points_loaded:
+        return
+    _entry_points_loaded = True
+    for entry in metadata.entry_points(group=ENTRY_POINT_GROUP):
+        try:
+            entry.load()
+        except (Exception, SystemExit) as error:
+            _broken[entry.name] = _describe(error)
+
+
+def _describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"

@@ -1,0 +1,207 @@
+"""Plugin settings: each is declared once, with its default, its meaning and its check."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any, ClassVar, Generic, Self, TypeVar, overload
+
+import numpy as np
+
+from rlslab.errors import InputError, suggest
+
+T = TypeVar("T")
+
+
+class Setting(Generic[T]):
+    """A read-only attribute of a plugin.
+
+    `parse` returns the value as plain JSON-like data, or raises a `ValueError` whose text
+    completes "NAME must be …". A setting whose default is None also takes None.
+    """
+
+    def __init__(self, default: Any, help: str, parse: Callable[[Any], T]) -> None:
+        self.default = default
+        self.help = help
+        self.parse = parse
+        self.name = ""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    @overload
+    def __get__(self, plugin: None, owner: type) -> Self: ...
+    @overload
+    def __get__(self, plugin: "Plugin", owner: type) -> T: ...
+    def __get__(self, plugin: "Plugin | None", owner: type) -> Any:
+        return self if plugin is None else plugin._values[self.name]
+
+    def __set__(self, plugin: "Plugin", value: T) -> None:
+        raise AttributeError(f"Settings are fixed; use .replace({self.name}=...) for a new copy.")
+
+    def checked(self, value: Any, label: str) -> T | None:
+        """The parsed value; `label` names the setting in the error."""
+        if value is None and self.default is None:
+            return None
+        try:
+            return self.parse(value)
+        except ValueError as problem:
+            shown = " ".join(repr(value).split())
+            shown = shown if len(shown) <= 60 else shown[:60] + "…"
+            raise InputError(f"{label} is {shown}, but must be {problem}") from None
+
+
+class Plugin:
+    """Something with a name in the registry and a set of checked settings."""
+
+    name: ClassVar[str] = ""
+    kind: ClassVar[str] = ""
+
+    def __init__(self, **settings: Any) -> None:
+        declared = self.declared()
+        for key in settings.keys() - declared.keys():
+            title = self.name or type(self).__name__
+            raise InputError(f"{title} has no setting '{key}'. {suggest(key, declared)}")
+        self._values = {
+            key: setting.checked(settings.get(key, setting.default), self.label(key))
+            for key, setting in declared.items()
+        }
+        self.check()
+
+    def check(self) -> None:
+        """Override to refuse, with an `InputError`, settings that do not go together."""
+
+    @classmethod
+    def declared(cls) -> dict[str, Setting[Any]]:
+        """The settings by name, those of base classes first."""
+        members = {key: value for base in cls.__mro__[::-1] for key, value in vars(base).items()}
+        return {key: value for key, value in members.items() if isinstance(value, Setting)}
+
+    @classmethod
+    def summary(cls) -> str:
+        """The first line of the docstring."""
+        return (cls.__doc__ or "").strip().split("\n")[0]
+
+    @classmethod
+    def label(cls, key: str) -> str:
+        """A setting's name in messages, as it is spelled on the command line."""
+        return f"{cls.kind}.{key}"
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """Every setting's value, as plain data that the constructor takes again."""
+        return dict(self._values)
+
+    def replace(self, **changes: Any) -> Self:
+        """A fresh plugin with some settings changed."""
+        return type(self)(**{**self._values, **changes})
+
+    def __repr__(self) -> str:
+        declared = self.declared()
+        changed = (f"{k}={v!r}" for k, v in self._values.items() if v != declared[k].default)
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+
+def to_float(value: Any) -> float:
+    """A real number, also from text (YAML reads `inf` and `1e4` as text); NaN otherwise."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real | str):
+        return math.nan
+    try:
+        return float(value)
+    except (ValueError, OverflowError):
+        return math.nan
+
+
+def number(
+    default: float | None,
+    help: str,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+) -> Setting[float]:
+    """A finite real number within the given bounds."""
+    bounds = {"above": above, "at least": at_least, "below": below, "at most": at_most}
+    limits = " and ".join(f"{word} {v:g}" for word, v in bounds.items() if v is not None)
+
+    def parse(value: Any) -> float:
+        parsed = to_float(value)
+        if (
+            not math.isfinite(parsed)
+            or (above is not None and parsed <= above)
+            or (at_least is not None and parsed < at_least)
+            or (below is not None and parsed >= below)
+            or (at_most is not None and parsed > at_most)
+        ):
+            raise ValueError(f"a number {limits}." if limits else "a finite number.")
+        return parsed
+
+    return Setting(default, help, parse)
+
+
+def integer(
+    default: int | None, help: str, *, at_least: int = 0, at_most: int | None = None
+) -> Setting[int]:
+    """A whole number within the given bounds; `1e6` counts as one."""
+    limits = f"of at least {at_least}" if at_most is None else f"from {at_least} to {at_most}"
+
+    def parse(value: Any) -> int:
+        parsed = to_float(value)
+        if not parsed.is_integer() or parsed < at_least or (at_most and parsed > at_most):
+            raise ValueError(f"a whole number {limits}.")
+        return int(value) if isinstance(value, Integral) else int(parsed)
+
+    return Setting(default, help, parse)
+
+
+def flag(default: bool, help: str) -> Setting[bool]:
+    """True or false."""
+
+    def parse(value: Any) -> bool:
+        if not isinstance(value, bool | np.bool_):
+            raise ValueError("true or false.")
+        return bool(value)
+
+    return Setting(default, help, parse)
+
+
+def choice(default: str, help: str, options: tuple[str, ...]) -> Setting[str]:
+    """One of a few words."""
+
+    def parse(value: Any) -> str:
+        if not isinstance(value, str) or value not in options:
+            raise ValueError(f"another word. {suggest(value, options)}")
+        return value
+
+    return Setting(default, f"{help} ({', '.join(options)})", parse)
+
+
+def to_array(value: Any) -> np.ndarray:
+    """A real or complex array from nested lists of numbers, or of text such as `1+2j`."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "iufcU":
+            raise TypeError
+        array = array.astype(complex)
+    except (TypeError, ValueError):
+        raise ValueError("a number, or a list of numbers with rows of equal length.") from None
+    return array if array.imag.any() else array.real.copy()
+
+
+def to_plain(array: np.ndarray) -> Any:
+    """Nested lists that JSON and YAML can hold and that `to_array` reads back exactly."""
+    return (array.astype(str) if np.iscomplexobj(array) else array).tolist()
+
+
+def numbers(default: Any, help: str, *, real: bool = True) -> Setting[list[Any]]:
+    """A list of finite numbers; a single number counts as a list of one."""
+
+    def parse(value: Any) -> list[Any]:
+        array = np.atleast_1d(to_array(value))
+        if array.ndim > 1 or not np.isfinite(array).all() or (real and np.iscomplexobj(array)):
+            raise ValueError("a list of finite numbers, such as [1, -0.5].")
+        return to_plain(array)
+
+    return Setting(default, help, parse)
