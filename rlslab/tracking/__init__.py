@@ -1,0 +1,1 @@
+"""Results to and from MLflow. Importing this package does not import MLflow."""
