@@ -1,0 +1,201 @@
+"""Which run won on which data, by how much, and how sure that is."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rlslab.analysis.paired import Interval, block_interval, trial_interval
+from rlslab.report import text
+from rlslab.report.scenarios import Scenario, scenarios_of
+from rlslab.result import Result
+from rlslab.tracking.record import Record
+
+METRIC_WORDS = {"param_error": "parameter error", "prediction_error": "prediction error"}
+
+# Two errors are the same to rounding within these shares of themselves and of what is estimated.
+SAME_ERROR = 1e-7
+SAME_VALUE = 1e-14
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One run in a ranking. `ratio` and its 95% `interval` compare it with the best run."""
+
+    record: Record
+    label: str
+    settings: dict[str, Any]
+    """The contender's own settings, as opposed to those of the scenario."""
+    score: float | None
+    ratio: float | None = None
+    interval: Interval | None = None
+    tied: bool = False
+    """Whether the data fail to show that it is worse than the best."""
+
+    @property
+    def is_clean(self) -> bool:
+        return self.record.result.status == "finished" and self.score is not None
+
+    @property
+    def status(self) -> str:
+        """ "finished", "failed", or how many trials diverged."""
+        result = self.record.result
+        diverged = result.metrics.get("diverged")
+        if result.status == "diverged" and diverged and result.trials > 1:
+            return f"diverged in {diverged:.0f} of {result.trials} trials"
+        return result.status
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The runs of one scenario: clean ones by their error, then diverged ones, then failed ones."""
+
+    scenario: str
+    metric: str
+    verdict: str
+    entries: list[Entry]
+    winner: Entry | None
+    """The best entry, if it is clearly better than every other."""
+    basis: str
+    """What the scores and intervals rest on, in a sentence."""
+    measured: bool
+    settings: dict[str, Any]
+
+
+def rank(records: Sequence[Record]) -> list[Ranking]:
+    """One ranking for each data scenario among the records."""
+    return [_rank(scenario) for scenario in scenarios_of(records)]
+
+
+def _rank(scenario: Scenario) -> Ranking:
+    results = [record.result for record in scenario.records]
+    has_truth = any(r.truth is not None or r.metrics.get("param_error") for r in results)
+    metric = "param_error" if has_truth and not scenario.measured else "prediction_error"
+    rows = _common_rows(results) if scenario.measured else None
+    entries = [
+        Entry(record, label, scenario.contender_settings(record), _score(record, metric, rows))
+        for record, label in zip(scenario.records, scenario.labels, strict=True)
+    ]
+    entries.sort(key=_order)
+    best = entries[0]
+    if best.score is not None:
+        others = (_compared(entry, best, metric, rows) for entry in entries[1:])
+        entries = [replace(best, ratio=1.0), *others]
+    verdict, is_clear = _verdict(entries, METRIC_WORDS[metric])
+    winner = entries[0] if is_clear else None
+    basis = _basis(best.record.result, METRIC_WORDS[metric], rows)
+    return Ranking(
+        scenario.name, metric, verdict, entries, winner, basis, scenario.measured, scenario.settings
+    )
+
+
+def _common_rows(results: list[Result]) -> np.ndarray:
+    """The table's rows that every clean run scored. A diverged run must not cut them short."""
+    clean = [r.errors for r in results if r.status == "finished" and np.isfinite(r.errors).any()]
+    scored = np.ones(min(map(len, clean), default=0), dtype=bool)
+    for errors in clean:
+        scored &= np.isfinite(errors[: len(scored)])
+    return np.flatnonzero(scored)
+
+
+def _score(record: Record, metric: str, rows: np.ndarray | None) -> float | None:
+    result = record.result
+    if rows is None or len(rows) == 0:
+        score = result.metrics.get(metric)
+    else:
+        score = math.sqrt(result.errors[rows].mean()) if len(result.errors) > rows[-1] else None
+    return score if score is not None and math.isfinite(score) else None
+
+
+def _order(entry: Entry) -> tuple[bool, bool, float, float]:
+    result = entry.record.result
+    diverged = result.metrics.get("diverged") or result.status == "diverged"
+    return result.status == "failed", entry.score is None, diverged, entry.score or 0.0
+
+
+def _compared(entry: Entry, best: Entry, metric: str, rows: np.ndarray | None) -> Entry:
+    if entry.score is None or best.score is None:
+        return entry
+    result, reference = entry.record.result, best.record.result
+    rounding = SAME_ERROR * best.score + SAME_VALUE * magnitude(reference, metric)
+    if abs(entry.score - best.score) <= rounding:
+        return replace(entry, ratio=1.0, tied=entry.is_clean)
+    if rows is not None:
+        interval = block_interval(result.errors[rows], reference.errors[rows])
+    elif result.errors.shape == reference.errors.shape:
+        interval = trial_interval(result.errors, reference.errors)
+    else:
+        interval = None
+    ratio = entry.score / best.score if best.score else math.inf
+    tied = entry.is_clean and interval is not None and interval[0] <= 1
+    return replace(entry, ratio=ratio, interval=interval, tied=tied)
+
+
+def magnitude(result: Result, metric: str) -> float:
+    """The size of what `metric` is the error of, which sets how large its rounding can be."""
+    # The first predictions are made from θ0, so their error is about the size of y itself.
+    values = result.theta if metric == "param_error" else result.curves.get(metric, np.empty(0))
+    return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
+
+
+def _verdict(entries: list[Entry], error: str) -> tuple[str, bool]:
+    """One sentence, and whether it names a clear winner."""
+    best, *rivals = [entry for entry in entries if entry.is_clean] or [None]
+    trouble = _trouble(entries)
+    if best is None:
+        return f"No winner: {trouble}.", False
+    aside = f"; {trouble}" if trouble else ""
+    score = text.number(best.score)
+    if not rivals:
+        role = "the only clean run" if trouble else "the only run"
+        return f"{best.label} is {role}, with a {error} of {score}{aside}.", bool(trouble)
+    tied = [entry for entry in rivals if entry.tied]
+    if tied:
+        names = text.listed([best.label, *(entry.label for entry in tied)])
+        unsure = next((entry for entry in tied if entry.interval), None)
+        if unsure is None:
+            reason = f"have the same {error} to rounding, {score}"
+        else:
+            reason = f"cannot be told apart; {_margin(best, unsure, error)}"
+        return f"No clear winner: {names} {reason}{aside}.", False
+    margin = _margin(best, rivals[0], error)
+    if any(entry.interval is None for entry in rivals):
+        result = best.record.result
+        single = result.trials == 1 and not result.measured
+        cause = "a single trial gives" if single else "these data give"
+        return f"No clear winner, since {cause} no interval: {margin}{aside}.", False
+    return f"{best.label} wins with a {error} of {score}: {_gap(rivals[0])}{aside}.", True
+
+
+def _margin(best: Entry, rival: Entry, error: str) -> str:
+    return f"{best.label} has the lowest {error}, {text.number(best.score)}, and {_gap(rival)}"
+
+
+def _gap(rival: Entry) -> str:
+    bounds = f" (95% interval {text.interval(rival.interval)})" if rival.interval else ""
+    return f"that of {rival.label} is {text.ratio(rival.ratio)} times as large{bounds}"
+
+
+def _trouble(entries: list[Entry]) -> str:
+    statuses = [entry.record.result.status for entry in entries if not entry.is_clean]
+    words = {"diverged": "diverged", "failed": "failed", "finished": "had no error to score"}
+    counts = {word: statuses.count(status) for status, word in words.items()}
+    return text.listed([f"{text.counted(n, 'run')} {word}" for word, n in counts.items() if n])
+
+
+def _basis(result: Result, error: str, rows: np.ndarray | None) -> str:
+    if result.status == "failed":
+        return "No run gave numbers to rank."
+    if rows is None:
+        size = f"{text.counted(result.trials, 'trial')} of {text.counted(result.steps, 'step')}"
+        pairing = "Every run saw the same trials, and the intervals pair them."
+        single = "A single trial gives no interval; set trials=100 for one."
+        return f"Root mean square {error}, from {size}. {pairing if result.trials > 1 else single}"
+    if len(rows) == 0:
+        return f"The runs scored no row in common, so each {error} is over the run's own rows."
+    return (
+        f"Root mean square {error} on the {text.counted(len(rows), 'row')} that every clean run "
+        "scored. The intervals come from a block bootstrap of the paired errors."
+    )

@@ -1,0 +1,55 @@
+"""Numbers for people, and users' text made inert for each place that it is written to."""
+
+import math
+import re
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+def spreadsheet_safe(text: str) -> str:
+    """The text with a leading apostrophe where a spreadsheet would take it for a formula."""
+    risky = text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{text}" if risky and not _NUMBER.fullmatch(text) else text
+
+
+def number(value: complex | None, digits: int = 3) -> str:
+    """A number to a few significant digits; a dash where there is none."""
+    if isinstance(value, complex):
+        if value.imag == 0 or math.isnan(abs(value)):
+            return number(value.real, digits)
+        sign = "-" if value.imag < 0 else "+"
+        return f"{number(value.real, digits)}{sign}{number(abs(value.imag), digits)}j"
+    if value is None or math.isnan(value):
+        return "–"
+    if 10**digits - 0.5 <= abs(value) < 1e6:
+        return f"{value:.0f}"
+    return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:#.{digits}g}").removesuffix(".")
+
+
+def ratio(value: float | None) -> str:
+    """A ratio, with the digits that it takes to tell it from 1."""
+    if value is None or not 0 < abs(value - 1) < 0.1:
+        return number(value)
+    return f"{value:.{min(1 - math.floor(math.log10(abs(value - 1))), 7)}f}"
+
+
+def interval(bounds: tuple[float, float] | None) -> str:
+    return "–" if bounds is None else f"{ratio(bounds[0])} to {ratio(bounds[1])}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(names: list[str], most: int = 3) -> str:
+    """The first few names as a phrase, with a count of the rest."""
+    if len(names) > most + 1:
+        names = [*names[:most], counted(len(names) - most, "other")]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def shortened(text: str, length: int) -> str:
+    """One line of at most `length` characters that keeps both ends."""
+    text = " ".join(text.split())
+    half = (length - 1) // 2
+    return text if len(text) <= length else f"{text[:half]}…{text[-half:]}"
