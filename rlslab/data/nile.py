@@ -1,0 +1,32 @@
+"""`data=nile`: a classic measured series whose level drops once."""
+
+import numpy as np
+
+from rlslab.data.base import Measured, Recording, Samples
+from rlslab.errors import InputError
+from rlslab.registry import register
+
+
+@register("nile")
+class Nile(Measured):
+    """The yearly flow of the Nile at Aswan, 1871 to 1970, as a level in noise."""
+
+    def load(self) -> Recording:
+        try:
+            from statsmodels.datasets import nile
+        except ImportError:
+            raise InputError(
+                "data=nile takes its numbers from statsmodels, which is not installed. "
+                'Install the datasets extra: pip install ".[datasets]"'
+            ) from None
+        frame = nile.load_pandas().data
+        volume = frame["volume"].to_numpy(dtype=float, copy=True)
+        return Recording(
+            Samples(np.ones((len(volume), 1)), volume),
+            names=("level",),
+            output="volume",
+            reading=f"statsmodels.datasets.nile: {len(volume)} of {len(volume)} rows used",
+            times=frame["year"].to_numpy(dtype=float, copy=True),
+            time_name="year",
+            sample_time=1.0,
+        )

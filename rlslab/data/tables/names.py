@@ -1,0 +1,56 @@
+"""Finding a column by the name that the user typed."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+
+from rlslab.errors import InputError, suggest
+
+_POSITION = re.compile(r"c([1-9][0-9]{0,5})", re.IGNORECASE)
+
+
+def _without_case(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
+def folded(name: str) -> str:
+    """A name without letter case, spaces and underscores; 1.50 also becomes 1.5."""
+    plain = re.sub(r"[\s_\ufeff\u200b]+|(?<=[^\W\d])-(?=[^\W\d])", "", _without_case(name))
+    return re.sub(r"^([-+]?\d+)(?:\.0*|(\.\d*[1-9])0+)$", r"\1\2", plain) or name.strip()
+
+
+def is_position(name: str) -> bool:
+    return _POSITION.fullmatch(name) is not None
+
+
+def with_positions(header: Sequence[str], width: int) -> list[str]:
+    """A name for each of `width` columns: c1, c2, … where the header gives none."""
+    cells = [*header[:width], *[""] * (width - len(header))]
+    return [" ".join(cell.split()) or f"c{i + 1}" for i, cell in enumerate(cells)]
+
+
+def matches(name: str, names: Sequence[str]) -> list[int]:
+    """The columns that fit best: by their exact name, a looser spelling or their position."""
+    spellings: tuple[Callable[[str], str], ...] = (str, _without_case, folded)
+    for spell in spellings:
+        wanted = spell(name)
+        if found := [i for i, known in enumerate(names) if spell(known) == wanted]:
+            return found
+    # Where the header has its own c1 or c2, a position could be taken for a name.
+    clash = any(re.fullmatch(r"[cC]\d+", n) and n != f"c{i + 1}" for i, n in enumerate(names))
+    if is_position(name) and not clash and int(name[1:]) <= len(names):
+        return [int(name[1:]) - 1]
+    return []
+
+
+def find_column(name: str, names: Sequence[str], setting: str, title: str) -> int:
+    found = matches(name, names)
+    if not found:
+        raise InputError(f"{title} has no column '{name}' ({setting}). {suggest(name, names)}")
+    if len(found) > 1:
+        positions = " or ".join(f"c{i + 1}" for i in found)
+        raise InputError(
+            f"{title} has {len(found)} columns named '{name}' ({setting}). "
+            f"Rename them, or choose by position: {positions}."
+        )
+    return found[0]

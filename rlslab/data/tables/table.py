@@ -1,0 +1,82 @@
+"""A table that has been found in a file, and whose columns are converted when asked for."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rlslab.data.tables.names import find_column
+from rlslab.data.tables.numbers import NumberColumn, read_numbers
+from rlslab.data.tables.options import ReadOptions
+from rlslab.data.tables.times import read_times
+from rlslab.errors import InputError
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """Columns by the names that were asked for, and what there is to say of reading them."""
+
+    columns: dict[str, np.ndarray]
+    account: list[str]
+    warnings: list[str]
+
+
+@dataclass
+class Table:
+    title: str
+    """The file's name, for messages."""
+    names: list[str]
+    rows: int
+    fetch: Callable[[list[int]], list[Any]]
+    """The cells of some columns: each a NumPy array, or an Arrow array of text."""
+    options: ReadOptions
+    account: list[str]
+    """Phrases that say how the file was read."""
+    warnings: list[str] = field(default_factory=list)
+    lines: np.ndarray | None = None
+    """The line or the spreadsheet row of each row, where that is not its own number."""
+    line_word: str = "row"
+    sep: str | None = None
+    sample: Sequence[str] = ()
+    """Text cells of the first rows, which can show the decimal mark where a column does not."""
+    split_stamp: int | None = None
+    """A column of dates whose time of day is in the next column, under the same name."""
+    _numbers: dict[int, NumberColumn] = field(default_factory=dict)
+    _times: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.rows:
+            raise InputError(f"No row of {self.title} is usable: it has no data. Check the file.")
+
+    def place(self, row: int) -> str:
+        number = row + 1 if self.lines is None else self.lines[row]
+        return f"{self.title}, {self.line_word} {number}"
+
+    def cell_place(self, index: int) -> Callable[[int], str]:
+        return lambda row: f"{self.place(row)}, column '{self.names[index]}'"
+
+    def numbers(self, wanted: Mapping[str, str]) -> Numbers:
+        """The columns named by the keys, as read-only arrays; the values name the settings."""
+        found = {name: find_column(name, self.names, by, self.title) for name, by in wanted.items()}
+        fresh = sorted(set(found.values()) - self._numbers.keys())
+        for index, cells in zip(fresh, self.fetch(fresh) if fresh else [], strict=True):
+            self._numbers[index] = read_numbers(cells, self, self.cell_place(index))
+            self._numbers[index].values.flags.writeable = False
+        read = [self._numbers[index] for index in found.values()]
+        return Numbers(
+            {name: column.values for name, column in zip(found, read, strict=True)},
+            account=sorted({phrase for column in read for phrase in column.account}),
+            warnings=[column.warning for column in read if column.warning][:1],
+        )
+
+    def times(self, wanted: Sequence[str]) -> np.ndarray:
+        """Numbers or datetime64, from one column or from a date and a time column."""
+        found = [find_column(name, self.names, "data.time", self.title) for name in wanted]
+        if found == [self.split_stamp]:
+            found.append(found[0] + 1)
+        key = tuple(found)
+        if key not in self._times:
+            self._times[key] = read_times(self.fetch(found), self, self.cell_place(found[0]))
+            self._times[key].flags.writeable = False
+        return self._times[key]

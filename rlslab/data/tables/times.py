@@ -1,0 +1,197 @@
+"""A column of time stamps in their usual spellings."""
+
+import re
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pandas.tseries.api import guess_datetime_format
+
+from rlslab.data.tables.cells import CellReader, Kind, shown
+from rlslab.data.tables.numbers import Place, as_text, read_numbers, where
+from rlslab.errors import InputError
+
+if TYPE_CHECKING:
+    from rlslab.data.tables.table import Table
+
+_DAY = 86400.0
+_CLOCK = r"^(?P<a>\d+):(?P<b>[0-5]\d)(?::(?P<c>[0-5]\d))?(?P<part>\.\d+)? ?(?P<half>[AaPp][Mm])?$"
+_YEAR_LAST = r"^(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)[-/.] ?(?P<year>\d{4}|\d\d)(?P<rest>\D.*|)$"
+_RESPELLINGS = (
+    (r"[\s\x{a0}\x{202f}]+", " "),
+    (r"([ T]\d\d?)\.(\d\d)\.(\d\d)([.,]\d+)?$", r"\1:\2:\3\4"),
+    (r"(:\d\d),(\d+)", r"\1.\2"),
+    (r"(\d:\d\d:\d\d):(\d{3})$", r"\1.\2"),
+    (r"^(\d{4})[/.](\d\d?)[/.](\d\d?)", r"\1-\2-\3"),
+    (r"^(\d{4}) ?年 ?(\d\d?) ?月 ?(\d\d?) ?日", r"\1-\2-\3"),
+    (r" ?(UTC|GMT)$", "Z"),
+    (r"(:\d\d(?:\.\d+)?(?: [AP]M)?) [A-Z]{2,4}T$", r"\1"),
+)
+_ISO = r"^\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?$"
+_HAS_OFFSET = r":\d\d(\.\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$"
+
+
+def read_times(columns: list[Any], table: "Table", place: Place) -> np.ndarray:
+    """Numbers, seconds for times of day, or datetime64. Stamps with an offset become UTC."""
+    first = columns[0]
+    if len(columns) == 1 and isinstance(first, np.ndarray):
+        if first.dtype.kind == "M":
+            return _finest(first)
+        if first.dtype.kind == "m":
+            return first / np.timedelta64(1, "s")
+        if first.dtype.kind in "biufc":
+            return _finite(first.real.astype(float), place)
+    reader = CellReader(table.options)
+    text = _joined([as_text(column) for column in columns], reader)
+    present = where(pc.not_equal(text, ""))
+    probes = text.take(present[:: len(present) // 20 + 1]).to_pylist()
+    # 01.02.2024 and 18.00.00 are no numbers, under either decimal mark.
+    if 2 * sum(reader.kind(cell) is Kind.NUMBER for cell in probes) >= len(probes):
+        numbers = read_numbers(first if len(columns) == 1 else text, table, place, markers=False)
+        return _finite(numbers.values.real, place)
+    written = text.take(present)
+    stamps = _read_stamps(written, table.options.dayfirst, lambda row: place(present[row]))
+    if np.isnan(stamps).any():
+        row = int(np.isnan(stamps).argmax())
+        raise InputError(
+            f"{place(present[row])}: {shown(written[row].as_py())} is not a date or a time like "
+            "the others. Mend it (2024-01-31 18:00:00 always works), check data.dayfirst, or "
+            "leave out data.time."
+        )
+    times = np.full(len(text), "NaT" if stamps.dtype.kind == "M" else np.nan, stamps.dtype)
+    times[present] = stamps
+    return times
+
+
+def _joined(parts: list[pa.Array], reader: CellReader) -> pa.Array:
+    """The date and the time of day as one text; blank where either is missing."""
+    words = pa.array(sorted(reader.missing_words), parts[0].type)
+    missing = pc.is_in(pc.utf8_lower(parts[0]), words)
+    text = parts[0]
+    if len(parts) == 2:
+        missing = pc.or_(missing, pc.is_in(pc.utf8_lower(parts[1]), words))
+        date = pc.replace_substring_regex(text, r"[ T]00:00:00(\.0+)?$", "")
+        clock = pc.replace_substring_regex(parts[1], r"^(\d\d?)$", r"\1:00")
+        text = pc.binary_join_element_wise(date, clock, pa.scalar(" ", date.type))
+    return pc.if_else(missing, pa.scalar("", text.type), text)
+
+
+def _finite(values: np.ndarray, place: Place) -> np.ndarray:
+    if np.isinf(values).any():
+        raise InputError(f"{place(int(np.isinf(values).argmax()))}: the time is infinite. Mend it.")
+    return values
+
+
+def _read_stamps(text: pa.Array, dayfirst: bool | None, place: Place) -> np.ndarray:
+    if not pc.all(pc.match_substring_regex(text, _ISO)).as_py():
+        if pc.all(pc.match_substring_regex(text, r"^\d\d?\.\d\d\.\d\d$")).as_py():
+            text = _dotted_clock(text)
+        for pattern, replacement in _RESPELLINGS:
+            text = pc.replace_substring_regex(text, pattern, replacement)
+        if re.match(_CLOCK, text[0].as_py()):
+            return _seconds(text)
+        text = _year_first(text, dayfirst, place)
+    zoned = pc.match_substring_regex(text, _HAS_OFFSET).to_numpy(zero_copy_only=False)
+    stamps = _parse_dates(pd.Series(text.to_numpy(zero_copy_only=False), dtype=object))
+    # Local time beside UTC would shift some rows by hours.
+    stamps[zoned != zoned[0]] = np.datetime64("NaT")
+    return stamps
+
+
+def _dotted_clock(text: pa.Array) -> pa.Array:
+    """18.00.00 as 18:00:00, unless every cell can be a date such as 18.01.24."""
+    if pc.all(pc.match_substring_regex(text, r"^(0?[1-9]|[12]\d|3[01])\.(0[1-9]|1[0-2])")).as_py():
+        return text
+    return pc.replace_substring(text, ".", ":")
+
+
+def _field(parts: pa.StructArray, name: str) -> np.ndarray:
+    """A group of a pattern as numbers; 0 where it is empty."""
+    digits = pc.replace_substring_regex(parts.field(name), "^$", "0")
+    return digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _seconds(text: pa.Array) -> np.ndarray:
+    """Times of day as seconds since the first midnight."""
+    parts = pc.extract_regex(text, _CLOCK)
+    a, b, c, fraction = (_field(parts, name) for name in ("a", "b", "c", "part"))
+    half = pc.utf8_lower(parts.field("half")).to_numpy(zero_copy_only=False)
+    a = np.where(half == "", a, a % 12 + 12 * (half == "pm"))
+    # 12:34.5 is minutes and seconds, as spreadsheets show short times.
+    is_short = fraction.any() and not pc.any(pc.not_equal(parts.field("c"), "")).as_py()
+    seconds = (60 * a + b if is_short else 3600 * a + 60 * b + c) + fraction
+    seconds += _DAY * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -_DAY / 2)
+    seconds[where(parts.is_null())] = np.nan
+    return seconds
+
+
+def _year_first(text: pa.Array, dayfirst: bool | None, place: Place) -> pa.Array:
+    """Dates such as 31/01/2024 and 1/31/24, respelled as 2024-01-31."""
+    parts = pc.extract_regex(text, _YEAR_LAST)
+    rows = where(parts.is_valid())
+    if not len(rows):
+        return text
+    a, b = _field(parts, "a"), _field(parts, "b")
+    if dayfirst is None:
+        days_first, days_second = np.count_nonzero(a > 12), np.count_nonzero(b > 12)
+        # No country writes the month first with points.
+        is_dotted = parts.field("mark")[rows[0]].as_py() == "."
+        if not (days_first or days_second or is_dotted) and (a != b).any():
+            row = int((a != b).argmax())
+            raise InputError(
+                f"{place(row)}: {shown(text[row].as_py())} is ambiguous. Set data.dayfirst=true "
+                "if the day comes first, or data.dayfirst=false if the month does."
+            )
+        dayfirst = bool(days_first >= days_second)
+    day, month = (pc.utf8_lpad(parts.field(n), 2, "0") for n in ("ab" if dayfirst else "ba"))
+    year = pc.replace_substring_regex(parts.field("year"), r"^([0-6]\d)$", r"20\1")
+    year = pc.replace_substring_regex(year, r"^(\d\d)$", r"19\1")
+    dash, nothing = pa.scalar("-", text.type), pa.scalar("", text.type)
+    rest = pc.utf8_ltrim(parts.field("rest"), ",.")
+    respelled = pc.binary_join_element_wise(year, dash, month, dash, day, rest, nothing)
+    return pc.if_else(parts.is_valid(), respelled, text)
+
+
+def _parse_dates(text: pd.Series) -> np.ndarray:
+    """NaT where a cell is no date. A format is tried on all cells that are left, for speed."""
+    stamps = np.full(len(text), "NaT", "datetime64[us]")
+    # Without three numbers or a year, a parser would fill in today's date.
+    left = text[text.str.contains(r"\d{4}|\d+\W*[A-Za-z]{3}[a-z]*\W*\d\d")]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for attempt in range(20):
+            if left.empty:
+                break
+            form = _format_of(left.iloc[0]) if attempt else "ISO8601"
+            if form is None:
+                break
+            parsed = pd.to_datetime(left, format=form, errors="coerce", utc=True).dropna()
+            if attempt and left.index[0] not in parsed.index:
+                break
+            values = parsed.dt.tz_localize(None).to_numpy()
+            if len(values) == len(text):
+                return _finest(values.copy())
+            stamps[parsed.index] = values
+            left = left.drop(parsed.index)
+    return _finest(stamps)
+
+
+def _format_of(cell: str) -> str | None:
+    """A format for this cell; never one that takes 2024-13-01 for the 13th of January."""
+    if match := re.match(r"\d{4}-\d\d?-\d\d? \d\d?:\d\d(:\d\d)?(\.\d+)?( ?)[AaPp][Mm]$", cell):
+        seconds = (":%S" if match[1] else "") + (".%f" if match[2] else "")
+        return f"%Y-%m-%d %I:%M{seconds}{match[3]}%p"
+    if not re.search(r"[A-Za-z]{3}|\d ?-?Q[1-4]$", cell):
+        return "%m/%Y" if re.fullmatch(r"\d\d?/\d{4}", cell) else None
+    form = guess_datetime_format(cell)
+    return form if form and "%Y" in form else "mixed"
+
+
+def _finest(stamps: np.ndarray) -> np.ndarray:
+    """In nanoseconds where they fit, so that every format gives the same array."""
+    years = stamps[~np.isnat(stamps)].astype("datetime64[Y]").astype(int) + 1970
+    fits = not len(years) or (years.min() > 1678 and years.max() < 2262)
+    return stamps.astype("datetime64[ns]" if fits else "datetime64[us]")
