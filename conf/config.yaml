@@ -1,0 +1,27 @@
+defaults:
+  - _self_
+  - estimator: rls
+  - data: arx
+  - tracking: mlflow
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+lambda: 1.0          # forgetting factor in (0, 1], or best to search for it
+p0: null             # initial covariance; 1e4 in simulations, inf on files
+steps: 2000          # steps of a simulated trial
+trials: 100          # Monte Carlo trials
+seed: 0              # decides the data of every trial
+output_dir: outputs  # holds all that is written
+format: table        # table, or json for one object a line
+threads: null        # threads for a run; by default the cores it may use
+plugins: []          # Python files with your own estimators or data
+experiment: null     # a study's name, or the path of a study file
+fresh: false         # run a sweep again instead of reusing stored runs
+report: false        # write a page for a single run too
+export: false        # add the figures of a report as PDF and PNG
+
+hydra:
+  output_subdir: null
+  job:
+    name: rlslab
+    chdir: false

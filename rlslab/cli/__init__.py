@@ -1,0 +1,1 @@
+"""The command line: Hydra entry, commands and terminal output."""
