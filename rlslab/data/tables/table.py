@@ -42,8 +42,8 @@ class Table:
     """Text cells of the first rows, which can show the decimal mark where a column does not."""
     split_stamp: int | None = None
     """A column of dates whose time of day is in the next column, under the same name."""
-    _numbers: dict[int, NumberColumn] = field(default_factory=dict)
-    _times: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict)
+    _numbers: dict[int, NumberColumn] = field(default_factory=dict, init=False)
+    _times: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         if not self.rows:

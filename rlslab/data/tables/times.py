@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 _DAY = 86400.0
 _CLOCK = r"^(?P<a>\d+):(?P<b>[0-5]\d)(?::(?P<c>[0-5]\d))?(?P<part>\.\d+)? ?(?P<half>[AaPp][Mm])?$"
-_YEAR_LAST = r"^(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)[-/.] ?(?P<year>\d{4}|\d\d)(?P<rest>\D.*|)$"
+_YEAR_LAST = (
+    r"^(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)[-/.] ?(?P<year>\d{4}|\d\d)(?P<rest>\D.*|)$"
+)
 _RESPELLINGS = (
     (r"[\s\x{a0}\x{202f}]+", " "),
     (r"([ T]\d\d?)\.(\d\d)\.(\d\d)([.,]\d+)?$", r"\1:\2:\3\4"),

@@ -1,0 +1,200 @@
+"""Tables in binary formats that keep their types: NumPy, MATLAB and Parquet."""
+
+import io
+import math
+import struct
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from rlslab.data.tables import limits
+from rlslab.data.tables.names import folded, with_positions
+from rlslab.data.tables.options import ReadOptions
+from rlslab.data.tables.table import Table
+from rlslab.errors import InputError, suggest
+
+_MAT_HEADER = 128
+_MAT_COMPRESSED = 15
+
+
+def read_npy(content: bytes, title: str, options: ReadOptions, wanted: Sequence[str]) -> Table:
+    array = _load_array(content, title)
+    if array is None:
+        raise InputError(
+            f"{title} holds Python objects, which are not loaded because that can run code. "
+            "Save it as an array of numbers, as in np.save(path, array.astype(float))."
+        )
+    return _from_variables({"": array}, "NumPy array", title, options, wanted)
+
+
+def read_npz(content: bytes, title: str, options: ReadOptions, wanted: Sequence[str]) -> Table:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        arrays = {name[:-4]: _load_array(archive.read(name), title) for name in names}
+    return _from_variables(arrays, "NumPy archive", title, options, wanted)
+
+
+def _load_array(content: bytes, title: str) -> np.ndarray | None:
+    """None for an array of objects, which would need pickle."""
+    stream = io.BytesIO(content)
+    is_first_version = np.lib.format.read_magic(stream) == (1, 0)
+    formats = np.lib.format
+    read = formats.read_array_header_1_0 if is_first_version else formats.read_array_header_2_0
+    shape, _, dtype = read(stream)
+    if dtype.hasobject:
+        return None
+    limits.check_size(math.prod(shape) * dtype.itemsize, title)
+    return np.load(io.BytesIO(content), allow_pickle=False)
+
+
+def read_mat(content: bytes, title: str, options: ReadOptions, wanted: Sequence[str]) -> Table:
+    from scipy.io import loadmat
+
+    if content.startswith(b"MATLAB"):
+        limits.check_unpacked(_unpacked_mat_size(content), len(content), title)
+    loaded = loadmat(io.BytesIO(content))
+    variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
+    return _from_variables(variables, "MATLAB file", title, options, wanted)
+
+
+def _unpacked_mat_size(content: bytes) -> int:
+    """Each variable begins with its size, so only its first bytes need unpacking."""
+    tag = struct.Struct("<II" if content[126:128] == b"IM" else ">II")
+    position, total = _MAT_HEADER, 0
+    while position + tag.size <= len(content):
+        kind, size = tag.unpack_from(content, position)
+        position += tag.size
+        if kind == _MAT_COMPRESSED:
+            head = zlib.decompressobj().decompress(content[position : position + 1024], tag.size)
+            total += tag.unpack(head)[1]
+        position += size
+    return total
+
+
+def _from_variables(
+    variables: Mapping[str, Any], kind: str, title: str, options: ReadOptions, wanted: Sequence[str]
+) -> Table:
+    """Vectors are columns under their names. A matrix has NAME_1, …, or c1, … when alone."""
+    if options.variable is not None and "" not in variables:
+        if options.variable not in variables:
+            choices = suggest(options.variable, variables)
+            raise InputError(f"{title} has no variable '{options.variable}'. {choices}")
+        variables = {options.variable: variables[options.variable]}
+    arrays = {name: _arrays_in(name, value) for name, value in variables.items()}
+    arrays = {name: found for name, found in arrays.items() if found}
+    if not arrays:
+        raise InputError(
+            f"{title} holds no vector or matrix of numbers. Save plain arrays; from a MATLAB "
+            "table or timetable, use table2array or writetable first."
+        )
+    # Of several structs, the one that has y; the same field in two is for the user to choose.
+    output = folded(wanted[0]) if wanted else ""
+    owners = [name for name, found in arrays.items() if output in map(folded, found)]
+    everything = [(key, array) for found in arrays.values() for key, array in found.items()]
+    matrices = [key for key, array in everything if array.ndim == 2]
+    by_matrix = any(output.startswith(folded(key)) for key in matrices if key)
+    if (
+        len(owners) > 1
+        and wanted[0] not in owners
+        or (len(matrices) > 1 and not owners and not by_matrix)
+    ):
+        raise InputError(
+            f"{title} holds several tables. Choose one with data.variable: "
+            f"{', '.join(owners or arrays)}."
+        )
+    named = [array for key, array in everything if folded(key) == output]
+    named = named or [
+        array for key, array in everything if array.ndim == 2 and output.startswith(folded(key))
+    ]
+    named = named or [array for _, array in everything if array.ndim == 2]
+    rows = len(named[0]) if named else Counter(len(a) for _, a in everything).most_common(1)[0][0]
+    for key, array in everything:
+        if len(array) != rows and folded(key) in map(folded, wanted):
+            raise InputError(
+                f"In {title}, '{key}' has {len(array)} values and the other columns have {rows}. "
+                "Save vectors of equal length."
+            )
+    fitting = sorted(((k, a) for k, a in everything if len(a) == rows), key=lambda p: -p[1].ndim)
+    limits.check_shape(rows, sum(math.prod(array.shape[1:]) for _, array in fitting), title)
+    names, columns = [], []
+    for key, array in fitting:
+        if array.ndim == 1:
+            names.append(key)
+            columns.append(array)
+        else:
+            is_alone = len(fitting) == 1 or not (by_matrix or owners)
+            names += ["" if is_alone else f"{key}_{i + 1}" for i in range(array.shape[1])]
+            columns += list(array.T)
+    used = ", ".join(key for key, _ in fitting[:6] if key) + ", …" * (len(fitting) > 6)
+    table = Table(
+        title,
+        with_positions(names, len(names)),
+        rows,
+        lambda indices: [columns[index] for index in indices],
+        options,
+        [f"{kind} ({used})" if used else kind],
+    )
+    if matrices and len(columns) > max(rows, 20):
+        table.warnings.append(
+            f"{title} has {rows} rows and {len(columns)} columns. Each row is taken as a sample; "
+            "if each is a signal, save the matrix transposed."
+        )
+    return table
+
+
+def _arrays_in(name: str, value: Any) -> dict[str, np.ndarray]:
+    """The vectors and matrices in a variable: itself, or the fields of a struct."""
+    if not isinstance(value, np.ndarray) or type(value).__name__ == "MatlabOpaque":
+        return {}
+    if value.dtype.names:
+        is_struct = value.dtype.hasobject and value.size == 1
+        fields = {key: value[key].item() if is_struct else value[key] for key in value.dtype.names}
+        return {k: a for key, field in fields.items() for k, a in _arrays_in(key, field).items()}
+    if value.dtype.kind == "O" and all(np.size(cell) == 1 for cell in value.flat):
+        cells = [np.asarray(cell).item() for cell in value.flat]
+        value = np.array(cells, object).reshape(value.shape)
+    elif value.dtype.kind not in "biufcMmUS":
+        return {}
+    value = value.squeeze()
+    return {name: value} if value.ndim in (1, 2) and value.size else {}
+
+
+def read_parquet(content: bytes, title: str, options: ReadOptions, wanted: Sequence[str]) -> Table:
+    file = pq.ParquetFile(pa.BufferReader(content))
+    names, metadata = file.schema_arrow.names, file.metadata
+    limits.check_shape(metadata.num_rows, len(names), title)
+    groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+    limits.check_size(sum(group.total_byte_size for group in groups), title)
+
+    def fetch(indices: list[int]) -> list[Any]:
+        limits.check_size(8 * metadata.num_rows * len(indices), title)
+        try:
+            return [
+                _from_arrow(file.read([names[i]]).column(names[:i].count(names[i])))
+                for i in indices
+            ]
+        except (pa.ArrowException, OSError) as error:
+            raise InputError(f"{title} is damaged ({error}). Save or copy it again.") from None
+
+    named = with_positions(names, len(names))
+    return Table(title, named, metadata.num_rows, fetch, options, ["Parquet"])
+
+
+def _from_arrow(column: pa.ChunkedArray) -> Any:
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        return _from_arrow(column.cast(kind.value_type))
+    if pa.types.is_floating(kind) or pa.types.is_integer(kind):
+        return column.to_numpy()
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind) or pa.types.is_duration(kind):
+        return column.to_numpy()
+    try:
+        return column.cast(pa.large_string()).combine_chunks()
+    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
+        return np.fromiter(map(str, column.to_pylist()), object)

@@ -1,0 +1,102 @@
+"""How the lines of a text table split into cells. Files and streams share it."""
+
+import csv
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rlslab.data.tables import limits
+from rlslab.data.tables.cells import CellReader
+from rlslab.data.tables.layout import Layout, Row, find_layout
+from rlslab.data.tables.options import ReadOptions
+from rlslab.errors import InputError
+
+SPACES = " "
+SEPARATOR_NAMES = {";": "semicolons", "\t": "tabs", ",": "commas", "|": "bars", SPACES: "spaces"}
+
+# Both are read by Python's re and by Arrow's RE2.
+COMMENT = r"^\s*(#|%|//)"
+ERROR_CELL = r"(?i)^\s*#(N/?A|NV|DIV/0!|NUM!|VALUE!|REF!|NULL!|NAME\?|###+\s*[,;\t|])"
+TRAILING_COMMENT = r"\s+#(\s.*)?$"
+
+_COMMENT, _ERROR_CELL = re.compile(COMMENT), re.compile(ERROR_CELL)
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    sep: str
+    layout: Layout
+    rows: list[Row]
+    """The lines that were searched, split by `sep`."""
+
+    def account(self, first_line: int) -> list[str]:
+        separated = f"separated by {SEPARATOR_NAMES.get(self.sep, repr(self.sep))}"
+        columns = separated if len(self.layout.names) > 1 else "one column"
+        return [columns, *self.layout.account(self.rows, "line", first_line)]
+
+    def refuse_problem(self, title: str, first_line: int) -> None:
+        if self.layout.problem:
+            raise InputError(
+                f"{title}, line {(self.layout.header or 0) + first_line}: {self.layout.problem}. "
+                "Mend the header, put quotes around cells that hold the separator, or set "
+                "data.sep, data.skip or data.header."
+            )
+
+
+def split(line: str, sep: str) -> list[str]:
+    """The cells of one line; none for a blank line."""
+    if sep == SPACES:
+        line = re.sub(TRAILING_COMMENT, "", line) if "#" in line else line
+        line = line.replace("\t", " ").strip(" ")
+    if not line.strip(" ") or (sep != "\t" and not line.strip()):
+        return []
+    if '"' in line:
+        try:
+            return next(csv.reader([line], delimiter=sep, skipinitialspace=True))
+        except csv.Error:
+            return [line]
+    return [cell for cell in line.split(sep) if cell] if sep == SPACES else line.split(sep)
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line)) and not _ERROR_CELL.match(line)
+
+
+def sniff(lines: Sequence[str], options: ReadOptions, wanted: Sequence[str], title: str) -> Dialect:
+    """The separator under which the header has the wanted names and the most numbers make sense."""
+    lines, sep = list(lines), options.sep
+    if lines and (declared := _DECLARED.fullmatch(lines[0])) and declared[1].isascii():
+        lines[0], sep = "", sep or declared[1]
+    # Semicolons are always tried: without any, that reads a single column.
+    present = [mark for mark in ";\t,|" if mark == ";" or any(mark in line for line in lines)]
+    is_spaced = any(re.search(r"\S[ \t]+\S", line) for line in lines)
+    separators = [sep] if sep else present + [SPACES] * is_spaced
+    reader = CellReader(options)
+
+    def attempt(sep: str, has_comments: bool) -> Dialect:
+        rows = [_row(line, sep, has_comments) for line in lines]
+        if sep != SPACES or len(separators) <= 2:
+            limits.check_shape(0, max((len(row.cells) for row in rows), default=0), title)
+        return Dialect(sep, find_layout(rows, reader, wanted, options.header, sep == SPACES), rows)
+
+    best = max((attempt(sep, True) for sep in separators), key=_merit)
+    if not best.layout.numeric and best.layout.found and sum(map(is_comment, lines)) > 1:
+        # Every row begins with a label such as #1.
+        labelled = attempt(best.sep, False)
+        if best.sep != SPACES and labelled.layout.numeric and not labelled.layout.problem:
+            return labelled
+    return best
+
+
+def _row(line: str, sep: str, has_comments: bool) -> Row:
+    if has_comments and is_comment(line):
+        return Row(split(line.lstrip().lstrip("#%/"), sep), line, is_comment=True)
+    return Row(split(line, sep), line)
+
+
+def _merit(dialect: Dialect) -> tuple[int, bool, float]:
+    layout = dialect.layout
+    # Spaces also split text cells, and one column also explains "1,5": both need a clear lead.
+    handicap = 0.5 if len(layout.names) < 2 else 0.8 if dialect.sep == SPACES else 1.0
+    return layout.found, layout.problem is None, layout.digits * handicap

@@ -1,0 +1,248 @@
+"""A delimited text table. Arrow sorts out its lines, and pandas splits those that are data."""
+
+import io
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rlslab.data.tables import dialect as dialects
+from rlslab.data.tables import limits
+from rlslab.data.tables.cells import CellReader
+from rlslab.data.tables.dialect import SPACES, Dialect, split
+from rlslab.data.tables.encoding import decode
+from rlslab.data.tables.layout import SAMPLE_ROWS
+from rlslab.data.tables.margins import counted, find_footer, without_spacers
+from rlslab.data.tables.numbers import where
+from rlslab.data.tables.options import ReadOptions
+from rlslab.data.tables.table import Table
+from rlslab.errors import InputError
+
+_SAMPLE_CHARACTERS = 300_000
+_CHUNK_CELLS = 2_000_000
+_MAX_CELL_LINES = 100
+# Stands for a line that went into a quoted cell above, so that lines keep their numbers.
+_JOINED = "\x1e"
+
+
+def read_text(content: bytes, title: str, options: ReadOptions, wanted: Sequence[str]) -> Table:
+    text, encoding = decode(content, options.encoding, wanted, title)
+    limits.check_shape(text.count("\n"), 0, title)
+    has_quotes = '"' in text
+    lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
+    del text
+    lengths = pc.binary_length(lines).to_numpy()
+    limits.check_line(int(lengths.max()), f"{title}, line {lengths.argmax() + 1}")
+    skip = min(options.skip, len(lines))
+    lines = _join_quoted_lines(lines[skip:]) if has_quotes else lines[skip:]
+    affordable = np.searchsorted(np.cumsum(lengths[skip:][:SAMPLE_ROWS]), _SAMPLE_CHARACTERS)
+    sample = lines[: _sample_length(lines, int(affordable))].to_pylist()
+    dialect = dialects.sniff(sample, options, wanted, title)
+    dialect.refuse_problem(title, skip + 1)
+    layout = dialect.layout
+
+    first_line = skip + layout.start + 1
+    body = _Body(
+        lines[layout.start :], np.arange(first_line, skip + len(lines) + 1), dialect, title
+    )
+    if layout.doubt:
+        body.warnings.append(f"{title}, line {first_line}: {layout.doubt}")
+    body.drop_remarks()
+    empty = body.drop_footer(CellReader(options))
+    body.check_widths(empty, has_quotes)
+    empty = empty[: len(body.lines)]
+    table = Table(
+        title,
+        layout.names,
+        len(body.lines),
+        _column_reader(body.lines, dialect, title),
+        options,
+        account=[f"{encoding} text", *dialect.account(skip + 1), *body.account],
+        warnings=body.warnings,
+        lines=body.numbers,
+        line_word="line",
+        sep=dialect.sep if len(layout.names) > 1 else None,
+        sample=[cell for line in body.lines[:200].to_pylist() for cell in _numeric(line, dialect)],
+        split_stamp=layout.split_stamp,
+    )
+    return without_spacers(table, empty, layout) if len(layout.names) > 1 else table
+
+
+def _sample_length(lines: pa.Array, affordable: int) -> int:
+    """Fewer lines where they are long, but enough of the long ones to show the table."""
+    return min(len(lines), SAMPLE_ROWS, affordable + 8)
+
+
+def _numeric(line: str, dialect: Dialect) -> list[str]:
+    cells = split(line, dialect.sep)
+    return [cells[c] for c in dialect.layout.numeric[:100] if c < len(cells)]
+
+
+def _matching(lines: pa.Array, pattern: str) -> np.ndarray:
+    return pc.match_substring_regex(lines, pattern).to_numpy(zero_copy_only=False)
+
+
+@dataclass
+class _Body:
+    """The lines below the header, with their numbers in the file."""
+
+    lines: pa.Array
+    numbers: np.ndarray
+    dialect: Dialect
+    title: str
+    account: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def _sep_pattern(self) -> str:
+        return r"[ \t]" if self.dialect.sep == SPACES else rf"\x{ord(self.dialect.sep):02x}"
+
+    def place(self, row: int) -> str:
+        return f"{self.title}, line {self.numbers[row]}"
+
+    def drop_remarks(self) -> None:
+        """Leave out comments, blank lines and repeats of the header."""
+        layout, sep = self.dialect.layout, self.dialect.sep
+        comment = _matching(self.lines, dialects.COMMENT)
+        if comment.any():
+            comment &= ~_matching(self.lines, dialects.ERROR_CELL)
+            if 0 not in layout.numeric and sep != SPACES:
+                # Where the first column is text, a full row may begin with a label such as #7.
+                is_full = pc.count_substring(self.lines, sep).to_numpy() >= len(layout.names) - 1
+                comment &= ~is_full | _matching(self.lines, dialects.COMMENT + r"\s")
+        headings = [layout.header, *layout.units] if layout.header is not None else []
+        texts = pa.array([self.dialect.rows[i].text for i in headings], self.lines.type)
+        repeated = pc.is_in(self.lines, texts).to_numpy(zero_copy_only=False) & ~comment
+        blank = _matching(self.lines, "^ *$" if sep == "\t" else r"^\s*$")
+        written = np.flatnonzero(~blank)
+        inside = np.zeros(len(blank), bool)
+        if len(written):
+            inside[written[0] : written[-1]] = True
+        # In a single column a blank line is an empty cell, unless the file is double-spaced.
+        if len(layout.names) == 1 and (np.diff(written) == 1).any():
+            blank &= ~inside
+        dropped = {"comment": comment, "repeated header": repeated, "blank line": blank & inside}
+        for noun, mask in dropped.items():
+            if mask.any():
+                self.account.append(f"{counted(int(mask.sum()), noun)} skipped")
+        keep = ~(comment | repeated | blank | _matching(self.lines, f"^{_JOINED}$"))
+        self.lines, self.numbers = self.lines.filter(pa.array(keep)), self.numbers[keep]
+        if sep == SPACES and pc.any(pc.match_substring(self.lines, "#")).as_py():
+            self.lines = pc.replace_substring_regex(self.lines, dialects.TRAILING_COMMENT, "")
+
+    def drop_footer(self, reader: CellReader) -> np.ndarray:
+        """Returns a mask of the remaining rows whose cells are all empty."""
+        empty = _matching(self.lines, rf'^(\s|""|{self._sep_pattern})*$')
+        rows, warnings = find_footer(
+            lambda row: split(self.lines[row].as_py(), self.dialect.sep),
+            empty,
+            self.dialect.layout,
+            reader,
+            self.place,
+        )
+        self.warnings += warnings
+        self.lines, self.numbers = self.lines[:rows], self.numbers[:rows]
+        return empty[:rows]
+
+    def check_widths(self, empty: np.ndarray, has_quotes: bool) -> None:
+        """Refuse lines whose cells could land in the wrong column."""
+        layout, sep = self.dialect.layout, self.dialect.sep
+        width, bare = len(layout.names), self.lines
+        if has_quotes:
+            opening = rf'(^|{self._sep_pattern}) *"'
+            bare = pc.replace_substring_regex(bare, opening + r'(?:[^"]|"")*"', r"\1q")
+            if (unclosed := _matching(bare, opening)).any():
+                place = self.place(int(unclosed.argmax()))
+                raise InputError(f"{place}: a quote is opened and never closed. Mend the line.")
+        if sep == SPACES:
+            widths = filled = pc.count_substring_regex(bare, r"[^ \t]+").to_numpy()
+        else:
+            widths = filled = pc.count_substring(bare, sep).to_numpy() + 1
+            if (widths > width).any():
+                filled = pc.count_substring(pc.utf8_rtrim(bare, sep + " "), sep).to_numpy() + 1
+        needed = layout.numeric[-1] + 1 if layout.numeric else 0
+        short = (widths < needed) & ~empty
+        if sep == SPACES and len(short) and short[-1]:
+            self.warnings.append(f"{self.place(-1)} is cut short and was left out.")
+            self.lines, self.numbers, short[-1] = self.lines[:-1], self.numbers[:-1], False
+        faulty = (filled > width) | (short & (sep == SPACES))
+        if faulty.any():
+            row = int(faulty.argmax())
+            remedy = (
+                "Between spaces a missing value needs a word, such as NA, and text needs quotes."
+                if sep == SPACES
+                else "Mend it, put quotes around cells that hold the separator, or set data.sep."
+            )
+            raise InputError(
+                f"{self.place(row)} has {counted(filled[row], 'field')}, but the table has "
+                f"{counted(width, 'column')}. {remedy}"
+            )
+        if short.any():
+            self.warnings.append(
+                f"{self.place(int(short.argmax()))} has fewer fields than the table has columns "
+                f"({counted(int(short.sum()), 'such line')}). The last cells were taken as "
+                "missing; check that no separator was lost."
+            )
+
+
+def _column_reader(
+    lines: pa.Array, dialect: Dialect, title: str
+) -> Callable[[list[int]], list[pa.Array]]:
+    """Only the columns that are asked for are split off, as text."""
+    width, sep, rows = len(dialect.layout.names), dialect.sep, len(lines)
+    whole = pa.LargeListArray.from_arrays([0, rows], lines)
+    body = pc.binary_join(whole, pa.scalar("\n", lines.type))[0].as_buffer()
+    # A first line of its own fixes the width for pandas, whatever the next one has.
+    content = b"".join([sep.join(map(str, range(width))).encode(), b"\n", body, b"\n"])
+
+    def fetch(indices: list[int]) -> list[pa.Array]:
+        parts: dict[int, list[pa.Array]] = {index: [] for index in indices}
+        try:
+            with pd.read_csv(
+                io.BytesIO(content),
+                sep=r"\s+" if sep == SPACES else sep,
+                usecols=list(parts),
+                index_col=False,
+                dtype=object,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                chunksize=max(_CHUNK_CELLS // width, 1),
+            ) as chunks:
+                for chunk in chunks:
+                    for index, cells in parts.items():
+                        cells.append(
+                            pa.array(chunk.iloc[:, sorted(parts).index(index)], pa.large_string())
+                        )
+            columns = [pa.concat_arrays(parts[index]) for index in indices]
+        except pd.errors.ParserError:
+            columns = []
+        if not columns or len(columns[0]) != rows:
+            raise InputError(f"The quotes in {title} do not pair up. Mend them, or set data.sep.")
+        return columns
+
+    return fetch
+
+
+def _join_quoted_lines(lines: pa.Array) -> pa.Array:
+    """Put each quoted cell that spans lines on one line."""
+    unpaired = where(pc.equal(pc.bit_wise_and(pc.count_substring(lines, '"'), 1), 1))
+    if len(unpaired) < 2:
+        return lines
+    texts = lines.to_pylist()
+    for first, last in zip(unpaired, unpaired[1:], strict=False):
+        top, bottom = texts[first], texts[last]
+        opens = re.search(r'(^|[,;\t|]) ?"([^"]|"")*+$', top) and not dialects.is_comment(top)
+        closes = re.match(r'([^"]|"")*+"($|[,;\t|])', bottom)
+        # Two whole rows, each with a stray quote, must not become one.
+        is_row = bottom[:1].isdigit() and any(0 < top.count(m) == bottom.count(m) for m in ",;\t|")
+        if opens and closes and not is_row and last - first < _MAX_CELL_LINES:
+            texts[first : last + 1] = [
+                " ".join(texts[first : last + 1]),
+                *[_JOINED] * (last - first),
+            ]
+    return pa.array(texts, lines.type)
