@@ -1,12 +1,89 @@
-"""The report's folder."""
+"""Write a report's files, without harm to what the folder already holds."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from rlslab.report.table import results_csv
+from rlslab.errors import InputError
+from rlslab.report import manifest, paper, table
+from rlslab.report.content import Content
+from rlslab.report.page import render_page
 from rlslab.tracking.record import Sweep
+
+PAGE = "index.html"
+_LINKED = [table.RESULTS, "curves.csv", "table.md", "table.tex", manifest.FILE]
 
 
 def write_report(sweep: Sweep, folder: Path, export: bool) -> Path:
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / "results.csv").write_text(results_csv(sweep.records), encoding="utf-8")
+    if not sweep.records:
+        raise InputError("There are no runs to report. Run a sweep first.")
+    try:
+        earlier = _earlier_files(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory(prefix=".unfinished-", dir=folder) as staging:
+            files = _write_files(sweep, Path(staging), export)
+            _move_in(Path(staging), folder, files, earlier)
+    except OSError as error:
+        raise InputError(
+            f"The report cannot be written to '{folder}' ({error.strerror or error}). "
+            "Choose another folder, or make room."
+        ) from error
     return folder
+
+
+def _earlier_files(folder: Path) -> set[str]:
+    """Those of an earlier report, which the new one may replace."""
+    return set(manifest.read_manifest(folder).files) if (folder / manifest.FILE).exists() else set()
+
+
+def _write_files(sweep: Sweep, folder: Path, export: bool) -> list[str]:
+    content = Content(sweep)
+    results = table.results_frame(sweep.records)
+    texts = {
+        PAGE: [render_page(content, _LINKED)],
+        table.RESULTS: [table.csv_text(results)],
+        "curves.csv": table.curve_lines(sweep.records),
+        "table.md": [paper.markdown_tables(content.main_sheets)],
+        "table.tex": [paper.latex_tables(content.main_sheets)],
+    }
+    for name, lines in texts.items():
+        with (folder / name).open("w", encoding="utf-8", errors="replace", newline="") as file:
+            file.writelines(lines)
+    sources = {k: v for record in sweep.records for k, v in manifest.plugin_copies(record).items()}
+    for name, source in sources.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(source)
+    # The manifest moves in first: whatever happens next, the folder is known as a report's.
+    files = [manifest.FILE, *texts, *sources, *(_export(content, folder) if export else ())]
+    described = manifest.manifest_text(sweep, files, list(results.columns))
+    (folder / manifest.FILE).write_text(described, encoding="utf-8")
+    return files
+
+
+def _export(content: Content, folder: Path) -> Iterator[str]:
+    from rlslab.report.static import export_figure  # Matplotlib is slow to load.
+
+    (folder / "figures").mkdir()
+    for name, figure in content.named_figures():
+        export_figure(figure, folder / "figures" / name)
+        yield from (f"figures/{name}.pdf", f"figures/{name}.png")
+
+
+def _move_in(staging: Path, folder: Path, files: list[str], earlier: set[str]) -> None:
+    for name in files:
+        if name not in earlier and (folder / name).exists():
+            raise InputError(
+                f"'{folder / name}' is not part of a report, and would be overwritten. "
+                "Move it, or choose another folder."
+            )
+    for name in files:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (staging / name).replace(folder / name)
+    for name in earlier.difference(files):
+        stale = folder / name
+        if stale.resolve().is_relative_to(folder.resolve()):
+            stale.unlink(missing_ok=True)
+            for parent in Path(name).parents[:-1]:
+                with suppress(OSError):
+                    (folder / parent).rmdir()

@@ -142,10 +142,10 @@ def magnitude(result: Result, metric: str) -> float:
 
 def _verdict(entries: list[Entry], error: str) -> tuple[str, bool]:
     """One sentence, and whether it names a clear winner."""
-    best, *rivals = [entry for entry in entries if entry.is_clean] or [None]
     trouble = _trouble(entries)
-    if best is None:
+    if not entries[0].is_clean:
         return f"No winner: {trouble}.", False
+    best, *rivals = [entry for entry in entries if entry.is_clean]
     aside = f"; {trouble}" if trouble else ""
     score = text.number(best.score)
     if not rivals:
@@ -179,7 +179,7 @@ def _gap(rival: Entry) -> str:
 
 
 def _trouble(entries: list[Entry]) -> str:
-    statuses = [entry.record.result.status for entry in entries if not entry.is_clean]
+    statuses: list[str] = [entry.record.result.status for entry in entries if not entry.is_clean]
     words = {"diverged": "diverged", "failed": "failed", "finished": "had no error to score"}
     counts = {word: statuses.count(status) for status, word in words.items()}
     return text.listed([f"{text.counted(n, 'run')} {word}" for word, n in counts.items() if n])

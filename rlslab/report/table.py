@@ -1,7 +1,7 @@
 """Runs as tables for programs: a DataFrame, results.csv and curves.csv."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from rlslab.report.text import spreadsheet_safe
 from rlslab.result import METRICS, Result
 from rlslab.tracking.record import Record
 
+RESULTS = "results.csv"
 TIMING = "seconds_per_sample"
 _LEADING = ("run", "run_id", "label", "scenario", "status", "estimator", "data", "lambda", "p0")
 
@@ -53,8 +54,29 @@ def result_row(number: int, record: Record) -> dict[str, Any]:
     }
 
 
-def results_csv(records: Sequence[Record]) -> str:
-    return _csv(results_frame(records))
+def curve_lines(records: Sequence[Record]) -> Iterator[str]:
+    """curves.csv: a row for each run and step, to 7 significant digits."""
+    header = list(dict.fromkeys(name for r in records for name in _curve_columns(r.result)))
+    yield csv_text(pd.DataFrame(columns=["run", *header]))
+    for number, record in enumerate(records, start=1):
+        curves = _curve_columns(record.result)
+        # One format for the whole row is several times as fast as pandas, cell by cell.
+        formats = {name: "%s" if name in ("step", "time") else "%.7g" for name in curves}
+        row = ",".join([str(number), *(formats.get(name, "") for name in header)]) + "\r\n"
+        columns = (curves[name].tolist() for name in header if name in curves)
+        yield "".join(row % values for values in zip(*columns, strict=True)).replace("nan", "")
+
+
+def _curve_columns(result: Result) -> dict[str, np.ndarray]:
+    columns = {}
+    for name, values in sorted(result.curves.items(), key=lambda item: item[0] != "step"):
+        if values.dtype.kind == "M":
+            columns[name] = np.datetime_as_string(values, unit="auto")
+        elif values.ndim == 2:
+            columns |= _by_parameter(name, values, result)
+        else:
+            columns[name] = values.real
+    return columns
 
 
 def _cell(value: Any) -> Any:
@@ -81,10 +103,10 @@ def _column_order(name: str) -> int:
     return (places | {"error": 8}).get(name.partition(".")[0], 3)
 
 
-def _csv(frame: pd.DataFrame) -> str:
+def csv_text(frame: pd.DataFrame) -> str:
+    """The frame as CSV, in which no cell is a formula to a spreadsheet."""
+
     def safe(value: Any) -> Any:
         return spreadsheet_safe(value) if isinstance(value, str) else value
 
-    texts = frame.select_dtypes(exclude=["number", "bool"]).columns
-    frame[texts] = frame[texts].map(safe)
-    return frame.rename(columns=safe).to_csv(index=False, lineterminator="\r\n")
+    return frame.map(safe).rename(columns=safe).to_csv(index=False, lineterminator="\r\n")

@@ -4,6 +4,8 @@ import math
 import re
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+# Control characters, and the surrogates that stand for a file name's undecodable bytes.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 def spreadsheet_safe(text: str) -> str:
@@ -37,6 +39,14 @@ def interval(bounds: tuple[float, float] | None) -> str:
     return "–" if bounds is None else f"{ratio(bounds[0])} to {ratio(bounds[1])}"
 
 
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "–"
+    units = ((1e-9, "ns"), (1e-6, "µs"), (1e-3, "ms"))
+    size, unit = next((pair for pair in units if seconds < 1000 * pair[0]), (1.0, "s"))
+    return f"{number(seconds / size)} {unit}"
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -50,6 +60,6 @@ def listed(names: list[str], most: int = 3) -> str:
 
 def shortened(text: str, length: int) -> str:
     """One line of at most `length` characters that keeps both ends."""
-    text = " ".join(text.split())
+    text = _UNPRINTABLE.sub("\ufffd", " ".join(text.split()))
     half = (length - 1) // 2
     return text if len(text) <= length else f"{text[:half]}…{text[-half:]}"

@@ -1,0 +1,99 @@
+"""Hold a recomputed run against its row in results.csv."""
+
+import csv
+import math
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from rlslab.errors import InputError
+from rlslab.report.ranking import magnitude
+from rlslab.report.table import RESULTS, TIMING, result_row
+from rlslab.report.text import shortened, spreadsheet_safe
+from rlslab.result import Result
+from rlslab.settings import to_float
+from rlslab.tracking.record import Record
+
+TOLERANCE = 1e-6
+
+# Rounding as a share of the quantities that a number is a small difference of.
+_ROUNDING = 1e-12
+# An error's wording holds paths, and may improve from one release to the next.
+_IGNORED = {TIMING, "error"}
+
+Row = dict[str, str]
+
+
+def read_rows(folder: Path) -> tuple[list[str], list[Row]]:
+    """The header and the rows of results.csv, as text."""
+    path = folder / RESULTS
+    try:
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            # A matrix among the settings can be longer than the module's default limit.
+            csv.field_size_limit(max(csv.field_size_limit(), path.stat().st_size))
+            reader = csv.DictReader(file, restval="")
+            header, rows = list(reader.fieldnames or ()), list(reader)
+    except (OSError, UnicodeError, csv.Error) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"'{path}' cannot be read ({cause}). Get an intact copy.") from None
+    if "run" not in header:
+        raise InputError(f"'{path}' has no column 'run', so it is damaged. Get an intact copy.")
+    return header, rows
+
+
+def differences(
+    stored: Row, number: int, record: Record, columns: list[str], tolerance: float = TOLERANCE
+) -> Iterator[str]:
+    """A phrase for each of `columns` in which the stored row and the record disagree."""
+    result, fresh = record.result, result_row(number, record)
+    was = stored.get("status")
+    if was != result.status and "failed" in (was, result.status):
+        cause = f" ({shortened(result.error, 400)})" if result.error else ""
+        yield f"status is {_shown(was)} in {RESULTS}, but now {result.status}{cause}"
+        return
+    floors = _floors(result)
+    for column in columns:
+        if column in _IGNORED or column not in stored:
+            continue
+        value = fresh.get(column)
+        is_found = column in result.metrics or column.startswith(("theta", "stderr."))
+        floor = floors.get(column, floors.get(column.partition(".")[0], 0.0))
+        if not _agree(stored[column], value, tolerance if is_found else _ROUNDING, floor):
+            yield f"{column} is {_shown(stored[column])} in {RESULTS}, but now {_shown(value)}"
+
+
+def _floors(result: Result) -> Mapping[str, float]:
+    """How far rounding alone can move each kind of number, however near 0 it lies."""
+    parameter = _ROUNDING * magnitude(result, "param_error")
+    output = _ROUNDING * magnitude(result, "prediction_error")
+    spread = math.sqrt(result.metrics.get("innovation_var") or 0.0)
+    return {
+        **dict.fromkeys(["theta", "theta_imag", "stderr", "param_error"], parameter),
+        **dict.fromkeys(["prediction_error", "holdout_prediction_error"], output),
+        "holdout_simulation_error": output,
+        "innovation_mean": output + _ROUNDING * spread,
+        "innovation_var": output * (output + 2 * spread),
+        # On exact data the innovations are nothing but rounding, and so is their correlation.
+        "innovation_lag1": _ROUNDING + output / spread if spread else math.inf,
+        "nis": _ROUNDING,
+    }
+
+
+def _agree(stored: str, value: Any, tolerance: float, floor: float) -> bool:
+    text = _text(value)
+    if stored == text or (isinstance(value, bool) and stored.lower() == text.lower()):
+        return True
+    return math.isclose(to_float(stored), to_float(text), rel_tol=tolerance, abs_tol=floor)
+
+
+def _text(value: Any) -> str:
+    """A value as results.csv holds it."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, str):
+        return spreadsheet_safe(value).encode(errors="replace").decode()
+    return str(value)
+
+
+def _shown(value: Any) -> str:
+    return shortened(_text(value), 80) or "empty"

@@ -1,0 +1,83 @@
+"""What a report says, in order, before it is given any form."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from rlslab.report import sheets
+from rlslab.report.figures import checks, over_time
+from rlslab.report.figures.cast import cast_of, preferred_colours
+from rlslab.report.figures.shapes import Figure
+from rlslab.report.figures.standings import cost_figures, ranking_figures
+from rlslab.report.figures.swept import swept_figures
+from rlslab.report.league import league, league_verdict
+from rlslab.report.ranking import Ranking, rank
+from rlslab.report.remarks import remarks_of
+from rlslab.report.sheets import Sheet
+from rlslab.tracking.record import Sweep
+
+MOST_CHAPTERS = 24
+
+
+@dataclass(frozen=True)
+class Chapter:
+    """One scenario in detail."""
+
+    ranking: Ranking
+    drawn: int
+    """How many of its runs the figures show."""
+    standing: list[Figure]
+    parts: list[Figure | Sheet]
+
+    @property
+    def figures(self) -> list[Figure]:
+        return self.standing + [part for part in self.parts if isinstance(part, Figure)]
+
+
+class Content:
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep = sweep
+        self.rankings = rank(sweep.records)
+        self.remarks = remarks_of(self.rankings)
+        run_numbers = {id(record): n for n, record in enumerate(sweep.records, start=1)}
+        self.results = sheets.results_sheet(self.rankings, run_numbers)
+        scenarios = [ranking.scenario for ranking in self.rankings]
+        standings = league(self.rankings)
+        self.league = sheets.league_sheet(standings, scenarios) if standings else None
+        self.overall = league_verdict(standings, len(scenarios)) if standings else None
+        self._colours = preferred_colours(self.rankings)
+        self.swept = swept_figures(self.rankings, self._colours)
+        self.cost = cost_figures(self.rankings)
+        self.chapters = list(map(self._chapter, self.rankings[:MOST_CHAPTERS]))
+
+    @property
+    def main_sheets(self) -> list[Sheet]:
+        return [self.results, self.league] if self.league else [self.results]
+
+    def named_figures(self) -> Iterator[tuple[str, Figure]]:
+        """Every figure, with a name for its files."""
+        for figure in (*self.swept, *self.cost):
+            yield figure.key, figure
+        for number, chapter in enumerate(self.chapters, start=1):
+            prefix = f"scenario-{number}-" if len(self.rankings) > 1 else ""
+            for figure in chapter.figures:
+                yield prefix + figure.key, figure
+
+    def _chapter(self, ranking: Ranking) -> Chapter:
+        cast = cast_of(ranking, self._colours)
+        standing = ranking_figures(ranking, {run.name: run.colour for run in cast})
+        if not cast:
+            return Chapter(ranking, 0, standing, [])
+        parts: list[Figure | Sheet] = [
+            *over_time.error_figures(cast),
+            *over_time.calibration_figures(cast),
+            *over_time.estimate_figures(cast),
+            sheets.estimates_sheet(cast),
+            *over_time.gain_figures(cast),
+            *checks.dynamics_figures(cast),
+            sheets.dynamics_sheet(cast),
+            *over_time.innovation_figures(cast),
+            sheets.whiteness_sheet(cast),
+            *checks.stability_figures(cast),
+        ]
+        filled = [part for part in parts if isinstance(part, Figure) or part.columns]
+        return Chapter(ranking, len(cast), standing, filled)

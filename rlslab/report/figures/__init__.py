@@ -1,0 +1,1 @@
+"""What each figure shows, as plain descriptions that Plotly and Matplotlib both draw."""

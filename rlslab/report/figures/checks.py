@@ -1,0 +1,81 @@
+"""Figures that check a model: recursive residuals, CUSUM, poles and simulated output."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rlslab.report.figures.cast import Drawn
+from rlslab.report.figures.shapes import Axis, Figure, Panel, Series, figure_of
+
+MOST_RUNS = 4
+_STEP = Axis("step")
+
+
+def stability_figures(cast: Sequence[Drawn]) -> list[Figure]:
+    runs = [run for run in cast if len(run.result.diagnostics.get("cusum", ()))][:MOST_RUNS]
+    if not runs:
+        return []
+
+    def series(name: str) -> list[Series]:
+        return [_diagnostic(run, "cusum_step", name) for run in runs]
+
+    def bound(name: str, sign: int = 1) -> Series:
+        found = runs[0].result.diagnostics
+        return Series(found["cusum_step"], sign * found[name], "95% band", style="dotted")
+
+    sums = [*series("cusum"), bound("cusum_band"), bound("cusum_band", -1)]
+    squares = [*series("cusum_squares"), bound("cusum_squares_low"), bound("cusum_squares_high")]
+    panels = [
+        Panel(_STEP, Axis(), series("recursive_residual")[:1], "Recursive residuals"),
+        Panel(_STEP, Axis(), sums, "CUSUM"),
+        Panel(_STEP, Axis(), squares, "CUSUM of squares"),
+    ]
+    caption = (
+        "A CUSUM that leaves its band points to parameters that change; a CUSUM of squares, to "
+        f"noise that does. The residuals and the bands are those of {runs[0].name}"
+        f"{'' if runs[0].result.measured else ', in the first trial'}."
+    )
+    return figure_of("cusum", "Do the parameters stand still?", caption, panels)
+
+
+def dynamics_figures(cast: Sequence[Drawn]) -> list[Figure]:
+    panels = [*_output_panels(cast), *_pole_panels(cast)]
+    caption = "The final model, driven by the measured input alone. "
+    if any("holdout_from" in run.result.facts for run in cast):
+        caption += "Steps to the right of the vertical line were held out. "
+    caption += "A model is stable when its poles lie inside the unit circle."
+    return figure_of("dynamics", "The model's dynamics", caption, panels)
+
+
+def _output_panels(cast: Sequence[Drawn]) -> list[Panel]:
+    runs = [run for run in cast if "output_simulated" in run.result.diagnostics][:MOST_RUNS]
+    if not runs:
+        return []
+    found, facts = runs[0].result.diagnostics, runs[0].result.facts
+    measured = Series(found["output_step"], found["output_measured"], "measured", "#a9b0bc")
+    simulated = [_diagnostic(run, "output_step", "output_simulated") for run in runs]
+    # An unstable model's simulation runs away, and would flatten the measurements.
+    finite = measured.y[np.isfinite(measured.y)]
+    margin = 0.2 * np.ptp(finite) if len(finite) else 0
+    limits = (finite.min() - margin, finite.max() + margin) if margin else None
+    y = Axis(facts.get("output", ""), limits=limits)
+    series, title = [*simulated, measured], "Simulated against measured output"
+    if "holdout_from" in facts:
+        return [Panel(_STEP, y, series, title, rules=[("x", facts["holdout_from"])])]
+    return [Panel(_STEP, y, series, title)]
+
+
+def _pole_panels(cast: Sequence[Drawn]) -> list[Panel]:
+    series = []
+    for run in cast:
+        poles = np.array(run.result.facts.get("arx", {}).get("poles", []), dtype=float)
+        if poles.size:
+            series.append(Series(poles[:, 0], poles[:, 1], run.name, run.colour, "points"))
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 91))
+    drawn = [Series(circle.real, circle.imag, style="dotted"), *series]
+    panel = Panel(Axis("real part"), Axis("imaginary part"), drawn, "Poles", is_square=True)
+    return [panel] if series else []
+
+
+def _diagnostic(run: Drawn, x: str, y: str) -> Series:
+    return Series(run.result.diagnostics[x], run.result.diagnostics[y], run.name, run.colour)

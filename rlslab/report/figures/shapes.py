@@ -1,0 +1,160 @@
+"""The parts of a figure. All text is plain: each drawing library escapes it in its own way."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+# Okabe and Ito's colours, with indigo and grey in place of their yellow and black: yellow is
+# faint on white, and black is kept for the truth and for theory.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#808080")
+INK = "#1c2330"
+GRID = "#e6e9ee"
+BAND_OPACITY = 0.13
+
+# Past this, an axis's own arithmetic overflows.
+_LARGEST = 1e100
+
+Style = Literal["solid", "dashed", "dotted", "points", "joined"]
+
+
+@dataclass(frozen=True)
+class Axis:
+    title: str = ""
+    log: bool = False
+    limits: tuple[float, float] | None = None
+    ticks: Sequence[tuple[float, str]] = ()
+    """Positions with their text, in place of automatic ticks."""
+
+
+@dataclass(frozen=True)
+class Series:
+    x: np.ndarray
+    y: np.ndarray
+    name: str = ""
+    colour: str = INK
+    style: Style = "solid"
+    band: tuple[np.ndarray, np.ndarray] | None = None
+    """Lower and upper values of y."""
+    whiskers: tuple[np.ndarray, np.ndarray] | None = None
+    """Lower and upper values of x."""
+    texts: Sequence[str] = ()
+    """What each point says under the pointer."""
+
+
+@dataclass(frozen=True)
+class Heat:
+    """Positive values on a grid (rows, columns), coloured on a logarithmic scale."""
+
+    values: np.ndarray
+    texts: list[list[str]]
+    limits: tuple[float, float]
+
+    @property
+    def shades(self) -> np.ndarray:
+        """From 0 for the lowest value to 1 for the highest."""
+        low, high = np.log(self.limits)
+        return (np.log(np.clip(self.values, *self.limits)) - low) / ((high - low) or 1.0)
+
+    @property
+    def has_room_for_text(self) -> bool:
+        rows, columns = self.values.shape
+        return rows <= 20 and columns <= 10
+
+
+@dataclass(frozen=True)
+class Panel:
+    x: Axis
+    y: Axis
+    series: Sequence[Series] = ()
+    title: str = ""
+    heat: Heat | None = None
+    rules: Sequence[tuple[Literal["x", "y"], float]] = ()
+    """Thin lines of reference at these values."""
+    is_square: bool = False
+
+    @property
+    def rows(self) -> int:
+        """How many lines of text the y axis needs room for."""
+        return len(self.y.ticks)
+
+    @property
+    def layers(self) -> list[Series]:
+        """The series from back to front: the first lies above the rest, and ink above all."""
+        return sorted(self.series[::-1], key=lambda series: series.colour == INK)
+
+
+@dataclass(frozen=True)
+class Figure:
+    key: str
+    """Names the exported files."""
+    title: str
+    caption: str
+    panels: Sequence[Panel] = field(default_factory=list)
+
+    @property
+    def legend(self) -> list[Series]:
+        """The first series of each name."""
+        first: dict[str, Series] = {}
+        for panel in self.panels:
+            for series in panel.series:
+                first.setdefault(series.name, series)
+        return sorted((s for s in first.values() if s.name), key=lambda s: s.colour == INK)
+
+    @property
+    def columns(self) -> int:
+        count = len(self.panels)
+        return 1 if count == 1 else 3 if count in (3, 5, 6) and not self.panels[0].heat else 2
+
+
+def drawable(values: np.ndarray, log: bool = False) -> np.ndarray:
+    """The values with NaN for those that have no place on the axis."""
+    if values.dtype.kind == "M":
+        return values.astype("datetime64[us]")
+    values = values.astype(float)
+    fits = (values >= 1 / _LARGEST) if log else (values >= -_LARGEST)
+    return np.where(fits & (values <= _LARGEST), values, np.nan)
+
+
+def has_values(series: Series, log: bool = False) -> bool:
+    return bool(np.isfinite(drawable(series.y, log)).any())
+
+
+def settled_axis(title: str, series: Sequence[Series], log: bool, skip: float = 0.05) -> Axis:
+    """A y axis that fits the series after the first `skip` of the way, so that the start-up's
+    huge values do not flatten the rest."""
+    parts = [np.empty(0)]
+    for one in series:
+        late = one.x >= one.x[0] + skip * (one.x[-1] - one.x[0])
+        parts += [drawable(values, log)[late] for values in (one.y, *(one.band or ()))]
+    values = np.concatenate(parts)
+    values = values[np.isfinite(values)]
+    if len(values) == 0 or values.min() == values.max():
+        return Axis(title, log)
+    ends = np.array([values.min(), values.max()])
+    ends = np.log(ends) if log else ends
+    ends += np.array([-0.08, 0.15]) * np.ptp(ends)
+    low, high = np.exp(ends) if log else ends
+    return Axis(title, log, (float(low), float(high))) if low < high else Axis(title, log)
+
+
+def category_axis(title: str, names: Sequence[str], most: int, downward: bool = False) -> Axis:
+    """Names at 0, 1, 2, …, of which at most `most` are written out."""
+    stride = -(-len(names) // most)
+    ends = (-0.5, len(names) - 0.5)
+    ticks = [(float(i), name) for i, name in enumerate(names)][::stride]
+    return Axis(title, limits=ends[::-1] if downward else ends, ticks=ticks)
+
+
+def spans_decades(values: Sequence[float] | np.ndarray, factor: float = 10) -> bool:
+    """Whether a logarithmic axis suits these values."""
+    finite = np.asarray(values, dtype=float)
+    finite = finite[np.isfinite(finite)]
+    return len(finite) > 0 and bool(finite.min() > 0 and finite.max() / factor > finite.min())
+
+
+def figure_of(key: str, title: str, caption: str, panels: Sequence[Panel]) -> list[Figure]:
+    """The figure with those of its panels that show something; no figure if none does."""
+    shown = [p for p in panels if p.heat or any(has_values(s, p.y.log) for s in p.series)]
+    return [Figure(key, title, caption, shown)] if shown else []

@@ -1,0 +1,150 @@
+"""Figure descriptions as Plotly's JSON."""
+
+import html
+import math
+from typing import Any
+
+import numpy as np
+
+from rlslab.report.figures.shapes import (
+    BAND_OPACITY,
+    GRID,
+    INK,
+    Axis,
+    Heat,
+    Panel,
+    Series,
+    drawable,
+)
+from rlslab.report.text import shortened
+
+Json = dict[str, Any]
+
+_DASHES = {"dashed": "6px,4px", "dotted": "2px,3px"}
+_MODES = {"points": "markers", "joined": "lines+markers"}
+
+
+def height_of(panel: Panel) -> int:
+    """In pixels."""
+    return 70 + (34 if panel.heat and panel.rows < 9 else 24) * panel.rows if panel.rows else 290
+
+
+def plotly_panel(panel: Panel) -> Json:
+    bands = [_band(series, panel) for series in panel.series if series.band]
+    lines = [_line(series, panel) for series in panel.layers]
+    heat = [_heat(panel.heat)] if panel.heat else []
+    x, y = _axis(panel.x, panel), _axis(panel.y, panel)
+    if panel.is_square:
+        y["scaleanchor"] = "x"
+    layout = {
+        "xaxis": x,
+        "yaxis": y,
+        "shapes": [_rule(axis, value) for axis, value in panel.rules],
+        "margin": {"l": 50, "r": 14, "t": 8, "b": 44},
+        "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
+        "hoverlabel": {"namelength": -1},
+        "hovermode": "closest",
+        "showlegend": False,
+    }
+    return {"data": [*heat, *bands, *lines], "layout": layout}
+
+
+def inert(text: str, length: int = 120) -> str:
+    """Plotly reads tags such as <a> and <b> in any text, and turns these entities back."""
+    return html.escape(shortened(text, length), quote=False)
+
+
+def _values(values: np.ndarray, log: bool = False) -> list[Any]:
+    """Rounded to what a plot can show, since digits are most of the page's size."""
+    values = drawable(values, log)
+    if values.dtype.kind == "M":
+        return np.datetime_as_string(values, unit="auto").tolist()
+    finite = values[np.isfinite(values)]
+    if (finite == finite.round()).all() and np.abs(finite).max(initial=0) < 1e15:
+        return [None if math.isnan(value) else int(value) for value in values.tolist()]
+    spread = np.median(np.abs(finite - np.median(finite)))
+    level = np.median(np.abs(finite))
+    digits = 4 + min(math.ceil(math.log10(level / spread)), 12) if 0 < spread < level else 5
+    return [None if math.isnan(v) else float(f"{v:.{digits}g}") for v in values.tolist()]
+
+
+def _line(series: Series, panel: Panel) -> Json:
+    width = 1.1 if len(series.x) > 400 else 1.4 if series.style in _DASHES else 1.9
+    trace: Json = {
+        "x": _values(series.x, panel.x.log),
+        "y": _values(series.y, panel.y.log),
+        "name": inert(series.name),
+        "meta": series.name,
+        "mode": _MODES.get(series.style, "lines") if len(series.x) > 1 else "markers",
+        "line": {"color": series.colour, "width": width, "dash": _DASHES.get(series.style)},
+        "marker": {"color": series.colour, "size": 9 if series.style == "points" else 6},
+        "hoverinfo": "x+y+name" if series.name else "skip",
+    }
+    if series.texts:
+        trace |= {"hovertext": [inert(t) for t in series.texts], "hoverinfo": "text+name"}
+    if series.whiskers:
+        low, high = series.whiskers
+        with np.errstate(invalid="ignore"):
+            reach = {"array": _values(high - series.x), "arrayminus": _values(series.x - low)}
+        trace["error_x"] = {**reach, "color": series.colour, "width": 0, "thickness": 2}
+    return trace
+
+
+def _band(series: Series, panel: Panel) -> Json:
+    low, high = (drawable(edge, panel.y.log) for edge in series.band or ())
+    known = np.isfinite(low) & np.isfinite(high)
+    return {
+        "x": _values(np.concatenate([series.x[known], series.x[known][::-1]])),
+        "y": _values(np.concatenate([low[known], high[known][::-1]])),
+        "meta": series.name,
+        "mode": "none",
+        "fill": "toself",
+        "fillcolor": series.colour,
+        "opacity": BAND_OPACITY,
+        "hoverinfo": "skip",
+    }
+
+
+def _heat(heat: Heat) -> Json:
+    return {
+        "type": "heatmap",
+        "z": [_values(row) for row in heat.shades],
+        "text": heat.texts,
+        "texttemplate": "%{text}" if heat.has_room_for_text else "",
+        "hoverinfo": "text",
+        "colorscale": "Cividis",
+        "reversescale": True,
+        "showscale": False,
+        "zmin": 0,
+        "zmax": 1,
+        "xgap": 1,
+        "ygap": 1,
+    }
+
+
+def _axis(axis: Axis, panel: Panel) -> Json:
+    drawn: Json = {
+        "title": {"text": inert(axis.title, 50), "standoff": 8},
+        "automargin": True,
+        "showgrid": panel.heat is None,
+        "gridcolor": GRID,
+        "zeroline": False,
+        "exponentformat": "power",
+        "minexponent": 4,
+        "ticklabelstandoff": 4,
+    }
+    if axis.log:
+        drawn |= {"type": "log", "minorloglabels": "complete", "nticks": 7}
+    if axis.limits:
+        drawn["range"] = [math.log10(end) if axis.log else float(end) for end in axis.limits]
+    if axis.ticks:
+        drawn["tickvals"] = [position for position, _ in axis.ticks]
+        drawn["ticktext"] = [inert(name, 48 if axis is panel.y else 20) for _, name in axis.ticks]
+    return drawn
+
+
+def _rule(axis: str, value: float) -> Json:
+    other = "y" if axis == "x" else "x"
+    ends = {f"{axis}0": value, f"{axis}1": value, f"{other}0": 0, f"{other}1": 1}
+    line = {"color": INK, "width": 0.8}
+    return {"type": "line", f"{other}ref": "paper", **ends, "line": line, "layer": "between"}

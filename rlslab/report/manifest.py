@@ -1,0 +1,146 @@
+"""manifest.json: all that it takes to compute a report's runs again."""
+
+import hashlib
+import json
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path, PurePosixPath
+from typing import Any, get_origin, get_type_hints
+
+import numpy as np
+
+from rlslab.errors import InputError
+from rlslab.result import RunSpec
+from rlslab.tracking.record import Record, Sweep
+
+FILE = "manifest.json"
+FORMAT = "rlslab-report"
+VERSION = 1
+
+
+@dataclass(frozen=True)
+class Run:
+    """One row of results.csv. Hashes are SHA-256."""
+
+    run: int
+    run_id: str | None
+    label: str | None
+    scenario: str | None
+    spec: RunSpec
+    config: dict[str, Any]
+    versions: dict[str, str]
+    code: str
+    data_files: dict[str, str]
+    plugin_sources: dict[str, str]
+    plugin_files: dict[str, str]
+    """Path in the report's folder -> hash."""
+
+
+@dataclass(frozen=True)
+class Manifest:
+    title: str | None
+    question: str | None
+    command: str
+    files: list[str]
+    """Everything that belongs to the report, by its path in the folder."""
+    columns: list[str]
+    """The header of results.csv."""
+    runs: list[Run]
+
+
+def plugin_copies(record: Record) -> dict[str, bytes]:
+    """The run's plugin files by their path in the folder. Each set has a folder of its own,
+    since two runs may have used different files of one name."""
+    sources = record.provenance.plugin_files
+    folder = sha256(json.dumps(sources, sort_keys=True).encode())[:12]
+    return {f"plugins/{folder}/{Path(name).name}": text.encode() for name, text in sources.items()}
+
+
+def sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def manifest_text(sweep: Sweep, files: list[str], columns: list[str]) -> str:
+    runs = [_run(number, record) for number, record in enumerate(sweep.records, start=1)]
+    manifest = Manifest(sweep.title, sweep.question, sweep.command, files, columns, runs)
+    content = {"format": FORMAT, "version": VERSION, **asdict(manifest)}
+    return json.dumps(_strict(content), indent=1, allow_nan=False, default=str) + "\n"
+
+
+def _run(number: int, record: Record) -> Run:
+    origin = record.provenance
+    return Run(
+        run=number,
+        run_id=record.run_id,
+        label=record.label,
+        scenario=record.scenario,
+        spec=record.result.spec,
+        config=record.config,
+        versions=origin.versions,
+        code=origin.code,
+        data_files=origin.data_files,
+        plugin_sources=origin.plugin_sources,
+        plugin_files={path: sha256(source) for path, source in plugin_copies(record).items()},
+    )
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no infinity; settings read it back from the text `inf`, as they do from YAML."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _strict(member) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(member) for member in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read_manifest(folder: Path) -> Manifest:
+    path = folder / FILE
+    remedy = "Get an intact copy of the report, or build it again with `python -m rlslab report`."
+    try:
+        content = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"'{folder}' has no {FILE}. Name the folder of a report.") from None
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(f"'{path}' is damaged ({error}). {remedy}") from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"'{path}' is not the manifest of an rlslab report. {remedy}")
+    version = content.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"'{path}' has format version {version}, from a newer rlslab; this one reads up to "
+            f"version {VERSION}. Upgrade rlslab."
+        )
+    try:
+        if version != VERSION:
+            raise ValueError("it has no known version")
+        return _parsed(content)
+    except ValueError as error:
+        raise InputError(f"'{path}' is damaged ({error}). {remedy}") from None
+
+
+def _parsed(content: dict[str, Any]) -> Manifest:
+    manifest: Manifest = _built(Manifest, content)
+    manifest.runs[:] = [_built(Run, run) for run in manifest.runs]
+    if not manifest.runs or len({run.run for run in manifest.runs}) < len(manifest.runs):
+        raise ValueError("its runs are missing or repeated")
+    paths = [*manifest.files, *(path for run in manifest.runs for path in run.plugin_files)]
+    for path in paths:
+        if not isinstance(path, str) or Path(path).anchor or ".." in PurePosixPath(path).parts:
+            raise ValueError(f"{path!r} is no path inside the report")
+    return manifest
+
+
+def _built(kind: type, content: Any) -> Any:
+    """A dataclass from JSON, with every field present and of its outer type."""
+    values = {}
+    for name, hint in get_type_hints(kind).items():
+        if not isinstance(content, dict) or name not in content:
+            raise ValueError(f"'{name}' is missing")
+        value = values[name] = _built(hint, content[name]) if hint is RunSpec else content[name]
+        outer = get_origin(hint) if get_origin(hint) in (dict, list) else hint
+        # A run may have failed over just such a value, as in steps=many.
+        if not isinstance(value, outer) and not (kind is RunSpec and outer is int):
+            raise ValueError(f"'{name}' has the wrong type")
+    return kind(**values)
