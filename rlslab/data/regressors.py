@@ -77,6 +77,16 @@ class Regression:
         return {role: name for role, name in named.items() if name is not None}
 
     @property
+    def offers(self) -> frozenset[str]:
+        """What comes with the samples, under the names that estimators take it by."""
+        given = {
+            "instruments": self.instruments,
+            "weights": self.weights,
+            "noise_cov": self.noise_var,
+        }
+        return frozenset(name for name, columns in given.items() if columns)
+
+    @property
     def names(self) -> tuple[str, ...]:
         """The parameters, in the order of the regressors."""
         lagged = [f"a{i + 1}" for i in range(self.na)]
@@ -98,7 +108,8 @@ class Regression:
         present = {name: ~np.isnan(columns[name][:rows]) for name in self.sources}
         if not self.arx:
             # With lags, a value serves other rows too; without, it goes with its row.
-            present = dict.fromkeys(present, np.logical_and.reduce(list(present.values())))
+            complete: np.ndarray = np.logical_and.reduce(list(present.values()))
+            present = dict.fromkeys(present, complete)
         return {
             name: columns[name][:rows][present[name]].mean() if present[name].any() else 0.0
             for name in (self.y, *self.u, *self.x, *self.instruments)

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import struct
 import zipfile
 import zlib
@@ -80,47 +81,29 @@ def _unpacked_mat_size(content: bytes) -> int:
 def _from_variables(
     variables: Mapping[str, Any], kind: str, title: str, options: ReadOptions, wanted: Sequence[str]
 ) -> Table:
-    """Vectors are columns under their names. A matrix has NAME_1, …, or c1, … when alone."""
-    if options.variable is not None and "" not in variables:
-        if options.variable not in variables:
-            choices = suggest(options.variable, variables)
-            raise InputError(f"{title} has no variable '{options.variable}'. {choices}")
-        variables = {options.variable: variables[options.variable]}
-    arrays = {name: _arrays_in(name, value) for name, value in variables.items()}
-    arrays = {name: found for name, found in arrays.items() if found}
-    if not arrays:
-        raise InputError(
-            f"{title} holds no vector or matrix of numbers. Save plain arrays; from a MATLAB "
-            "table or timetable, use table2array or writetable first."
-        )
-    # Of several structs, the one that has y; the same field in two is for the user to choose.
+    """Vectors are columns under their names. A matrix has NAME_1, NAME_2, … or c1, c2, …."""
+    arrays = _chosen_arrays(variables, options.variable, title)
     output = folded(wanted[0]) if wanted else ""
-    owners = [name for name, found in arrays.items() if output in map(folded, found)]
-    everything = [(key, array) for found in arrays.values() for key, array in found.items()]
-    matrices = [key for key, array in everything if array.ndim == 2]
-    by_matrix = any(output.startswith(folded(key)) for key in matrices if key)
+    matrices = [(key, array) for key, array in arrays if array.ndim == 2]
+    # The arrays that y may be in. They set the number of rows.
+    homes = [(key, array) for key, array in arrays if folded(key) == output]
+    homes = homes or [(key, array) for key, array in matrices if _is_column_of(output, key)]
     if (
-        len(owners) > 1
-        and wanted[0] not in owners
-        or (len(matrices) > 1 and not owners and not by_matrix)
+        len(homes or matrices) > 1
+        and [key for key, _ in homes].count(wanted[0] if wanted else "") != 1
     ):
-        raise InputError(
-            f"{title} holds several tables. Choose one with data.variable: "
-            f"{', '.join(owners or arrays)}."
-        )
-    named = [array for key, array in everything if folded(key) == output]
-    named = named or [
-        array for key, array in everything if array.ndim == 2 and output.startswith(folded(key))
-    ]
-    named = named or [array for _, array in everything if array.ndim == 2]
-    rows = len(named[0]) if named else Counter(len(a) for _, a in everything).most_common(1)[0][0]
-    for key, array in everything:
+        choices = ", ".join(name for name, value in variables.items() if _arrays_in(name, value))
+        raise InputError(f"{title} holds several tables. Choose one with data.variable: {choices}.")
+    homes.sort(key=lambda home: home[0] not in wanted[:1])
+    lengths = Counter(len(array) for _, array in homes[:1] or matrices or arrays)
+    rows = lengths.most_common(1)[0][0]
+    for key, array in arrays:
         if len(array) != rows and folded(key) in map(folded, wanted):
             raise InputError(
                 f"In {title}, '{key}' has {len(array)} values and the other columns have {rows}. "
                 "Save vectors of equal length."
             )
-    fitting = sorted(((k, a) for k, a in everything if len(a) == rows), key=lambda p: -p[1].ndim)
+    fitting = sorted(((k, a) for k, a in arrays if len(a) == rows), key=lambda item: -item[1].ndim)
     limits.check_shape(rows, sum(math.prod(array.shape[1:]) for _, array in fitting), title)
     names, columns = [], []
     for key, array in fitting:
@@ -128,8 +111,7 @@ def _from_variables(
             names.append(key)
             columns.append(array)
         else:
-            is_alone = len(fitting) == 1 or not (by_matrix or owners)
-            names += ["" if is_alone else f"{key}_{i + 1}" for i in range(array.shape[1])]
+            names += [f"{key}_{i + 1}" if homes else "" for i in range(array.shape[1])]
             columns += list(array.T)
     used = ", ".join(key for key, _ in fitting[:6] if key) + ", …" * (len(fitting) > 6)
     table = Table(
@@ -146,6 +128,26 @@ def _from_variables(
             "if each is a signal, save the matrix transposed."
         )
     return table
+
+
+def _chosen_arrays(
+    variables: Mapping[str, Any], chosen: str | None, title: str
+) -> list[tuple[str, np.ndarray]]:
+    if chosen is not None and "" not in variables:
+        if chosen not in variables:
+            raise InputError(f"{title} has no variable '{chosen}'. {suggest(chosen, variables)}")
+        variables = {chosen: variables[chosen]}
+    arrays = [item for name, value in variables.items() for item in _arrays_in(name, value).items()]
+    if not arrays:
+        raise InputError(
+            f"{title} holds no vector or matrix of numbers. Save plain arrays; from a MATLAB "
+            "table or timetable, use table2array or writetable first."
+        )
+    return arrays
+
+
+def _is_column_of(name: str, matrix: str) -> bool:
+    return bool(matrix) and re.fullmatch(re.escape(folded(matrix)) + r"\d+", name) is not None
 
 
 def _arrays_in(name: str, value: Any) -> dict[str, np.ndarray]:

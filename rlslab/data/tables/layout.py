@@ -202,9 +202,11 @@ class _Search:
         if start >= len(self.rows):
             return None
         cells = [cell.strip() for cell in self.rows[start].cells]
-        counts_up = len(cells) > 1 and cells == [str(c) for c in range(len(cells))]
-        later = "".join(self.rows[self.body[-1]].cells) if self.body else ""
-        if self._numeric_kinds(start)[Kind.TEXT] or (counts_up and "." in later):
+        written = [cell for cell in cells if cell]
+        counts_up = len(written) > 1 and written == [str(c) for c in range(len(written))]
+        later = self.rows[self.body[-1]].cells[-len(written) :] if self.body else [""]
+        is_like_header = counts_up and all("." in cell for cell in later)
+        if self._numeric_kinds(start)[Kind.TEXT] or is_like_header:
             return (
                 f"{shown(' '.join(cells))} was read as data. If it is a header or a title, set "
                 "data.header=true or data.skip."
@@ -216,8 +218,8 @@ class _Search:
         if len(self.data) < 2 or any(self.kinds[i] for i in range(self.data[0])):
             return False
         first, second = ([c.strip() for c in self.rows[i].cells] for i in self.data[:2])
-        is_whole = all(cell.isdigit() for cell in first if cell) and len(set(first)) == len(first)
-        is_unlike = not all(cell.lstrip("-").isdigit() for cell in second)
+        is_whole = not re.search("[.,]", "".join(first)) and len(set(first)) == len(first)
+        is_unlike = bool(re.search(r"\d[.,]\d", " ".join(second)))
         return is_whole and is_unlike and self._found(first) == len(set(self.wanted))
 
     def _header_cells(self, i: int) -> tuple[list[str], bool]:

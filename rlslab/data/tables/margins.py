@@ -31,12 +31,12 @@ def find_footer(
 ) -> tuple[int, list[str]]:
     """How many rows come before the footer and the empty rows at the end, and warnings."""
     filled = np.flatnonzero(~empty)
-    warnings = []
+    warnings: list[str] = []
     for row in filled[::-1][:MAX_FOOTER_ROWS]:
         cells = cells_of(row)
         written = [cell.strip() for cell in cells if cell.strip()]
         kinds = [reader.kind(cell) for cell in written]
-        is_summary = _has_summary_word(cells) and not _has_summary_word(cells_of(filled[0]))
+        is_summary = has_summary_word(cells) and not has_summary_word(cells_of(filled[0]))
         is_prose = Kind.TEXT in kinds and not any(kind in VALUES for kind in kinds)
         is_narrow = len(written) < len(layout.numeric) or len(cells) != len(layout.names)
         if not is_summary and not (is_prose and is_narrow):
@@ -49,7 +49,7 @@ def find_footer(
     return (len(empty) if len(filled) > MAX_FOOTER_ROWS else 0), []
 
 
-def _has_summary_word(cells: list[str]) -> bool:
+def has_summary_word(cells: list[str]) -> bool:
     first = next((cell.strip() for cell in cells if cell.strip()), "")
     return _SUMMARY.fullmatch(first) is not None
 
@@ -82,4 +82,4 @@ def without_spacers(table: Table, empty: np.ndarray, layout: Layout) -> Table:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -46,7 +46,11 @@ def matches(name: str, names: Sequence[str]) -> list[int]:
 def find_column(name: str, names: Sequence[str], setting: str, title: str) -> int:
     found = matches(name, names)
     if not found:
-        raise InputError(f"{title} has no column '{name}' ({setting}). {suggest(name, names)}")
+        is_unnamed = all(map(is_position, names)) and not is_position(name)
+        hint = " No header was found; if there is one, set data.skip and data.header=true."
+        raise InputError(
+            f"{title} has no column '{name}' ({setting}). {suggest(name, names)}{hint * is_unnamed}"
+        )
     if len(found) > 1:
         positions = " or ".join(f"c{i + 1}" for i in found)
         raise InputError(

@@ -124,11 +124,12 @@ def _decimal_mark(
         return ".", None
     if len(elsewhere := reader.votes(table.sample)) == 1:
         return next(iter(elsewhere)), None
-    if not with_comma and table.sep != ";" and not elsewhere:
-        return ".", None
-    # Semicolons hint at a country where 1.234 is a whole number, the more so beside a 987.
-    if with_comma or pc.any(pc.match_substring_regex(cells, r"^-?\d{2,3}$")).as_py():
+    # Semicolons hint at a country where 1.234 is a whole number, and so does a 987 beside it.
+    hints = [table.sep == ";", pc.any(pc.match_substring_regex(cells, r"^-?\d{2,3}$")).as_py()]
+    if with_comma or all(hints):
         raise ambiguous_number(place(unsure[cell]), cell)
+    if not any(hints) and not elsewhere:
+        return ".", None
     return ".", (
         f"{place(unsure[cell])}: the point in {shown(cell)} was read as a decimal point. "
         "Set data.decimal=comma if it separates thousands, or data.decimal=point to confirm."

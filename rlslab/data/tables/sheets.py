@@ -20,7 +20,8 @@ from rlslab.data.tables.table import Table
 from rlslab.errors import InputError, suggest
 
 _SAMPLE_CELLS = 50_000
-_CELL_REFERENCE = re.compile(rb"""\sr=["']([A-Za-z]{1,7})(\d{1,10})["']""")
+# Cells that are only formatted end in />, and take no room.
+_CELL_REFERENCE = re.compile(rb"""\sr=["']([A-Za-z]{1,7})(\d{1,10})["'](?:[^<>]*[^/<>])?>""")
 
 
 def check_extent(archive: zipfile.ZipFile, title: str) -> None:
@@ -34,8 +35,7 @@ def check_extent(archive: zipfile.ZipFile, title: str) -> None:
                 references = _CELL_REFERENCE.findall(rest + block)
                 letters |= {column.upper() for column, _ in references}
                 rows = max([rows, *map(int, {row for _, row in references})])
-                rest = block[-32:]
-        # Formatted cells without a value take no room, but they are rarely this far out.
+                rest = block[-256:]
         last = max(letters, key=lambda column: (len(column), column))
         columns = sum((letter - 64) * 26**place for place, letter in enumerate(last[::-1]))
         limits.check_sheet(rows, columns, title)

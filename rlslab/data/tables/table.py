@@ -57,8 +57,14 @@ class Table:
         return lambda row: f"{self.place(row)}, column '{self.names[index]}'"
 
     def numbers(self, wanted: Mapping[str, str]) -> Numbers:
-        """The columns named by the keys, as read-only arrays; the values name the settings."""
+        """Read-only columns for the keys, y first; the values name their settings."""
         found = {name: find_column(name, self.names, by, self.title) for name, by in wanted.items()}
+        output, *others = found
+        if twins := [name for name in others if found[name] == found[output]]:
+            raise InputError(
+                f"'{output}' and '{twins[0]}' ({wanted[twins[0]]}) are the same column, so it "
+                "would explain itself. For its own past values, set data.na."
+            )
         fresh = sorted(set(found.values()) - self._numbers.keys())
         for index, cells in zip(fresh, self.fetch(fresh) if fresh else [], strict=True):
             self._numbers[index] = read_numbers(cells, self, self.cell_place(index))

@@ -4,6 +4,7 @@ import io
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -17,12 +18,14 @@ from rlslab.data.tables.dialect import SPACES, Dialect, split
 from rlslab.data.tables.encoding import decode
 from rlslab.data.tables.layout import SAMPLE_ROWS
 from rlslab.data.tables.margins import counted, find_footer, without_spacers
+from rlslab.data.tables.names import matches
 from rlslab.data.tables.numbers import where
 from rlslab.data.tables.options import ReadOptions
 from rlslab.data.tables.table import Table
 from rlslab.errors import InputError
 
 _SAMPLE_CHARACTERS = 300_000
+_MAX_PREAMBLE = 100_000
 _CHUNK_CELLS = 2_000_000
 _MAX_CELL_LINES = 100
 # Stands for a line that went into a quoted cell above, so that lines keep their numbers.
@@ -39,9 +42,8 @@ def read_text(content: bytes, title: str, options: ReadOptions, wanted: Sequence
     limits.check_line(int(lengths.max()), f"{title}, line {lengths.argmax() + 1}")
     skip = min(options.skip, len(lines))
     lines = _join_quoted_lines(lines[skip:]) if has_quotes else lines[skip:]
-    affordable = np.searchsorted(np.cumsum(lengths[skip:][:SAMPLE_ROWS]), _SAMPLE_CHARACTERS)
-    sample = lines[: _sample_length(lines, int(affordable))].to_pylist()
-    dialect = dialects.sniff(sample, options, wanted, title)
+    preamble, dialect = _search(lines, options, wanted, title)
+    lines, skip = lines[preamble:], skip + preamble
     dialect.refuse_problem(title, skip + 1)
     layout = dialect.layout
 
@@ -72,9 +74,28 @@ def read_text(content: bytes, title: str, options: ReadOptions, wanted: Sequence
     return without_spacers(table, empty, layout) if len(layout.names) > 1 else table
 
 
-def _sample_length(lines: pa.Array, affordable: int) -> int:
-    """Fewer lines where they are long, but enough of the long ones to show the table."""
-    return min(len(lines), SAMPLE_ROWS, affordable + 8)
+def _search(
+    lines: pa.Array, options: ReadOptions, wanted: Sequence[str], title: str
+) -> tuple[int, Dialect]:
+    """The dialect, and how many lines lie before those that showed it."""
+
+    def sniff_from(start: int) -> Dialect:
+        sample = lines[start : start + SAMPLE_ROWS]
+        # Fewer lines where they are long, but enough of the long ones to show the table.
+        ends = np.cumsum(pc.binary_length(sample).to_numpy())
+        affordable = int(np.searchsorted(ends, _SAMPLE_CHARACTERS)) + 8
+        return dialects.sniff(sample[:affordable].to_pylist(), options, wanted, title)
+
+    first = sniff_from(0)
+    is_found = wanted and matches(wanted[0], first.layout.names) and first.layout.numeric
+    if wanted and not is_found and options.header is None:
+        # Below a very long preamble, try the last lines that mention y.
+        named = where(pc.match_substring(lines[:_MAX_PREAMBLE], wanted[0], ignore_case=True))
+        for start in named[named > len(first.rows) // 2][::-1][:3].tolist():
+            later = sniff_from(start)
+            if later.layout.found and later.layout.numeric and not later.layout.problem:
+                return start, later
+    return 0, first
 
 
 def _numeric(line: str, dialect: Dialect) -> list[str]:
@@ -129,7 +150,8 @@ class _Body:
         for noun, mask in dropped.items():
             if mask.any():
                 self.account.append(f"{counted(int(mask.sum()), noun)} skipped")
-        keep = ~(comment | repeated | blank | _matching(self.lines, f"^{_JOINED}$"))
+        keep = ~(comment | repeated | blank)
+        keep[where(pc.equal(self.lines, _JOINED))] = False
         self.lines, self.numbers = self.lines.filter(pa.array(keep)), self.numbers[keep]
         if sep == SPACES and pc.any(pc.match_substring(self.lines, "#")).as_py():
             self.lines = pc.replace_substring_regex(self.lines, dialects.TRAILING_COMMENT, "")
@@ -234,7 +256,7 @@ def _join_quoted_lines(lines: pa.Array) -> pa.Array:
     if len(unpaired) < 2:
         return lines
     texts = lines.to_pylist()
-    for first, last in zip(unpaired, unpaired[1:], strict=False):
+    for first, last in pairwise(unpaired):
         top, bottom = texts[first], texts[last]
         opens = re.search(r'(^|[,;\t|]) ?"([^"]|"")*+$', top) and not dialects.is_comment(top)
         closes = re.match(r'([^"]|"")*+"($|[,;\t|])', bottom)

@@ -97,7 +97,7 @@ def _read_stamps(text: pa.Array, dayfirst: bool | None, place: Place) -> np.ndar
             return _seconds(text)
         text = _year_first(text, dayfirst, place)
     zoned = pc.match_substring_regex(text, _HAS_OFFSET).to_numpy(zero_copy_only=False)
-    stamps = _parse_dates(pd.Series(text.to_numpy(zero_copy_only=False), dtype=object))
+    stamps = _parse_dates(text)
     # Local time beside UTC would shift some rows by hours.
     stamps[zoned != zoned[0]] = np.datetime64("NaT")
     return stamps
@@ -157,11 +157,12 @@ def _year_first(text: pa.Array, dayfirst: bool | None, place: Place) -> pa.Array
     return pc.if_else(parts.is_valid(), respelled, text)
 
 
-def _parse_dates(text: pd.Series) -> np.ndarray:
+def _parse_dates(text: pa.Array) -> np.ndarray:
     """NaT where a cell is no date. A format is tried on all cells that are left, for speed."""
     stamps = np.full(len(text), "NaT", "datetime64[us]")
     # Without three numbers or a year, a parser would fill in today's date.
-    left = text[text.str.contains(r"\d{4}|\d+\W*[A-Za-z]{3}[a-z]*\W*\d\d")]
+    rows = where(pc.match_substring_regex(text, r"\d{4}|\d+\W*[A-Za-z]{3}[a-z]*\W*\d\d"))
+    left = pd.Series(text.take(rows).to_numpy(zero_copy_only=False), index=rows, dtype=object)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for attempt in range(20):
@@ -170,7 +171,9 @@ def _parse_dates(text: pd.Series) -> np.ndarray:
             form = _format_of(left.iloc[0]) if attempt else "ISO8601"
             if form is None:
                 break
-            parsed = pd.to_datetime(left, format=form, errors="coerce", utc=True).dropna()
+            parsed = pd.to_datetime(
+                left, format=form, errors="coerce", utc=True, cache=False
+            ).dropna()
             if attempt and left.index[0] not in parsed.index:
                 break
             values = parsed.dt.tz_localize(None).to_numpy()

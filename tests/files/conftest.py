@@ -1,0 +1,15 @@
+import pytest
+
+from rlslab.data.file import File
+
+
+@pytest.fixture
+def load(tmp_path):
+    """load(text or bytes, **settings) -> the Recording of a file with that content."""
+
+    def load(content, name="log.csv", **settings):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return File(path=path, **settings).load()
+
+    return load
