@@ -77,8 +77,7 @@ class Composer:
             if group not in GROUPS:
                 if key not in config:
                     raise InputError(f"There is no setting '{key}'. {_nearest_key(key, config)}")
-                is_name = key in ("output_dir", *self.extra_keys) and plain(value) is not None
-                if is_name and isinstance(value, Typed) and not _is_number(config[key]):
+                if key == "output_dir" and isinstance(value, Typed) and value.parsed is not None:
                     value = value.text
                 config[key] = _as_node(plain(value), config)
                 if key in ROOT_SETTINGS and key not in unused:
@@ -110,7 +109,8 @@ class Composer:
                 self._check_option(group, name)
             template = cast(dict[str, Any], OmegaConf.to_container(self.compose(overrides)))
             del template["hydra"]
-            self._templates[overrides] = {**template, **self.extra_keys}
+            extra = {key: value for key, value in self.extra_keys.items() if key not in template}
+            self._templates[overrides] = template | extra
         return self._templates[overrides]
 
     def _check_option(self, group: str, name: str) -> None:
@@ -172,10 +172,6 @@ def _as_node(value: Any, config: Mapping[str, Any]) -> Any:
     found = re.search(r"\$\{([\w.]+)([:}])", value) if isinstance(value, str) else None
     interpolates = found and (found[2] == ":" or found[1].partition(".")[0] in config)
     return value if interpolates else escape(value)
-
-
-def _is_number(default: Any) -> bool:
-    return isinstance(default, int | float)
 
 
 def _nearest_key(key: str, config: Mapping[str, Any]) -> str:

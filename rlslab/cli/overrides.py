@@ -36,11 +36,13 @@ class Typed:
     text: str
 
     def suited_to(self, setting: Setting[Any]) -> Any:
-        if self.parsed is not None and _takes(setting, "any name"):
-            for reading in (self.words, self.text):
-                if _takes(setting, reading):
-                    return reading
-        return self.parsed
+        try:
+            takes_list = isinstance(setting.parse("any name"), list)
+        except (ValueError, TypeError):
+            return self.parsed
+        if self.parsed is None or isinstance(setting.default, int | float):
+            return self.parsed
+        return self.words if takes_list or isinstance(self.words, str) else self.text
 
 
 def plain(value: Any) -> Any:
@@ -128,14 +130,6 @@ def _parse(key: str, text: str, loader: ConfigLoader | None = None) -> Override 
         return OverridesParser.create(loader).parse_overrides([f"{key}={text}"])[0]
     except HydraException:
         return None
-
-
-def _takes(setting: Setting[Any], value: Any) -> bool:
-    try:
-        setting.parse(value)
-    except (ValueError, TypeError):
-        return False
-    return True
 
 
 def _items(text: str) -> list[str]:

@@ -39,8 +39,11 @@ class Address:
         uri = str(uri or os.environ.get("MLFLOW_TRACKING_URI") or "")
         if not uri:
             database = folder / "mlflow.db"
-        elif uri.startswith("sqlite:///") or (uri.endswith(".db") and "://" not in uri):
-            database = Path(uri.removeprefix("sqlite:///")).expanduser().absolute()
+        elif uri.startswith("sqlite:///"):
+            path = unquote(uri.removeprefix("sqlite:///").partition("?")[0])
+            database = Path(path).expanduser().absolute()
+        elif uri.endswith(".db") and "://" not in uri:
+            database = Path(uri).expanduser().absolute()
         elif uri == "databricks" or re.match(r"(?!file:|sqlite:)[a-z][a-z0-9+-]*://.", uri):
             return cls(uri, str(experiment), folder)
         else:

@@ -1,0 +1,84 @@
+"""Several runs, for a person at a terminal: the ranked table, and the curve of a search."""
+
+import math
+from collections import defaultdict
+
+from rlslab.cli.search import Search
+from rlslab.cli.terminal import Screen
+from rlslab.report import text
+from rlslab.report.naming import spelled
+from rlslab.report.ranking import Entry, Ranking, rank
+from rlslab.tracking.record import Sweep
+
+MOST_ROWS = 40
+MOST_TABLES = 12
+MOST_MESSAGES = 8
+BAR_WIDTH = 30
+
+
+def show_standings(screen: Screen, sweep: Sweep) -> None:
+    if sweep.title:
+        screen.say(sweep.title, "bold")
+    if sweep.question:
+        screen.say(sweep.question)
+    rankings = rank(sweep.records)
+    for position, ranking in enumerate(rankings[:MOST_TABLES]):
+        if position or sweep.title or sweep.question:
+            screen.say()
+        _show_ranking(screen, ranking)
+    if len(rankings) > MOST_TABLES:
+        screen.say(f"\nThe report has {len(rankings) - MOST_TABLES} more tables.")
+
+
+def show_failures(screen: Screen, sweep: Sweep) -> None:
+    """Each message once, with the runs that it stopped."""
+    stopped = defaultdict(list)
+    failures = any(record.result.status == "failed" for record in sweep.records)
+    rankings = rank(sweep.records) if failures else []
+    for ranking in rankings:
+        where = f" on {ranking.scenario}" if len(rankings) > 1 else ""
+        for entry in ranking.entries:
+            if entry.record.result.status == "failed":
+                stopped[entry.record.result.error].append(entry.label + where)
+    for message, labels in list(stopped.items())[:MOST_MESSAGES]:
+        screen.say(f"Failed: {text.listed(labels)}: {message}", "red", indent="  ")
+    if len(stopped) > MOST_MESSAGES:
+        screen.say(f"The report has {len(stopped) - MOST_MESSAGES} more such messages.")
+
+
+def show_curve(screen: Screen, search: Search) -> None:
+    """The error against λ, with bars on a logarithmic scale."""
+    scores = [entry.score for entry in search.entries if entry.score]
+    low, high = min(scores, default=1.0), max(scores, default=1.0)
+    rows = []
+    for entry in search.entries:
+        share = math.log(entry.score / low, high / low) if entry.score and high > low else 0
+        bar = "" if entry.score is None else "#" * (1 + round(share * (BAR_WIDTH - 1)))
+        remark = "best" if entry.record is search.best else _trouble(entry)
+        rows.append((spelled(search.lam(entry)), text.number(entry.score, 5), f"{bar} {remark}"))
+    screen.table(("lambda", search.metric, ""), rows, "lrl")
+
+
+def _show_ranking(screen: Screen, ranking: Ranking) -> None:
+    # Runs in trouble are ranked last, and must not be the ones that are cut.
+    clean = [entry for entry in ranking.entries if entry.is_clean]
+    entries = clean[:MOST_ROWS] + [e for e in ranking.entries if not e.is_clean][:MOST_ROWS]
+    rows = [
+        (
+            str(place) if entry.is_clean else "",
+            entry.label,
+            text.number(entry.score, 4),
+            text.ratio(entry.ratio),
+            _trouble(entry) or (text.interval(entry.interval) if entry.interval else ""),
+        )
+        for place, entry in enumerate(entries, start=1)
+    ]
+    screen.say(ranking.scenario, "bold")
+    screen.table(("", "run", ranking.metric, "ratio", "95% interval"), rows, "rlrrl")
+    if len(entries) < len(ranking.entries):
+        screen.say(f"  and {len(ranking.entries) - len(entries)} more in the report")
+    screen.say(ranking.verdict)
+
+
+def _trouble(entry: Entry) -> str:
+    return "" if entry.status == "finished" else entry.status

@@ -1,0 +1,99 @@
+"""Finished results on disk, on their way to the store.
+
+Each result is written here first, by whichever process computed it, and removed once it is
+stored. So workers never touch the store, and neither a dead server nor a kill loses work.
+"""
+
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from rlslab.tracking import codec
+from rlslab.tracking.address import Address
+from rlslab.tracking.provenance import digest
+from rlslab.tracking.record import Record
+
+
+@dataclass(frozen=True)
+class Ticket:
+    """How a result is to be stored."""
+
+    key: str
+    """See `run_key`."""
+    sweep_key: str | None = None
+    sweep_name: str = ""
+    fresh: bool = False
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A folder with a ticket and a record's files. It appears whole or not at all."""
+
+    folder: Path
+
+    @classmethod
+    def pack(cls, outbox: Path, ticket: Ticket, record: Record) -> "Parcel":
+        name = os.urandom(12).hex()
+        draft = outbox / f".{name}"
+        codec.write_record(record, draft / "files")
+        codec.write_json(draft / "ticket.json", asdict(ticket))
+        return cls(draft.rename(outbox / name))
+
+    @property
+    def files(self) -> Path:
+        return self.folder / "files"
+
+    @property
+    def ticket(self) -> Ticket:
+        return Ticket(**codec.read_json(self.folder / "ticket.json"))
+
+    def unpack(self) -> tuple[Ticket, Record]:
+        return self.ticket, codec.read_record(self.files)
+
+    def remove(self) -> None:
+        shutil.rmtree(self.folder.rename(self.folder.with_name(f".{self.folder.name}")))
+
+
+class Outbox:
+    """One command's folder of parcels. Its lock tells others that the command is alive."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._lock = FileLock(folder.with_suffix(".lock"), timeout=0, thread_local=False)
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        self._lock.acquire()
+        folder.mkdir(exist_ok=True)
+
+    @classmethod
+    def for_store(cls, address: Address | None, output_dir: Path) -> "Outbox":
+        """A new outbox, beside those of other commands for the same store."""
+        place = "untracked"
+        if address is not None:
+            # The default store keeps its name when output_dir is moved.
+            is_default = address.database == output_dir / "mlflow.db"
+            place = digest([is_default or str(address), address.experiment])[:12]
+        return cls(output_dir / "pending" / place / os.urandom(8).hex())
+
+    def parcels(self) -> list[Parcel]:
+        return [Parcel(path) for path in self.folder.iterdir() if not path.name.startswith(".")]
+
+    def abandoned(self) -> Iterator["Outbox"]:
+        """The outboxes beside this one whose commands have ended. Close each after use."""
+        for folder in sorted(self.folder.parent.iterdir()):
+            if folder.is_dir() and folder != self.folder:
+                with suppress(Timeout):
+                    yield Outbox(folder)
+
+    def close(self, keep: bool) -> None:
+        """With `keep`, the folder stays for a later command to finish its work."""
+        if not keep:
+            shutil.rmtree(self.folder, ignore_errors=True)
+        self._lock.release()
+        if not keep:
+            with suppress(OSError):
+                Path(self._lock.lock_file).unlink()

@@ -1,0 +1,61 @@
+"""Stored runs as a pandas DataFrame."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rlslab.tracking.address import DEFAULT_EXPERIMENT, Address
+from rlslab.tracking.codec import flat_config
+from rlslab.tracking.record import Record
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ROOT_KEYS = ("estimator", "data", "lambda", "p0", "steps", "trials", "seed")
+
+
+def load_results(
+    output_dir: str | Path = "outputs",
+    *,
+    sweep: str | None = None,
+    uri: str | None = None,
+    experiment: str = DEFAULT_EXPERIMENT,
+) -> "pd.DataFrame":
+    """A row for each stored run, oldest first.
+
+    The columns are `run_id`, `label`, `scenario` and `status`, the settings under their keys on
+    the command line, the metrics, and the estimates as `theta.NAME` and `stderr.NAME`.
+
+    `sweep` keeps the runs of one sweep: give its name, its study's name, or "last". `uri` and
+    `experiment` are the keys `tracking.uri` and `tracking.experiment`.
+    """
+    import pandas as pd
+
+    from rlslab.tracking.connection import store_errors
+    from rlslab.tracking.store import Store
+
+    store = Store(Address.of(output_dir, uri, experiment), create=False)
+    with store_errors(store.address):
+        records = store.records() if sweep is None else store.sweep(sweep).records
+    return pd.DataFrame([_row(record) for record in records])
+
+
+def _row(record: Record) -> dict[str, Any]:
+    result, config = record.result, flat_config(record.config)
+    row = {
+        "run_id": record.run_id,
+        "label": record.label,
+        "scenario": record.scenario,
+        "status": result.status,
+        **{key: config.get(key) for key in _ROOT_KEYS},
+        **{name: float("nan") if v is None else v for name, v in result.metrics.items()},
+        "seconds_per_sample": result.seconds_per_sample,
+        "error": result.error,
+        **{key: v for key, v in config.items() if key.startswith(("estimator.", "data."))},
+    }
+    for shared in ("estimator.lam", "estimator.p0"):
+        row.pop(shared, None)
+    if result.measured:
+        row.update(steps=result.steps, trials=result.trials, seed=None)
+    for group, values in (("theta", result.theta), ("stderr", result.stderr)):
+        row |= {f"{group}.{name}": v for name, v in zip(result.names, values, strict=False)}
+    return row
