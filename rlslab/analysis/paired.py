@@ -30,7 +30,7 @@ def trial_interval(errors: np.ndarray, reference: np.ndarray) -> Interval | None
 
 
 def block_interval(errors: np.ndarray, reference: np.ndarray, seed: int = 0) -> Interval | None:
-    """From one series of dependent rows, by resampling √N blocks of √N consecutive rows.
+    """From one series of dependent rows, by resampling blocks of consecutive rows.
 
     None with fewer than `FEWEST_ROWS` finite pairs.
     """
@@ -38,7 +38,8 @@ def block_interval(errors: np.ndarray, reference: np.ndarray, seed: int = 0) -> 
     rows = pairs.shape[1]
     if rows < FEWEST_ROWS:
         return None
-    count = math.isqrt(rows)
+    # Few and long: an estimator's memory ties rows together, and Student's t pays for the few.
+    count = round(1.5 * math.cbrt(rows))
     blocks = np.add.reduceat(pairs, np.arange(count) * rows // count, axis=1)
     return _interval(blocks, blocks @ _draws(count, seed), inflation=count / (count - 1))
 

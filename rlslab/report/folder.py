@@ -34,7 +34,10 @@ def write_report(sweep: Sweep, folder: Path, export: bool) -> Path:
 
 def _earlier_files(folder: Path) -> set[str]:
     """Those of an earlier report, which the new one may replace."""
-    return set(manifest.read_manifest(folder).files) if (folder / manifest.FILE).exists() else set()
+    try:
+        return set(manifest.read_manifest(folder).files)
+    except InputError:
+        return set()
 
 
 def _write_files(sweep: Sweep, folder: Path, export: bool) -> list[str]:
@@ -74,7 +77,7 @@ def _move_in(staging: Path, folder: Path, files: list[str], earlier: set[str]) -
     for name in files:
         if name not in earlier and (folder / name).exists():
             raise InputError(
-                f"'{folder / name}' is not part of a report, and would be overwritten. "
+                f"'{folder / name}' is not part of a report that this rlslab knows, and would be overwritten. "
                 "Move it, or choose another folder."
             )
     for name in files:

@@ -10,7 +10,6 @@ from rlslab.report.figures.shapes import (
     BAND_OPACITY,
     GRID,
     INK,
-    Axis,
     Heat,
     Panel,
     Series,
@@ -33,7 +32,7 @@ def plotly_panel(panel: Panel) -> Json:
     bands = [_band(series, panel) for series in panel.series if series.band]
     lines = [_line(series, panel) for series in panel.layers]
     heat = [_heat(panel.heat)] if panel.heat else []
-    x, y = _axis(panel.x, panel), _axis(panel.y, panel)
+    x, y = _axis(panel, "x"), _axis(panel, "y")
     if panel.is_square:
         y["scaleanchor"] = "x"
     layout = {
@@ -122,24 +121,25 @@ def _heat(heat: Heat) -> Json:
     }
 
 
-def _axis(axis: Axis, panel: Panel) -> Json:
+def _axis(panel: Panel, name: str) -> Json:
+    axis = panel.axis(name)
     drawn: Json = {
         "title": {"text": inert(axis.title, 50), "standoff": 8},
         "automargin": True,
         "showgrid": panel.heat is None,
         "gridcolor": GRID,
         "zeroline": False,
-        "exponentformat": "power",
+        "exponentformat": "e",
         "minexponent": 4,
         "ticklabelstandoff": 4,
     }
     if axis.log:
-        drawn |= {"type": "log", "minorloglabels": "complete", "nticks": 7}
+        drawn["type"] = "log"
     if axis.limits:
         drawn["range"] = [math.log10(end) if axis.log else float(end) for end in axis.limits]
     if axis.ticks:
         drawn["tickvals"] = [position for position, _ in axis.ticks]
-        drawn["ticktext"] = [inert(name, 48 if axis is panel.y else 20) for _, name in axis.ticks]
+        drawn["ticktext"] = [inert(text, 48 if name == "y" else 20) for _, text in axis.ticks]
     return drawn
 
 

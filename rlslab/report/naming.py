@@ -1,12 +1,11 @@
 """A run's settings under their command-line names, and names that show only what differs."""
 
 import json
-import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-from rlslab.report.text import shortened
+from rlslab.report.text import plain_exponent, shortened
 from rlslab.tracking.record import Record
 
 ROOT_KEYS = {"lam": "lambda", "p0": "p0"}
@@ -35,10 +34,10 @@ def spelled(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{','.join(map(spelled, value))}]"
     if isinstance(value, float):
+        # 14 digits hide the rounding of a swept range, as in 0.30000000000000004.
         brief = f"{value:g}"
-        exact = brief if float(brief) == value and abs(value) >= 1e6 else repr(float(value))
-        return re.sub(r"e\+?(-?)0*", r"e\1", exact.removesuffix(".0"))
-    if isinstance(value, int) and 1e6 <= abs(value) < 2**53:
+        return plain_exponent(brief if float(brief) == value else f"{value:.14g}")
+    if isinstance(value, int) and 1e6 <= abs(value) < 1e14:
         return spelled(float(value))
     return json.dumps(value, default=str, sort_keys=True, ensure_ascii=False)
 

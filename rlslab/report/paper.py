@@ -25,6 +25,7 @@ _LATEX = {
     "±": r"$\pm$",
     "µ": r"$\mu$",
     "\N{SOFT HYPHEN}": r"\-",
+    "\N{NO-BREAK SPACE}": "~",
     # pdfLaTeX has no Greek in text. Capitals that look Latin, and omicron, have no command.
     **{
         letter: f"$\\{name.title() if letter.isupper() else name}$"

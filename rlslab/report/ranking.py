@@ -153,13 +153,7 @@ def _verdict(entries: list[Entry], error: str) -> tuple[str, bool]:
         return f"{best.label} is {role}, with a {error} of {score}{aside}.", bool(trouble)
     tied = [entry for entry in rivals if entry.tied]
     if tied:
-        names = text.listed([best.label, *(entry.label for entry in tied)])
-        unsure = next((entry for entry in tied if entry.interval), None)
-        if unsure is None:
-            reason = f"have the same {error} to rounding, {score}"
-        else:
-            reason = f"cannot be told apart; {_margin(best, unsure, error)}"
-        return f"No clear winner: {names} {reason}{aside}.", False
+        return f"No clear winner: {_tie(best, tied, error)}{aside}.", False
     margin = _margin(best, rivals[0], error)
     if any(entry.interval is None for entry in rivals):
         result = best.record.result
@@ -167,6 +161,16 @@ def _verdict(entries: list[Entry], error: str) -> tuple[str, bool]:
         cause = "a single trial gives" if single else "these data give"
         return f"No clear winner, since {cause} no interval: {margin}{aside}.", False
     return f"{best.label} wins with a {error} of {score}: {_gap(rivals[0])}{aside}.", True
+
+
+def _tie(best: Entry, tied: list[Entry], error: str) -> str:
+    unsure = next((entry for entry in tied if entry.interval), None)
+    if unsure is None:
+        names = text.listed([entry.label for entry in (best, *tied)])
+        return f"{names} have the same {error} to rounding, {text.number(best.score)}"
+    others = len(tied) - 1
+    more = f"; {text.counted(others, 'more run')} may be as good" if others else ""
+    return _margin(best, unsure, error) + more
 
 
 def _margin(best: Entry, rival: Entry, error: str) -> str:

@@ -87,7 +87,7 @@ def results_sheet(rankings: Sequence[Ranking], run_numbers: dict[int, int]) -> S
         Column("status", [] if is_clean else list(map(_status, entries)), is_text=True),
         _words("ranked by", ["" if is_uniform else METRIC_WORDS[r.metric] for r, _, _ in rows]),
         _numbers(error, [entry.score for entry in entries]),
-        _numbers("× best", [entry.ratio for entry in entries], text.ratio),
+        _numbers("×\N{NO-BREAK SPACE}best", [entry.ratio for entry in entries], text.ratio),
         Column("95% interval", list(map(_interval, entries))),
         *(_numbers(_heading(name), [r.metrics.get(name) for r in results]) for name in metrics),
         _numbers("time per sample", [r.seconds_per_sample for r in results], text.duration),

@@ -9,7 +9,6 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from rlslab.report.figures.shapes import (
     BAND_OPACITY,
@@ -98,10 +97,10 @@ def _draw_panel(axes: Axes, panel: Panel, title_length: int) -> None:
         if series.whiskers:
             low, high = (drawable(end, panel.x.log) for end in series.whiskers)
             axes.hlines(y, low, high, color=series.colour)
-    for name, value in panel.rules:
-        (axes.axvline if name == "x" else axes.axhline)(value, color=INK, linewidth=0.6, zorder=1)
-    _set_axis(axes, "x", panel.x)
-    _set_axis(axes, "y", panel.y)
+    for along, value in panel.rules:
+        (axes.axvline if along == "x" else axes.axhline)(value, color=INK, linewidth=0.6, zorder=1)
+    for name in ("x", "y"):
+        _set_axis(axes, name, panel.axis(name))
     if panel.is_square:
         axes.set_aspect("equal", adjustable="datalim")
 
@@ -120,13 +119,11 @@ def _set_axis(axes: Axes, name: str, axis: Axis) -> None:
     drawn = axes.xaxis if name == "x" else axes.yaxis
     if axis.log:
         axes.set(**{f"{name}scale": "log"})
-    if axis.limits:
-        axes.set(**{f"{name}lim": axis.limits})
+        axes.minorticks_off()
+    # Setting ticks would widen the axis to take them all in.
+    limits = axis.limits or tuple(drawn.get_view_interval())
     if axis.ticks:
         names = [inert(text, 40 if name == "y" else 14) for _, text in axis.ticks]
         drawn.set_ticks([position for position, _ in axis.ticks], names)
-    elif axis.log and np.ptp(np.log10(drawn.get_view_interval())) < 2.5:
-        # Too few powers of ten to read the axis by.
-        drawn.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        drawn.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        drawn.set_minor_formatter(NullFormatter())
+    if axis.limits or axis.ticks:
+        axes.set(**{f"{name}lim": limits})

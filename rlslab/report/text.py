@@ -25,14 +25,19 @@ def number(value: complex | None, digits: int = 3) -> str:
         return "–"
     if 10**digits - 0.5 <= abs(value) < 1e6:
         return f"{value:.0f}"
-    return re.sub(r"e\+?(-?)0*", r"e\1", f"{value:#.{digits}g}").removesuffix(".")
+    return plain_exponent(f"{value:#.{digits}g}").removesuffix(".")
+
+
+def plain_exponent(numeral: str) -> str:
+    """1e-06 as 1e-6, and 1e+06 as 1e6."""
+    return re.sub(r"e\+?(-?)0*", r"e\1", numeral)
 
 
 def ratio(value: float | None) -> str:
     """A ratio, with the digits that it takes to tell it from 1."""
-    if value is None or not 0 < abs(value - 1) < 0.1:
+    if value is None or not 0 < abs(value - 1) < 0.01:
         return number(value)
-    return f"{value:.{min(1 - math.floor(math.log10(abs(value - 1))), 7)}f}"
+    return f"{value:.{min(-math.floor(math.log10(abs(value - 1))), 8)}f}"
 
 
 def interval(bounds: tuple[float, float] | None) -> str:

@@ -91,3 +91,26 @@ def grid(lambdas, priors, noises=(1.0,)):
                 record.result.notes = [Note("prior", f"The prior still moves θ by {error:.3f}.")]
                 records.append(record)
     return records
+
+
+HOSTILE = [
+    "</script><script>window.ran=1</script>",
+    '<a href="x"><b>bold</b></a> &amp;',
+    "=1+1",
+    "${x} $\\frac{$ %{y}",
+    "_a|b*c #1 ~^",
+    '"><img src=x onerror=window.ran=1>',
+]
+
+
+def hostile():
+    """Runs with markup of every kind wherever a user can put text."""
+    records = []
+    for i, name in enumerate(HOSTILE):
+        record = simulated(0.1 * (i + 1), data={"column": HOSTILE[i % 2]}, label=name, form=name)
+        record.scenario, record.result.names = HOSTILE[i % 2], HOSTILE[:4]
+        record.result.notes = [Note(name, name)]
+        record.result.curves["time"] = np.datetime64("2024-01-01") + STEPS
+        record.result.facts |= {"time_name": HOSTILE[1], "reading": name}
+        records.append(record)
+    return [*records, failed(RunSpec(HOSTILE[2], HOSTILE[0]), HOSTILE[2])]

@@ -21,6 +21,7 @@ from rlslab.report.text import counted
 from rlslab.result import METRICS
 
 MOST_PANELS = 6
+MOST_BANDS = 4
 _NOT_SIGNALS = {"step", "time", "gain_norm", "theory_param_error", *METRICS}
 _NOT_SIGNALS |= {f"{name}_{end}" for name in METRICS for end in ("low", "high")}
 
@@ -40,7 +41,8 @@ def error_figures(cast: Sequence[Drawn]) -> list[Figure]:
         _panel(cast, "Size of P", "tr(P)", _curves(cast, "trace_p"), log=None),
     ]
     has_bands = any(series.band for series in errors)
-    caption = "Bands hold the middle 80% of the trials. " if has_bands else ""
+    whose = f", for the best {MOST_BANDS} runs" if len(cast) > MOST_BANDS else ""
+    caption = f"Bands hold the middle 80% of the trials{whose}. " if has_bands else ""
     if any(has_values(series) for series in theory):
         caption += "Dashed lines are the theory for independent regressors. "
     return figure_of("error", f"{title} and tr(P)", caption, panels)
@@ -127,7 +129,7 @@ def gain_figures(cast: Sequence[Drawn]) -> list[Figure]:
         for name, values in run.result.curves.items()
         if name not in _NOT_SIGNALS and values.ndim == 1 and values.dtype.kind in "fiub"
     )
-    panels = [_panel(cast, "Gain", "‖K‖", _curves(cast, "gain_norm"), log=None)]
+    panels = [_panel(cast, "Norm of the gain", "‖K‖", _curves(cast, "gain_norm"), log=None)]
     for name in list(signals)[: MOST_PANELS - 1]:
         title = name.replace("_", " ").replace("lambda", "λ")
         panels.append(_panel(cast, title[:1].upper() + title[1:], "", _curves(cast, name), False))
@@ -173,10 +175,10 @@ def _autocorrelation(cast: Sequence[Drawn]) -> Panel:
 def _curves(cast: Sequence[Drawn], name: str) -> list[Series]:
     _, x = time_axis(cast)
     series = []
-    for run in cast:
+    for place, run in enumerate(cast):
         curves = run.result.curves
         if name in curves:
-            has_band = f"{name}_low" in curves and run.result.trials > 1
+            has_band = f"{name}_low" in curves and run.result.trials > 1 and place < MOST_BANDS
             band = (curves[f"{name}_low"], curves[f"{name}_high"]) if has_band else None
             series.append(Series(curves[x], curves[name], run.name, run.colour, band=band))
     return [one for one in series if has_values(one)]

@@ -1,10 +1,13 @@
 """The parts of a figure. All text is plain: each drawing library escapes it in its own way."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
+
+from rlslab.report.text import plain_exponent
 
 # Okabe and Ito's colours, with indigo and grey in place of their yellow and black: yellow is
 # faint on white, and black is kept for the truth and for theory.
@@ -79,6 +82,18 @@ class Panel:
         """How many lines of text the y axis needs room for."""
         return len(self.y.ticks)
 
+    def axis(self, name: str) -> Axis:
+        """The axis "x" or "y". A logarithmic one gets its ticks here, since the libraries' own
+        are either too few or too crowded."""
+        axis: Axis = getattr(self, name)
+        if not axis.log or axis.ticks:
+            return axis
+        parts = [getattr(series, name) for series in self.series]
+        parts += [end for series in self.series if name == "x" for end in series.whiskers or ()]
+        values = drawable(np.array(axis.limits or np.concatenate(parts)), log=True)
+        values = values[np.isfinite(values)]
+        return replace(axis, ticks=_log_ticks(values.min(), values.max())) if len(values) else axis
+
     @property
     def layers(self) -> list[Series]:
         """The series from back to front: the first lies above the rest, and ink above all."""
@@ -115,6 +130,20 @@ def drawable(values: np.ndarray, log: bool = False) -> np.ndarray:
     values = values.astype(float)
     fits = (values >= 1 / _LARGEST) if log else (values >= -_LARGEST)
     return np.where(fits & (values <= _LARGEST), values, np.nan)
+
+
+def _log_ticks(low: float, high: float) -> list[tuple[float, str]]:
+    """The sparsest round values of which at least three lie within the ends."""
+    first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
+    stride = max(math.ceil((last - first) / 7), 1)
+    powers = [10.0**power for power in range(first, last + 1) if power % stride == 0]
+    fine = 10.0 ** math.floor(math.log10(max(high - low, 1e-9 * high) / 3))
+    choices = [
+        *(np.outer(powers, steps).ravel() for steps in ([1], [1, 2, 5], [1, 1.5, 2, 3, 5, 7])),
+        *(step * (math.floor(low / step) + np.arange(1, 9)) for step in (5 * fine, 2 * fine, fine)),
+    ]
+    ticks = next((t for t in choices if ((t >= low) & (t <= high)).sum() >= 3), [low])
+    return [(float(tick), plain_exponent(f"{tick:g}")) for tick in ticks]
 
 
 def has_values(series: Series, log: bool = False) -> bool:

@@ -1,0 +1,96 @@
+"""The page in headless Chromium, with the network off."""
+
+import shutil
+
+import pytest
+from report.made import HOSTILE, diverged, grid, hostile
+
+from rlslab.report import build_report
+from rlslab.tracking.record import Sweep
+
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+ALL_DRAWN = """() => [...document.querySelectorAll('.plot')].every(
+    plot => plot.dataset.state === 'drawn' || plot.closest('details:not([open])'))"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if program is None:
+        pytest.skip("there is no chromium on PATH")
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=program, args=FLAGS)
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    """Opens a sweep's page, and afterwards checks that it stayed quiet and fetched nothing."""
+    context = browser.new_context(offline=True)
+    page, trouble = context.new_page(), []
+    page.set_default_timeout(120_000)
+    page.on("console", lambda message: trouble.append(message.text))
+    page.on("pageerror", trouble.append)
+    page.on("request", lambda sent: sent.is_navigation_request() or trouble.append(sent.url))
+
+    def show(sweep):
+        page.goto((build_report(sweep, tmp_path) / "index.html").as_uri())
+        page.wait_for_function(ALL_DRAWN)
+        return page
+
+    yield show
+    context.close()
+    assert trouble == []
+
+
+def test_every_plot_is_drawn_and_tables_sort_and_legends_hide(show):
+    records = grid([0.5, 0.9, 0.99, 0.999, 1], [0.01, 1e4])
+    diverged(records[0]).result.metrics["param_error"] = None
+    page = show(Sweep(records))
+    plots = page.locator(".plot")
+    assert plots.count() > 20
+    marks = ".js-line[d], .point[d], .hm image"
+    assert plots.filter(has=page.locator(marks)).count() == plots.count()
+
+    def column_after_click(title):
+        header = page.locator("#results th").filter(has_text=title).first
+        header.click()
+        place = header.evaluate("cell => cell.cellIndex") + 1
+        return page.locator(f"#results td:nth-child({place})").all_inner_texts()
+
+    *errors, missing = column_after_click("parameter error")
+    assert (errors, missing) == (sorted(errors, key=float), "–")
+    assert column_after_click("parameter error") == [*errors[::-1], "–"]
+    assert column_after_click("run") == [str(number) for number in range(1, 11)]
+
+    figure = page.locator("#settings figure").first
+    assert figure.locator(".js-line").count() == 2
+    figure.locator(".legend button").first.click()
+    assert figure.locator(".js-line").count() == 1
+
+
+def test_a_closed_scenario_is_drawn_when_it_opens(show):
+    page = show(Sweep(grid([0.99], [1e4], noises=[1, 2, 3, 4])))
+    assert page.locator("#scenario-4 .js-line").count() == 0
+    page.locator("#scenario-4 summary").click()
+    page.locator("#scenario-4 .js-line").first.wait_for(state="attached")
+    page.wait_for_function(ALL_DRAWN)
+
+
+def test_hostile_names_stay_text(show):
+    page = show(Sweep(hostile(), command=HOSTILE[0], title=HOSTILE[5], question=HOSTILE[1]))
+    assert page.evaluate("window.ran") is None
+    assert page.locator("h1").inner_text() == HOSTILE[5]
+    assert set(HOSTILE) <= set(page.locator("#results td").all_inner_texts())
+    assert set(HOSTILE) <= set(page.locator(".ytick text").all_text_contents())
+    assert HOSTILE[1] in page.locator(".xtitle").all_text_contents()
+    assert page.locator("main img, main b, .main-svg a").count() == 0

@@ -1,0 +1,103 @@
+import json
+
+import numpy as np
+import pytest
+from report.made import HOSTILE, diverged, grid, hostile, simulated
+
+from rlslab.report.content import Content
+from rlslab.report.figures.shapes import Axis, Panel, Series
+from rlslab.report.interactive import plotly_panel
+from rlslab.report.static import draw
+from rlslab.tracking.record import Sweep
+
+
+def figures_of(records):
+    return dict(Content(Sweep(records)).named_figures())
+
+
+def test_two_hundred_runs_draw_eight_lines_from_the_best_to_the_worst():
+    records = grid(np.linspace(0.9, 0.995, 20), list(range(1, 11)))
+    figures = figures_of(records)
+    lines = [s for s in figures["error"].panels[0].series if s.name != "theory"]
+    assert len({line.colour for line in lines}) == len(lines) == 8
+    by_error = sorted((r.result for r in records), key=lambda r: r.metrics["param_error"])
+    assert lines[0].y is by_error[0].curves["param_error"]
+    assert lines[-1].y is by_error[-1].curves["param_error"]
+    errors = np.reshape([r.result.metrics["param_error"] for r in records], (20, 10))
+    np.testing.assert_array_equal(figures["heat-map"].panels[0].heat.values, errors.T)
+
+
+def test_a_swept_setting_is_drawn_in_order_with_theory_gaps_and_untuned_rivals():
+    records = grid([1.0, 0.9, 0.999, 0.99], [1e4])
+    for record in records:
+        record.result.facts["theory"] = {"param_error": 0.3, "best_lambda": 0.99}
+    diverged(records[1])
+    rival = simulated(0.15, "auto", p0=1e4)
+    (panel,) = figures_of([*records, rival])["setting-1"].panels
+    drawn = {series.name: series for series in panel.series}
+    assert [name for _, name in panel.x.ticks] == ["0.9", "0.99", "0.999", "1"]
+    expected = [np.nan, *(records[i].result.metrics["param_error"] for i in (3, 2, 0))]
+    np.testing.assert_array_equal(drawn["rls"].y, expected)
+    assert set(drawn["theory"].y) == {0.3}
+    assert set(drawn["auto"].y) == {rival.result.metrics["param_error"]}
+    assert panel.rules == [("x", drawn["rls"].x[1])]
+
+
+def test_a_data_setting_is_drawn_across_scenarios():
+    records = grid([0.99], [1e4], noises=[4.0, 1.0, 2.0])
+    figure = figures_of(records)["setting-1"]
+    (series,) = figure.panels[0].series
+    assert figure.title == "Error against data.noise"
+    assert series.x.tolist() == [1, 2, 4]
+    assert series.y / series.y[0] == pytest.approx([1, 2, 4], rel=0.05)
+
+
+def test_trace_p_meets_the_squared_error_only_for_runs_with_nis():
+    known, unknown = simulated(0.1, "kalman"), simulated(0.2, "rls")
+    unknown.result.metrics["nis"] = None
+    (panel,) = figures_of([known, unknown])["calibration"].panels
+    assert panel.title == "kalman"
+    np.testing.assert_array_equal(panel.series[0].y, known.result.curves["param_error"] ** 2)
+
+
+def test_any_signal_of_an_estimator_gets_a_panel():
+    record = simulated(0.1)
+    record.result.curves["effective_lambda"] = np.linspace(0.9, 1, 200)
+    assert figures_of([record])["gain"].panels[1].title == "Effective λ"
+
+
+def test_complex_parameters_get_a_panel_for_each_part():
+    record = simulated(0.1)
+    curves = record.result.curves
+    curves["theta"], curves["truth"] = curves["theta"] * 1j, curves["truth"] * 1j
+    real, imaginary, *_ = figures_of([record])["estimates"].panels
+    assert (real.title, imaginary.title) == ("theta1, real part", "theta1, imaginary part")
+    assert (set(real.series[1].y), set(imaginary.series[1].y)) == ({0}, {1})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("value", [0.0, -1.0, np.nan, np.inf, 1e300, 1e-300])
+def test_extreme_curves_can_be_drawn(value):
+    record = simulated(0.1)
+    for name in record.result.curves.keys() - {"step"}:
+        record.result.curves[name][2:] = value
+    figures = figures_of([record])
+    for panel in (panel for figure in figures.values() for panel in figure.panels):
+        json.dumps(plotly_panel(panel), allow_nan=False)
+    draw(figures["error"]).draw_without_rendering()
+
+
+def test_rounding_for_the_page_keeps_small_changes_of_a_large_value():
+    y = 1e6 + np.sin(np.arange(50)) / 100
+    (trace,) = plotly_panel(Panel(Axis(), Axis(), [Series(np.arange(50), y)]))["data"]
+    np.testing.assert_allclose(trace["y"], y, rtol=0, atol=1e-4)
+
+
+def test_matplotlib_takes_no_name_for_mathtext_and_hides_none():
+    figures = figures_of(hostile())
+    shown = set()
+    for key in ("scenario-1-error", "scenario-2-estimates"):
+        drawn = draw(figures[key])
+        drawn.draw_without_rendering()
+        shown |= {text.get_text().replace(r"\$", "$").strip() for text in drawn.legends[0].texts}
+    assert set(HOSTILE) <= shown

@@ -1,0 +1,172 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from report.made import diverged, failed, measured, simulated
+
+from rlslab.report.league import league, league_verdict
+from rlslab.report.ranking import rank
+from rlslab.result import RunSpec
+
+NOISE = np.random.default_rng(0).chisquare(1, 900)
+
+
+def labels(ranking):
+    return [entry.label for entry in ranking.entries]
+
+
+def test_a_clear_winner_is_named_with_its_margin_and_interval():
+    (ranking,) = rank([simulated(0.4, lam=0.9), simulated(0.2, lam=0.99, noise_seed=1)])
+    best, second = ranking.entries
+    assert (ranking.metric, ranking.winner) == ("param_error", best)
+    assert labels(ranking) == ["rls lambda=0.99", "rls lambda=0.9"]
+    assert second.ratio == second.score / best.score
+    assert 1 < second.interval[0] < 2 < second.interval[1]
+    assert ranking.verdict.startswith("rls lambda=0.99 wins")
+    assert f"95% interval {second.interval[0]:.2f} to {second.interval[1]:.2f}" in ranking.verdict
+
+
+def test_an_interval_around_one_is_no_clear_winner():
+    (ranking,) = rank([simulated(0.2, "rls"), simulated(0.2, "kalman", noise_seed=1)])
+    assert ranking.entries[1].interval[0] < 1
+    assert ranking.winner is None
+    assert ranking.verdict.startswith("No clear winner")
+
+
+def test_the_winner_must_also_beat_an_erratic_run_further_down():
+    erratic = simulated(0.2, "nlms")
+    erratic.result.errors[0] *= 30
+    erratic.result.metrics["param_error"] = np.sqrt(erratic.result.errors.mean())
+    (ranking,) = rank([simulated(0.2, "rls"), simulated(0.202, "kalman"), erratic])
+    assert [entry.tied for entry in ranking.entries] == [False, False, True]
+    assert ranking.winner is None
+
+
+@pytest.mark.parametrize("errors", [(0.2, 0.2 * (1 + 1e-11)), (1e-16, 5e-16), (0.0, 0.0)])
+def test_a_steady_difference_in_rounding_is_no_win(errors):
+    (ranking,) = rank([simulated(errors[0], "ls"), simulated(errors[1], "rls")])
+    assert ranking.verdict.startswith("No clear winner: ls and rls have the same")
+
+
+def test_a_single_trial_gives_no_interval_and_says_so():
+    (ranking,) = rank([simulated(0.2, "rls", trials=1), simulated(0.9, "nlms", trials=1)])
+    assert ranking.entries[1].interval is None
+    assert ranking.winner is None
+    assert "a single trial gives no interval" in ranking.verdict
+
+
+def test_without_a_truth_simulations_are_ranked_by_prediction():
+    records = [simulated(0.5, "rls"), simulated(0.2, "kalman")]
+    for record in records:
+        record.result.truth = record.result.metrics["param_error"] = None
+    (ranking,) = rank(records)
+    assert (ranking.metric, ranking.entries[0].score) == ("prediction_error", 1.2)
+
+
+def test_diverged_and_failed_runs_stay_and_never_beat_a_clean_one():
+    broken = failed(RunSpec("ivrls", "static", trials=40))
+    (ranking,) = rank([broken, diverged(simulated(0.01, "nlms"), 3), simulated(5.0, "rls")])
+    assert labels(ranking) == ["rls", "nlms", "ivrls"]
+    statuses = [entry.status for entry in ranking.entries]
+    assert statuses == ["finished", "diverged in 3 of 40 trials", "failed"]
+    assert "1 run diverged and 1 run failed" in ranking.verdict
+
+
+def test_without_a_clean_run_nothing_wins():
+    (ranking,) = rank([diverged(simulated(0.1))])
+    assert (ranking.winner, ranking.verdict) == (None, "No winner: 1 run diverged.")
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"seed": 1}, "static seed=1"),
+        ({"steps": 500}, "static steps=500"),
+        ({"trials": 7}, "static trials=7"),
+        ({"data_settings": {"noise": 2.0}}, "static data.noise=2"),
+        ({"data": "drifting"}, "drifting"),
+    ],
+)
+def test_runs_on_different_simulations_are_never_compared(change, name):
+    other = simulated(0.1)
+    other.result.spec = replace(other.result.spec, **change)
+    rankings = rank([simulated(0.2), other])
+    assert [len(ranking.entries) for ranking in rankings] == [1, 1]
+    assert rankings[1].scenario == name
+
+
+def test_labels_name_only_what_differs():
+    records = [
+        simulated(0.1, "rls", lam=0.99, p0=1e4, form="ud"),
+        simulated(0.2, "rls", lam=0.99, p0=1e4, form="qr"),
+        simulated(0.3, "wrls", lam=0.1 + 0.2, p0=10000, form="riccati"),
+        simulated(0.4, "auto", p0=1e4),
+        simulated(0.5, "auto", p0=1e4),
+        simulated(0.6, "kalman", lam=1.0, p0=1e4, label="Tuned"),
+    ]
+    assert labels(rank(records)[0]) == [
+        "rls lambda=0.99 form=ud",
+        "rls lambda=0.99 form=qr",
+        "wrls lambda=0.3",
+        "auto",
+        "auto #2",
+        "Tuned",
+    ]
+
+
+def test_models_of_one_column_are_ranked_on_the_rows_that_all_scored():
+    short, long = NOISE.copy(), 1.5 * NOISE
+    short[:50], short[50:100] = np.nan, 1e6
+    long[:100] = long[400] = np.nan
+    records = [measured(long, na=9), measured(short[:800], na=1, file="copy.csv")]
+    (ranking,) = rank(records)
+    assert ranking.scenario == "y in log.csv"
+    assert labels(ranking) == ["rls data.na=1", "rls data.na=9"]
+    common = np.delete(NOISE[100:800], 300)
+    assert ranking.entries[0].score == pytest.approx(np.sqrt(common.mean()))
+    assert ranking.entries[1].interval == pytest.approx((1.5**0.5, 1.5**0.5))
+    assert "699 rows" in ranking.basis
+
+
+@pytest.mark.parametrize("other", [{"output": "z"}, {"content": "0b"}, {"sheet": "Second"}])
+def test_another_column_content_or_sheet_is_another_scenario(other):
+    rankings = rank(
+        [measured(NOISE, sheet="First"), measured(NOISE, **{"sheet": "First", **other})]
+    )
+    assert len({ranking.scenario for ranking in rankings}) == 2
+
+
+def test_a_run_that_diverged_on_a_file_takes_no_rows_from_the_others():
+    broken = failed(RunSpec("els", "file", {}, {"path": "log.csv", "y": "y", "na": 0}))
+    (ranking,) = rank([broken, diverged(measured(NOISE / 9, "nlms"), 800), measured(NOISE)])
+    assert [entry.score for entry in ranking.entries] == [np.sqrt(NOISE.mean()), None, None]
+
+
+def test_runs_with_no_row_in_common_have_no_winner():
+    early, late = NOISE.copy(), 4 * NOISE
+    early[450:] = late[:450] = np.nan
+    (ranking,) = rank([measured(early, x=["a"]), measured(late, x=["b"])])
+    assert ranking.winner is None
+    assert "no row in common" in ranking.basis
+
+
+def test_the_league_has_mean_and_worst_regret_and_puts_divergence_last():
+    errors = {"rls": (1, 6), "auto": (1.5, 2), "nlms": (1, 1)}
+    records = [
+        simulated(error, name, {"noise": noise})
+        for name, pair in errors.items()
+        for noise, error in enumerate(pair)
+    ]
+    diverged(records[-1])
+    standings = league(rank(records))
+    assert [one.label for one in standings] == ["auto", "rls", "nlms"]
+    assert [one.mean_regret for one in standings] == pytest.approx([1.25, 2, 1])
+    assert [one.worst_regret for one in standings] == pytest.approx([1.5, 3, np.inf])
+    assert "auto has the lowest mean regret, 1.25" in league_verdict(standings, 2)
+
+
+def test_ranking_loads_no_plotting_library():
+    code = "import sys, rlslab.report.ranking; print({'plotly', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
