@@ -64,6 +64,7 @@ def without_spacers(table: Table, empty: np.ndarray, layout: Layout) -> Table:
         table,
         rows=len(kept),
         fetch=lambda indices: [column.take(kept) for column in table.fetch(indices)],
+        fetch_numbers=None,
         lines=lines[kept],
         account=[*table.account, counted(int(empty.sum()), "empty row") + " skipped"],
     )

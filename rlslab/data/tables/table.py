@@ -42,6 +42,8 @@ class Table:
     """Text cells of the first rows, which can show the decimal mark where a column does not."""
     split_stamp: int | None = None
     """A column of dates whose time of day is in the next column, under the same name."""
+    fetch_numbers: Callable[[list[int]], list[Any]] | None = None
+    """A faster `fetch` for columns that are wanted as numbers."""
     _numbers: dict[int, NumberColumn] = field(default_factory=dict, init=False)
     _times: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict, init=False)
 
@@ -66,7 +68,8 @@ class Table:
                 "would explain itself. For its own past values, set data.na."
             )
         fresh = sorted(set(found.values()) - self._numbers.keys())
-        for index, cells in zip(fresh, self.fetch(fresh) if fresh else [], strict=True):
+        fetch = self.fetch_numbers or self.fetch
+        for index, cells in zip(fresh, fetch(fresh) if fresh else [], strict=True):
             self._numbers[index] = read_numbers(cells, self, self.cell_place(index))
             self._numbers[index].values.flags.writeable = False
         read = [self._numbers[index] for index in found.values()]

@@ -1,13 +1,11 @@
-"""A delimited text table. Arrow sorts out its lines, and pandas splits those that are data."""
+"""A delimited text table. Which lines are data is decided here, for all lines at once."""
 
-import io
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -22,11 +20,11 @@ from rlslab.data.tables.names import matches
 from rlslab.data.tables.numbers import where
 from rlslab.data.tables.options import ReadOptions
 from rlslab.data.tables.table import Table
+from rlslab.data.tables.text_columns import TextColumns
 from rlslab.errors import InputError
 
 _SAMPLE_CHARACTERS = 300_000
 _MAX_PREAMBLE = 100_000
-_CHUNK_CELLS = 2_000_000
 _MAX_CELL_LINES = 100
 # Stands for a line that went into a quoted cell above, so that lines keep their numbers.
 _JOINED = "\x1e"
@@ -57,11 +55,12 @@ def read_text(content: bytes, title: str, options: ReadOptions, wanted: Sequence
     empty = body.drop_footer(CellReader(options))
     body.check_widths(empty, has_quotes)
     empty = empty[: len(body.lines)]
+    columns = TextColumns(body.lines, dialect.sep, len(layout.names), options, title)
     table = Table(
         title,
         layout.names,
         len(body.lines),
-        _column_reader(body.lines, dialect, title),
+        columns.text,
         options,
         account=[f"{encoding} text", *dialect.account(skip + 1), *body.account],
         warnings=body.warnings,
@@ -70,6 +69,7 @@ def read_text(content: bytes, title: str, options: ReadOptions, wanted: Sequence
         sep=dialect.sep if len(layout.names) > 1 else None,
         sample=[cell for line in body.lines[:200].to_pylist() for cell in _numeric(line, dialect)],
         split_stamp=layout.split_stamp,
+        fetch_numbers=columns.numbers_or_text,
     )
     return without_spacers(table, empty, layout) if len(layout.names) > 1 else table
 
@@ -209,45 +209,6 @@ class _Body:
                 f"({counted(int(short.sum()), 'such line')}). The last cells were taken as "
                 "missing; check that no separator was lost."
             )
-
-
-def _column_reader(
-    lines: pa.Array, dialect: Dialect, title: str
-) -> Callable[[list[int]], list[pa.Array]]:
-    """Only the columns that are asked for are split off, as text."""
-    width, sep, rows = len(dialect.layout.names), dialect.sep, len(lines)
-    whole = pa.LargeListArray.from_arrays([0, rows], lines)
-    body = pc.binary_join(whole, pa.scalar("\n", lines.type))[0].as_buffer()
-    # A first line of its own fixes the width for pandas, whatever the next one has.
-    content = b"".join([sep.join(map(str, range(width))).encode(), b"\n", body, b"\n"])
-
-    def fetch(indices: list[int]) -> list[pa.Array]:
-        parts: dict[int, list[pa.Array]] = {index: [] for index in indices}
-        try:
-            with pd.read_csv(
-                io.BytesIO(content),
-                sep=r"\s+" if sep == SPACES else sep,
-                usecols=list(parts),
-                index_col=False,
-                dtype=object,
-                na_filter=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                chunksize=max(_CHUNK_CELLS // width, 1),
-            ) as chunks:
-                for chunk in chunks:
-                    for index, cells in parts.items():
-                        cells.append(
-                            pa.array(chunk.iloc[:, sorted(parts).index(index)], pa.large_string())
-                        )
-            columns = [pa.concat_arrays(parts[index]) for index in indices]
-        except pd.errors.ParserError:
-            columns = []
-        if not columns or len(columns[0]) != rows:
-            raise InputError(f"The quotes in {title} do not pair up. Mend them, or set data.sep.")
-        return columns
-
-    return fetch
 
 
 def _join_quoted_lines(lines: pa.Array) -> pa.Array:
