@@ -19,6 +19,7 @@ from rlslab.cli.execute import failed
 from rlslab.cli.overrides import escape
 from rlslab.cli.request import Request
 from rlslab.errors import InputError
+from rlslab.runner import available_threads
 from rlslab.tracking.outbox import Outbox, Parcel, Ticket
 from rlslab.tracking.record import Record
 
@@ -109,14 +110,12 @@ class Launcher:
             return shares, settings.get("cpus_per_task") or 1
         import joblib
 
-        from rlslab.runner import usable_cores
-
         if settings.n_jobs == 0:
             raise InputError("hydra.launcher.n_jobs is 0. Give a number of workers, or -1 for all.")
         if settings.n_jobs < 0:
-            settings.n_jobs = max(1, usable_cores() + 1 + settings.n_jobs)
+            settings.n_jobs = max(1, available_threads() + 1 + settings.n_jobs)
         settings.n_jobs = workers = min(count, joblib.effective_n_jobs(settings.n_jobs))
-        return [range(count)] * workers, max(1, usable_cores() // workers)
+        return [range(count)] * workers, max(1, available_threads() // workers)
 
     def _launch(self, config: DictConfig, queue: worker.Queue, workers: int) -> str | None:
         """What went wrong with the launcher itself, if anything did."""

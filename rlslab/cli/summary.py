@@ -70,7 +70,7 @@ def _with_changes(kind: str, name: str, settings: Mapping[str, Any]) -> str:
     changes = [
         f"{'lambda' if key == 'lam' else key}={shortened(spelled(value), 30)}"
         for key, value in settings.items()
-        if key == "lam" or spelled(value) != spelled(declared[key].default)
+        if key == "lam" or value != declared[key].checked(declared[key].default, key)
     ]
     return f"{name} ({', '.join(changes)})" if changes else name
 
@@ -91,7 +91,6 @@ def _show_estimates(screen: Screen, result: Result) -> None:
 
 def _facts(facts: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     arx = facts.get("arx", {})
-    unit = "rows" if arx.get("sample_time") is None else f"at {number(arx['sample_time'])} a row"
     lists = {
         "poles": [complex(*pole) for pole in arx.get("poles", ())],
         "static gain": arx.get("static_gain"),
@@ -99,8 +98,9 @@ def _facts(facts: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     }
     for name, values in lists.items():
         if values:
-            text = ", ".join(number(value, 4) for value in values)
-            yield name, f"{text} ({unit})" if name == "time constants" else text
+            yield name, ", ".join(number(value, 4) for value in values)
+    if arx.get("sample_time"):
+        yield "sample time", f"{arx['sample_time']:.6g}"
     theory = facts.get("theory", {})
     for name in ("param_error", "best_lambda"):
         if theory.get(name) is not None:
