@@ -1,0 +1,64 @@
+"""A stream's estimates as lines of CSV or JSON."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rlslab.report.text import spreadsheet_safe
+
+_DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)
+
+Estimate = tuple[int, str, list[Any], list[float], Any]
+"""The row's number and time, θ, its standard errors and the innovation. NaN: there is none."""
+
+
+class CsvFormat:
+    def __init__(self, names: Sequence[str], time_name: str | None) -> None:
+        self._has_time = time_name is not None
+        titles = [time_name or "row", *names, *(f"stderr_{name}" for name in names), "innovation"]
+        self._header = _csv_lines([map(spreadsheet_safe, titles)])
+
+    def lines(self, estimates: Iterable[Estimate]) -> str:
+        rows = []
+        for row, time, theta, stderr, innovation in estimates:
+            stamp = time if _DECIMAL.fullmatch(time) else spreadsheet_safe(time)
+            numbers = ("" if value != value else value for value in (*theta, *stderr, innovation))
+            rows.append([stamp if self._has_time else row, *numbers])
+        header, self._header = self._header, ""
+        return header + _csv_lines(rows)
+
+
+class JsonFormat:
+    def __init__(self, names: Sequence[str], time_name: str | None) -> None:
+        self._names, self._has_time = names, time_name is not None
+
+    def lines(self, estimates: Iterable[Estimate]) -> str:
+        return "".join(json.dumps(self._object(*e), allow_nan=False) + "\n" for e in estimates)
+
+    def _object(
+        self, row: int, time: str, theta: list[Any], stderr: list[float], innovation: Any
+    ) -> dict[str, Any]:
+        stamp = _strict(float(time)) if _DECIMAL.fullmatch(time) else time or None
+        return {
+            "row": row,
+            **({"time": stamp} if self._has_time else {}),
+            "theta": dict(zip(self._names, map(_strict, theta), strict=True)),
+            "stderr": dict(zip(self._names, map(_strict, stderr), strict=True)),
+            "innovation": _strict(innovation),
+        }
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, complex):
+        return [value.real, value.imag] if math.isfinite(abs(value)) else None
+    return value if math.isfinite(value) else None
+
+
+def _csv_lines(rows: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()

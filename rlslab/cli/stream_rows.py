@@ -1,0 +1,224 @@
+"""From lines to rows of numbers: the header is found first, then each line stands alone."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import takewhile
+
+from rlslab.data.file import File
+from rlslab.data.tables.cells import CellReader, Kind, ambiguous_number, reads_either_way, shown
+from rlslab.data.tables.dialect import SPACES, Dialect, is_comment, sniff, split
+from rlslab.data.tables.layout import SAMPLE_ROWS
+from rlslab.data.tables.limits import MAX_LINE, check_line
+from rlslab.data.tables.margins import has_summary_word
+from rlslab.data.tables.names import find_column, matches
+
+TITLE = "The input"
+# How many rows of numbers may pass, as a preamble, before a column is called missing.
+_PATIENCE = 20
+
+
+@dataclass
+class TableForm:
+    """How the lines are written. It is saved, for input that resumes without a header."""
+
+    sep: str
+    names: list[str]
+    headings: list[str]
+    """The lines of the header and the units, which are skipped when they come again."""
+    needed: int
+    """How many fields a whole row has at least."""
+    has_text_first: bool = False
+    split_stamp: int | None = None
+    decimals: dict[str, str] = field(default_factory=dict)
+    """The decimal mark of each column that has shown it."""
+
+
+@dataclass(frozen=True)
+class InputRow:
+    line: int
+    values: list[float]
+    """One for each of the model's columns."""
+    time: str = ""
+    fault: str | None = None
+
+
+class _BadRow(Exception):
+    pass
+
+
+class RowParser:
+    def __init__(self, data: File, form: TableForm | None, tell: Callable[[str], None]) -> None:
+        self.form = form
+        self._options, self._tell = data.read_options(), tell
+        self._reader = CellReader(self._options)
+        self._sources, self._time = data.regression().sources, data.time
+        self.wanted = [*self._sources, *self._time]
+        self._line = 0
+        self._waiting: list[str] | None = []
+        """The lines so far, until it is clear where the data begin."""
+        self._columns: list[int] = []
+        self._time_columns: list[int] = []
+        self._has_summary_labels: bool | None = None
+
+    def feed(self, line: str) -> Iterator[InputRow]:
+        """The rows that this line completes: one at most, once the data have begun."""
+        self._line += 1
+        if self._waiting is None:
+            yield from self._parse(line, self._line)
+        elif self._line > self._options.skip or (self.form and self._is_resumed_by(line)):
+            check_line(len(line), f"{TITLE}, line {self._line}")
+            self._waiting.append(line)
+            yield from self._begin(is_last=len(self._waiting) >= SAMPLE_ROWS)
+
+    def finish(self) -> Iterator[InputRow]:
+        if self._waiting and any(line.strip() for line in self._waiting):
+            yield from self._begin(is_last=True)
+
+    def _begin(self, is_last: bool) -> Iterator[InputRow]:
+        lines = self._waiting or []
+        if not is_last and not self._may_be_row(lines[-1]):
+            return
+        first = self._line - len(lines) + 1
+        # A first line that is a row of the saved form leaves nothing to find.
+        if self.form and len(lines) == 1 and self._is_resumed_by(lines[0]):
+            start = 0
+        else:
+            found = self._adopt(sniff(lines, self._options, self.wanted, TITLE), first, is_last)
+            if found is None:
+                return
+            start = found
+        names = self.form.names if self.form else []
+        self._columns = [find_column(n, names, by, TITLE) for n, by in self._sources.items()]
+        self._time_columns = [find_column(n, names, "data.time", TITLE) for n in self._time]
+        if self.form and self._time_columns == [self.form.split_stamp]:
+            self._time_columns.append(self._time_columns[0] + 1)
+        self._waiting = None
+        for number, line in enumerate(lines[start:], first + start):
+            yield from self._parse(line, number)
+
+    def _may_be_row(self, line: str) -> bool:
+        """Titles and names are not worth a search; a line with a digit or a gap is."""
+        cells = [cell for mark in ";\t,| " for cell in split(line, mark)]
+        is_missing = any(self._reader.kind(cell) is Kind.MISSING for cell in cells)
+        return not is_comment(line) and (is_missing or any(map(str.isdigit, line)))
+
+    def _is_resumed_by(self, line: str) -> bool:
+        if self.form is None or is_comment(line) or line in self.form.headings:
+            return False
+        cells = split(line, self.form.sep)
+        used = [i for name in self._sources for i in matches(name, self.form.names)]
+        if not self.form.needed <= len(cells) <= len(self.form.names) or max(used) >= len(cells):
+            return False
+        return all(self._reader.kind(cells[i]) is not Kind.TEXT for i in used)
+
+    def _adopt(self, dialect: Dialect, first: int, is_last: bool) -> int | None:
+        """Take the form that the lines show, and return where rows start; None to see more."""
+        layout, rows = dialect.layout, dialect.rows
+        if self.form and not layout.found and (is_last or self._is_resumed_by(rows[-1].text)):
+            # Words above rows of the saved form are bad rows, unless they are another header.
+            if layout.header is None or len(set(layout.names)) < len(layout.names):
+                return 0
+            is_last = True
+        if not is_last and not self._is_settled(dialect):
+            return None
+        dialect.refuse_problem(TITLE, first)
+        for name in self.wanted:
+            find_column(name, layout.names, self._sources.get(name, "data.time"), TITLE)
+        headings = [] if layout.header is None else [layout.header, *layout.units]
+        self.form = TableForm(
+            dialect.sep,
+            layout.names,
+            [rows[i].text for i in headings],
+            needed=layout.numeric[-1] + 1 if layout.numeric else 0,
+            has_text_first=bool(layout.numeric) and 0 not in layout.numeric,
+            split_stamp=layout.split_stamp,
+            decimals=self.form.decimals if self.form and self.form.sep == dialect.sep else {},
+        )
+        self._tell(f"Reading rows: {', '.join(dialect.account(first))}.")
+        if layout.doubt:
+            self._tell(f"Warning: line {first + layout.start}: {layout.doubt}")
+        return layout.start
+
+    def _is_settled(self, dialect: Dialect) -> bool:
+        """Have the data begun, be it with the wanted columns or without them?"""
+        layout, rows = dialect.layout, dialect.rows
+        data = [row for row in rows[layout.start :] if row.cells and not row.is_comment]
+        kinds = [[self._reader.kind(cell) for cell in row.cells] for row in data[-_PATIENCE:]]
+        if not kinds:
+            return False
+        alike = takewhile(
+            lambda row: len(row) == len(kinds[-1]) and Kind.NUMBER in row, kinds[::-1]
+        )
+        run, has_words = len(list(alike)), Kind.TEXT in kinds[-1]
+        opens_input = layout.header == 0 and bool(layout.numeric) and not layout.problem
+        if layout.problem or not all(matches(name, layout.names) for name in self.wanted):
+            return run >= _PATIENCE or (opens_input and len(layout.numeric) > 1)
+        used = [i for name in self._sources for i in matches(name, layout.names)]
+        is_clean = all(i < len(kinds[-1]) and kinds[-1][i] is not Kind.TEXT for i in used)
+        if layout.found:
+            return is_clean or opens_input or run >= _PATIENCE
+        # Without names to go by, words between spaces may still be a preamble.
+        is_odd = dialect.sep == SPACES and (has_words or len(kinds[-1]) != len(layout.names))
+        return (is_clean and not is_odd) or run >= _PATIENCE
+
+    def _parse(self, line: str, number: int) -> Iterator[InputRow]:
+        form = self.form
+        if form is None or line in form.headings:
+            return
+        cells = split(line, form.sep) if len(line) <= MAX_LINE else [line]
+        is_labelled = form.has_text_first and len(cells) == len(form.names) and line[1:2].strip()
+        if (is_comment(line) and not is_labelled) or (not cells and len(form.names) > 1):
+            return
+        time = " ".join(cells[i].strip() for i in self._time_columns if i < len(cells))
+        try:
+            yield InputRow(number, self._values(cells or [""], form, number), time.strip())
+        except _BadRow as fault:
+            is_whole = len(cells) == len(form.names)
+            yield InputRow(number, [math.nan] * len(self._columns), time * is_whole, str(fault))
+
+    def _values(self, cells: list[str], form: TableForm, number: int) -> list[float]:
+        width = len(form.names)
+        if len(cells[0]) > MAX_LINE:
+            raise _BadRow(f"it is longer than {MAX_LINE} characters")
+        if len(cells) != width:
+            is_cut = len(cells) < max(max(self._columns) + 1, form.needed * (form.sep == SPACES))
+            if is_cut or "".join(cells[width:]).strip():
+                raise _BadRow(f"{shown(form.sep.join(cells))} has {len(cells)} fields, not {width}")
+        if self._has_summary_labels is None:
+            self._has_summary_labels = has_summary_word(cells)
+        if not self._has_summary_labels and has_summary_word(cells):
+            raise _BadRow(f"{shown(form.sep.join(cells))} is a summary")
+        values = []
+        for name, index in zip(self._sources, self._columns, strict=True):
+            mark = self._reader.decimal or form.decimals.get(name)
+            mark = mark or self._decimal_mark(name, cells, index, form, number)
+            value = self._reader.number(cells[index], mark)
+            if not isinstance(value, float):
+                kind = "a number" if value is None else "real"
+                raise _BadRow(f"{shown(cells[index])} in column '{name}' is not {kind}")
+            values.append(math.nan if value in self._reader.missing_numbers else value)
+        return values
+
+    def _decimal_mark(
+        self, name: str, cells: list[str], index: int, form: TableForm, number: int
+    ) -> str:
+        """A stream cannot look ahead: this cell, its row and the rows before must tell."""
+        cell = cells[index]
+        if form.sep == "," and "," not in cell:
+            return "."
+        if own := self._reader.votes([cell]):
+            return form.decimals.setdefault(name, next(iter(own)))
+        if not reads_either_way(cell):
+            return "."
+        others = {*self._reader.votes(cells), *form.decimals.values()}
+        if len(others) == 1:
+            return others.pop()
+        if "," in cell or others:
+            raise ambiguous_number(f"{TITLE}, line {number}, column '{name}'", cell)
+        if form.sep == ";":
+            self._tell(
+                f"Warning: line {number}: the point in {shown(cell)} is read as a decimal point. "
+                "Set data.decimal=comma if it separates thousands."
+            )
+        return form.decimals.setdefault(name, ".")
