@@ -1,0 +1,90 @@
+"""A laboratory for recursive estimation."""
+
+from importlib import import_module
+from typing import Any
+
+from rlslab import settings
+from rlslab.analysis.residuals import cusum, cusum_squares, recursive_residuals, whiteness
+from rlslab.data import Measured, Recording, Samples, Simulation, make_data
+from rlslab.errors import DivergenceError, InputError, RlslabError, WindupWarning
+from rlslab.estimators import (
+    ELS,
+    IVRLS,
+    LS,
+    NLMS,
+    RLS,
+    WRLS,
+    Auto,
+    Directional,
+    Estimator,
+    Kalman,
+    Resetting,
+    Robust,
+    Trace,
+    Variable,
+    Window,
+    load,
+    make_estimator,
+)
+from rlslab.estimators.prior import forgetting, prior_covariance
+from rlslab.estimators.rows import ArxOrders
+from rlslab.registry import load_plugin_file, register
+from rlslab.result import Result, RunSpec
+from rlslab.runner import run
+
+__version__ = "0.1.0"
+
+# These need scikit-learn or pandas, which a plain `import rlslab` should not pay for.
+_LAZY = {"RecursiveRegressor": "rlslab.sklearn", "load_results": "rlslab.tracking"}
+
+__all__ = [
+    "ELS",
+    "IVRLS",
+    "LS",
+    "NLMS",
+    "RLS",
+    "WRLS",
+    "ArxOrders",
+    "Auto",
+    "Directional",
+    "DivergenceError",
+    "Estimator",
+    "InputError",
+    "Kalman",
+    "Measured",
+    "Recording",
+    "Resetting",
+    "Result",
+    "RlslabError",
+    "Robust",
+    "RunSpec",
+    "Samples",
+    "Simulation",
+    "Trace",
+    "Variable",
+    "Window",
+    "WindupWarning",
+    "cusum",
+    "cusum_squares",
+    "forgetting",
+    "load",
+    "load_plugin_file",
+    "make_data",
+    "make_estimator",
+    "prior_covariance",
+    "recursive_residuals",
+    "register",
+    "run",
+    "settings",
+    "whiteness",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'rlslab' has no attribute '{name}'")
+    return getattr(import_module(_LAZY[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar, overload
 
 import numpy as np
@@ -75,6 +76,11 @@ class Plugin:
         """The settings by name, those of base classes first."""
         members = {key: value for base in cls.__mro__[::-1] for key, value in vars(base).items()}
         return {key: value for key, value in members.items() if isinstance(value, Setting)}
+
+    @classmethod
+    def example_settings(cls, folder: Path) -> dict[str, Any]:
+        """Settings for the contract suite, where the defaults do not run. Files go in `folder`."""
+        return {}
 
     @classmethod
     def summary(cls) -> str:

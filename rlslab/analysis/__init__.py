@@ -1,0 +1,1 @@
+"""Metrics, diagnostics and theory. Nothing here reads or writes anything."""

@@ -1,0 +1,17 @@
+"""The data contract, and the built-in data, which register as they are imported."""
+
+from rlslab.data import arx, drifting, file, nile, static
+from rlslab.data.base import Measured, Recording, Samples, Simulation, make_data
+
+__all__ = [
+    "Measured",
+    "Recording",
+    "Samples",
+    "Simulation",
+    "arx",
+    "drifting",
+    "file",
+    "make_data",
+    "nile",
+    "static",
+]

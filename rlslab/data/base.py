@@ -9,7 +9,7 @@ import numpy as np
 
 from rlslab import registry
 from rlslab.errors import InputError
-from rlslab.estimators.rows import ArxOrders, Rows, Shape, check_rows
+from rlslab.estimators.rows import ArxOrders, Rows, Shape, check_rows, numbered_names
 from rlslab.settings import Plugin
 
 
@@ -156,10 +156,6 @@ class Simulation(DataSource):
                 f"Return {steps} rows, and theta as (n,) or (steps, n)."
             )
         return np.broadcast_to(theta, (steps, rows.shape.n))
-
-
-def numbered_names(n: int) -> tuple[str, ...]:
-    return tuple(f"theta{i + 1}" for i in range(n))
 
 
 def make_data(name: str, **settings: Any) -> DataSource:

@@ -80,7 +80,7 @@ class Rows:
         return replace(self, **dropped)
 
     def as_complex(self) -> Self:
-        cast: dict[str, Any] = {k: array.astype(complex) for k, array in self.arrays().items()}
+        cast: dict[str, Any] = {k: np.asarray(a, complex) for k, a in self.arrays().items()}
         return replace(self, **cast)
 
     def covariance(self) -> np.ndarray | None:
@@ -132,6 +132,26 @@ def check_rows(
     dtype = np.result_type(*arrays.values())
     laid_out = {k: np.require(array, dtype, ["C", "A"])[None] for k, array in arrays.items()}
     return Rows(is_block=x.ndim == 3, **laid_out)
+
+
+def one_step(x: Any, y: Any, **offered: Any) -> Rows:
+    """`check_rows` for arrays without the time axis."""
+    x, y = np.atleast_1d(to_numbers(x, "x")), to_numbers(y, "y")
+    given = {k: to_numbers(value, k) for k, value in offered.items() if value is not None}
+    if x.ndim == 2 and len(x) == 1 and y.ndim == 0:
+        x = x[0]
+        given = {k: value.reshape(-1) if value.ndim == 2 else value for k, value in given.items()}
+    if x.ndim > 2 or y.ndim > 1 or y.size != (len(x) if x.ndim == 2 else 1):
+        raise InputError(
+            f"This row has an x of shape {x.shape} and a y of shape {y.shape}. Give x as (n,) "
+            "with one y, or a block as (m, n) with (m,); run takes many rows."
+        )
+    y = y.reshape(x.shape[:-1])
+    return check_rows(x[None], y[None], **{k: value[None] for k, value in given.items()})
+
+
+def numbered_names(n: int) -> tuple[str, ...]:
+    return tuple(f"theta{i + 1}" for i in range(n))
 
 
 def to_numbers(value: Any, name: str) -> np.ndarray:
@@ -204,14 +224,16 @@ def _check_matrices(given: np.ndarray, name: str, x: np.ndarray, y: np.ndarray) 
     steps, m = y.shape
     if given.shape in {(), (steps,)}:
         diagonals = given.reshape(-1, 1) * np.ones(m)
-    elif given.shape == (steps, m):
+    elif given.shape == (steps, m) and (steps != m or m == 1):
+        # With as many steps as components, this could be one matrix meant for every step.
         diagonals = given
     elif given.shape == (steps, m, m):
         diagonals = None
     else:
         raise InputError(
-            f"{name} has shape {given.shape}. Give one number, or with time as the first axis a "
-            f"number ({steps},), a diagonal ({steps}, {m}) or a matrix ({steps}, {m}, {m}) a row."
+            f"{name} has shape {given.shape}. Give one number or, with time as the first axis, a "
+            f"number ({steps},) or a matrix ({steps}, {m}, {m}) for each row; np.broadcast_to "
+            "repeats one matrix."
         )
     if diagonals is None:
         matrices = given

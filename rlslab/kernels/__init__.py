@@ -1,0 +1,5 @@
+"""Compiled loops: arrays in, arrays out. Nothing is compiled until it is first needed."""
+
+from rlslab.kernels.compiler import on_compile
+
+__all__ = ["on_compile"]

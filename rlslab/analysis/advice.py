@@ -1,0 +1,173 @@
+"""What a summary should speak up about. Each test is strict, so healthy data get no advice."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rlslab.analysis import regressors
+from rlslab.analysis.evidence import Evidence
+from rlslab.data.base import Description
+from rlslab.estimators.base import Estimator
+from rlslab.estimators.messages import users_of
+from rlslab.result import Note, Result
+
+FALSE_ALARM = 1e-3
+NOTICEABLE_CORRELATION = 0.1
+NOTICEABLE_PRIOR = 0.01
+WEAK_F = 10
+
+
+@dataclass
+class Adviser:
+    estimator: Estimator
+    data: Description
+    evidence: Evidence
+    result: Result
+
+    def notes(self) -> Iterator[Note]:
+        for remark in self.estimator.remarks(self.data.offers):
+            yield Note("remark", remark, is_warning=False)
+        yield from self._unused()
+        if self.evidence.steps == 0 or len(self._x) == 0:
+            return
+        yield from self._prior()
+        if len(self._x) <= len(self.result.names):
+            yield Note(
+                "few_rows",
+                f"{len(self._x)} usable rows are too few to estimate {len(self.result.names)} "
+                "parameters and their errors. Use more rows or a smaller model.",
+            )
+            return
+        yield from self._confounded()
+        if self.evidence.is_noisy and self.result.metrics["diverged"] != self.result.trials:
+            yield from self._weak_instruments()
+            yield from self._coloured()
+            yield from self._changing()
+            yield from self._wrong_noise()
+
+    @cached_property
+    def _x(self) -> np.ndarray:
+        x = self.evidence.complete("x")
+        assert x is not None
+        return x
+
+    @cached_property
+    def _residuals(self) -> np.ndarray:
+        return self.evidence.complete("y") - self._x @ self.evidence.theta[: self.data.shape.n]
+
+    def _unused(self) -> Iterator[Note]:
+        for offer in sorted(
+            self.data.offers - self.estimator.accepts if self.result.measured else ()
+        ):
+            yield Note(
+                "unused",
+                f"{self.estimator.name} does not use the data's {offer}. "
+                f"To use them, choose estimator={users_of(offer)}.",
+            )
+
+    def _prior(self) -> Iterator[Note]:
+        P, weight = self.evidence.P, self.estimator.prior_weight(self.result.steps)
+        if P is None or weight == 0 or not np.isfinite(P).all():
+            return
+        prior, theta = self.estimator.prior(len(P)), self.evidence.theta
+        pull = weight * P @ prior.information
+        shift = abs(pull @ (theta - prior.theta))
+        stderr = np.inf if self.evidence.stderr is None else self.evidence.stderr
+        shaped = abs(pull.diagonal()) > NOTICEABLE_PRIOR
+        shaped |= (shift > 0.25 * stderr) & (shift > 1e-4 * abs(theta).max())
+        if shaped.any():
+            yield Note(
+                "prior",
+                f"The prior still shapes {self._listed(np.flatnonzero(shaped))}, pulling towards "
+                "theta0. Unless you mean it to, use p0=inf or a larger p0.",
+            )
+
+    def _confounded(self) -> Iterator[Note]:
+        columns = regressors.confounded_columns(self._x)
+        if len(columns) == 1:
+            cause = (
+                f"The column {self._listed(columns)} carries no information, so its parameter is"
+            )
+        else:
+            cause = (
+                f"The columns {self._listed(columns)} cannot be told apart, so their parameters are"
+            )
+        if columns:
+            yield Note(
+                "collinear",
+                f"{cause} arbitrary or very uncertain, though predictions can still be right. "
+                "Drop one, or record data in which each varies on its own.",
+            )
+
+    def _weak_instruments(self) -> Iterator[Note]:
+        if "instruments" not in self.estimator.accepts:
+            return
+        lam, rows = self.estimator.settings.get("lam", 1.0), len(self._x)
+        if lam < 1:
+            rows = min(rows, round((1 + lam) / (1 - lam)) * (self.data.shape.block or 1))
+        z, stderr = self.evidence.complete("z"), self.evidence.stderr
+        if z is not None:
+            f = regressors.first_stage_f(self._x, z, rows)
+        elif stderr is not None and self.evidence.steps == self.result.steps:
+            f = regressors.implied_first_stage_f(self._x[-rows:], self._residuals[-rows:], stderr)
+        else:
+            return
+        if f < WEAK_F:
+            yield Note(
+                "weak_instruments",
+                f"The instruments are weak (first-stage F is {f:.2g}, and should exceed {WEAK_F}), "
+                "so the estimate and its standard errors are unreliable. Use instruments that "
+                "follow the regressors more closely, a richer input, or a lambda nearer to 1.",
+            )
+
+    def _coloured(self) -> Iterator[Note]:
+        test, arx = self.evidence.whiteness, self.data.arx
+        if test is None or test.p_value > FALSE_ALARM / 10:
+            return
+        lag = int(abs(test.autocorrelation).argmax())
+        if abs(test.autocorrelation[lag]) < NOTICEABLE_CORRELATION:
+            return
+        found = f"The innovations are coloured (correlation {test.autocorrelation[lag]:.2f} at lag {lag + 1})"
+        has_stderr = self.evidence.stderr is not None
+        if arx and arx.na and self.estimator.assumes_white_noise:
+            remedy = "estimator=ivrls, or els" if arx.nb else "estimator=els"
+            yield Note(
+                "coloured",
+                f"{found}, so this estimate is probably biased"
+                f"{' and its standard errors are unreliable' * has_stderr}. "
+                f"Try {remedy}, or a higher order.",
+            )
+        elif has_stderr:
+            yield Note(
+                "coloured_stderr",
+                f"{found}. The standard errors assume white noise, and may be wrong several times "
+                "over. Judge the estimate by its spread over trials or on held-out rows.",
+            )
+
+    def _changing(self) -> Iterator[Note]:
+        if self.estimator.follows_change() or len(self._x) < 30:
+            return
+        if regressors.constancy_p_value(self._x, self._residuals) < FALSE_ALARM:
+            yield Note(
+                "changing",
+                "The parameters seem to change over time, but with lambda=1 the estimate is only "
+                "their average. Try lambda=best, a lambda below 1, or estimator=auto.",
+            )
+
+    def _wrong_noise(self) -> Iterator[Note]:
+        nis = self.result.metrics["nis"]
+        count = len(self._x) * self.result.trials / 4
+        if nis and abs(np.log(nis)) > max(np.log(2), 6 / np.sqrt(count)):
+            yield Note(
+                "wrong_noise",
+                f"nis is {nis:.3g}, and should be near 1: the noise covariance or the drift that "
+                f"the estimator assumes is too {'small' if nis > 1 else 'large'}, and so are P and "
+                "the standard errors. Correct them (estimator.r and estimator.q for kalman).",
+            )
+
+    def _listed(self, columns: "np.ndarray | list[int]") -> str:
+        names = [self.result.names[column] for column in columns]
+        names = [*names[:8], f"{len(names) - 8} more"] if len(names) > 9 else names
+        return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]])) if names else ""

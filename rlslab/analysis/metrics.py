@@ -1,0 +1,201 @@
+"""From traces to metrics and curves, in memory that grows with neither steps nor trials."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rlslab.estimators.bank import Bank, Output
+from rlslab.kernels import tally as sums
+from rlslab.kernels.driver import GAIN_NORM, SIGNAL, STOP_ROW
+
+POINTS = 200
+# Bands and other things that need each trial's own curve are taken from this many trials.
+SAMPLE_TRIALS = 200
+
+
+class Timeline:
+    """The steps at which curves are read. They also end the bins over which sums are taken."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps = steps
+        self.startup = steps // 10
+        self.tail = 3 * steps // 4
+        if steps <= POINTS:
+            self.points = np.arange(1, steps + 1)
+        else:
+            even = np.linspace(0, steps, 161)
+            early = np.geomspace(1, max(steps / 16, 1), POINTS - 163)
+            points = np.concatenate([even, early, [self.startup, self.tail]])
+            self.points = np.unique(points.astype(np.int64))[1:]
+
+
+class Tally:
+    """The sums of a group of trials, taken chunk by chunk."""
+
+    def __init__(self, timeline: Timeline, trials: range, bank: Bank) -> None:
+        self.timeline, self.trials = timeline, trials
+        count, points = len(trials), len(timeline.points)
+        shape, self.done = bank.shape, 0
+        self.sums = np.zeros((count, points, sums.QUANTITIES))
+        self.theta = np.zeros((count, points, bank.parameters), shape.dtype)
+        self.truth: np.ndarray | None = None
+        self.extras = np.zeros((count, points, 2))
+        self.stopped_at = np.zeros(count, np.int64)
+        """The step at which each trial diverged, or 0."""
+        self._previous = np.full((count, (shape.block or 1) * (1 + shape.is_complex)), np.nan)
+
+    def add(self, out: Output, truth: np.ndarray | None, bank: Bank, knows_noise: bool) -> None:
+        count, steps = out.trace_p.shape
+        newly = ~bank.running & (self.stopped_at == 0)
+        self.stopped_at[newly] = self.done + bank.events[newly, STOP_ROW] + 1
+        lengths = np.where(bank.running, steps, np.maximum(self.stopped_at - self.done - 1, 0))
+        points = self.timeline.points
+        known = np.empty((count, 1, 0)) if truth is None else np.asarray(truth, out.theta.dtype)
+        reals = (array.view(float) for array in (out.theta, known, out.innovation))
+        sums.tally(
+            *(self.done, lengths, points, self.timeline.tail, *reals),
+            *(out.trace_p, out.variance[: count * knows_noise], self._previous, self.sums),
+        )
+        inside = slice(*np.searchsorted(points, [self.done + 1, self.done + steps + 1]))
+        rows = points[inside] - self.done - 1
+        self.theta[:, inside] = out.theta.take(rows, axis=1)
+        if out.extras.size:
+            self.extras[:, inside] = out.extras.take(rows, axis=1)
+        if truth is not None:
+            if self.truth is None:
+                self.truth = np.zeros((count, len(points), known.shape[2]), known.dtype)
+            self.truth[:, inside] = known.take(rows, axis=1) if known.shape[1] > 1 else known
+        self.done += steps
+
+    def contributions(self, bank: Bank) -> dict[str, np.ndarray]:
+        """What each trial adds to the totals. A trial counts in curves until it diverges."""
+        points, finished = self.timeline.points, bank.running
+        if not finished.all():
+            incomplete = self.sums[:, :, sums.COMPLETE] == 0
+            for array in (self.sums, self.theta, self.extras):
+                array[incomplete] = 0
+        stderr = bank.stderr()
+        final = {
+            "tail": self.sums[:, np.searchsorted(points, self.timeline.tail + 1) :].sum(axis=1),
+            "scored": self.sums[:, np.searchsorted(points, self.timeline.startup + 1) :].sum(
+                axis=1
+            ),
+            "theta": bank.theta(),
+            "stderr": np.full((len(finished), bank.parameters), np.nan)
+            if stderr is None
+            else stderr,
+            **({} if self.truth is None else {"truth": self.truth[:, -1].copy()}),
+        }
+        for array in final.values():
+            array[~finished] = 0
+        return {**final, "bins": self.sums, "theta_curve": self.theta}
+
+
+@dataclass
+class Totals:
+    """The sums over trials. Groups must be added in order, which fixes the rounding."""
+
+    timeline: Timeline
+    parts: int
+    """Real numbers in one innovation: 2 for complex data."""
+    finished: int = 0
+    diverged: int = 0
+    totals: dict[str, np.ndarray] = field(default_factory=dict)
+    errors: list[np.ndarray] = field(default_factory=list)
+    sample: list[np.ndarray] = field(default_factory=list)
+    first: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def add(self, tally: Tally, contributions: dict[str, np.ndarray]) -> None:
+        finished = tally.stopped_at == 0
+        self.finished += int(finished.sum())
+        self.diverged += int((~finished).sum())
+        if tally.truth is None:
+            scored = contributions["scored"]
+            errors = self.parts * scored[:, sums.SQUARES] / scored[:, sums.COUNT]
+        else:
+            errors = contributions["tail"][:, sums.ERROR_SUM] / self._tail_steps
+        self.errors.append(np.where(finished, errors, np.nan))
+        wanted = max(SAMPLE_TRIALS - tally.trials.start, 0)
+        if wanted:
+            at_ends = tally.sums[:wanted, :, [sums.ERROR_AT_END, sums.TRACE_AT_END]]
+            reached = tally.sums[:wanted, :, [sums.COMPLETE]] > 0
+            values = np.concatenate([at_ends, tally.extras[:wanted]], axis=2)
+            self.sample.append(np.where(reached, values, np.nan))
+            if tally.trials.start == 0:
+                self.first["theta"] = np.where(reached[0], tally.theta[0], np.nan)
+                if tally.truth is not None:
+                    self.first["truth"] = tally.truth[0].copy()
+        for key, values in contributions.items():
+            total = self.totals.setdefault(key, np.zeros_like(values[0]))
+            if total.size < 100:
+                total[...] = np.cumsum(np.concatenate([total[None], values]), axis=0)[-1]
+            else:
+                for trial in values:
+                    total += trial
+
+    @property
+    def _tail_steps(self) -> int:
+        return self.timeline.steps - self.timeline.tail
+
+    def mean(self, key: str) -> np.ndarray:
+        """A final value's mean over the trials that finished."""
+        return self.totals[key] / self.finished
+
+    def metrics(self) -> dict[str, float]:
+        tail, rows = self.totals["tail"], self.finished * self._tail_steps
+        values = {
+            "param_error": np.sqrt(tail[sums.ERROR_SUM] / rows)
+            if "truth" in self.first
+            else np.nan,
+            "trace_p": tail[sums.TRACE_SUM] / rows,
+            **self._innovation_statistics(tail, self.totals["scored"]),
+            "diverged": self.diverged,
+        }
+        return {name: float(value) for name, value in values.items()}
+
+    def curves(self, signal: str | None) -> dict[str, np.ndarray]:
+        """Those that have a value anywhere."""
+        bins = self.totals["bins"].T
+        alive = bins[sums.COMPLETE]
+        sample = np.concatenate(self.sample)
+        curves = {
+            "trace_p": bins[sums.TRACE_AT_END] / alive,
+            **_band("trace_p", sample[:, :, 1]),
+            **self._innovation_statistics(bins, bins),
+            "diverged": self.finished + self.diverged - alive,
+            **self.first,
+            "theta_mean": self.totals["theta_curve"] / alive[:, None],
+            "gain_norm": _mean(sample[:, :, 2 + GAIN_NORM]),
+            **({signal: _mean(sample[:, :, 2 + SIGNAL])} if signal else {}),
+        }
+        if "truth" in self.first:
+            curves["param_error"] = np.sqrt(bins[sums.ERROR_AT_END] / alive)
+            curves.update(_band("param_error", np.sqrt(sample[:, :, 0])))
+        finite = {name: np.where(np.isfinite(v), v, np.nan) for name, v in curves.items()}
+        present = {name: v for name, v in finite.items() if not np.isnan(v).all()}
+        return {"step": self.timeline.points, **present}
+
+    def _innovation_statistics(self, own: np.ndarray, scored: np.ndarray) -> dict[str, np.ndarray]:
+        mean = own[sums.SUM] / own[sums.COUNT]
+        variance = np.maximum(own[sums.SQUARES] / own[sums.COUNT] - mean**2, 0)
+        lagged = (own[sums.PAIR_PRODUCT] - mean * own[sums.PAIR_SUM]) / own[sums.PAIRS] + mean**2
+        variance = np.where(own[sums.COUNT] > 1, variance, np.nan)
+        return {
+            "innovation_mean": mean,
+            "innovation_var": variance,
+            "innovation_lag1": np.clip(lagged / np.where(variance > 0, variance, np.nan), -1, 1),
+            "prediction_error": np.sqrt(self.parts * scored[sums.SQUARES] / scored[sums.COUNT]),
+            "nis": own[sums.NIS_SUM] / own[sums.NIS_COUNT],
+        }
+
+
+def _mean(values: np.ndarray) -> np.ndarray:
+    return np.nansum(values, axis=0) / (~np.isnan(values)).sum(axis=0)
+
+
+def _band(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """The 10% and 90% points over the trials that are still running, to the nearest trial."""
+    ranked, last = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0) - 1
+    columns = np.arange(values.shape[1])
+    ends = {"low": 0.1, "high": 0.9}
+    return {f"{name}_{k}": ranked[np.rint(q * last).astype(int), columns] for k, q in ends.items()}

@@ -1,0 +1,96 @@
+"""What the regressors themselves say of an estimate. Arrays here have no missing rows."""
+
+import numpy as np
+
+from rlslab.analysis.residuals import chi_square_tail
+
+# Columns of unit length whose combination is shorter than this cannot be told apart.
+CONFOUNDED = 1e-3
+SEGMENTS = 5
+
+
+def _unit_columns(x: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(x, axis=0)
+    return x / np.where(norms > 0, norms, 1)
+
+
+def _basis(x: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span those of x."""
+    left, values, _ = np.linalg.svd(_unit_columns(x), full_matrices=False)
+    return left[:, values > 1e-11]
+
+
+def confounded_columns(x: np.ndarray) -> list[int]:
+    """Columns that are, or nearly are, a combination of others.
+
+    Beside a constant the others are centred first, so that a large offset does not count.
+    """
+    constant = np.flatnonzero((x == x[0]).all(axis=0) & (x[0] != 0))
+    offsets = np.zeros(x.shape[1], x.dtype)
+    if len(constant):
+        offsets = x.mean(axis=0)
+        offsets[constant] = x[0, constant]
+        offsets[constant[0]] = 0
+    centred = x - offsets
+    _, values, right = np.linalg.svd(np.linalg.qr(_unit_columns(centred), mode="r"))
+    null = right[np.pad(values, (0, len(right) - len(values))) < CONFOUNDED].conj()
+    involved = (abs(null) > 0.02).any(axis=0)
+    if len(constant) and len(null):
+        # The constant takes part where a combination of the raw columns is not itself zero.
+        norms = np.linalg.norm(centred, axis=0)
+        shares = null * involved * offsets / np.where(norms > 0, norms, 1)
+        involved[constant[0]] = (abs(shares.sum(axis=1)) > 0.02 * abs(shares).sum(axis=1)).any()
+    return np.flatnonzero(involved).tolist()
+
+
+def first_stage_f(x: np.ndarray, z: np.ndarray, rows: float) -> float:
+    """Cragg and Donald's statistic: the first-stage F of the worst-explained direction of x.
+
+    `rows` is how many of them the estimator in effect remembers.
+    """
+    x, z = _basis(x), _basis(z)
+    if z.shape[1] < x.shape[1]:
+        return 0.0
+    explained = np.linalg.svd(z.conj().T @ x, compute_uv=False) ** 2
+    exogenous = int((explained > 1 - 1e-10).sum())
+    if exogenous == len(explained):
+        return np.inf
+    weakest = explained.min()
+    return float(weakest / (1 - weakest) * max(rows - z.shape[1], 0) / (z.shape[1] - exogenous))
+
+
+def implied_first_stage_f(x: np.ndarray, residuals: np.ndarray, stderr: np.ndarray) -> float:
+    """The same for unknown instruments, from how far their standard errors exceed least squares'."""
+    norms = np.linalg.norm(x, axis=0)
+    inverse = np.linalg.pinv(np.linalg.qr(_unit_columns(x), mode="r"))
+    ordinary = (abs(residuals) ** 2).mean() * (abs(inverse) ** 2).sum(axis=1) / norms**2
+    explained = float((ordinary / stderr**2).min())
+    return np.inf if explained > 0.5 else explained / (1 - explained) * len(x)
+
+
+def constancy_p_value(x: np.ndarray, residuals: np.ndarray) -> float:
+    """Nyblom and Hansen's test that θ is constant: does Σ x·residual wander from zero?
+
+    Unlike CUSUM it sees a change in any parameter. Its scale allows for unequal and coloured
+    noise, and is taken within segments, so that the change itself does not inflate it.
+    """
+    scores = np.ascontiguousarray(_basis(x).conj() * residuals[:, None]).view(float)
+    rows = len(scores)
+    wander = np.cumsum(scores - scores.mean(axis=0), axis=0)
+    local = np.concatenate([part - part.mean(axis=0) for part in np.array_split(scores, SEGMENTS)])
+    width = round(rows ** (1 / 3))
+    sums = np.cumsum(np.pad(local, [(width, width - 1), (0, 0)]), axis=0)
+    windows = sums[width:] - sums[:-width]
+    # Removing the segments' means takes this share out of the windows' variance.
+    lost = SEGMENTS * width / rows
+    values, vectors = np.linalg.eigh(windows.T @ windows / (width * (1 - lost)))
+    usable = values > 1e-9 * values.max(initial=0)
+    n = int(usable.sum())
+    if n == 0:
+        return 1.0
+    statistic = ((wander @ vectors[:, usable]) ** 2 / values[usable]).sum() / rows
+    # The scale is itself estimated, from about 1.5·rows/width independent windows.
+    statistic *= max(1 - 2 * (n + 1) * width / (1.5 * rows), 0)
+    # A χ² with the same first three cumulants: n/6, n/45 and 8n/945.
+    scale, freedom = 2 / 21, 49 * n / 40
+    return chi_square_tail((statistic - n / 6) / scale + freedom, freedom)

@@ -1,0 +1,49 @@
+import numpy as np
+
+from rlslab.estimators.compiled_bank import Engine, States
+from rlslab.estimators.engines import CompiledEstimator
+from rlslab.estimators.factors import Factors, factor_of
+from rlslab.estimators.prior import prior_covariance
+from rlslab.estimators.rows import Shape
+from rlslab.kernels.mixture import MIXTURE, REFEREES
+from rlslab.registry import register
+from rlslab.settings import integer, number
+
+
+@register("auto")
+class Auto(CompiledEstimator):
+    """Needs no λ: a bank of windup-proof estimators, mixed by how well they predict.
+
+    θ = Σ wᵢ·θᵢ over members with memories 1/(1−λᵢ) from about n steps to for ever.
+
+    >>> trace = Auto().run([[1]] * 400, [0.1, -0.1] * 150 + [5.1, 4.9] * 50)
+    >>> trace.theta[-1].round(1), bool(trace.signals["effective_lambda"][305] < 0.9)
+    (array([5.]), True)
+    """
+
+    signal = "effective_lambda"
+
+    p0 = prior_covariance()
+    members = integer(14, "how many estimators are mixed", at_least=3, at_most=100)
+    longest = number(3e4, "the longest finite memory, in steps", at_least=100)
+
+    def engine(self, shape: Shape) -> Engine:
+        prior = self.prior(shape.n)
+        shortest = min(1 + shape.n / (shape.block or 1), self.longest)
+        lams = [*(1 - 1 / np.geomspace(max(shortest, 2), self.longest, self.members - 1)), 1.0]
+        start = {
+            **dict.fromkeys(("theta", "thetas"), prior.theta),
+            **dict.fromkeys(("weights", "votes"), 1 / self.members),
+            "referee_weights": 1 / REFEREES,
+            "factors": factor_of(prior),
+            "lams": lams,
+            "signal": np.mean(lams),
+            "lowest": np.inf,
+            "p_limit": prior.P.diagonal().real.max(),
+        }
+        return Engine(MIXTURE, start, _mixed_p, sizes={"members": self.members})
+
+
+def _mixed_p(states: States) -> np.ndarray:
+    factors, weights = states["factors"], states["weights"].real
+    return sum(w[:, None, None] * Factors(factors[:, i]).p() for i, w in enumerate(weights.T))

@@ -1,0 +1,34 @@
+from collections.abc import Sequence
+
+from rlslab.estimators.compiled_bank import Engine
+from rlslab.estimators.engines import ForgettingEstimator, on_factor
+from rlslab.estimators.rows import Shape
+from rlslab.kernels.extended import EXTENDED
+from rlslab.registry import register
+from rlslab.settings import integer
+
+
+@register("els")
+class ELS(ForgettingEstimator):
+    """Extended least squares: also learns a moving-average model of the noise (ARMAX).
+
+    `rls` on (x, ε(t−1), …, ε(t−nc)), where ε is the residual after each update. θ is the
+    regressors' parameters followed by c1, …, and `theta0` and `p0` cover both.
+
+    >>> ELS(nc=1).run([[1, 0], [0, 1]], [1, 2]).names
+    ('theta1', 'theta2', 'c1')
+    """
+
+    takes_blocks = False
+    takes_complex = False
+    assumes_white_noise = False
+
+    nc = integer(2, "order of the noise model C", at_least=1, at_most=1000)
+
+    def engine(self, shape: Shape) -> Engine:
+        return on_factor(EXTENDED, self.prior(shape.n + self.nc), sizes={"nc": self.nc})
+
+    def parameter_names(self, regressors: Sequence[str]) -> tuple[str, ...]:
+        # The columns of a file without a header are also called c1, c2, ….
+        prefix = "noise_c" if any(f"c{i + 1}" in regressors for i in range(self.nc)) else "c"
+        return (*regressors, *(f"{prefix}{i + 1}" for i in range(self.nc)))

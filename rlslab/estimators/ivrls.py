@@ -1,0 +1,106 @@
+from typing import Self
+
+import numpy as np
+
+from rlslab.errors import InputError
+from rlslab.estimators.compiled_bank import Engine, States
+from rlslab.estimators.engines import ForgettingEstimator, hermitian, noise_variance
+from rlslab.estimators.factors import Factors, adjoint, empty_factor, factor_of
+from rlslab.estimators.rows import ArxOrders, Shape
+from rlslab.kernels.instrumental import DIRECT, TWO_STAGE
+from rlslab.registry import register
+from rlslab.settings import choice, integer
+
+
+@register("ivrls")
+class IVRLS(ForgettingEstimator):
+    """Recursive instrumental variables: unbiased when the noise is correlated with x.
+
+    θ solves (Σ λ^(t−s)·z xᵀ + λ^t·P0⁻¹)·θ = Σ λ^(t−s)·z y + λ^t·P0⁻¹θ0. With more instruments
+    than parameters it is two-stage least squares.
+
+    >>> IVRLS(p0=float("inf")).run([[1], [3]], [2, 8], instruments=[[1], [1]]).theta[-1]
+    array([2.5])
+    """
+
+    accepts = frozenset({"instruments"})
+    assumes_white_noise = False
+
+    source = choice("auxiliary", "how to build instruments for ARX data", ("auxiliary", "delayed"))
+    na = integer(None, "the first na regressors are lagged outputs; ARX data say so", at_least=0)
+    nb = integer(None, "the next nb are lags of one input; by default all the rest", at_least=1)
+
+    def prepared_for(self, shape: Shape, offers: frozenset[str], arx: ArxOrders | None) -> Self:
+        if "instruments" in offers or self.na is not None:
+            return super().prepared_for(shape, offers, arx)
+        if arx is None or not arx.nb:
+            raise InputError(
+                "ivrls needs instruments, and these data have neither instruments nor an ARX "
+                "input to build them from. Name columns in data.instruments, give data.u and "
+                "data.na, or on simulated regressions set data.x_noise above 0."
+            )
+        return self.replace(na=arx.na, nb=self.nb or arx.nb[0]).prepared_for(shape, offers, arx)
+
+    def engine(self, shape: Shape) -> Engine:
+        n, k, prior = shape.n, shape.instruments or shape.n, self.prior(shape.n)
+        orders = {"builds": 0, "na": 0, "nb": 0} if shape.instruments else self._orders(shape)
+        sizes = {"k": k, **orders}
+        if k == n and not prior.is_exact:
+            start = {"theta": prior.theta, "P": prior.P.T}
+            return Engine(DIRECT, start, _direct_p, _direct_variances, sizes)
+        start = {
+            "theta": prior.theta,
+            **dict.fromkeys(("prior", "factor"), factor_of(prior)),
+            "ordinary": empty_factor(n),
+            "first_stage": empty_factor(k, k + n),
+            "moments": empty_factor(k),
+        }
+        return Engine(TWO_STAGE, start, _two_stage_p, _two_stage_variances, sizes)
+
+    def _orders(self, shape: Shape) -> dict[str, int]:
+        if self.na is None:
+            raise InputError(
+                "ivrls needs instruments. Pass instruments= with the data or, for an ARX model, "
+                "set na to the number of lagged outputs that x starts with."
+            )
+        nb = self.nb or max(shape.n - self.na, 1)
+        if self.na + nb > shape.n:
+            raise InputError(
+                f"na={self.na} and nb={nb} need {self.na + nb} regressors, but x has {shape.n}. "
+                "Lower them: instruments are built from at least one input."
+            )
+        if shape.block is not None or shape.is_complex:
+            raise InputError("ivrls builds instruments for real scalars only. Pass instruments=.")
+        return {"builds": 1, "na": self.na, "nb": nb if self.source == "delayed" else 0}
+
+
+def _direct_p(states: States) -> np.ndarray:
+    return states["P"].swapaxes(1, 2)
+
+
+def _sigma2(states: States, residual_sum: np.ndarray, rank: np.ndarray | int) -> np.ndarray:
+    return noise_variance(residual_sum, states["count"].real, states["count2"].real, rank)[:, None]
+
+
+def _direct_variances(states: States) -> np.ndarray:
+    theta, p = states["theta"], _direct_p(states)
+    fitted = np.einsum("cij,cj->ci", hermitian(states["xx"]), theta)
+    residual_sum = (states["yy"] + (theta.conj() * (fitted - 2 * states["xy"])).sum(axis=1)).real
+    sandwich = (p @ hermitian(states["zz"]) * p.conj()).sum(axis=2).real
+    return _sigma2(states, residual_sum, theta.shape[1]) * sandwich
+
+
+def _two_stage_p(states: States) -> np.ndarray:
+    second, loadings = Factors(states["factor"]), states["loadings"]
+    if loadings.shape[1] > loadings.shape[2]:
+        return second.p()
+    return second.with_infinities(second.finite_p() @ adjoint(loadings))
+
+
+def _two_stage_variances(states: States) -> np.ndarray:
+    second = Factors(states["factor"])
+    residual_sum = Factors(states["ordinary"]).residual_sum(states["theta"])
+    root = None
+    if states["lam"][0].real < 1:
+        root = Factors(states["moments"]).root @ states["loadings"]
+    return _sigma2(states, residual_sum, second.rank) * second.variances(root)

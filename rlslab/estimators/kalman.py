@@ -1,0 +1,81 @@
+from dataclasses import replace
+
+import numpy as np
+
+from rlslab.estimators import engines
+from rlslab.estimators.compiled_bank import Engine
+from rlslab.estimators.factors import Factors
+from rlslab.estimators.prior import Prior, as_matrix, covariance
+from rlslab.estimators.rows import Shape
+from rlslab.kernels.covariance import JOSEPH
+from rlslab.kernels.information import DRIFTING_QR
+from rlslab.registry import register
+from rlslab.settings import number, to_array
+
+
+@register("kalman")
+class Kalman(engines.ForgettingEstimator):
+    """The Kalman filter for parameters that stand still or follow a random walk.
+
+    P = P/λ + Q,  K = PAᴴ(R + APAᴴ)⁻¹,  θ += Ke,  P = (I − KA)P(I − KA)ᴴ + KRKᴴ.
+
+    >>> Kalman(p0=1, r=3).run([[1]], [8]).theta[-1]
+    array([2.])
+    """
+
+    accepts = frozenset({"noise_cov"})
+
+    q = covariance(0.0, "covariance Q of a step of θ's random walk", singular=True)
+    r = covariance(1.0, "noise covariance R, where the data give none")
+    r_scale = number(1.0, "factor on R from either source, to see what a wrong R does", above=0)
+
+    def engine(self, shape: Shape) -> Engine:
+        prior, q = self.prior(shape.n), as_matrix(self.q, shape.n, self.label("q"))
+        self._noise_cov(None, shape.block or 1)
+        engine = _drifting_engine(prior, q) if q.any() else engines.stable_engine(prior)
+        return replace(engine, noise_cov=self._noise_cov)
+
+    def _noise_cov(self, given: np.ndarray | None, m: int) -> np.ndarray:
+        if given is None:
+            given = as_matrix(self.r, m, self.label("r"), "components in a measurement")[None, None]
+        return given if self.r_scale == 1 else self.r_scale * given
+
+    def knows_noise(self, offers: frozenset[str]) -> bool:
+        return True
+
+    def follows_change(self) -> bool:
+        return self.lam < 1 or not self.is_least_squares()
+
+    def is_least_squares(self) -> bool:
+        return not to_array(self.q).any()
+
+    def prior_weight(self, steps: int) -> float:
+        return super().prior_weight(steps) if self.is_least_squares() else 0.0
+
+    def remarks(self, offers: frozenset[str]) -> list[str]:
+        if "noise_cov" in offers and self.r != Kalman.r.default:
+            return [
+                "The data declare their noise, so estimator.r is unused; try estimator.r_scale."
+            ]
+        return []
+
+
+def _drifting_engine(prior: Prior, q: np.ndarray) -> Engine:
+    if not prior.is_exact:
+        return Engine(
+            JOSEPH,
+            {"theta": prior.theta, "P": prior.P, "Q": q},
+            lambda states: states["P"],
+            lambda states: np.einsum("cii->ci", states["P"]).real,
+        )
+    # Scaling Q to a unit diagonal keeps small variances exact beside large ones.
+    spread = np.sqrt(q.diagonal().real)
+    divisor = np.where(spread > 0, spread, 1.0)
+    values, vectors = np.linalg.eigh(q / np.outer(divisor, divisor))
+    columns = (spread[:, None] * vectors * np.sqrt(values.clip(0))).T[values > 1e-14]
+    return engines.on_factor(
+        DRIFTING_QR,
+        prior,
+        sizes={"rank": len(columns)},
+        read_variances=lambda states: Factors(states["factor"]).variances(),
+    ).starting(drift=columns)

@@ -1,0 +1,46 @@
+from rlslab.estimators.bank import Bank
+from rlslab.estimators.base import Estimator
+from rlslab.estimators.batch_bank import BatchBank
+from rlslab.estimators.prior import forgetting, prior_covariance
+from rlslab.estimators.rows import Shape
+from rlslab.registry import register
+from rlslab.settings import integer
+
+
+@register("ls")
+class LS(Estimator):
+    """Batch least squares: keeps the data, and solves from scratch by QR.
+
+    It minimises the criterion of `rls`. The trace holds the last refit; `theta` always solves
+    on all the data so far.
+
+    >>> estimator = LS(p0=float("inf"), refit_every=2)
+    >>> estimator.run([[1], [1], [1]], [1, 3, 8]).theta[-1].round(9), estimator.theta.round(9)
+    (array([2.]), array([4.]))
+    """
+
+    takes_blocks = True
+    takes_complex = True
+    starts_exactly = True
+    keeps_data = True
+
+    lam = forgetting()
+    p0 = prior_covariance()
+    refit_every = integer(
+        None, "steps between refits; by default, whenever the data have grown by 5%", at_least=1
+    )
+
+    def new_bank(self, shape: Shape, count: int) -> Bank:
+        return BatchBank(self.prior(shape.n), self.lam, self.refit_every, shape, count)
+
+    def remarks(self, offers: frozenset[str]) -> list[str]:
+        if self.refit_every == 1:
+            return []
+        when = f"every {self.refit_every} steps" if self.refit_every else "as the data grow by 5%"
+        return [
+            f"ls refits {when}; between refits the trace and the metrics hold the last fit. "
+            "The final estimate uses all rows. estimator.refit_every=1 refits at every step."
+        ]
+
+    def is_least_squares(self) -> bool:
+        return True

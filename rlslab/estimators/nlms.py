@@ -1,0 +1,25 @@
+from rlslab.estimators.compiled_bank import Engine
+from rlslab.estimators.engines import CompiledEstimator
+from rlslab.estimators.prior import as_vector
+from rlslab.estimators.rows import Shape
+from rlslab.kernels import gradient
+from rlslab.registry import register
+from rlslab.settings import number
+
+
+@register("nlms")
+class NLMS(CompiledEstimator):
+    """Normalised least mean squares: the O(n) baseline, with no P.
+
+    θ += μ·x·e/(ε + xᵀx).
+
+    >>> NLMS(mu=0.5).run([[2]], [8]).theta[-1].round(3)
+    array([2.])
+    """
+
+    mu = number(0.1, "step size μ", above=0, below=2)
+    eps = number(1e-6, "ε, which keeps the step finite when x is 0", above=0)
+
+    def engine(self, shape: Shape) -> Engine:
+        theta = as_vector(self.theta0, shape.n, self.label("theta0"))
+        return Engine(gradient.NLMS, {"theta": theta, "mu": self.mu, "eps": self.eps})

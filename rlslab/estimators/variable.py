@@ -1,0 +1,33 @@
+from rlslab.estimators.compiled_bank import Engine
+from rlslab.estimators.engines import ForgettingEstimator, on_factor
+from rlslab.estimators.prior import forgetting
+from rlslab.estimators.rows import Shape
+from rlslab.kernels.variable import VARIABLE
+from rlslab.registry import register
+from rlslab.settings import number
+
+
+@register("variable")
+class Variable(ForgettingEstimator):
+    """Forgets faster while the innovations are larger than usual.
+
+    `rls` with λₜ = max(λ_min, λ·min(1, threshold·usual/recent)), where `recent` and `usual`
+    are a short and a long mean of the squared normalised innovation.
+
+    >>> y = [0.1, -0.1] * 100 + [5.1, 4.9] * 25
+    >>> Variable().run([[1]] * 250, y).theta[-1].round(1)
+    array([5.])
+    """
+
+    signal = "effective_lambda"
+
+    lam = forgetting("forgetting factor λ while all is calm")
+    lam_min = number(0.8, "the floor under λ", above=0, at_most=1)
+    threshold = number(2.5, "λ falls once recent squares exceed the usual by this", at_least=1)
+
+    def engine(self, shape: Shape) -> Engine:
+        engine = on_factor(VARIABLE, self.prior(shape.n))
+        return engine.starting(lam_min=self.lam_min, threshold=self.threshold)
+
+    def follows_change(self) -> bool:
+        return True

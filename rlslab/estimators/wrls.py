@@ -1,0 +1,35 @@
+from rlslab.estimators import engines
+from rlslab.estimators.compiled_bank import Engine
+from rlslab.estimators.rows import Shape
+from rlslab.registry import register
+from rlslab.settings import choice
+
+_FORMS = {
+    "auto": engines.stable_engine,
+    "information": engines.qr_engine,
+    "riccati": engines.ud_engine,
+}
+
+
+@register("wrls")
+class WRLS(engines.ForgettingEstimator):
+    """Weighted recursive least squares, for real or complex blocks.
+
+    θ minimises Σ λ^(t−s)·e_sᴴS_s e_s plus the prior term of `rls`. The information form keeps
+    Ω = λΩ + AᴴSA as a QR factor, and the Riccati form P = Ω⁻¹ as a UD factor.
+
+    >>> WRLS(p0=float("inf")).run([[1], [1]], [0, 4], weights=[1, 3]).theta[-1].round(9)
+    array([3.])
+    """
+
+    accepts = frozenset({"weights", "noise_cov"})
+
+    form = choice(
+        "auto", "numerical form; auto is riccati, or information when p0 is inf", tuple(_FORMS)
+    )
+
+    def engine(self, shape: Shape) -> Engine:
+        return _FORMS[self.form](self.prior(shape.n))
+
+    def is_least_squares(self) -> bool:
+        return True

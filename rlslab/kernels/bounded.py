@@ -1,0 +1,76 @@
+"""Two ways of forgetting that keep P bounded while the plant idles."""
+
+import numpy as np
+
+from rlslab.kernels.compiler import inline
+from rlslab.kernels.factor import Factor, eliminate, factor_at, factor_field, load_row
+from rlslab.kernels.information import factor_fields, factor_trace, innovation, main_factor, update
+from rlslab.kernels.packs import Number, Pointer, abs2, at, conj, fma, lanes, load, store
+from rlslab.kernels.state import Measurement, Recursion, State
+from rlslab.kernels.vectors import clear, dot, inner, padded
+
+
+@inline
+def directional_step(s: State, m: Measurement) -> tuple[Number, float, float]:
+    """Ω = Ω − (1−λ)·Ωx̄xᵀΩ/(xᵀΩx̄) + x̄xᵀ. Each component of a block forgets along itself."""
+    e = innovation(s, m)
+    if s.lam[0].real < 1:
+        _forget_along(main_factor(s), s.x, s.lam[0].real)
+    predicted, extent = update(s, m, m.variance, 1.0)
+    return e, predicted, extent
+
+
+@inline
+def _forget_along(f: Factor, x: Pointer, lam: float) -> None:
+    """The downdate is Bierman's update, applied to Ω in place of P, so nothing cancels.
+
+    With p = R·x̄, it starts from α = λ/(1−λ)·Σ|pⱼ|²/vⱼ and works from the last row upwards.
+    """
+    n, p, b = f.n, f.response, f.row
+    known = 0.0
+    for j in range(n):
+        p[j] = conj(x[j]) + inner(at(f.R, j * padded(n)), x, n)
+        known += abs2(p[j]) / f.v[j].real
+    if known == 0:
+        return
+    alpha = known * lam / (1 - lam)
+    clear(b, n)
+    b_rhs = 0 * f.rhs[0]
+    for j in range(n - 1, -1, -1):
+        if f.v[j].real == np.inf:
+            continue
+        g, shift = conj(p[j]) / f.v[j].real, -p[j] / alpha
+        before, alpha = alpha, alpha + abs2(p[j]) / f.v[j].real
+        f.v[j] = f.v[j].real * (alpha / before)
+        f.rhs[j], b_rhs = f.rhs[j] + shift * b_rhs, b_rhs + g * f.rhs[j]
+        row = at(f.R, j * padded(n))
+        for i in range(0, n, lanes(row)):
+            old, partial = load(row, i), load(b, i)
+            store(row, i, fma(shift, partial, old))
+            store(b, i, fma(g, old, partial))
+        b[j] += g
+
+
+@inline
+def resetting_step(s: State, m: Measurement) -> tuple[Number, float, float]:
+    """Ω = λΩ + (1−λ)Ω∞ + x̄xᵀ. Ω∞ enters as n made-up measurements that agree with θ."""
+    e = innovation(s, m)
+    if m.lam < 1:
+        f, floor = main_factor(s), factor_at(s.floor, s.work, s.n, s.n)
+        for j in range(s.n):
+            load_row(floor, j, f.row)
+            agreeing, variance = dot(f.row, s.theta, s.n), floor.v[j].real / (1 - m.lam)
+            eliminate(f, agreeing, variance, m.lam if j == 0 else 1.0)
+    predicted, extent = update(s, m, m.variance, 1.0)
+    return e, predicted, extent
+
+
+DIRECTIONAL = Recursion(
+    "directional", lambda n, k: factor_fields(n), directional_step, factor_trace
+)
+RESETTING = Recursion(
+    "resetting",
+    lambda n, k: {**factor_fields(n), "floor": factor_field(n)},
+    resetting_step,
+    factor_trace,
+)

@@ -1,0 +1,131 @@
+"""Compiling kernels on first use, and keeping them between processes."""
+
+import functools
+import hashlib
+import threading
+import time
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# No fastmath: NaN must stay visible, and the bits must not depend on how a loop is unrolled.
+# No reference counting: a kernel allocates nothing.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+_listeners: list[Callable[[str, float | None], None]] = []
+_compiled: dict[str, Callable[..., Any]] = {}
+_lock = threading.Lock()
+
+
+def inline(function: F) -> F:
+    """A piece of a kernel, pasted into each caller."""
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def routine(function: F) -> F:
+    """A piece of a kernel that is too long or too rare to paste."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def on_compile(listener: Callable[[str, float | None], None]) -> None:
+    """Call `listener(name, None)` before a kernel is compiled, and with the seconds after."""
+    _listeners.append(listener)
+
+
+def array_type(dtype: Any, ndim: int) -> Any:
+    return numba.types.Array(numba.from_dtype(dtype), ndim, "C")
+
+
+def compiled(
+    template: Callable[..., Any],
+    name: str,
+    signature: Callable[[], tuple[Any, ...]],
+    parts: Callable[[], dict[str, Any]] = dict,
+) -> Callable[..., Any]:
+    """`template` as machine code, with some of its global names bound to `parts`.
+
+    `name` must identify the signature and the parts. The result checks no types and releases
+    the interpreter lock: pass it C-contiguous arrays of exactly the signature's dtypes.
+    """
+    if name not in _compiled:
+        with _lock:
+            if name not in _compiled:
+                _compiled[name] = _compile(template, name, signature(), parts())
+    return _compiled[name]
+
+
+def kernel(function: F) -> F:
+    """A whole kernel on arrays and integers, compiled for the dtypes that it is called with."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        given = [a if isinstance(a, np.ndarray) else int(a) for a in arguments]
+        kinds = [(a.dtype, a.ndim) if isinstance(a, np.ndarray) else None for a in given]
+        if not all(a.flags.c_contiguous for a in given if isinstance(a, np.ndarray)):
+            raise ValueError(f"{function.__name__} takes C-contiguous arrays")
+        name = function.__name__ + " complex" * any(k and k[0].kind == "c" for k in kinds)
+
+        def signature() -> tuple[Any, ...]:
+            return tuple(array_type(*kind) if kind else numba.types.intp for kind in kinds)
+
+        return compiled(function, name, signature)(*given)
+
+    return cast(F, call)
+
+
+def _compile(
+    template: Callable[..., Any], name: str, signature: tuple[Any, ...], parts: dict[str, Any]
+) -> Callable[..., Any]:
+    # Numba's cache misses with closures and overlooks changes in other files. A copy of the
+    # function whose name holds a digest of all the kernels' source has neither fault.
+    function = types.FunctionType(template.__code__, {**template.__globals__, **parts})
+    function.__qualname__ = f"{name.replace(' ', '_')}_{_source_digest()}"
+    dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
+    _cache_somewhere(dispatcher)
+    with event.install_listener("numba:compile", _Announcer(name, dispatcher)):
+        try:
+            return dispatcher.compile(signature)
+        except OSError:
+            # The cache could not be written (a full disk), but the code is compiled.
+            return dispatcher.compile(signature)
+
+
+def _cache_somewhere(dispatcher: Any) -> None:
+    try:
+        dispatcher.enable_caching()
+    except RuntimeError:
+        # Neither the package nor the user's cache folder is writable: compile each time.
+        return
+
+
+@functools.cache
+def _source_digest() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:10]
+
+
+class _Announcer(event.Listener):
+    def __init__(self, name: str, dispatcher: Any) -> None:
+        self.name = name
+        self.dispatcher = dispatcher
+        self.started = 0.0
+
+    def on_start(self, happened: Any) -> None:
+        self._tell(happened, None)
+        if happened.data["dispatcher"] is self.dispatcher:
+            self.started = time.perf_counter()
+
+    def on_end(self, happened: Any) -> None:
+        self._tell(happened, time.perf_counter() - self.started)
+
+    def _tell(self, happened: Any, seconds: float | None) -> None:
+        if happened.data["dispatcher"] is self.dispatcher:
+            for listener in _listeners:
+                listener(self.name, seconds)

@@ -1,0 +1,222 @@
+"""A least-squares problem kept as its QR factor, updated by Givens rotations.
+
+The rotations are Gentleman's, which need no square root. The information matrix is
+Ω = Rᴴ·diag(1/v)·R with R unit upper triangular (its diagonal is not stored), and the estimate
+solves R·θ = rhs. vⱼ = ∞ says that nothing is known of parameter j beyond those before it,
+which is the exact start.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rlslab.kernels.compiler import inline, routine
+from rlslab.kernels.packs import (
+    LANES,
+    Number,
+    Pointer,
+    abs2,
+    at,
+    conj,
+    fma,
+    lanes,
+    load,
+    only_between,
+    store,
+    total,
+    zero,
+)
+from rlslab.kernels.state import Field, array, scratch
+from rlslab.kernels.vectors import clear, copy, padded
+
+# The rows that follow R in a factor's array.
+RHS, V, NORMS, COST = range(-4, 0)
+EXTRA_ROWS = 4
+
+RANK_TOLERANCE = 32 * np.finfo(float).eps
+LARGEST_VARIANCE = 1e290
+
+
+class Factor(NamedTuple):
+    n: int
+    columns: int
+    """n, or more where further columns ride along without being solved for."""
+    R: Pointer
+    rhs: Pointer
+    v: Pointer
+    norms: Pointer
+    """Each column's weighted sum of squares: the yardstick for what is rounding error."""
+    cost: Pointer
+    """The criterion's minimum."""
+    row: Pointer
+    """The row that `eliminate` takes, and destroys."""
+    response: Pointer
+    """∂rhs/∂y for the last row taken."""
+    spare: Pointer
+
+
+def factor_field(n: int, columns: int | None = None) -> Field:
+    return array(n + EXTRA_ROWS, columns or n)
+
+
+def work_field(columns: int) -> Field:
+    """Scratch room, which the factors of one state can share."""
+    return scratch(2 + LANES, columns)
+
+
+@inline
+def factor_size(n: int) -> int:
+    return (n + EXTRA_ROWS) * padded(n)
+
+
+@inline
+def factor_at(base: Pointer, work: Pointer, n: int, columns: int) -> Factor:
+    width = padded(columns)
+    end = at(base, (n + EXTRA_ROWS) * width)
+    rhs, v = at(end, RHS * width), at(end, V * width)
+    norms, cost = at(end, NORMS * width), at(end, COST * width)
+    return Factor(n, columns, base, rhs, v, norms, cost, work, at(work, width), at(work, 2 * width))
+
+
+@routine
+def make_empty(f: Factor) -> None:
+    clear(f.R, (f.n + EXTRA_ROWS) * padded(f.columns))
+    for j in range(f.n):
+        f.v[j] = np.inf
+
+
+@inline
+def absorb(f: Factor, x: Pointer, y: Number, variance: float, lam: float) -> float:
+    """Forget by λ, then add the measurement y = x·θ. Returns its predicted variance."""
+    copy(x, f.row, f.columns)
+    return eliminate(f, y, variance, lam)
+
+
+@routine
+def eliminate(f: Factor, y: Number, variance: float, lam: float) -> float:
+    """`absorb` for the x in `f.row`. For each row j of R, with p = xⱼ:
+
+    α' = α + vⱼ|p|²,  c = α/α',  s = vⱼ·p̄/α',  vⱼ = c·vⱼ,  (Rⱼ, x) = (c·Rⱼ + s·x, x − p·Rⱼ).
+    """
+    x, step = f.row, lanes(f.row)
+    growth, weight = 1 / lam, 1 / variance
+    for i in range(0, f.columns, step):
+        store(f.norms, i, fma(lam, load(f.norms, i), weight * abs2(load(x, i))))
+    alpha = variance
+    for j in range(f.n):
+        p, v = x[j], f.v[j].real * growth
+        if v < np.inf and alpha < np.inf:
+            before, alpha = alpha, fma(v, abs2(p), alpha)
+            inverse = 1 / alpha
+            # 0·α turns an overflow into NaN, so that it cannot pass for a new direction.
+            c, s = before * inverse + 0 * alpha, conj(p) * (v * inverse)
+            f.v[j] = c * v
+        elif alpha == np.inf or p == 0 or _is_rounding_error(f, j, abs2(p) / alpha):
+            f.v[j], f.response[j] = v, 0.0
+            y -= p * f.rhs[j]
+            continue
+        else:
+            c, s = 0.0, conj(p) / abs2(p)
+            f.v[j], alpha = alpha / abs2(p), np.inf
+        f.response[j] = s
+        f.rhs[j], y = fma(s, y, c * f.rhs[j]), fma(-p, f.rhs[j], y)
+        row = at(f.R, j * padded(f.columns))
+        for i in range((j + 1) & -step, f.columns, step):
+            old, rest = load(row, i), only_between(load(x, i), i, j + 1, f.columns)
+            store(row, i, fma(s, rest, c * old))
+            store(x, i, fma(-p, old, rest))
+    f.cost[0] = fma(lam, f.cost[0].real, abs2(y) / alpha)
+    return alpha
+
+
+@routine
+def _is_rounding_error(f: Factor, j: int, news: float) -> bool:
+    """Is column j, to rounding, the combination Σcᵢ·(column i) of those before it?"""
+    c, width = f.spare, padded(f.columns)
+    yardstick = np.sqrt(f.norms[j].real)
+    for i in range(j - 1, -1, -1):
+        value = f.R[i * width + j]
+        for later in range(i + 1, j):
+            value -= f.R[i * width + later] * c[later]
+        c[i] = value
+        yardstick += np.sqrt(abs2(value) * f.norms[i].real)
+    return np.sqrt(news) <= RANK_TOLERANCE * yardstick
+
+
+@inline
+def solve(f: Factor, theta: Pointer, gain: Pointer) -> float:
+    """θ = R⁻¹·rhs and K = R⁻¹·response. Returns Σvⱼ over what is determined, at most tr(P)."""
+    extent = 0.0
+    for j in range(f.n - 1, -1, -1):
+        row = at(f.R, j * padded(f.columns))
+        estimate, response = f.rhs[j], f.response[j]
+        for i in range(f.n - 1, j, -1):
+            estimate = fma(-row[i], theta[i], estimate)
+            response = fma(-row[i], gain[i], response)
+        theta[j], gain[j] = estimate, response
+        extent += 0.0 if f.v[j].real == np.inf else f.v[j].real
+    # A variance that went on to overflow would pass for a parameter that was never determined.
+    return extent if extent < LARGEST_VARIANCE else np.inf
+
+
+@inline
+def is_determined(f: Factor) -> bool:
+    largest = 0.0
+    for j in range(f.n):
+        largest = max(largest, f.v[j].real)
+    return largest < np.inf
+
+
+@routine
+def trace_of_p(f: Factor) -> float:
+    """Σ|Uⱼᵢ|²·vᵢ with U = R⁻¹, which is built a pack of columns at a time."""
+    if not is_determined(f):
+        return np.inf
+    U, step = f.spare, lanes(f.R)
+    result = zero(U)
+    for first in range(0, f.n, step):
+        end = min(first + step, f.n)
+        squares = zero(U)
+        for j in range(end - 1, -1, -1):
+            row = at(f.R, j * padded(f.columns))
+            u = only_between(zero(U) + 1.0, first, j, j + 1)
+            for i in range(end - 1, j, -1):
+                u = fma(-row[i], load(U, i * step), u)
+            store(U, j * step, u)
+            squares = fma(u, conj(u), squares)
+        result = fma(squares, load(f.v, first), result)
+    return total(result).real
+
+
+@routine
+def quadratic_form(f: Factor, x: Pointer) -> float:
+    """x·P·x̄, or ∞ if x reaches what is undetermined. Leaves R⁻ᵀx in `f.row`."""
+    copy(x, f.row, f.n)
+    result = 0.0
+    for j in range(f.n):
+        p = f.row[j]
+        for i in range(j + 1, f.n):
+            f.row[i] -= p * f.R[j * padded(f.columns) + i]
+        if f.v[j].real < np.inf:
+            result += f.v[j].real * abs2(p)
+        elif p != 0 and not _is_rounding_error(f, j, abs2(p)):
+            result = np.inf
+    return result
+
+
+@routine
+def times_p(f: Factor, x: Pointer, result: Pointer) -> None:
+    """result = P·x̄, within what is determined."""
+    quadratic_form(f, x)
+    for j in range(f.n - 1, -1, -1):
+        value = f.v[j].real * conj(f.row[j]) if f.v[j].real < np.inf else 0.0
+        for i in range(j + 1, f.n):
+            value -= f.R[j * padded(f.columns) + i] * result[i]
+        result[j] = value
+
+
+@inline
+def load_row(f: Factor, j: int, target: Pointer) -> None:
+    """Row j of R with its unit diagonal."""
+    copy(at(f.R, j * padded(f.columns)), target, f.columns)
+    target[j] = 1.0

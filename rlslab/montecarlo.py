@@ -1,0 +1,146 @@
+"""Generate, estimate and reduce: groups of trials, a chunk at a time, on several threads."""
+
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+
+import numpy as np
+
+from rlslab.analysis.evidence import Evidence
+from rlslab.analysis.metrics import SAMPLE_TRIALS, Tally, Timeline
+from rlslab.errors import InputError
+from rlslab.estimators.bank import Bank, Wanted
+from rlslab.estimators.compiled_bank import CompiledBank
+from rlslab.estimators.rows import Rows, refuse_infinity
+from rlslab.job import Job
+from rlslab.kernels.driver import STOP_CODE, STOP_ROW, WINDUP_ROW
+from rlslab.kernels.inputs import INFINITE
+
+# Regressor values in one chunk: enough to drown Python's overhead, few enough for the cache.
+CHUNK_VALUES = 1 << 19
+# Of a simulation's first trial, this many regressor values are kept for diagnostics.
+EVIDENCE_VALUES = 400_000
+
+Progress = Callable[[int, int], None]
+
+
+@dataclass
+class Group:
+    """What a few trials, run side by side, came to."""
+
+    tally: Tally
+    contributions: dict[str, np.ndarray]
+    evidence: Evidence | None
+    wound_up_at: np.ndarray
+    """For each trial, the step of its first windup, or 0."""
+    seconds: float
+
+
+def available_threads() -> int:
+    """The cores that this process may use, within what a scheduler or the user has set."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    names = ("SLURM_CPUS_PER_TASK", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
+    limits = [int(value) for name in names if (value := os.environ.get(name, "")).isdecimal()]
+    if "SLURM_JOB_ID" in os.environ and "SLURM_CPUS_PER_TASK" not in os.environ:
+        limits.append(1)
+    return max(1, min([cores, *limits]))
+
+
+def offered_rows(job: Job, rows: Rows, bank: Bank) -> Rows:
+    """What the data offer and the estimator accepts."""
+    rows = rows.only(job.estimator.accepts)
+    # Kernels trust these sizes, so a plugin that breaks its word must not reach them.
+    bank.refuse_change(rows.shape)
+    if rows.shape.block != bank.shape.block or rows.shape.is_complex > bank.shape.is_complex:
+        raise InputError(f"The trials of {job.data.name} differ in form. Give them all one shape.")
+    return rows.as_complex() if bank.shape.is_complex else rows
+
+
+class Experiment:
+    def __init__(self, job: Job, timeline: Timeline, progress: Progress | None) -> None:
+        self.job, self.timeline, self.progress = job, timeline, progress
+        shape = job.description.shape
+        self.bank = job.estimator.bank(shape, 1)
+        self.width = (shape.block or 1) * max(shape.n, shape.block or 1, 4)
+        self.length = max(1, min(job.steps, CHUNK_VALUES // self.width))
+        state = self.bank.layout.size if isinstance(self.bank, CompiledBank) else shape.n**2
+        self.group_size = max(1, CHUNK_VALUES // max(job.steps * self.width, state // 4, 2048))
+        self._done = 0
+        self._lock = threading.Lock()
+        self._cancelled = False
+
+    def groups(self, threads: int) -> Iterator[Group]:
+        """Every group, in the order of the trials."""
+        self.bank.warm_up()
+        trials = range(self.job.trials)
+        ranges = (trials[first : first + self.group_size] for first in trials[:: self.group_size])
+        if (
+            threads == 1
+            or len(trials) <= self.group_size
+            or not isinstance(self.bank, CompiledBank)
+        ):
+            yield from (self._run(group, self._report) for group in ranges)
+            return
+        # Only a few groups are under way at a time, which keeps memory flat.
+        pending: deque[Future[Group]] = deque()
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                for group in ranges:
+                    pending.append(pool.submit(self._run, group, lambda: None))
+                    if len(pending) > 2 * threads:
+                        yield self._await(pending.popleft())
+                while pending:
+                    yield self._await(pending.popleft())
+            finally:
+                self._cancelled = True
+
+    def _await(self, future: "Future[Group]") -> Group:
+        while not wait([future], timeout=0.1).done:
+            self._report()
+        self._report()
+        return future.result()
+
+    def _report(self) -> None:
+        if self.progress:
+            self.progress(self._done, self.job.steps * self.job.trials)
+
+    def _run(self, trials: range, report: Callable[[], None]) -> Group:
+        job = self.job
+        bank = job.estimator.bank(job.description.shape, len(trials))
+        tally, seconds = Tally(self.timeline, trials, bank), 0.0
+        limit = (
+            job.steps if job.recording else max(EVIDENCE_VALUES // self.width, 10 * bank.parameters)
+        )
+        evidence = Evidence(limit) if trials.start == 0 else None
+        knows_noise = job.estimator.knows_noise(job.description.offers)
+        wanted = Wanted(1, knows_noise or trials.start == 0, trials.start < SAMPLE_TRIALS)
+        wound_up_at = np.zeros(len(trials), np.int64)
+        with np.errstate(all="ignore"):
+            for chunk in job.chunks(trials, self.length):
+                if self._cancelled:
+                    raise InterruptedError
+                rows, before = offered_rows(job, chunk.rows, bank), bank.steps
+                was_running = bank.running[0]
+                started = time.perf_counter()
+                out = bank.feed(rows, wanted)
+                seconds += time.perf_counter() - started
+                if (bank.events[:, STOP_CODE] == INFINITE).any():
+                    refuse_infinity(rows, before)
+                newly = (wound_up_at == 0) & (bank.events[:, WINDUP_ROW] > 0)
+                wound_up_at[newly] = before + bank.events[newly, WINDUP_ROW]
+                tally.add(out, chunk.truth, bank, knows_noise)
+                if evidence and was_running:
+                    evidence.add(
+                        rows, out, rows.steps if bank.running[0] else bank.events[0, STOP_ROW]
+                    )
+                with self._lock:
+                    self._done += len(trials) * rows.steps
+                report()
+            if evidence:
+                evidence.close(bank)
+            return Group(tally, tally.contributions(bank), evidence, wound_up_at, seconds)

@@ -1,0 +1,176 @@
+"""Data × estimator × trials -> Result."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from rlslab.analysis import dynamics, recordings, theory
+from rlslab.analysis.advice import Adviser
+from rlslab.analysis.evidence import Evidence
+from rlslab.analysis.metrics import Timeline, Totals
+from rlslab.data.base import Recording
+from rlslab.estimators.bank import Wanted
+from rlslab.estimators.messages import divergence_message, windup_message
+from rlslab.job import Job, prepare
+from rlslab.kernels.driver import STOP_ROW
+from rlslab.montecarlo import Experiment, Group, Progress, available_threads, offered_rows
+from rlslab.result import Note, Result, RunSpec
+from rlslab.settings import integer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["Job", "available_threads", "prepare", "run"]
+
+_THREADS = integer(None, "", at_least=1, at_most=4096)
+
+
+def run(
+    spec: RunSpec | Job,
+    *,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    on_rows: "Callable[[pd.DataFrame], None] | None" = None,
+) -> Result:
+    """Run every trial. The numbers do not depend on `threads`.
+
+    `progress(done, total)` counts samples. On measured data, `on_rows` gets the estimates,
+    standard errors and innovations of every row, in consecutive frames.
+    """
+    job = spec if isinstance(spec, Job) else prepare(spec)
+    threads = _THREADS.checked(threads, "threads") or available_threads()
+    timeline = Timeline(job.steps)
+    experiment = Experiment(job, timeline, progress)
+    totals = Totals(timeline, 1 + experiment.bank.shape.is_complex)
+    evidence, seconds, troubles = Evidence(0), 0.0, _Troubles(job)
+    # BLAS rounds differently on more threads, and would compete with ours.
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        for group in experiment.groups(threads):
+            totals.add(group.tally, group.contributions)
+            troubles.add(group)
+            evidence, seconds = group.evidence or evidence, seconds + group.seconds
+        result = _summarise(job, totals, evidence)
+        result.seconds_per_sample = seconds / (job.steps * job.trials)
+        result.notes += troubles.notes()
+        if job.recording:
+            _add_measured(job, job.recording, result, evidence, timeline)
+            _trace_rows(job, job.recording, result, experiment.length, on_rows)
+        result.notes += Adviser(job.estimator, job.description, evidence, result).notes()
+    return result
+
+
+def _finite(values: dict[str, float]) -> dict[str, float | None]:
+    return {name: value if math.isfinite(value) else None for name, value in values.items()}
+
+
+def _summarise(job: Job, totals: Totals, evidence: Evidence) -> Result:
+    data = job.description
+    names = list(job.estimator.parameter_names(data.names))
+    result = Result(
+        job.spec,
+        "diverged" if totals.diverged else "finished",
+        measured=job.recording is not None,
+        steps=job.steps,
+        trials=job.trials,
+        names=names,
+        theta=totals.mean("theta"),
+        stderr=totals.mean("stderr"),
+        metrics={**_finite(totals.metrics()), "diverged": totals.diverged},
+        curves=totals.curves(job.estimator.signal),
+        errors=np.concatenate(totals.errors),
+    )
+    if "truth" in totals.totals:
+        others = [data.other_truths.get(name, np.nan) for name in names[data.shape.n :]]
+        result.truth = np.append(totals.mean("truth"), others)
+        more = np.tile(others, (len(totals.timeline.points), 1))
+        result.curves["truth"] = np.hstack([totals.first["truth"], more])
+    if evidence.steps:
+        result.diagnostics, result.facts = evidence.diagnostics()
+    if data.arx and totals.finished and np.isrealobj(result.theta):
+        sample_time = job.recording.sample_time if job.recording else None
+        result.facts["arx"] = dynamics.describe_model(result.theta, data.arx, sample_time)
+    if data.moments and job.estimator.is_least_squares():
+        lam, timeline = job.estimator.settings.get("lam", 1.0), totals.timeline
+        tail = np.linspace(timeline.tail + 1, job.steps, 201)
+        curve = np.sqrt(theory.mean_squared_error(data.moments, lam, timeline.points))
+        # The theory needs many more rows than parameters.
+        result.curves["theory_param_error"] = np.where(
+            timeline.points > 2 * len(names), curve, np.nan
+        )
+        result.facts["theory"] = {
+            "param_error": math.sqrt(theory.mean_squared_error(data.moments, lam, tail).mean()),
+            "best_lambda": theory.best_lambda(data.moments),
+        }
+    return result
+
+
+class _Troubles:
+    """Counts the trials that wound up or diverged, and remembers the first of each."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.counts = {"diverged": 0, "windup": 0}
+        self.messages: dict[str, str] = {}
+
+    def add(self, group: Group) -> None:
+        name, stopped, wound = self.job.estimator.name, group.tally.stopped_at, group.wound_up_at
+        for trial in np.flatnonzero(stopped | wound):
+            if stopped[trial]:
+                code, text = "diverged", divergence_message(name, stopped[trial], wound[trial] > 0)
+            else:
+                code, text = "windup", windup_message(name, wound[trial])
+            self.counts[code] += 1
+            self.messages.setdefault(code, text)
+
+    def notes(self) -> list[Note]:
+        trials = self.job.trials
+        return [
+            Note(code, f"In {self.counts[code]} of {trials} trials: " * (trials > 1) + text)
+            for code, text in sorted(self.messages.items())
+        ]
+
+
+def _add_measured(
+    job: Job, recording: Recording, result: Result, evidence: Evidence, timeline: Timeline
+) -> None:
+    result.errors = recordings.row_errors(recording, evidence, timeline)
+    result.facts |= {"reading": recording.reading, "output": recording.output}
+    result.notes += [Note("data", warning) for warning in recording.warnings]
+    if recording.times is not None:
+        result.facts["time_name"] = recording.time_name or "time"
+        result.curves["time"] = recording.times[timeline.points - 1]
+    if result.status == "finished":
+        result.metrics |= _finite(recordings.score_model(recording, result))
+
+
+def _trace_rows(
+    job: Job,
+    recording: Recording,
+    result: Result,
+    length: int,
+    on_rows: "Callable[[pd.DataFrame], None] | None",
+) -> None:
+    """A second pass for standard errors, which cost more than the estimate and spoil its timing."""
+    rows, bank = job.fitted_rows, job.estimator.bank(job.description.shape, 1)
+    assert rows is not None
+    if on_rows is None and np.isnan(result.stderr).all() and result.status == "finished":
+        return
+    points, signal = result.curves["step"], job.estimator.signal
+    curve = np.full((len(points), len(result.names)), np.nan)
+    ends = [*range(length, job.steps, length), job.steps] if on_rows else points.tolist()
+    for start, end in itertools.pairwise([0, *ends]):
+        wanted = Wanted(1 if on_rows else end - start, extras=signal is not None, stderr=True)
+        out = bank.feed(offered_rows(job, rows.during(slice(start, end)), bank), wanted)
+        valid = end - start if bank.running[0] else int(bank.events[0, STOP_ROW])
+        inside = (points > start) & (points <= start + valid)
+        curve[inside] = out.stderr[0, (points[inside] - start - 1) // wanted.every]
+        if on_rows:
+            on_rows(recordings.row_table(recording, result.names, signal, start, out, valid))
+        if not bank.running[0]:
+            break
+    if np.isfinite(curve).any():
+        result.curves["stderr"] = np.where(np.isfinite(curve), curve, np.nan)

@@ -1,0 +1,55 @@
+"""The contract suite, which every plugin should pass.
+
+From pytest:  def test_mine(): rlslab.testing.assert_contract("mine")
+"""
+
+import tempfile
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+from rlslab import registry
+from rlslab.errors import InputError, WindupWarning, suggest
+from rlslab.testing import data_checks, estimator_checks
+
+_SUITES = {"estimator": estimator_checks.CHECKS, "data": data_checks.CHECKS}
+
+
+@dataclass(frozen=True)
+class Check:
+    kind: str
+    name: str
+    passed: bool
+    detail: str = ""
+    """Why it failed."""
+
+
+def check_plugin(name: str, **settings: object) -> list[Check]:
+    """Run the suite on the plugin of this name, with its defaults or these settings."""
+    kinds = [kind for kind in _SUITES if name in registry.plugins(kind)]
+    if not kinds and name not in registry.broken_plugins():
+        known = [other for kind in _SUITES for other in registry.plugins(kind)]
+        raise InputError(f"There is no plugin named '{name}'. {suggest(name, known)}")
+    results = []
+    for kind in kinds or ["estimator"]:
+        plugin = registry.find(kind, name)
+        for check in _SUITES[kind]:
+            detail = ""
+            with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+                warnings.simplefilter("ignore", WindupWarning)
+                try:
+                    given = settings or plugin.example_settings(Path(folder))
+                    check(plugin(**given), Path(folder))
+                except Exception as error:
+                    # Whatever a plugin raises is a finding, and the other checks still run.
+                    detail = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+            results.append(Check(kind, check.__name__.replace("_", " "), not detail, detail))
+    return results
+
+
+def assert_contract(name: str, **settings: object) -> None:
+    """Raise an AssertionError that lists the checks which fail."""
+    failed = [check for check in check_plugin(name, **settings) if not check.passed]
+    if failed:
+        lines = "".join(f"\n  {check.name}: {check.detail}" for check in failed)
+        raise AssertionError(f"{name} breaks the contract:{lines}")
