@@ -78,6 +78,9 @@ def read_choices(key: str, text: str, loader: ConfigLoader | None = None) -> lis
         values = list(islice(override.sweep_iterator(Transformer.encode), MAX_RUNS + 1))
         if not values:
             raise InputError(f"{key}={text} matches no value. Give at least one.")
+        if "range(" in text:
+            # Hydra's steps leave binary residue, which would carry λ past 1.
+            values = [float(f"{v:.14g}") if isinstance(v, float) else v for v in values]
         return [Override._convert_value(value) for value in values]
     items = _items(text)
     if not all(items) and len(items) > 1:

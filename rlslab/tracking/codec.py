@@ -31,7 +31,8 @@ def write_record(record: Record, folder: Path) -> None:
         arrays |= {f"{group}.{name}": values for name, values in getattr(result, group).items()}
     folder.mkdir(parents=True)
     write_json(folder / "record.json", describe(record))
-    np.savez(folder / "arrays.npz", **{k: _storable(v) for k, v in arrays.items() if v is not None})
+    present: dict[str, Any] = {k: _storable(v) for k, v in arrays.items() if v is not None}
+    np.savez(folder / "arrays.npz", **present)
     if "step" in result.curves:
         _write_curves(result, folder / "curves.csv")
 
@@ -94,7 +95,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def flat_config(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """A config under the keys of the command line: `estimator`, `estimator.form`, `lambda`…"""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, Mapping) and not prefix:
             flat |= flat_config(value, f"{key}.")

@@ -34,6 +34,7 @@ def provenance_of(job: "Job") -> Provenance:
 
 def provenance_of_plugins(estimator: Plugin, data: Any) -> Provenance:
     sources, files = {}, {}
+    plugin: Any
     for plugin in (type(estimator), type(data)):
         for module, path in _source_files(plugin).items():
             name = f"{plugin.kind}:{plugin.name}"
@@ -100,7 +101,7 @@ def _hash_of(path: Path, stamp: tuple[int, ...]) -> str:
 
 
 @cache
-def _source_files(plugin: type[Plugin]) -> dict[str, Path]:
+def _source_files(plugin: Any) -> dict[str, Path]:
     """Module -> file: the plugin's own and, outside rlslab, its bases and the helpers it uses."""
     own = registry.source_file(plugin)
     if own is None or not own.is_file():

@@ -48,7 +48,8 @@ class Store:
     def search(self, tags: Mapping[str, str]) -> list[Run]:
         """Every run with these tags, oldest first. The values are rlslab's, never a user's."""
         condition = " AND ".join(f"tags.`{tag}` = '{value}'" for tag, value in tags.items())
-        runs, token = [], None
+        runs: list[Run] = []
+        token = None
         while True:
             page = self.client.search_runs(
                 [self.experiment_id],
