@@ -68,13 +68,13 @@ class Engine:
         steps = max(len(window) - self.model.lags, 0)
         # Rows that only fill the lags have no estimate yet.
         nothing = [np.nan] * len(self.names)
-        results = [(nothing, nothing, np.nan)] * (len(rows) - steps)
+        results = [(nothing, nothing, np.nan, np.nan)] * (len(rows) - steps)
         if steps:
             trace = self._run(window)
-            series = (trace.theta, trace.stderr, trace.innovation)
+            series = (trace.theta, trace.stderr, trace.innovation, trace.trace_p)
             results += zip(*(np.asarray(array).tolist() for array in series), strict=True)
         estimates = [
-            (self.rows + i + 1, row.time, *result)
+            Estimate(self.rows + i + 1, row.time, *result)
             for i, (row, result) in enumerate(zip(rows, results, strict=True))
         ]
         self.rows += len(rows)

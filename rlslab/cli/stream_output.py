@@ -6,28 +6,36 @@ import json
 import math
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from rlslab.report.text import spreadsheet_safe
 
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)
 
-Estimate = tuple[int, str, list[Any], list[float], Any]
-"""The row's number and time, θ, its standard errors and the innovation. NaN: there is none."""
+
+class Estimate(NamedTuple):
+    """What is known after a row. NaN marks a value that does not exist."""
+
+    row: int
+    time: str
+    theta: list[Any]
+    stderr: list[float]
+    innovation: Any
+    trace_p: float
 
 
 class CsvFormat:
     def __init__(self, names: Sequence[str], time_name: str | None) -> None:
         self._has_time = time_name is not None
-        titles = [time_name or "row", *names, *(f"stderr_{name}" for name in names), "innovation"]
+        errors = [f"stderr_{name}" for name in names]
+        titles = [time_name or "row", *names, *errors, "innovation", "trace_p"]
         self._header = _csv_lines([map(spreadsheet_safe, titles)])
 
     def lines(self, estimates: Iterable[Estimate]) -> str:
         rows = []
-        for row, time, theta, stderr, innovation in estimates:
-            stamp = time if _DECIMAL.fullmatch(time) else spreadsheet_safe(time)
-            numbers = ("" if value != value else value for value in (*theta, *stderr, innovation))
-            rows.append([stamp if self._has_time else row, *numbers])
+        for row, time, theta, stderr, *rest in estimates:
+            numbers = ["" if value != value else value for value in (*theta, *stderr, *rest)]
+            rows.append([spreadsheet_safe(time) if self._has_time else row, *numbers])
         header, self._header = self._header, ""
         return header + _csv_lines(rows)
 
@@ -37,18 +45,18 @@ class JsonFormat:
         self._names, self._has_time = names, time_name is not None
 
     def lines(self, estimates: Iterable[Estimate]) -> str:
-        return "".join(json.dumps(self._object(*e), allow_nan=False) + "\n" for e in estimates)
+        return "".join(json.dumps(self._object(e), allow_nan=False) + "\n" for e in estimates)
 
-    def _object(
-        self, row: int, time: str, theta: list[Any], stderr: list[float], innovation: Any
-    ) -> dict[str, Any]:
+    def _object(self, estimate: Estimate) -> dict[str, Any]:
+        time = estimate.time
         stamp = _strict(float(time)) if _DECIMAL.fullmatch(time) else time or None
         return {
-            "row": row,
+            "row": estimate.row,
             **({"time": stamp} if self._has_time else {}),
-            "theta": dict(zip(self._names, map(_strict, theta), strict=True)),
-            "stderr": dict(zip(self._names, map(_strict, stderr), strict=True)),
-            "innovation": _strict(innovation),
+            "theta": dict(zip(self._names, map(_strict, estimate.theta), strict=True)),
+            "stderr": dict(zip(self._names, map(_strict, estimate.stderr), strict=True)),
+            "innovation": _strict(estimate.innovation),
+            "trace_p": _strict(estimate.trace_p),
         }
 
 

@@ -1,8 +1,10 @@
 """Published results through the command line."""
 
+import io
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -17,6 +19,17 @@ def test_hair_dryer(cli, shared_data):
     theta = run(cli, shared_data / "hair_dryer.dat", "data.y=c2", "data.u=c1", *orders)["theta"]
     expected = {"a1": -1.2887299, "a2": 0.4066587, "b1": 0.0655180, "b2": 0.0438260}
     assert theta == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_stream_writes_what_the_file_run_writes(cli, shared_data, tmp_path):
+    path = shared_data / "dc_motor.csv"
+    model = ["estimator=ivrls", "lambda=0.999", "data.y=y", "data.u=u", "data.na=1", "data.time=t"]
+    run(cli, path, *model)
+    (written,) = tmp_path.glob("outputs/**/*.csv")
+    streamed = pd.read_csv(io.StringIO(cli("stream", *model, input=path.read_text()).stdout))
+    expected = pd.read_csv(written)
+    assert list(streamed) == list(expected)
+    assert_allclose(streamed[1:], expected, rtol=1e-12)
 
 
 def test_a_name_that_looks_like_a_number(cli, shared_data):

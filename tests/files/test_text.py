@@ -228,6 +228,7 @@ def test_faults_are_named(load, content, message):
     ("content", "y", "expected", "warning"),
     [
         ("n,y\na,1\nb,2\nTotal,3\n", "y", [1, 2], "line 4.*summary"),
+        ("y\nERR\n1\n2\n", "y", [1, 2], "'ERR' above was read as a unit"),
         ("x,y\n1,1\n2,2\nEnd of log\n", "y", [1, 2], "line 4.*footer"),
         ("x,y\n1,1\n2\n3,3\n4,4\n", "y", [1, np.nan, 3, 4], "line 3 has fewer fields"),
         ("y x\n1 1\n2 2\n3 3\n4", "y", [1, 2, 3], "line 5 is cut short"),

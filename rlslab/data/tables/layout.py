@@ -44,7 +44,7 @@ class Layout:
     problem: str | None = None
     """Why the header cannot be matched with the columns."""
     doubt: str | None = None
-    """Why the first row of data may be none."""
+    """Why the data may begin at another row."""
 
     def account(self, rows: Sequence[Row], word: str, first: int) -> list[str]:
         """Phrases for the summary; `first` is the number of the first of `rows`."""
@@ -170,6 +170,14 @@ class _Search:
                 layout.start = i + 1
             elif "".join(self.rows[i].cells).strip() and not self.rows[i].is_comment:
                 break
+        if layout.units and len(self.numeric) == 1:
+            # With no second column to confirm it, a unit looks just like a spoilt first value.
+            unit = "".join(self.rows[layout.units[0]].cells[self.numeric[0] :][:1]).strip()
+            if re.fullmatch(r"[^\W\d]{3,}.*", unit):
+                layout.doubt = (
+                    f"the data begin here, and {shown(unit)} above was read as a unit. "
+                    "If it marks a missing value, list it in data.missing."
+                )
         return layout
 
     def _numeric_kinds(self, i: int) -> Counter[Kind]:

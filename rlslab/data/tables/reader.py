@@ -36,6 +36,8 @@ _REFUSED = {
     b"\x89HDF": "an HDF5 file. Save the table as Parquet, CSV or, in MATLAB, with '-v7'",
     b"\x80\x04\x95": "a pickle, which can run code. Save the table as Parquet or CSV",
     b"\x80\x05\x95": "a pickle, which can run code. Save the table as Parquet or CSV",
+    b'[{"': "JSON. Save the table as CSV or Parquet",
+    b'{"': "JSON. Save the table as CSV or Parquet",
     b"%PDF-": "a PDF document. Save the table as CSV",
 }
 _CACHED_TABLES = 2

@@ -45,7 +45,7 @@ def read_times(columns: list[Any], table: "Table", place: Place) -> np.ndarray:
         if first.dtype.kind == "m":
             return first / np.timedelta64(1, "s")
         if first.dtype.kind in "biufc":
-            return _finite(first.real.astype(float), place)
+            return _from_numbers(first.real.astype(float), place)
     reader = CellReader(table.options)
     text = _joined([as_text(column) for column in columns], reader)
     present = where(pc.not_equal(text, ""))
@@ -53,7 +53,7 @@ def read_times(columns: list[Any], table: "Table", place: Place) -> np.ndarray:
     # 01.02.2024 and 18.00.00 are no numbers, under either decimal mark.
     if 2 * sum(reader.kind(cell) is Kind.NUMBER for cell in probes) >= len(probes):
         numbers = read_numbers(first if len(columns) == 1 else text, table, place, markers=False)
-        return _finite(numbers.values.real, place)
+        return _from_numbers(numbers.values.real, place)
     written = text.take(present)
     stamps = _read_stamps(written, table.options.dayfirst, lambda row: place(present[row]))
     if np.isnan(stamps).any():
@@ -81,9 +81,14 @@ def _joined(parts: list[pa.Array], reader: CellReader) -> pa.Array:
     return pc.if_else(missing, pa.scalar("", text.type), text)
 
 
-def _finite(values: np.ndarray, place: Place) -> np.ndarray:
+def _from_numbers(values: np.ndarray, place: Place) -> np.ndarray:
+    """The numbers themselves, unless all are dates such as 20240131."""
     if np.isinf(values).any():
         raise InputError(f"{place(int(np.isinf(values).argmax()))}: the time is infinite. Mend it.")
+    if ((values > 1800_00_00) & (values < 2200_00_00) & (values % 1 == 0)).all():
+        dates = pd.to_datetime(values.astype(int).astype(str), format="%Y%m%d", errors="coerce")
+        if not dates.hasnans:
+            return _finest(dates.to_numpy())
     return values
 
 
