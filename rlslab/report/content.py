@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from rlslab.report import sheets
 from rlslab.report.figures import checks, over_time
 from rlslab.report.figures.cast import cast_of, preferred_colours
+from rlslab.report.figures.heat import heat_figures
+from rlslab.report.figures.points import Space
 from rlslab.report.figures.shapes import Figure
 from rlslab.report.figures.standings import cost_figures, ranking_figures
-from rlslab.report.figures.swept import swept_figures
+from rlslab.report.figures.swept import MOST_SETTINGS, Swept
 from rlslab.report.league import league, league_verdict
 from rlslab.report.ranking import Ranking, rank
 from rlslab.report.remarks import remarks_of
@@ -45,8 +47,14 @@ class Content:
         self.league = sheets.league_sheet(standings, scenarios) if standings else None
         self.overall = league_verdict(standings, len(scenarios)) if standings else None
         self._colours = preferred_colours(self.rankings)
-        self.swept = swept_figures(self.rankings, self._colours)
+        self.swept: list[Figure] = []
         self.cost = cost_figures(self.rankings)
+        space = Space(self.rankings)
+        for number, key in enumerate(list(space.curves)[:MOST_SETTINGS], start=1):
+            along = Swept(space, key, self._colours)
+            self.swept += along.error_figures(f"setting-{number}")
+            self.cost += along.cost_figures(f"setting-{number}-cost")
+        self.swept += heat_figures(space)
         self.chapters = list(map(self._chapter, self.rankings[:MOST_CHAPTERS]))
 
     @property

@@ -77,8 +77,8 @@ def _move_in(staging: Path, folder: Path, files: list[str], earlier: set[str]) -
     for name in files:
         if name not in earlier and (folder / name).exists():
             raise InputError(
-                f"'{folder / name}' is not part of a report that this rlslab knows, and would be overwritten. "
-                "Move it, or choose another folder."
+                f"'{folder / name}' would be overwritten, and is no part of a report that this "
+                "rlslab knows. Move it, or choose another folder."
             )
     for name in files:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)

@@ -69,6 +69,7 @@ def _values(values: np.ndarray, log: bool = False) -> list[Any]:
 
 def _line(series: Series, panel: Panel) -> Json:
     width = 1.1 if len(series.x) > 400 else 1.4 if series.style in _DASHES else 1.9
+    width *= 2.6 if series.is_covered else 1
     trace: Json = {
         "x": _values(series.x, panel.x.log),
         "y": _values(series.y, panel.y.log),
@@ -146,5 +147,5 @@ def _axis(panel: Panel, name: str) -> Json:
 def _rule(axis: str, value: float) -> Json:
     other = "y" if axis == "x" else "x"
     ends = {f"{axis}0": value, f"{axis}1": value, f"{other}0": 0, f"{other}1": 1}
-    line = {"color": INK, "width": 0.8}
-    return {"type": "line", f"{other}ref": "paper", **ends, "line": line, "layer": "between"}
+    line = {"color": INK, "width": 1}
+    return {"type": "line", f"{other}ref": "paper", **ends, "line": line}

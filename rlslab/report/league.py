@@ -55,7 +55,7 @@ def league_verdict(standings: Sequence[Standing], scenarios: int) -> str:
     safest = min(complete, key=lambda one: one.worst_regret)
     verdict = (
         f"Over {scenarios} scenarios, {text.listed(level)} "
-        f"{'has' if len(level) == 1 else 'share'} the lowest mean regret, "
+        f"{'has' if len(level) == 1 else 'share'} the lowest mean regret (error over the best), "
         f"{text.ratio(first.mean_regret)}"
     )
     worst = text.ratio(safest.worst_regret)

@@ -18,6 +18,8 @@ METRIC_WORDS = {"param_error": "parameter error", "prediction_error": "predictio
 # Two errors are the same to rounding within these shares of themselves and of what is estimated.
 SAME_ERROR = 1e-7
 SAME_VALUE = 1e-14
+# Timings that differ by less than this factor may differ only by the machine's load.
+COST_FACTOR = 3
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,17 @@ class Ranking:
     """What the scores and intervals rest on, in a sentence."""
     measured: bool
     settings: dict[str, Any]
+
+    @property
+    def tiebreak(self) -> str:
+        """A sentence on cost, where runs of equal error differ much in it. Unlike the verdict,
+        it depends on the machine."""
+        level = [self.entries[0], *(entry for entry in self.entries if entry.tied)]
+        timed = sorted((e.record.result.seconds_per_sample or 0.0, e.label) for e in level)
+        (least, quick), (most, slow) = timed[0], timed[-1]
+        if not 0 < COST_FACTOR * least < most:
+            return ""
+        return f"{quick} is about {float(f'{most / least:.2g}'):,g} times as fast as {slow}."
 
 
 def rank(records: Sequence[Record]) -> list[Ranking]:

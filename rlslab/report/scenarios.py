@@ -14,7 +14,7 @@ MODEL_KEYS = frozenset(
     f"data.{key}"
     for key in (
         *("x", "u", "na", "nb", "nk", "degree", "intercept", "demean"),
-        *("instruments", "weights", "time", "holdout"),
+        *("instruments", "weights", "noise_var", "time", "sample_time", "holdout"),
     )
 )
 

@@ -159,7 +159,7 @@ def estimates_sheet(cast: Sequence[Drawn]) -> Sheet:
         for i, (name, value) in enumerate(zip(own, values.tolist(), strict=False)):
             is_known = i < len(stderr) and np.isfinite(stderr[i])
             spread = f" ± {text.number(float(stderr[i].real), 2)}" if is_known else ""
-            cells[name] = Cell(text.number(value, 5) + spread, _number(value.real, str).order)
+            cells[name] = Cell(text.number(value, 4) + spread, _number(value.real, str).order)
         return Column(text.shortened(title, 80), [cells.get(n, Cell(_NOTHING)) for n in shown])
 
     knowing = max(

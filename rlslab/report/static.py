@@ -74,10 +74,11 @@ def inert(text: str, length: int) -> str:
 
 def _look(series: Series) -> dict[str, Any]:
     has_markers = series.style in ("points", "joined") or len(series.x) == 1
+    width = 0.8 if len(series.x) > 400 else 1.0 if series.colour == INK else 1.3
     return {
         "color": series.colour,
         "linestyle": _LINE_STYLES.get(series.style, "-"),
-        "linewidth": 0.8 if len(series.x) > 400 else 1.0 if series.colour == INK else 1.3,
+        "linewidth": width * (2.6 if series.is_covered else 1),
         "marker": "o" if has_markers else None,
         "markersize": 5 if series.style == "points" else 3,
     }

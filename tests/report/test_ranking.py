@@ -164,7 +164,9 @@ def test_the_league_has_mean_and_worst_regret_and_puts_divergence_last():
     assert [one.label for one in standings] == ["auto", "rls", "nlms"]
     assert [one.mean_regret for one in standings] == pytest.approx([1.25, 2, 1])
     assert [one.worst_regret for one in standings] == pytest.approx([1.5, 3, np.inf])
-    assert "auto has the lowest mean regret, 1.25" in league_verdict(standings, 2)
+    assert "auto has the lowest mean regret (error over the best), 1.25" in league_verdict(
+        standings, 2
+    )
 
 
 def test_ranking_loads_no_plotting_library():

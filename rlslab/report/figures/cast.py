@@ -56,6 +56,12 @@ def _chosen(ranking: Ranking) -> list[Entry]:
     return [entries[i] for i in (0, 1, *spread)]
 
 
+def few(cast: Sequence[Drawn], count: int = 4) -> list[Drawn]:
+    """For crowded figures: the best run, the worst, and an even spread between them."""
+    places = np.linspace(0, len(cast) - 1, min(count, len(cast))).round().astype(int)
+    return [cast[place] for place in places]
+
+
 def time_axis(cast: Sequence[Drawn]) -> tuple[Axis, str]:
     """The x axis and the curve that holds it: the data's own time where that runs forward."""
     times = [run.result.curves.get("time", np.empty(0)) for run in cast]

@@ -4,15 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rlslab.report.figures.cast import Drawn
+from rlslab.report.figures.cast import Drawn, few
 from rlslab.report.figures.shapes import Axis, Figure, Panel, Series, figure_of
 
-MOST_RUNS = 4
 _STEP = Axis("step")
 
 
 def stability_figures(cast: Sequence[Drawn]) -> list[Figure]:
-    runs = [run for run in cast if len(run.result.diagnostics.get("cusum", ()))][:MOST_RUNS]
+    runs = few([run for run in cast if len(run.result.diagnostics.get("cusum", ()))])
     if not runs:
         return []
 
@@ -31,16 +30,18 @@ def stability_figures(cast: Sequence[Drawn]) -> list[Figure]:
         Panel(_STEP, Axis(), squares, "CUSUM of squares"),
     ]
     caption = (
-        "A CUSUM that leaves its band points to parameters that change; a CUSUM of squares, to "
-        f"noise that does. The residuals and the bands are those of {runs[0].name}"
+        "A CUSUM that leaves its band points to a change that the estimator does not follow; a "
+        "CUSUM of squares, to noise of changing size. "
+        f"The residuals and the bands are those of {runs[0].name}"
         f"{'' if runs[0].result.measured else ', in the first trial'}."
     )
-    return figure_of("cusum", "Do the parameters stand still?", caption, panels)
+    return figure_of("cusum", "Recursive residuals and CUSUM", caption, panels)
 
 
 def dynamics_figures(cast: Sequence[Drawn]) -> list[Figure]:
     panels = [*_output_panels(cast), *_pole_panels(cast)]
-    caption = "The final model, driven by the measured input alone. "
+    has_output = any("output_simulated" in run.result.diagnostics for run in cast)
+    caption = "The final model, driven by the measured input alone. " if has_output else ""
     if any("holdout_from" in run.result.facts for run in cast):
         caption += "Steps to the right of the vertical line were held out. "
     caption += "A model is stable when its poles lie inside the unit circle."
@@ -48,7 +49,7 @@ def dynamics_figures(cast: Sequence[Drawn]) -> list[Figure]:
 
 
 def _output_panels(cast: Sequence[Drawn]) -> list[Panel]:
-    runs = [run for run in cast if "output_simulated" in run.result.diagnostics][:MOST_RUNS]
+    runs = few([run for run in cast if "output_simulated" in run.result.diagnostics], 3)
     if not runs:
         return []
     found, facts = runs[0].result.diagnostics, runs[0].result.facts

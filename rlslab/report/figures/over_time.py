@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rlslab.report.figures.cast import Drawn, time_axis
+from rlslab.report.figures.cast import Drawn, few, time_axis
 from rlslab.report.figures.shapes import (
     INK,
+    MOST_PANELS,
     Axis,
     Figure,
     Panel,
@@ -15,13 +16,11 @@ from rlslab.report.figures.shapes import (
     figure_of,
     has_values,
     settled_axis,
-    spans_decades,
 )
 from rlslab.report.text import counted
 from rlslab.result import METRICS
 
-MOST_PANELS = 6
-MOST_BANDS = 4
+MOST_BANDS = 3
 _NOT_SIGNALS = {"step", "time", "gain_norm", "theory_param_error", *METRICS}
 _NOT_SIGNALS |= {f"{name}_{end}" for name in METRICS for end in ("low", "high")}
 
@@ -37,11 +36,11 @@ def error_figures(cast: Sequence[Drawn]) -> list[Figure]:
     title = "Parameter error" if has_truth else "Prediction error"
     measure = "root mean square ‖θ̂ − θ‖" if has_truth else "root mean square innovation"
     panels = [
-        _panel(cast, title, measure, [*errors, *theory], log=True),
+        _panel(cast, title, measure, [*errors, *theory], log=has_truth or None),
         _panel(cast, "Size of P", "tr(P)", _curves(cast, "trace_p"), log=None),
     ]
     has_bands = any(series.band for series in errors)
-    whose = f", for the best {MOST_BANDS} runs" if len(cast) > MOST_BANDS else ""
+    whose = ", for the best and the worst run" if len(cast) > MOST_BANDS else ""
     caption = f"Bands hold the middle 80% of the trials{whose}. " if has_bands else ""
     if any(has_values(series) for series in theory):
         caption += "Dashed lines are the theory for independent regressors. "
@@ -74,9 +73,9 @@ def estimate_figures(cast: Sequence[Drawn]) -> list[Figure]:
     if first.measured:
         has_bands = any("stderr" in run.result.curves for run in cast)
         caption = "Bands reach 1.96 standard errors each way. " if has_bands else ""
-        return _estimates(cast[:4], "theta", "estimates", "Estimates", caption)
+        return _estimates(few(cast), "theta", "estimates", "Estimates", caption)
     title = "Estimates against the truth" if "truth" in first.curves else "Estimates"
-    figures = _estimates(cast[:4], "theta", "estimates", title, "The first trial. ")
+    figures = _estimates(few(cast), "theta", "estimates", title, "The first trial. ")
     truth = first.curves.get("truth")
     # A mean can be held against the first trial's truth only if all the trials share it.
     is_shared = (
@@ -175,10 +174,12 @@ def _autocorrelation(cast: Sequence[Drawn]) -> Panel:
 def _curves(cast: Sequence[Drawn], name: str) -> list[Series]:
     _, x = time_axis(cast)
     series = []
-    for place, run in enumerate(cast):
+    banded = cast if len(cast) <= MOST_BANDS else few(cast, 2)
+    banded_names = {run.name for run in banded if run.result.trials > 1}
+    for run in cast:
         curves = run.result.curves
         if name in curves:
-            has_band = f"{name}_low" in curves and run.result.trials > 1 and place < MOST_BANDS
+            has_band = f"{name}_low" in curves and run.name in banded_names
             band = (curves[f"{name}_low"], curves[f"{name}_high"]) if has_band else None
             series.append(Series(curves[x], curves[name], run.name, run.colour, band=band))
     return [one for one in series if has_values(one)]
@@ -189,8 +190,11 @@ def _panel(
 ) -> Panel:
     """With `log=None` the axis is logarithmic where the positive values span a wide range."""
     values = np.concatenate([np.empty(0), *(one.y for one in series)])
-    if log is None:
-        log = spans_decades(values[values > 0])
-    log = log and bool((values > 0).any())
+    positive = values[np.isfinite(values) & (values > 0)]
+    if len(positive) == 0:
+        log = False
+    elif log is None:
+        low, high, highest = np.percentile(positive, [25, 95, 100])
+        log = bool(high / 10 > low or highest / 1000 > low)
     y = settled_axis(measure, series, log, skip=0.01 if log else 0.05)
     return Panel(time_axis(cast)[0], y, series, title)

@@ -33,9 +33,11 @@ def scale_for(key: str, spellings: Sequence[str]) -> Scale:
     if has_gap or not all(map(math.isfinite, values)):
         positions = {spelling: float(i) for i, spelling in enumerate(numbers)}
         return Scale(category_axis(key, list(numbers), MOST_TICKS), positions)
-    is_wide = spans_decades(values, 30)
+    is_wide = spans_decades(values)
+    clear = _spaced({name: math.log(v) for name, v in numbers.items()} if is_wide else numbers)
     is_count = not is_wide and all(value.is_integer() for value in values)
-    return Scale(Axis(key, is_wide, ticks=_spaced(numbers) if is_count else ()), numbers)
+    ticks = [(numbers[name], name) for _, name in clear if is_count or len(values) <= MOST_TICKS]
+    return Scale(Axis(key, is_wide, ticks=ticks), numbers)
 
 
 def _memory(lam: float) -> float:

@@ -15,6 +15,7 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#3
 INK = "#1c2330"
 GRID = "#e6e9ee"
 BAND_OPACITY = 0.13
+MOST_PANELS = 6
 
 # Past this, an axis's own arithmetic overflows.
 _LARGEST = 1e100
@@ -44,6 +45,8 @@ class Series:
     """Lower and upper values of x."""
     texts: Sequence[str] = ()
     """What each point says under the pointer."""
+    is_covered: bool = False
+    """Another series lies exactly on top, so this one is drawn wider, to show at its sides."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,11 @@ class Panel:
     @property
     def layers(self) -> list[Series]:
         """The series from back to front: the first lies above the rest, and ink above all."""
-        return sorted(self.series[::-1], key=lambda series: series.colour == INK)
+        coloured: list[Series] = []
+        for series in (one for one in self.series if one.colour != INK):
+            is_covered = any(_coincide(series, above) for above in coloured)
+            coloured.insert(0, replace(series, is_covered=is_covered))
+        return coloured + [one for one in self.series if one.colour == INK]
 
 
 @dataclass(frozen=True)
@@ -130,6 +137,12 @@ def drawable(values: np.ndarray, log: bool = False) -> np.ndarray:
     values = values.astype(float)
     fits = (values >= 1 / _LARGEST) if log else (values >= -_LARGEST)
     return np.where(fits & (values <= _LARGEST), values, np.nan)
+
+
+def _coincide(one: Series, other: Series) -> bool:
+    if not np.array_equal(one.x, other.x):
+        return False
+    return np.allclose(drawable(one.y), drawable(other.y), rtol=1e-4, atol=0, equal_nan=True)
 
 
 def _log_ticks(low: float, high: float) -> list[tuple[float, str]]:

@@ -1,0 +1,80 @@
+"""The error against two swept settings, or against one and the estimator."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from rlslab.report import naming, text
+from rlslab.report.figures.points import Point, Space, groups_of, without
+from rlslab.report.figures.scales import scale_for
+from rlslab.report.figures.shapes import (
+    MOST_PANELS,
+    Figure,
+    Heat,
+    Panel,
+    category_axis,
+    figure_of,
+)
+from rlslab.report.ranking import METRIC_WORDS
+from rlslab.report.scenarios import family
+
+
+def heat_figures(space: Space) -> list[Figure]:
+    if not space.curves:
+        return []
+    across, down, *_ = *space.curves, "estimator"
+    having = [point for point in space.points if {across, down} <= point.settings.keys()]
+
+    def rest(point: Point) -> Hashable:
+        # Across estimators, the settings that only some of them have cannot be held equal.
+        own = [key for key in point.contender if key.startswith("estimator.")]
+        return without(point.settings, across, down, *(own if down == "estimator" else ()))
+
+    grids = [g for g in groups_of(having, list(map(rest, having))) if _is_grid(g, across, down)]
+    shown = grids[:MOST_PANELS]
+    errors = [point.error for grid in shown for point in grid if point.error > 0]
+    if not errors:
+        return []
+    keys = set(naming.differing(grid[0].settings for grid in grids)) - {across, down}
+    if down != "estimator":
+        keys = {key for key in keys if all(key in grid[0].settings for grid in grids)}
+    panels = [_heat_panel(grid, across, down, keys, (min(errors), max(errors))) for grid in shown]
+    error = text.listed(sorted({METRIC_WORDS[grid[0].ranking.metric] for grid in shown}))
+    caption = (
+        f"The {error}, on a logarithmic scale from {text.number(min(errors))} (yellow) to "
+        f"{text.number(max(errors))} (dark blue). A blank cell has no clean run."
+    )
+    if len(shown) < len(grids):
+        caption += f" {len(shown)} of {len(grids)} combinations of the other settings are drawn."
+    return figure_of("heat-map", f"Error against {across} and {down}", caption, panels)
+
+
+def _value(point: Point, key: str) -> str:
+    """A study's labels tell apart contenders that use the same estimator."""
+    return family(point.entry.record) if key == "estimator" else point.settings[key]
+
+
+def _is_grid(points: list[Point], across: str, down: str) -> bool:
+    cells = {(_value(point, across), _value(point, down)) for point in points}
+    columns, rows = (len(set(values)) for values in zip(*cells, strict=True))
+    return min(columns, rows) > 1 and len(points) == len(cells) > columns * rows / 2
+
+
+def _heat_panel(
+    grid: list[Point], across: str, down: str, keys: set[str], limits: tuple[float, float]
+) -> Panel:
+    columns, rows = (
+        {value: i for i, value in enumerate(scale_for(k, [_value(p, k) for p in grid]).positions)}
+        for k in (across, down)
+    )
+    values = np.full((len(rows), len(columns)), np.nan)
+    texts = [[""] * len(columns) for _ in rows]
+    for point in grid:
+        row, column = rows[_value(point, down)], columns[_value(point, across)]
+        values[row, column] = point.error
+        status = point.entry.record.result.status
+        texts[row][column] = text.number(point.error) if status == "finished" else status
+    x = category_axis(across, list(columns), most=10)
+    y = category_axis(down, list(rows), most=20, downward=True)
+    title = naming.described("", grid[0].settings, keys).strip()
+    return Panel(x, y, title=title, heat=Heat(values, texts, limits))
