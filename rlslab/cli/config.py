@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -128,8 +129,8 @@ def notes_on_unused(keys: Iterable[str], estimator: str) -> list[Note]:
 
 
 def spec_as_given(config: Mapping[str, Any]) -> RunSpec:
-    """The spec with its values unchecked."""
-    estimator, data = ({k: v for k, v in config[kind].items() if k != "name"} for kind in KINDS)
+    """The spec even if it is faulty, so that a failed run can be shown beside the others."""
+    estimator, data = (_usual_form(kind, config[kind]) for kind in KINDS)
     sizes = {key: config[key] for key in _SIZE_CHECKS}
     return RunSpec(config["estimator"]["name"], config["data"]["name"], estimator, data, **sizes)
 
@@ -153,6 +154,16 @@ def checked(config: Mapping[str, Any]) -> tuple[RunSpec, dict[str, Any]]:
         "data": {"name": spec.data, **spec.data_settings},
     }
     return spec, publishable({**config, **sizes, **shared, **groups})
+
+
+def _usual_form(kind: str, node: Mapping[str, Any]) -> dict[str, Any]:
+    settings = {key: value for key, value in node.items() if key != "name"}
+    plugin = registry.plugins(kind).get(node["name"])
+    for key, setting in plugin.declared().items() if plugin else ():
+        # A plugin's own check may raise anything; making the plugin reports that.
+        with suppress(Exception):
+            settings[key] = setting.checked(settings[key], key)
+    return settings
 
 
 def publishable(config: Mapping[str, Any]) -> dict[str, Any]:

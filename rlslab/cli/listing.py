@@ -20,7 +20,7 @@ usage: python -m rlslab [-m] [KEY=VALUE ...]
        python -m rlslab COMMAND [KEY=VALUE ...]
 
   python -m rlslab estimator=ivrls lambda=0.99               one run
-  python -m rlslab -m estimator=rls,ivrls lambda=0.95,0.99   a sweep and a report
+  python -m rlslab -m estimator=rls,ivrls lambda=0.95,0.99   a sweep
   python -m rlslab experiment=NAME                           a study
   python -m rlslab data=file data.path=F data.y=COL 'data.x=[A,B]' lambda=best"""
 

@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except RlslabError as error:
         _complain(f"Error: {error}")
     except KeyboardInterrupt:
-        _complain("Interrupted. Finished runs are kept, and a sweep resumes where it stopped.")
+        _complain("Interrupted. Stored runs are kept, and a sweep resumes from them.")
         return INTERRUPTED
     except BrokenPipeError:
         # The reader, such as `head`, has had enough. Python would complain again as it exits.

@@ -22,10 +22,18 @@ def show_standings(screen: Screen, sweep: Sweep) -> None:
     if sweep.question:
         screen.say(sweep.question)
     rankings = rank(sweep.records)
+    if len(rankings) > 1 and all(len(ranking.entries) == 1 for ranking in rankings):
+        _show_scenarios(screen, rankings)
+        return
     for position, ranking in enumerate(rankings[:MOST_TABLES]):
         if position or sweep.title or sweep.question:
             screen.say()
         _show_ranking(screen, ranking)
+    if len(rankings) == 1 and not sweep.title:
+        best = rankings[0].entries[0]
+        for note in best.record.result.notes:
+            if note.is_warning:
+                screen.say(f"Warning on {best.label}: {note.message}", "yellow", indent="  ")
     if len(rankings) > MOST_TABLES:
         screen.say(f"\nThe report has {len(rankings) - MOST_TABLES} more tables.")
 
@@ -78,6 +86,32 @@ def _show_ranking(screen: Screen, ranking: Ranking) -> None:
     if len(entries) < len(ranking.entries):
         screen.say(f"  and {len(ranking.entries) - len(entries)} more in the report")
     screen.say(ranking.verdict)
+
+
+def _show_scenarios(screen: Screen, rankings: list[Ranking]) -> None:
+    """A sweep over data alone: one table, since no run has a rival on its own data."""
+    ordered = sorted(
+        rankings, key=lambda r: (not r.entries[0].is_clean, r.metric, r.entries[0].score or 0)
+    )
+    clean = sum(ranking.entries[0].is_clean for ranking in ordered)
+    shown = ordered[: min(clean, MOST_ROWS)] + ordered[clean:][:MOST_ROWS]
+    metrics = dict.fromkeys(ranking.metric for ranking in ordered[: clean or 1])
+    rows = [
+        (
+            ranking.scenario,
+            entry.label,
+            text.number(entry.score, 4),
+            _trouble(entry) or (ranking.metric if len(metrics) > 1 else ""),
+        )
+        for ranking in shown
+        for entry in ranking.entries
+    ]
+    screen.table(
+        ("data", "run", "error" if len(metrics) > 1 else ordered[0].metric, ""), rows, "llrl"
+    )
+    if len(shown) < len(ordered):
+        screen.say(f"  and {len(ordered) - len(shown)} more in the report")
+    screen.say("Each run saw other data, so there is no winner.")
 
 
 def _trouble(entry: Entry) -> str:

@@ -170,7 +170,7 @@ class SweepCommand:
     @contextmanager
     def _alone(self) -> Iterator[None]:
         """The same sweep started twice takes turns, so that the second one reuses the first."""
-        lock = FileLock(self.output_dir / "pending" / f"{self.ticket.sweep_name}.lock")
+        lock = FileLock(self.output_dir / "pending" / f".{self.ticket.sweep_name}.lock")
         try:
             lock.acquire(timeout=0)
         except Timeout:

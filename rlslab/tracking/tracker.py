@@ -13,7 +13,7 @@ from rlslab.tracking.codec import DamagedError
 from rlslab.tracking.connection import StoreError, store_errors
 from rlslab.tracking.outbox import Outbox, Parcel, Ticket
 from rlslab.tracking.record import Record, Sweep
-from rlslab.tracking.store import Store
+from rlslab.tracking.store import Run, Store
 
 _LONGEST_WRITE_MS = 120_000
 
@@ -81,13 +81,12 @@ class Tracker:
             with self._online():
                 for run in store.runs_with_keys(keys):
                     key, status = run.data.tags[tags.KEY], run.info.status
-                    age = time.time() * 1000 - run.info.start_time
                     if status == "FINISHED" and (key not in found or tags.FRESH in run.data.tags):
                         try:
                             found[key] = store.load(run)
                         except DamagedError:
                             store.discard(run)
-                    elif status == "FAILED" or (status == "RUNNING" and age > _LONGEST_WRITE_MS):
+                    elif status == "FAILED" or (status == "RUNNING" and self._is_dead(run)):
                         store.discard(run)
         return found
 
@@ -100,6 +99,11 @@ class Tracker:
         if record.run_id or self.address is None:
             parcel.remove()
         return ticket, record
+
+    def _is_dead(self, run: Run) -> bool:
+        """Whether no command can still be writing it, perhaps from another output_dir."""
+        is_old = time.time() * 1000 - run.info.start_time > _LONGEST_WRITE_MS
+        return is_old or run.data.tags.get(tags.PARENT, "") == self._sweep_id
 
     def _end_sweep(self, status: str) -> None:
         sweep_id, self._sweep_id = self._sweep_id, None

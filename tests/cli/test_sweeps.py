@@ -35,6 +35,17 @@ def test_a_setting_multiplies_only_the_estimators_that_have_it(rlslab, small, no
     assert len({run["report"] for run in runs}) == 1
 
 
+def test_a_value_out_of_range_fails_its_run_alone(rlslab, small, no_pages):
+    out = rlslab("-m", *small, "lambda=0.9,1.5", "tracking=none", status=1).out
+    assert re.search(r"1 +rls lambda=0.9 .*\n +rls lambda=1.5 .*failed", out)
+
+
+def test_a_sweep_over_data_alone_is_one_table(rlslab, small, no_pages):
+    out = rlslab("-m", *small, "data.noise=3,1,2", "tracking=none").out
+    assert re.findall(r"noise=(\d)", out) == ["1", "2", "3"]
+    assert out.count("param_error") == 1
+
+
 def test_globs_and_ranges(rlslab, small, no_pages):
     swept = ("estimator=glob(*rls,exclude=iv*)", "seed=range(2)")
     runs = rlslab(*swept, "--multirun", *small, "tracking=none", "format=json").runs

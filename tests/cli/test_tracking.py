@@ -109,7 +109,7 @@ def test_a_newer_format_is_refused_and_lost_files_are_made_again(rlslab, store, 
     assert list(load_results()["run_id"]) == [again["run_id"]]
 
 
-def test_a_file_that_is_no_store_is_left_alone_and_the_result_kept(rlslab, empty_store, small):
+def test_a_file_that_is_no_store_is_left_alone_and_the_result_kept(rlslab, small):
     Path("outputs").mkdir()
     Path("outputs/mlflow.db").write_text("my notes " * 100)
     outcome = rlslab(*small, status=1)
