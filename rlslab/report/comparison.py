@@ -67,22 +67,28 @@ def _floors(result: Result) -> Mapping[str, float]:
     parameter = _ROUNDING * magnitude(result, "param_error")
     output = _ROUNDING * magnitude(result, "prediction_error")
     spread = math.sqrt(result.metrics.get("innovation_var") or 0.0)
+    # On exact data the innovations are nothing but rounding. So is their correlation, and so is
+    # an intercept of 0, which has the units of y.
+    is_exact = spread <= output
+    parameter += output * is_exact
     return {
         **dict.fromkeys(["theta", "theta_imag", "stderr", "param_error"], parameter),
         **dict.fromkeys(["prediction_error", "holdout_prediction_error"], output),
         "holdout_simulation_error": output,
         "innovation_mean": output + _ROUNDING * spread,
         "innovation_var": output * (output + 2 * spread),
-        # On exact data the innovations are nothing but rounding, and so is their correlation.
-        "innovation_lag1": _ROUNDING + output / spread if spread else math.inf,
+        "innovation_lag1": math.inf if is_exact else _ROUNDING + output / spread,
         "nis": _ROUNDING,
     }
 
 
 def _agree(stored: str, value: Any, tolerance: float, floor: float) -> bool:
     text = _text(value)
-    if stored == text or (isinstance(value, bool) and stored.lower() == text.lower()):
+    # A setting of nan or -inf is a number in the table, but text in the manifest.
+    if floor == math.inf or spreadsheet_safe(stored or "nan") == spreadsheet_safe(text or "nan"):
         return True
+    if isinstance(value, bool):
+        return stored.lower() == text.lower()
     return math.isclose(to_float(stored), to_float(text), rel_tol=tolerance, abs_tol=floor)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from rlslab.report import sheets
+from rlslab.report import naming, sheets, text
 from rlslab.report.figures import checks, over_time
 from rlslab.report.figures.cast import cast_of, preferred_colours
 from rlslab.report.figures.heat import heat_figures
@@ -55,6 +55,7 @@ class Content:
             self.swept += along.error_figures(f"setting-{number}")
             self.cost += along.cost_figures(f"setting-{number}-cost")
         self.swept += heat_figures(space)
+        self.title = sweep.title or self._title(space)
         self.chapters = list(map(self._chapter, self.rankings[:MOST_CHAPTERS]))
 
     @property
@@ -69,6 +70,13 @@ class Content:
             prefix = f"scenario-{number}-" if len(self.rankings) > 1 else ""
             for figure in chapter.figures:
                 yield prefix + figure.key, figure
+
+    def _title(self, space: Space) -> str:
+        if len(space.points) == 1:
+            return f"{self.rankings[0].entries[0].label} on {self.rankings[0].scenario}"
+        varying = naming.differing(point.settings for point in space.points)
+        swept = [key for key in varying if key in ("estimator", "data") or key in space.curves]
+        return f"A sweep over {text.listed(swept)}" if swept else "A comparison of runs"
 
     def _chapter(self, ranking: Ranking) -> Chapter:
         cast = cast_of(ranking, self._colours)

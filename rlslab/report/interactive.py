@@ -25,7 +25,7 @@ _MODES = {"points": "markers", "joined": "lines+markers"}
 
 def height_of(panel: Panel) -> int:
     """In pixels."""
-    return 70 + (34 if panel.heat and panel.rows < 9 else 24) * panel.rows if panel.rows else 290
+    return max(70 + 24 * panel.rows, 200 if panel.heat else 0) if panel.rows else 290
 
 
 def plotly_panel(panel: Panel) -> Json:
@@ -34,7 +34,7 @@ def plotly_panel(panel: Panel) -> Json:
     heat = [_heat(panel.heat)] if panel.heat else []
     x, y = _axis(panel, "x"), _axis(panel, "y")
     if panel.is_square:
-        y["scaleanchor"] = "x"
+        x["constrain"], x["constraintoward"], y["scaleanchor"] = "domain", "left", "x"
     layout = {
         "xaxis": x,
         "yaxis": y,

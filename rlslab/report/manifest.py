@@ -64,7 +64,7 @@ def manifest_text(sweep: Sweep, files: list[str], columns: list[str]) -> str:
     runs = [_run(number, record) for number, record in enumerate(sweep.records, start=1)]
     manifest = Manifest(sweep.title, sweep.question, sweep.command, files, columns, runs)
     content = {"format": FORMAT, "version": VERSION, **asdict(manifest)}
-    return json.dumps(_strict(content), indent=1, allow_nan=False, default=str) + "\n"
+    return json.dumps(strict_json(content), indent=1, allow_nan=False, default=str) + "\n"
 
 
 def _run(number: int, record: Record) -> Run:
@@ -84,14 +84,14 @@ def _run(number: int, record: Record) -> Run:
     )
 
 
-def _strict(value: Any) -> Any:
+def strict_json(value: Any) -> Any:
     """JSON has no infinity; settings read it back from the text `inf`, as they do from YAML."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _strict(member) for key, member in value.items()}
+        return {key: strict_json(member) for key, member in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(member) for member in value]
+        return [strict_json(member) for member in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
 
 from rlslab.report.sheets import Sheet
 
@@ -24,7 +25,7 @@ _LATEX = {
     "×": r"$\times$",
     "±": r"$\pm$",
     "µ": r"$\mu$",
-    "\N{SOFT HYPHEN}": r"\-",
+    "÷": r"$\div$",
     "\N{NO-BREAK SPACE}": "~",
     # pdfLaTeX has no Greek in text. Capitals that look Latin, and omicron, have no command.
     **{
@@ -46,7 +47,8 @@ def markdown_text(text: str) -> str:
 
 def latex_tables(sheets: Sequence[Sheet]) -> str:
     lines = [r"% Needs \usepackage{booktabs} and \usepackage[T1]{fontenc}."]
-    for sheet in sheets:
+    for full in sheets:
+        sheet = replace(full, columns=[column for column in full.columns if not column.is_detail])
         layout = "".join("l" if column.is_text else "r" for column in sheet.columns)
         head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in _texts(sheet))
         lines += ["", f"% {sheet.title}. {sheet.caption}", rf"\begin{{tabular}}{{{layout}}}"]

@@ -18,8 +18,8 @@ METRIC_WORDS = {"param_error": "parameter error", "prediction_error": "predictio
 # Two errors are the same to rounding within these shares of themselves and of what is estimated.
 SAME_ERROR = 1e-7
 SAME_VALUE = 1e-14
-# Timings that differ by less than this factor may differ only by the machine's load.
-COST_FACTOR = 3
+# Short runs on a busy machine are timed too roughly to make anything of a smaller factor.
+MUCH_FASTER = 10
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Ranking:
         level = [self.entries[0], *(entry for entry in self.entries if entry.tied)]
         timed = sorted((e.record.result.seconds_per_sample or 0.0, e.label) for e in level)
         (least, quick), (most, slow) = timed[0], timed[-1]
-        if not 0 < COST_FACTOR * least < most:
+        if not 0 < MUCH_FASTER * least < most:
             return ""
         return f"{quick} is about {float(f'{most / least:.2g}'):,g} times as fast as {slow}."
 
@@ -148,8 +148,12 @@ def _compared(entry: Entry, best: Entry, metric: str, rows: np.ndarray | None) -
 
 def magnitude(result: Result, metric: str) -> float:
     """The size of what `metric` is the error of, which sets how large its rounding can be."""
-    # The first predictions are made from θ0, so their error is about the size of y itself.
-    values = result.theta if metric == "param_error" else result.curves.get(metric, np.empty(0))
+    values = result.theta
+    if metric != "param_error":
+        # The first predictions are made from about θ0, so their error is about the size of y.
+        # Later ones will not do: a burst among them can be of any size.
+        errors = result.curves.get(metric, np.empty(0))
+        values = errors[errors > 0][:2]
     return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
 
 

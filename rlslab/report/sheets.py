@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Column:
     title: str
     cells: list[Cell]
     is_text: bool = False
+    is_detail: bool = False
+    """Left out where the table has to fit a printed page."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,8 @@ def results_sheet(rankings: Sequence[Ranking], run_numbers: dict[int, int]) -> S
         Cell(text.shortened(entry.label, 160), tone="best" if entry is ranking.winner else "")
         for ranking, _, entry in rows
     ]
+    held_out = {"holdout_prediction_error", "holdout_simulation_error"}
+    details = {"run", *(_heading(name) for name in metrics if name not in held_out)}
     columns = [
         _words("scenario", [r.scenario if len(rankings) > 1 else "" for r, _, _ in rows]),
         _numbers("rank", [place for _, place, _ in rows], str),
@@ -96,7 +100,7 @@ def results_sheet(rankings: Sequence[Ranking], run_numbers: dict[int, int]) -> S
     caption = "Each run's error over that of the best run on the same data, with its 95% interval."
     if not is_clean:
         caption += " The figures of a run that diverged come from the trials that did not."
-    return _sheet("Results", caption, columns)
+    return _sheet("Results", caption, [replace(c, is_detail=c.title in details) for c in columns])
 
 
 def _heading(metric: str) -> str:
@@ -183,7 +187,7 @@ def whiteness_sheet(cast: Sequence[Drawn]) -> Sheet:
     runs = [run for run in cast if "whiteness" in run.result.facts]
     tests = [run.result.facts["whiteness"] for run in runs]
     chances = [test.get("p_value") for test in tests]
-    findings = ["" if p is None else "coloured" if p < 0.05 else "white" for p in chances]
+    findings = ["" if p is None else "coloured" if p < 0.05 else "may be white" for p in chances]
     columns = [
         _words("contender", [run.name for run in runs]),
         _numbers("statistic", [test.get("statistic") for test in tests]),
@@ -211,5 +215,7 @@ def dynamics_sheet(cast: Sequence[Drawn]) -> Sheet:
         lists("time constants", [model.get("time_constants") for model in models]),
         _numbers("sample time", [model.get("sample_time") for model in models]),
     ]
-    caption = "There is a static gain for each input. Times are in the units of the time column."
+    caption = (
+        "A static gain for each input. Times are in the time column's unit; seconds for dates."
+    )
     return _sheet("Poles, gain and time constants", caption, columns)

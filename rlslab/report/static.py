@@ -51,7 +51,10 @@ def export_figure(figure: Figure, stem: Path) -> None:
 
 def draw(figure: Figure) -> matplotlib.figure.Figure:
     rows = -(-len(figure.panels) // figure.columns)
-    height = max(0.9 + 0.22 * panel.rows if panel.rows else 2.6 for panel in figure.panels)
+    height = max(
+        0.9 + 0.22 * max(panel.rows, 4 * bool(panel.heat)) if panel.rows else 2.6
+        for panel in figure.panels
+    )
     width = (6.0, 7.5, 9.0)[figure.columns - 1]
     names = [inert(series.name, 60) for series in figure.legend]
     across = max(1, int(width * 14 / (max(map(len, names), default=0) + 7)))
@@ -103,7 +106,7 @@ def _draw_panel(axes: Axes, panel: Panel, title_length: int) -> None:
     for name in ("x", "y"):
         _set_axis(axes, name, panel.axis(name))
     if panel.is_square:
-        axes.set_aspect("equal", adjustable="datalim")
+        axes.set_aspect("equal")
 
 
 def _draw_heat(axes: Axes, heat: Heat) -> None:

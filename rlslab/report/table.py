@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rlslab.report import naming
+from rlslab.report.manifest import strict_json
 from rlslab.report.text import spreadsheet_safe
 from rlslab.result import METRICS, Result
 from rlslab.tracking.record import Record
@@ -81,7 +82,7 @@ def _curve_columns(result: Result) -> dict[str, np.ndarray]:
 
 def _cell(value: Any) -> Any:
     is_nested = isinstance(value, list | tuple | dict)
-    return json.dumps(value, ensure_ascii=False, default=str) if is_nested else value
+    return json.dumps(strict_json(value), ensure_ascii=False, default=str) if is_nested else value
 
 
 def _by_parameter(prefix: str, values: np.ndarray, result: Result) -> dict[str, Any]:

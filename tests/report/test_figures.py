@@ -43,6 +43,30 @@ def test_a_swept_setting_is_drawn_in_order_with_theory_gaps_and_untuned_rivals()
     assert panel.rules == [("x", drawn["rls"].x[1])]
 
 
+def test_a_heat_map_across_estimators_takes_those_with_other_settings_too():
+    records = [
+        simulated(error * noise, name, {"noise": noise}, **settings)
+        for name, error, settings in [("rls", 1, {"lam": 1, "form": "ud"}), ("auto", 3, {})]
+        for noise in (1, 2)
+    ]
+    (panel,) = figures_of(records)["heat-map"].panels
+    assert [name for _, name in panel.y.ticks] == ["rls", "auto"]
+    np.testing.assert_allclose(panel.heat.values / panel.heat.values[0, 0], [[1, 2], [3, 6]])
+
+
+def test_a_setting_that_changes_the_cost_gets_a_figure_of_it():
+    records = grid([0.9, 0.99], [1e4])
+    assert "setting-1-cost" not in figures_of(records)
+    records[0].result.seconds_per_sample = 2e-6
+    assert figures_of(records)["setting-1-cost"].panels[0].series[0].y[0] == pytest.approx(2000)
+
+
+def test_a_line_that_lies_under_another_is_drawn_wider():
+    runs = [simulated(0.1, "ls"), simulated(0.1, "rls"), simulated(0.2, "nlms")]
+    layers = figures_of(runs)["error"].panels[0].layers
+    assert [series.name for series in layers if series.is_covered] == ["rls"]
+
+
 def test_a_data_setting_is_drawn_across_scenarios():
     records = grid([0.99], [1e4], noises=[4.0, 1.0, 2.0])
     figure = figures_of(records)["setting-1"]
@@ -85,6 +109,13 @@ def test_extreme_curves_can_be_drawn(value):
     for panel in (panel for figure in figures.values() for panel in figure.panels):
         json.dumps(plotly_panel(panel), allow_nan=False)
     draw(figures["error"]).draw_without_rendering()
+
+
+@pytest.mark.parametrize("limits", [(1e-11, 1e112), (0.9, 1.1), (1.0001, 1.0002), (3, 400)])
+def test_a_logarithmic_axis_has_a_readable_number_of_ticks(limits):
+    panel = Panel(Axis(), Axis(log=True, limits=limits), [Series(np.arange(2), np.array(limits))])
+    shown = [name for tick, name in panel.axis("y").ticks if limits[0] <= tick <= limits[1]]
+    assert 3 <= len(set(shown)) == len(shown) <= 9
 
 
 def test_rounding_for_the_page_keeps_small_changes_of_a_large_value():

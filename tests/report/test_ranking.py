@@ -50,6 +50,20 @@ def test_a_steady_difference_in_rounding_is_no_win(errors):
     assert ranking.verdict.startswith("No clear winner: ls and rls have the same")
 
 
+def test_a_burst_at_the_start_does_not_pass_real_differences_off_as_rounding():
+    best = measured(NOISE, "rls")
+    best.result.curves["prediction_error"] = np.array([3.0, 2.0, 1e15, 1.0])
+    assert rank([best, measured(2 * NOISE, "nlms")])[0].verdict.startswith("rls wins")
+
+
+def test_cost_is_mentioned_only_between_runs_of_equal_error():
+    records = [simulated(0.2, "ls"), simulated(0.2, "rls"), simulated(0.9, "nlms")]
+    for record, seconds in zip(records, (4e-5, 2e-8, 1e-9), strict=True):
+        record.result.seconds_per_sample = seconds
+    assert rank(records)[0].tiebreak == "rls is about 2,000 times as fast as ls."
+    assert rank(records[1:])[0].tiebreak == ""
+
+
 def test_a_single_trial_gives_no_interval_and_says_so():
     (ranking,) = rank([simulated(0.2, "rls", trials=1), simulated(0.9, "nlms", trials=1)])
     assert ranking.entries[1].interval is None

@@ -86,6 +86,12 @@ def test_a_moved_report_is_reproduced_and_nothing_is_written(report, reproduce, 
     assert sorted(tmp_path.rglob("*")) == before
 
 
+@pytest.mark.parametrize("p0", [np.nan, -np.inf, [np.inf, -1.0], "=1+1", -(2**70)])
+def test_a_run_that_failed_over_an_odd_value_fails_the_same_again(tmp_path, reproduce, p0):
+    report = build_report(Sweep([failed(RunSpec("rls", "static", {"p0": p0}))]), tmp_path)
+    assert reproduce(report)[0] == 0
+
+
 def test_rounding_timings_and_the_order_of_rows_do_not_matter(report, reproduce):
     def as_on_another_machine(table):
         table[["param_error", "prediction_error", "theta.theta1"]] *= 1 + 1e-9

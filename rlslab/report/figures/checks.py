@@ -1,6 +1,7 @@
 """Figures that check a model: recursive residuals, CUSUM, poles and simulated output."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -39,31 +40,34 @@ def stability_figures(cast: Sequence[Drawn]) -> list[Figure]:
 
 
 def dynamics_figures(cast: Sequence[Drawn]) -> list[Figure]:
-    panels = [*_output_panels(cast), *_pole_panels(cast)]
-    has_output = any("output_simulated" in run.result.diagnostics for run in cast)
-    caption = "The final model, driven by the measured input alone. " if has_output else ""
+    caption = "The final model, driven by the measured input alone."
     if any("holdout_from" in run.result.facts for run in cast):
-        caption += "Steps to the right of the vertical line were held out. "
-    caption += "A model is stable when its poles lie inside the unit circle."
-    return figure_of("dynamics", "The model's dynamics", caption, panels)
+        caption += " Steps to the right of the vertical line were held out."
+    stability = "A model is stable when its poles lie inside the unit circle."
+    return [
+        *figure_of("output", "Simulated against measured output", caption, _output_panels(cast)),
+        *figure_of("poles", "Poles", stability, _pole_panels(cast)),
+    ]
 
 
 def _output_panels(cast: Sequence[Drawn]) -> list[Panel]:
-    runs = few([run for run in cast if "output_simulated" in run.result.diagnostics], 3)
+    runs = few([run for run in cast if "output_simulated" in run.result.diagnostics], 2)
     if not runs:
         return []
     found, facts = runs[0].result.diagnostics, runs[0].result.facts
-    measured = Series(found["output_step"], found["output_measured"], "measured", "#a9b0bc")
+    measured = Series(
+        found["output_step"], found["output_measured"], "measured", "#b9bfc9", is_covered=True
+    )
     simulated = [_diagnostic(run, "output_step", "output_simulated") for run in runs]
     # An unstable model's simulation runs away, and would flatten the measurements.
     finite = measured.y[np.isfinite(measured.y)]
     margin = 0.2 * np.ptp(finite) if len(finite) else 0
     limits = (finite.min() - margin, finite.max() + margin) if margin else None
     y = Axis(facts.get("output", ""), limits=limits)
-    series, title = [*simulated, measured], "Simulated against measured output"
-    if "holdout_from" in facts:
-        return [Panel(_STEP, y, series, title, rules=[("x", facts["holdout_from"])])]
-    return [Panel(_STEP, y, series, title)]
+    panel = Panel(_STEP, y, [*simulated, measured])
+    return [
+        replace(panel, rules=[("x", facts["holdout_from"])]) if "holdout_from" in facts else panel
+    ]
 
 
 def _pole_panels(cast: Sequence[Drawn]) -> list[Panel]:
@@ -74,7 +78,9 @@ def _pole_panels(cast: Sequence[Drawn]) -> list[Panel]:
             series.append(Series(poles[:, 0], poles[:, 1], run.name, run.colour, "points"))
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 91))
     drawn = [Series(circle.real, circle.imag, style="dotted"), *series]
-    panel = Panel(Axis("real part"), Axis("imaginary part"), drawn, "Poles", is_square=True)
+    reach = 1.1 * max(np.nanmax(np.abs([one.x, one.y]), initial=1.0) for one in drawn)
+    x, y = (Axis(f"{part} part", limits=(-reach, reach)) for part in ("real", "imaginary"))
+    panel = Panel(x, y, drawn, is_square=True)
     return [panel] if series else []
 
 

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from rlslab.report import naming, text
-from rlslab.report.figures.points import Point, Space, groups_of, without
+from rlslab.report.figures.points import Point, Space, groups_of
 from rlslab.report.figures.scales import scale_for
 from rlslab.report.figures.shapes import (
     MOST_PANELS,
@@ -25,19 +25,20 @@ def heat_figures(space: Space) -> list[Figure]:
     across, down, *_ = *space.curves, "estimator"
     having = [point for point in space.points if {across, down} <= point.settings.keys()]
 
+    others = naming.differing(point.settings for point in having)
+    if down == "estimator":
+        # The settings that only some estimators have cannot be held equal across them.
+        others = [key for key in others if not key.startswith("estimator.")]
+
     def rest(point: Point) -> Hashable:
-        # Across estimators, the settings that only some of them have cannot be held equal.
-        own = [key for key in point.contender if key.startswith("estimator.")]
-        return without(point.settings, across, down, *(own if down == "estimator" else ()))
+        return tuple(point.settings.get(key) for key in others if key not in (across, down))
 
     grids = [g for g in groups_of(having, list(map(rest, having))) if _is_grid(g, across, down)]
     shown = grids[:MOST_PANELS]
     errors = [point.error for grid in shown for point in grid if point.error > 0]
     if not errors:
         return []
-    keys = set(naming.differing(grid[0].settings for grid in grids)) - {across, down}
-    if down != "estimator":
-        keys = {key for key in keys if all(key in grid[0].settings for grid in grids)}
+    keys = set(naming.differing(grid[0].settings for grid in grids)) & set(others) - {across, down}
     panels = [_heat_panel(grid, across, down, keys, (min(errors), max(errors))) for grid in shown]
     error = text.listed(sorted({METRIC_WORDS[grid[0].ranking.metric] for grid in shown}))
     caption = (
@@ -57,7 +58,7 @@ def _value(point: Point, key: str) -> str:
 def _is_grid(points: list[Point], across: str, down: str) -> bool:
     cells = {(_value(point, across), _value(point, down)) for point in points}
     columns, rows = (len(set(values)) for values in zip(*cells, strict=True))
-    return min(columns, rows) > 1 and len(points) == len(cells) > columns * rows / 2
+    return min(columns, rows) > 1 and len(points) == len(cells) > 0.7 * columns * rows
 
 
 def _heat_panel(
@@ -76,5 +77,9 @@ def _heat_panel(
         texts[row][column] = text.number(point.error) if status == "finished" else status
     x = category_axis(across, list(columns), most=10)
     y = category_axis(down, list(rows), most=20, downward=True)
-    title = naming.described("", grid[0].settings, keys).strip()
+    first = grid[0]
+    if all(point.ranking is first.ranking for point in grid):
+        title = naming.described(first.ranking.scenario, first.contender, keys)
+    else:
+        title = naming.described("", first.settings, keys).strip()
     return Panel(x, y, title=title, heat=Heat(values, texts, limits))

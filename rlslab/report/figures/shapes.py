@@ -46,7 +46,7 @@ class Series:
     texts: Sequence[str] = ()
     """What each point says under the pointer."""
     is_covered: bool = False
-    """Another series lies exactly on top, so this one is drawn wider, to show at its sides."""
+    """Another series lies on top, so this one is drawn wider, to show at its sides."""
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Panel:
             return axis
         parts = [getattr(series, name) for series in self.series]
         parts += [end for series in self.series if name == "x" for end in series.whiskers or ()]
-        values = drawable(np.array(axis.limits or np.concatenate(parts)), log=True)
+        values = np.array(axis.limits or drawable(np.concatenate(parts), log=True))
         values = values[np.isfinite(values)]
         return replace(axis, ticks=_log_ticks(values.min(), values.max())) if len(values) else axis
 
@@ -102,7 +102,7 @@ class Panel:
         """The series from back to front: the first lies above the rest, and ink above all."""
         coloured: list[Series] = []
         for series in (one for one in self.series if one.colour != INK):
-            is_covered = any(_coincide(series, above) for above in coloured)
+            is_covered = series.is_covered or any(_coincide(series, above) for above in coloured)
             coloured.insert(0, replace(series, is_covered=is_covered))
         return coloured + [one for one in self.series if one.colour == INK]
 
@@ -142,7 +142,10 @@ def drawable(values: np.ndarray, log: bool = False) -> np.ndarray:
 def _coincide(one: Series, other: Series) -> bool:
     if not np.array_equal(one.x, other.x):
         return False
-    return np.allclose(drawable(one.y), drawable(other.y), rtol=1e-4, atol=0, equal_nan=True)
+    y = drawable(one.y)
+    known = y[np.isfinite(y)]
+    invisible = np.minimum(abs(y) / 500, np.ptp(known) / 100 if len(known) else 0)
+    return len(known) > 1 and (abs(y - drawable(other.y)) <= invisible).sum() == len(known)
 
 
 def _log_ticks(low: float, high: float) -> list[tuple[float, str]]:

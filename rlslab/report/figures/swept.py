@@ -20,9 +20,12 @@ from rlslab.report.figures.shapes import (
     figure_of,
     spans_decades,
 )
-from rlslab.report.ranking import COST_FACTOR, METRIC_WORDS
+from rlslab.report.ranking import METRIC_WORDS
 
 MOST_SETTINGS = 8
+MOST_LEVELS = 3
+# A smaller change in cost may be no more than the machine's load.
+COST_FACTOR = 3
 
 Line = list[Point]
 
@@ -41,7 +44,12 @@ class Swept:
         self.panels = [[lines[i] for i in positions] for positions in by_data[:MOST_PANELS]]
         self.lines = [line for panel in self.panels for line in panel]
         self.names = _line_names(self.lines, key)
-        self.colours = colours_for(list(self.names.values())[: len(PALETTE)], preferred)
+        tuned = {without(curve[0].contender, key) for curve in curves}
+        drawn = [name for contender, name in self.names.items() if contender in tuned]
+        drawn += [name for contender, name in self.names.items() if contender not in tuned][
+            :MOST_LEVELS
+        ]
+        self.colours = colours_for(drawn[: len(PALETTE)], preferred)
 
     def error_figures(self, name: str) -> list[Figure]:
         panels = self._panels(is_cost=False)
