@@ -13,7 +13,7 @@ from rlslab.estimators.rows import Rows, refuse_infinity
 from rlslab.result import RunSpec
 from rlslab.settings import integer
 
-_SIZES = {
+SIZES = {
     "steps": integer(2000, "", at_least=1, at_most=10**12),
     "trials": integer(100, "", at_least=1, at_most=10**8),
     "seed": integer(0, "", at_least=0, at_most=2**63 - 1),
@@ -48,7 +48,7 @@ def prepare(spec: RunSpec) -> Job:
     if plugin.starts_exactly and "p0" in plugin.declared():
         settings.setdefault("p0", data.default_p0)
     estimator = plugin(**settings)
-    steps, trials, seed = (s.checked(getattr(spec, key), key) or 0 for key, s in _SIZES.items())
+    steps, trials, seed = (s.checked(getattr(spec, key), key) or 0 for key, s in SIZES.items())
     filled = RunSpec(
         spec.estimator, spec.data, {**estimator.settings}, {**data.settings}, steps, trials, seed
     )

@@ -77,6 +77,9 @@ class Experiment:
     def groups(self, threads: int) -> Iterator[Group]:
         """Every group, in the order of the trials."""
         self.bank.warm_up()
+        # Once it has freed a block this large, glibc reuses smaller ones instead of asking the
+        # system for fresh pages for every chunk, which would make the threads wait for each other.
+        np.empty(31 << 20, np.uint8)
         trials = range(self.job.trials)
         ranges = (trials[first : first + self.group_size] for first in trials[:: self.group_size])
         if (

@@ -62,7 +62,7 @@ class Plugin:
         for key in settings.keys() - declared.keys():
             title = self.name or type(self).__name__
             raise InputError(f"{title} has no setting '{key}'. {suggest(key, declared)}")
-        self._values = {
+        self._values: dict[str, Any] = {
             key: setting.checked(settings.get(key, setting.default), self.label(key))
             for key, setting in declared.items()
         }

@@ -129,7 +129,8 @@ class Adviser:
         lag = int(abs(test.autocorrelation).argmax())
         if abs(test.autocorrelation[lag]) < NOTICEABLE_CORRELATION:
             return
-        found = f"The innovations are coloured (correlation {test.autocorrelation[lag]:.2f} at lag {lag + 1})"
+        correlation = test.autocorrelation[lag]
+        found = f"The innovations are coloured (correlation {correlation:.2f} at lag {lag + 1})"
         has_stderr = self.evidence.stderr is not None
         if arx and arx.na and self.estimator.assumes_white_noise:
             remedy = "estimator=ivrls, or els" if arx.nb else "estimator=els"

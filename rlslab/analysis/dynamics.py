@@ -1,5 +1,6 @@
 """What an estimated ARX model does: its poles, its gain and its simulated output."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ def describe_model(
     a = theta[: orders.na]
     poles = sorted(np.roots([1, *a]).astype(complex), key=lambda pole: (-abs(pole), -pole.imag))
     ends = np.cumsum([orders.na, *orders.nb])
-    sums = [theta[start:end].sum() for start, end in zip(ends, ends[1:], strict=False)]
+    sums = [theta[start:end].sum() for start, end in pairwise(ends)]
     model: dict[str, Any] = {
         "poles": [[float(pole.real), float(pole.imag)] for pole in poles],
         "static_gain": [float(b / (1 + a.sum())) if a.sum() != -1 else None for b in sums],

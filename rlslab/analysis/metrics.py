@@ -51,10 +51,18 @@ class Tally:
         lengths = np.where(bank.running, steps, np.maximum(self.stopped_at - self.done - 1, 0))
         points = self.timeline.points
         known = np.empty((count, 1, 0)) if truth is None else np.asarray(truth, out.theta.dtype)
-        reals = (array.view(float) for array in (out.theta, known, out.innovation))
         sums.tally(
-            *(self.done, lengths, points, self.timeline.tail, *reals),
-            *(out.trace_p, out.variance[: count * knows_noise], self._previous, self.sums),
+            self.done,
+            lengths,
+            points,
+            self.timeline.tail,
+            out.theta.view(float),
+            known.view(float),
+            out.innovation.view(float),
+            out.trace_p,
+            out.variance[: count * knows_noise],
+            self._previous,
+            self.sums,
         )
         inside = slice(*np.searchsorted(points, [self.done + 1, self.done + steps + 1]))
         rows = points[inside] - self.done - 1

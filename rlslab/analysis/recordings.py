@@ -30,7 +30,7 @@ def score_model(recording: Recording, result: Result) -> dict[str, float]:
     """Score the final θ on rows that it has not seen and in simulation, and add the plots."""
     x, y = np.asarray(recording.samples.x), np.asarray(recording.samples.y)
     theta, fitted = result.theta[: len(recording.names)], result.steps
-    scores = {}
+    scores: dict[str, float] = {}
     if recording.holdout:
         result.facts["holdout_from"] = fitted + 1
         error, fit = dynamics.scores(y[fitted:], x[fitted:] @ theta)

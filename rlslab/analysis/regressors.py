@@ -34,7 +34,7 @@ def confounded_columns(x: np.ndarray) -> list[int]:
     centred = x - offsets
     _, values, right = np.linalg.svd(np.linalg.qr(_unit_columns(centred), mode="r"))
     null = right[np.pad(values, (0, len(right) - len(values))) < CONFOUNDED].conj()
-    involved = (abs(null) > 0.02).any(axis=0)
+    involved = abs(null).max(axis=0, initial=0) > 0.02
     if len(constant) and len(null):
         # The constant takes part where a combination of the raw columns is not itself zero.
         norms = np.linalg.norm(centred, axis=0)
@@ -60,7 +60,7 @@ def first_stage_f(x: np.ndarray, z: np.ndarray, rows: float) -> float:
 
 
 def implied_first_stage_f(x: np.ndarray, residuals: np.ndarray, stderr: np.ndarray) -> float:
-    """The same for unknown instruments, from how far their standard errors exceed least squares'."""
+    """The same for unknown instruments, from the standard errors that they lead to."""
     norms = np.linalg.norm(x, axis=0)
     inverse = np.linalg.pinv(np.linalg.qr(_unit_columns(x), mode="r"))
     ordinary = (abs(residuals) ** 2).mean() * (abs(inverse) ** 2).sum(axis=1) / norms**2

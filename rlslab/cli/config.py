@@ -17,6 +17,7 @@ from rlslab.cli.overrides import (
     split_argument,
 )
 from rlslab.errors import InputError, suggest
+from rlslab.job import SIZES
 from rlslab.result import Note, RunSpec
 from rlslab.settings import Plugin, Setting, choice, flag, integer
 from rlslab.tracking.address import without_credentials
@@ -29,11 +30,6 @@ def _folder_name(value: Any) -> str:
 
 
 # The defaults and meanings are in conf/config.yaml.
-_SIZE_CHECKS = {
-    "steps": integer(1, "", at_least=1),
-    "trials": integer(1, "", at_least=1),
-    "seed": integer(0, ""),
-}
 _COMMAND_CHECKS: dict[str, Setting[Any]] = {
     "output_dir": Setting("", "", _folder_name),
     "format": choice("table", "", ("table", "json")),
@@ -131,7 +127,7 @@ def notes_on_unused(keys: Iterable[str], estimator: str) -> list[Note]:
 def spec_as_given(config: Mapping[str, Any]) -> RunSpec:
     """The spec even if it is faulty, so that a failed run can be shown beside the others."""
     estimator, data = (_usual_form(kind, config[kind]) for kind in KINDS)
-    sizes = {key: config[key] for key in _SIZE_CHECKS}
+    sizes = {key: config[key] for key in SIZES}
     return RunSpec(config["estimator"]["name"], config["data"]["name"], estimator, data, **sizes)
 
 
@@ -145,7 +141,7 @@ def checked(config: Mapping[str, Any]) -> tuple[RunSpec, dict[str, Any]]:
     """The spec and the config, with every value checked and in its usual form."""
     given = spec_as_given(config)
     estimator, data = make_plugins(given)
-    sizes: dict[str, Any] = {k: item.checked(config[k], k) for k, item in _SIZE_CHECKS.items()}
+    sizes: dict[str, Any] = {k: item.checked(config[k], k) for k, item in SIZES.items()}
     settings = dict(estimator.settings)
     spec = replace(given, estimator_settings=settings, data_settings=dict(data.settings), **sizes)
     shared = {key: settings.get(name) for key, name in ROOT_SETTINGS.items()}

@@ -50,6 +50,13 @@ class File(Measured):
     sheet = kinds.one_name("the sheet of a workbook, by name or by number from 1")
     variable = kinds.one_name("the matrix or struct of a .mat or .npz file")
 
+    @classmethod
+    def example_settings(cls, folder: Path) -> dict[str, Any]:
+        path = folder / "example.csv"
+        table = np.random.default_rng(0).standard_normal((120, 2))
+        np.savetxt(path, table, delimiter=",", header="u,y", comments="")
+        return {"path": str(path), "y": "y", "u": ["u"], "na": 1}
+
     def check(self) -> None:
         for key in ("nb", "nk"):
             orders = self.settings[key]

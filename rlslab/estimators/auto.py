@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 
 from rlslab.estimators.compiled_bank import Engine, States
@@ -24,12 +26,12 @@ class Auto(CompiledEstimator):
     signal = "effective_lambda"
 
     p0 = prior_covariance()
-    members = integer(14, "how many estimators are mixed", at_least=3, at_most=100)
+    members = integer(18, "how many estimators are mixed", at_least=3, at_most=100)
     longest = number(3e4, "the longest finite memory, in steps", at_least=100)
 
     def engine(self, shape: Shape) -> Engine:
         prior = self.prior(shape.n)
-        shortest = min(1 + shape.n / (shape.block or 1), self.longest)
+        shortest = min(1 + shape.n / (2 * (shape.block or 1)), self.longest)
         lams = [*(1 - 1 / np.geomspace(max(shortest, 2), self.longest, self.members - 1)), 1.0]
         start = {
             **dict.fromkeys(("theta", "thetas"), prior.theta),
@@ -46,4 +48,5 @@ class Auto(CompiledEstimator):
 
 def _mixed_p(states: States) -> np.ndarray:
     factors, weights = states["factors"], states["weights"].real
-    return sum(w[:, None, None] * Factors(factors[:, i]).p() for i, w in enumerate(weights.T))
+    members = (w[:, None, None] * Factors(factors[:, i]).p() for i, w in enumerate(weights.T))
+    return functools.reduce(np.add, members)

@@ -147,9 +147,7 @@ class Estimator(Plugin):
             error = self._shortcut(x, y, instruments)
             if error is not None:
                 return error
-        names = self._names
-        if frames.is_pandas(x):
-            x, names = frames.in_known_order(x if x.ndim == 2 else x.to_frame().T, names)
+        x, names = frames.in_known_order(x, self._names, one_row=True)
         rows = one_step(x, y, instruments=instruments, weights=weights, noise_cov=noise_cov)
         errors = self._take(rows, Wanted()).innovation[0, 0]
         self._names = names
@@ -208,7 +206,7 @@ class Estimator(Plugin):
         if theta is None:
             raise InputError("The estimator has seen no data. Call update or run first.")
         n = self._bank.shape.n if self._bank else len(theta)
-        x = to_numbers(frames.in_known_order(X, self._names)[0], "x")
+        x = to_numbers(frames.in_known_order(X, self._names, one_row=n > 1)[0], "x")
         x = x[..., None] if n == 1 and x.shape[-1:] != (1,) and x.ndim < 2 else x
         if x.shape[-1:] != (n,):
             raise InputError(f"x has shape {x.shape}. Give {n} regressors in each row.")

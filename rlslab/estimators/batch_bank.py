@@ -85,7 +85,7 @@ class BatchBank(Bank):
     def _solve(self, t: int) -> Fit:
         """Minimise the criterion over the first t steps."""
         n, prior = self.parameters, self.prior
-        used = np.searchsorted(self.times[: self.stored], t, side="right")
+        used = int(np.searchsorted(self.times[: self.stored], t, side="right"))
         # Newest first: Householder QR wants the heaviest rows on top.
         roots = np.sqrt(self.lam) ** (t - self.times[:used][::-1])
         prior_root = np.sqrt(self.lam) ** t
@@ -93,7 +93,7 @@ class BatchBank(Bank):
         prior_rows = np.tile(prior_rows / np.sqrt(prior.ud[1])[:, None], (len(self.table), 1, 1))
         data = self.table[:, :used][:, ::-1] * roots[:, None]
         weighted = np.concatenate([data, prior_root * prior_rows], axis=1)
-        R = np.linalg.qr(weighted, mode="r")[:, :n]
+        R = np.asarray(np.linalg.qr(weighted, mode="r"))[:, :n]
         inverse, free, rank = _generalised_inverse(R[:, :, :n], used)
         theta = (inverse @ R[:, :, n:])[:, :, 0]
         if free.any():
@@ -107,8 +107,8 @@ class BatchBank(Bank):
                 inverse = inverse @ adjoint(root @ inverse)
             residuals = data[:, :, n] - (data[:, :, :n] * theta[:, None]).sum(axis=2)
             seen = self.seen[:, :used][:, ::-1]
-            counts = [(seen * roots**power).sum(axis=1) for power in (2, 4)]
-            sigma2 = noise_variance((abs(residuals) ** 2).sum(axis=1), *counts, rank)
+            count, count2 = ((seen * roots**power).sum(axis=1) for power in (2, 4))
+            sigma2 = noise_variance((abs(residuals) ** 2).sum(axis=1), count, count2, rank)
             variances = sigma2[:, None] * (abs(inverse) ** 2).sum(axis=2)
         return Fit(
             theta,
@@ -165,5 +165,5 @@ def _generalised_inverse(R: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarr
     inverse /= scales[:, :, None]
     full = known.all(axis=1)
     inverse[full] = np.linalg.inv(R[full])
-    free = ((abs(right) > NULL_SHARE) & ~known[:, :, None]).any(axis=1)
+    free = (abs(right) * ~known[:, :, None]).max(axis=1) > NULL_SHARE
     return inverse, free, known.sum(axis=1)

@@ -1,5 +1,6 @@
 """A bank on a compiled recursion."""
 
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -13,6 +14,8 @@ from rlslab.kernels.blocks import work_layout
 from rlslab.kernels.state import Layout, Recursion
 
 SNAPSHOT_VALUES = 1 << 20
+
+_FLOAT = np.dtype(float)
 
 
 @dataclass(frozen=True)
@@ -194,7 +197,7 @@ class Shortcut:
     """
 
     def __init__(self, bank: CompiledBank, like: Rows) -> None:
-        rows = replace(like, **{name: array.copy() for name, array in like.arrays().items()})
+        rows = copy.deepcopy(like)
         out = Output.allocate(rows, bank.parameters, Wanted())
         # With no room for θ, the kernel also spares itself tr(P).
         out = replace(out, theta=out.theta[:, :0])
@@ -205,12 +208,14 @@ class Shortcut:
         self._x, self._y = rows.x[row], rows.y[0, 0]
         self._z = None if rows.instruments is None else rows.instruments[row]
         self._innovation = out.innovation[0, 0]
-        self._is_block = rows.is_block
+        self._is_block, self._shape = rows.is_block, self._x.shape
 
     def __call__(self, x: Any, y: Any, z: Any) -> Any:
-        if not _fill(self._x, x) or (z is None) != (self._z is None):
+        if type(x) is np.ndarray and x.dtype is _FLOAT and x.shape == self._shape:
+            self._x[...] = x
+        elif not _fill(self._x, x):
             return None
-        if self._z is not None and not _fill(self._z, z):
+        if z is not self._z and (self._z is None or not _fill(self._z, z)):
             return None
         if self._is_block:
             if not _fill(self._y, y):

@@ -11,11 +11,16 @@ def is_pandas(value: Any) -> bool:
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
-def in_known_order(x: Any, known: tuple[str, ...] | None) -> tuple[Any, tuple[str, ...] | None]:
-    """A frame or a named series with its columns in the order first seen, and their names."""
+def in_known_order(
+    x: Any, known: tuple[str, ...] | None, one_row: bool = False
+) -> tuple[Any, tuple[str, ...] | None]:
+    """x with its columns in the order first seen, and their names.
+
+    A series is one column, or with `one_row` one row.
+    """
     if not is_pandas(x):
         return x, known
-    labels = list(x.columns) if x.ndim == 2 else [x.name]
+    labels = list(x.axes[-1]) if x.ndim == 2 or one_row else [x.name]
     if labels in ([None], list(range(len(labels)))):
         return x, known
     names = tuple(str(label) for label in labels)
@@ -26,7 +31,7 @@ def in_known_order(x: Any, known: tuple[str, ...] | None) -> tuple[Any, tuple[st
             f"x has the columns {list(names)}, but the estimator has learned {list(known)}. "
             "Give the same columns, or make a new estimator."
         )
-    return x.iloc[:, [names.index(name) for name in known]], known
+    return x.take([names.index(name) for name in known], axis=x.ndim - 1), known
 
 
 def shared_index(**inputs: Any) -> Any:

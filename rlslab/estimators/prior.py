@@ -41,7 +41,7 @@ def covariance(
             good = _is_covariance(array, singular)
         else:
             good = array.ndim < 2 and array.size > 0 and not np.iscomplexobj(array)
-            good = good and bool(np.all((array >= 0 if singular else array > 0)))
+            good = good and bool(np.all(array >= 0 if singular else array > 0))
             good = good and (infinite or bool(np.isfinite(array).all()))
         if not good:
             raise ValueError(expected)

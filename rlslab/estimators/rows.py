@@ -31,7 +31,7 @@ class Shape:
     is_complex: bool = False
 
     @property
-    def dtype(self) -> type:
+    def dtype(self) -> Any:
         return np.complex128 if self.is_complex else np.float64
 
 
@@ -158,7 +158,7 @@ def to_numbers(value: Any, name: str) -> np.ndarray:
     """A float64 or complex128 array; masked entries, None and pandas' NA become NaN."""
     try:
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.result_type(value.dtype, float)).filled(np.nan)
+            value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
         array = np.asarray(value)
         if array.dtype.kind == "O":
             array = _from_objects(array)

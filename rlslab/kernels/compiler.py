@@ -1,7 +1,9 @@
 """Compiling kernels on first use, and keeping them between processes."""
 
+import contextlib
 import functools
 import hashlib
+import pickle
 import threading
 import time
 import types
@@ -92,8 +94,11 @@ def _compile(
     with event.install_listener("numba:compile", _Announcer(name, dispatcher)):
         try:
             return dispatcher.compile(signature)
-        except OSError:
-            # The cache could not be written (a full disk), but the code is compiled.
+        except (OSError, EOFError, pickle.UnpicklingError):
+            # The cache is damaged or cannot be written, which must not stop the work.
+            with contextlib.suppress(OSError):
+                dispatcher._cache.flush()
+            dispatcher._cache.disable()
             return dispatcher.compile(signature)
 
 

@@ -153,7 +153,11 @@ def joseph_step(s: State, m: Measurement) -> tuple[Number, float, float]:
 
 
 UD = Recursion(
-    "ud", lambda n, k: {"U": triangle(n), "d": array(n), **_error_fields(n)}, ud_step, stored_trace
+    "ud",
+    lambda n, k: {"U": triangle(n), "d": array(n), **_error_fields(n)},
+    ud_step,
+    stored_trace,
+    unrolls=True,
 )
 TEXTBOOK = Recursion(
     "textbook",
@@ -166,4 +170,5 @@ JOSEPH = Recursion(
     lambda n, k: {"P": array(n, n), "Q": array(n, n), "M": scratch(n), "trace_p": NUMBER},
     joseph_step,
     stored_trace,
+    unrolls=True,
 )

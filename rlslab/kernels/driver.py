@@ -11,9 +11,9 @@ from numba import types
 from rlslab.kernels import blocks
 from rlslab.kernels.compiler import array_type, compiled, inline
 from rlslab.kernels.inputs import DIVERGED, MISSING, USABLE, take_row
-from rlslab.kernels.packs import Pointer, address, at
+from rlslab.kernels.packs import LANES, Pointer, address, at, copy_memory, lanes, on_stack
 from rlslab.kernels.state import Layout, Measurement, Recursion, State
-from rlslab.kernels.vectors import inner
+from rlslab.kernels.vectors import copy, inner
 
 # The columns of `events`: why a trial stopped, in which row, and where it wound up (from 1).
 STOP_CODE, STOP_ROW, WINDUP_ROW = range(3)
@@ -24,6 +24,7 @@ WINDUP_PATIENCE = 10
 
 # `kernel` binds these for each recursion.
 IS_BLOCK: Any = None
+LOCAL_SIZE: Any = None
 bind: Any = None
 bind_work: Any = None
 step: Any = None
@@ -53,6 +54,7 @@ def drive(
     An output with no rows is not wanted. Returns whether anything was written to `events`.
     """
     trials, steps, m, inputs = x.shape
+    m = m if IS_BLOCK else 1
     k, rows = z.shape[3], innovation.shape[1]
     cov_stride = m * m if cov.shape[1] > 1 else 0
     eventful = False
@@ -60,7 +62,13 @@ def drive(
         if events[trial, STOP_CODE] != USABLE:
             continue
         base = at(address(states), trial * states.shape[1])
-        s = bind(base, address(plan))
+        live = base
+        if LOCAL_SIZE:
+            live = on_stack(base, LOCAL_SIZE)
+            copy_memory(base, live, LOCAL_SIZE)
+        s = bind(live, address(plan))
+        if LOCAL_SIZE:
+            inputs, k = s.n, s.k if k else 0
         own_cov = at(address(cov), trial * cov.shape[1] * m * m if len(cov) > 1 else 0)
         row, countdown = trial * rows, every
         for t in range(steps):
@@ -117,16 +125,21 @@ def drive(
                 address(extras)[2 * row + GAIN_NORM] = math.sqrt(inner(gain, gain, gains).real)
                 address(extras)[2 * row + SIGNAL] = s.signal[0].real
             if snapshots.size > 0:
+                copy_memory(live, base, LOCAL_SIZE)
                 size = snapshots.shape[2]
-                write_out(base, at(address(snapshots), row * size), size)
+                copy_memory(base, at(address(snapshots), row * size), size)
             row, countdown = row + 1, every
+        copy_memory(live, base, LOCAL_SIZE)
     return eventful
 
 
 @inline
 def write_out(source: Pointer, target: Pointer, n: int) -> None:
-    for i in range(n):
-        target[i] = source[i]
+    whole = n & -lanes(source)
+    copy(source, target, whole)
+    for i in range(lanes(source) - 1):
+        if whole + i < n:
+            target[whole + i] = source[whole + i]
 
 
 @inline
@@ -147,13 +160,18 @@ def has_wound_up(s: State, extent: float, predicted: float) -> bool:
 def kernel(recursion: Recursion, layout: Layout, dtype: Any, is_block: bool) -> Callable[..., bool]:
     """`drive`, compiled for one recursion, one dtype, and scalars or blocks."""
     name = recursion.name + " complex" * (dtype == np.complex128) + " blocks" * is_block
+    # With constant sizes the loops unroll, and a state this small then lives in registers.
+    fixed = name == recursion.name and recursion.unrolls and max(layout.sizes.values()) <= LANES
+    if fixed:
+        name += "".join(f" {key}{size}" for key, size in layout.sizes.items() if size)
     return compiled(
         drive,
         name,
         functools.partial(_signature, dtype),
         lambda: {
             "IS_BLOCK": is_block,
-            "bind": layout.binder(),
+            "LOCAL_SIZE": layout.size if fixed else 0,
+            "bind": layout.binder(fixed),
             "bind_work": blocks.work_layout(1, 1, 0).binder(),
             "step": recursion.step,
             "trace": recursion.trace,

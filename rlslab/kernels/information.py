@@ -107,5 +107,6 @@ QR = Recursion(
     lambda n, k: {**factor_fields(n), "moments": factor_field(n), **COUNTS},
     qr_step,
     factor_trace,
+    unrolls=True,
 )
 DRIFTING_QR = Recursion("drifting_qr", _drifting_fields, drifting_qr_step, factor_trace)

@@ -24,16 +24,21 @@ from rlslab.kernels.factor import (
 from rlslab.kernels.information import innovation
 from rlslab.kernels.packs import Number, Pointer, abs2, at
 from rlslab.kernels.state import NUMBER, Field, Measurement, Recursion, State, array, scratch
-from rlslab.kernels.vectors import add_scaled, clear, dot, inner, padded
+from rlslab.kernels.vectors import add_scaled, clear, copy, dot, inner, padded
 
 SHARES = (0.0, 1e-4, 3e-3)
 REFEREES = len(SHARES)
 REFEREE_SHARE = 0.01
 NOISE_ROWS = 100
+# A power on the likelihoods. Below 1 it blends neighbours, which beats picking one of them.
+CAUTION = 0.7
 # No single row may count for more than this in the log-likelihood, so a spike decides nothing.
 LARGEST_LOSS = 4.0
 # A member stops forgetting a direction once its variance has grown by this factor.
 LARGEST_GROWTH = 1e3
+# A member is out of date once its log-likelihood has fallen this far behind the mixture's.
+STALE = 10.0
+ROUNDING = 1e-24
 
 
 @inline
@@ -52,7 +57,8 @@ def mixture_step(s: State, m: Measurement) -> tuple[Number, float, float]:
         extent += solve(f, theta, s.member_gain)
         add_scaled(s.weights[i].real, s.member_gain, s.gain, n)
         predicted += s.weights[i].real * spread
-    if 0 < abs2(e) / predicted < np.inf:
+    # An innovation that is only rounding error would set the weights at random.
+    if ROUNDING * abs2(m.y) < abs2(e) and 0 < abs2(e) / predicted < np.inf:
         _reweigh(s, abs2(e) / predicted, predicted)
     clear(s.theta, n)
     forgetting = 0.0
@@ -86,17 +92,35 @@ def _reweigh(s: State, normalised_square: float, predicted: float) -> None:
     s.rows[0] += 1.0
     rows = s.rows[0].real
     s.noise[0] += (normalised_square - s.noise[0].real) / min(rows, NOISE_ROWS)
-    sharpness = 0.5 / (s.noise[0].real * predicted)
+    sharpness = 0.5 * CAUTION / (s.noise[0].real * predicted)
     for r in range(REFEREES):
         s.referee_errors[r] = dot(at(s.votes, r * padded(s.members)), s.errors, s.members)
     _to_likelihoods(s.referee_errors, REFEREES, sharpness)
     _learn(s.referee_weights, s.referee_errors, REFEREES, REFEREE_SHARE / (rows + 1))
     _to_likelihoods(s.errors, s.members, sharpness)
+    _renew_stale_members(s)
     clear(s.weights, s.members)
     for r in range(REFEREES):
         votes = at(s.votes, r * padded(s.members))
         _learn(votes, s.errors, s.members, max(SHARES[r], 1 / (rows + 1) ** 2))
         add_scaled(s.referee_weights[r].real, votes, s.weights, s.members)
+
+
+@inline
+def _renew_stale_members(s: State) -> None:
+    """A slow member that a change has left behind starts again from the leading one's state.
+
+    Its memory then grows from the change onwards, instead of having to outlive the old rows.
+    """
+    mixed, leader, size = dot(s.weights, s.errors, s.members).real, 0, factor_size(s.n)
+    for i in range(s.members):
+        leader = i if s.weights[i].real > s.weights[leader].real else leader
+    for i in range(s.members):
+        s.arrears[i] = max(0.0, s.arrears[i].real + math.log(mixed / s.errors[i].real))
+        if i > leader and s.arrears[i].real > STALE:
+            copy(at(s.factors, leader * size), at(s.factors, i * size), size)
+            copy(at(s.thetas, leader * padded(s.n)), at(s.thetas, i * padded(s.n)), s.n)
+            s.arrears[i] = 0.0
 
 
 @inline
@@ -129,7 +153,7 @@ def _fields(n: int, k: int, members: int) -> dict[str, Field]:
     return {
         "factors": array(members, *factor_field(n).shape),
         **dict.fromkeys(("thetas", "lowest"), array(members, n)),
-        **dict.fromkeys(("lams", "weights"), array(members)),
+        **dict.fromkeys(("lams", "weights", "arrears"), array(members)),
         "votes": array(REFEREES, members),
         "referee_weights": array(REFEREES),
         **dict.fromkeys(("p_limit", "rows", "noise"), NUMBER),

@@ -63,6 +63,7 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
 
 
 def _element(builder: Any, pointer_type: Any, pointer: Any, index: Any) -> Any:
+    keep_loops_as_written(builder)
     element = builder.gep(pointer, [index])
     is_real = _pack_of(pointer_type) == _PACK
     return builder.bitcast(element, _VECTOR.as_pointer()) if is_real else element
@@ -73,9 +74,22 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
+def keep_loops_as_written(builder: Any) -> None:
+    """The loops here are short and already in packs, so LLVM's usual help only slows them.
+
+    This stops it from unrolling and vectorising them, and from calling memset or memcpy, whose
+    stores the processor cannot forward to the loads that follow.
+    """
+    # llvmlite's own `add` knows no attributes in quotes.
+    set.update(builder.function.attributes, {"optsize", '"no-builtins"'})
+
+
 @intrinsic
 def at(typing: Any, pointer: Any, index: Any) -> Any:
-    return pointer(pointer, types.intp), lambda _, builder, __, args: builder.gep(args[0], args[1:])
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.gep(args[0], args[1:])
+
+    return pointer(pointer, types.intp), emit
 
 
 @intrinsic
@@ -84,6 +98,27 @@ def address(typing: Any, array: Any) -> Any:
         return context.make_array(array)(context, builder, args[0]).data
 
     return types.CPointer(array.dtype)(array), emit
+
+
+@intrinsic(prefer_literal=True)
+def on_stack(typing: Any, like: Any, size: Any) -> Any:
+    """Room for a constant number of elements, which LLVM is free to keep in registers."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        element = context.get_data_type(like.dtype)
+        room = cgutils.alloca_once(builder, ir.ArrayType(element, size.literal_value))
+        return builder.bitcast(room, element.as_pointer())
+
+    return like(like, size), emit
+
+
+@intrinsic
+def copy_memory(typing: Any, source: Any, target: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        size = context.get_abi_sizeof(context.get_data_type(source.dtype))
+        cgutils.raw_memcpy(builder, args[1], args[0], args[2], size)
+
+    return types.void(source, source, types.intp), emit
 
 
 @intrinsic

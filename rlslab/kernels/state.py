@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from rlslab.kernels.packs import LANES, Number, Pointer
+from rlslab.kernels.packs import LANES, Number, Pointer, keep_loops_as_written
 
 State = Any
 """In a kernel: a named tuple with each size as an integer and each field as a pointer."""
@@ -111,18 +111,27 @@ class Layout:
     def write(self, states: np.ndarray, key: str, value: Any) -> None:
         self.fields[key].write(states[:, self.places[key]], value)
 
-    def binder(self) -> Any:
-        """For kernels: `bind(base, plan)` gives the `State` at the pointer `base`."""
-        count, tuple_class = len(self.sizes), self.tuple_class
+    def binder(self, fixed: bool = False) -> Any:
+        """For kernels: `bind(base, plan)` gives the `State` at the pointer `base`.
+
+        If `fixed`, this layout's sizes are compiled in as constants, and the plan is ignored.
+        """
+        count = len(self.sizes)
 
         @intrinsic
         def bind(typing: Any, base: Any, plan: Any) -> Any:
-            members = [types.intp] * count + [base] * (len(tuple_class._fields) - count)
-            state = types.NamedTuple(members, tuple_class)
+            state = types.NamedTuple(
+                [types.intp] * count + [base] * len(self.fields), self.tuple_class
+            )
 
             def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-                places = [context.get_constant(types.intp, i) for i in range(len(members))]
-                numbers = [builder.load(builder.gep(args[1], [place])) for place in places]
+                index = functools.partial(context.get_constant, types.intp)
+                if fixed:
+                    numbers = [index(number) for number in self.plan.tolist()]
+                else:
+                    keep_loops_as_written(builder)
+                    places = (builder.gep(args[1], [index(i)]) for i in range(len(self.plan)))
+                    numbers = [builder.load(place) for place in places]
                 pointers = [builder.gep(args[0], [offset]) for offset in numbers[count:]]
                 return context.make_tuple(builder, state, numbers[:count] + pointers)
 
@@ -133,7 +142,7 @@ class Layout:
 
 @functools.cache
 def _tuple_class(name: str, members: tuple[str, ...]) -> Any:
-    return namedtuple(name, members)  # type: ignore[misc]
+    return namedtuple(name, members)
 
 
 class Measurement(NamedTuple):
@@ -167,6 +176,8 @@ class Recursion:
     """From the sizes, given by name, to the fields beyond those that every state has."""
     step: Callable[[State, Measurement], tuple[Number, float, float]]
     trace: Callable[[State], float]
+    unrolls: bool = False
+    """It gains enough from a kernel of its own for each small n to repay the compiling."""
 
     def layout(self, n: int, k: int = 0, **sizes: int) -> Layout:
         """The layout for n parameters and k instruments."""
