@@ -17,6 +17,7 @@ FALSE_ALARM = 1e-3
 NOTICEABLE_CORRELATION = 0.1
 NOTICEABLE_PRIOR = 0.01
 WEAK_F = 10
+INPUT_ROWS = 100_000
 
 
 @dataclass
@@ -113,7 +114,11 @@ class Adviser:
         elif stderr is not None and self.evidence.steps == self.result.steps:
             f = regressors.implied_first_stage_f(self._x[-rows:], self._residuals[-rows:], stderr)
         else:
-            return
+            f = np.inf
+        arx = self.data.arx
+        if z is None and arx and arx.na and arx.nb:
+            recent = self.evidence.series("x")[-INPUT_ROWS:, 0]
+            f = min(f, regressors.input_strength(recent, arx, rows))
         if f < WEAK_F:
             yield Note(
                 "weak_instruments",

@@ -3,10 +3,10 @@
 import numpy as np
 
 from rlslab.analysis.residuals import chi_square_tail
+from rlslab.estimators.rows import ArxOrders
 
 # Columns of unit length whose combination is shorter than this cannot be told apart.
 CONFOUNDED = 1e-3
-SEGMENTS = 5
 
 
 def _unit_columns(x: np.ndarray) -> np.ndarray:
@@ -68,29 +68,57 @@ def implied_first_stage_f(x: np.ndarray, residuals: np.ndarray, stderr: np.ndarr
     return np.inf if explained > 0.5 else explained / (1 - explained) * len(x)
 
 
-def constancy_p_value(x: np.ndarray, residuals: np.ndarray) -> float:
-    """Nyblom and Hansen's test that θ is constant: does Σ x·residual wander from zero?
+def input_strength(x: np.ndarray, arx: ArxOrders, rows: float) -> float:
+    """A first-stage F for the best instruments that an ARX model's past inputs could give.
 
-    Unlike CUSUM it sees a change in any parameter. Its scale allows for unequal and coloured
-    noise, and is taken within segments, so that the change itself does not inflate it.
+    Here x has a row for every step, NaN or not.
+    """
+    lags = max(10, 4 * arx.na)
+    oldest = x[:, np.cumsum(arx.nb) + arx.na - 1]
+    delayed = [oldest[lags - lag : len(x) - lag] for lag in range(1, lags + 1)]
+    if len(x) <= 3 * (lags * len(arx.nb) + x.shape[1]):
+        return np.inf
+    x, z = x[lags:], np.hstack([x[lags:, arx.na :], *delayed])
+    complete = ~(np.isnan(x).any(axis=1) | np.isnan(z).any(axis=1))
+    if complete.sum() <= 2 * z.shape[1]:
+        return np.inf
+    # Useless instruments have an F of 1 each; what they add beyond that, na good ones would hold.
+    useful = first_stage_f(x[complete], z[complete], rows) - rows / max(len(x), rows)
+    return max(useful, 0.0) * lags * len(arx.nb) / arx.na
+
+
+def constancy_p_value(x: np.ndarray, residuals: np.ndarray) -> float:
+    """Is θ constant? Two tests on the scores x·residual, which see a change in any parameter.
+
+    Nyblom and Hansen's asks whether their sum wanders from zero, as after a jump or under drift.
+    The other asks whether they differ between segments, as when θ swings to and fro. Their scale
+    allows for unequal and coloured noise, and is taken within the segments, so that a change
+    does not inflate it.
     """
     scores = np.ascontiguousarray(_basis(x).conj() * residuals[:, None]).view(float)
+    scores -= scores.mean(axis=0)
     rows = len(scores)
-    wander = np.cumsum(scores - scores.mean(axis=0), axis=0)
-    local = np.concatenate([part - part.mean(axis=0) for part in np.array_split(scores, SEGMENTS)])
     width = round(rows ** (1 / 3))
+    segments = np.array_split(scores, max(5, rows // (8 * width)))
+    local = np.concatenate([part - part.mean(axis=0) for part in segments])
     sums = np.cumsum(np.pad(local, [(width, width - 1), (0, 0)]), axis=0)
     windows = sums[width:] - sums[:-width]
     # Removing the segments' means takes this share out of the windows' variance.
-    lost = SEGMENTS * width / rows
+    lost = len(segments) * width / rows
     values, vectors = np.linalg.eigh(windows.T @ windows / (width * (1 - lost)))
     usable = values > 1e-9 * values.max(initial=0)
     n = int(usable.sum())
     if n == 0:
         return 1.0
-    statistic = ((wander @ vectors[:, usable]) ** 2 / values[usable]).sum() / rows
     # The scale is itself estimated, from about 1.5·rows/width independent windows.
-    statistic *= max(1 - 2 * (n + 1) * width / (1.5 * rows), 0)
-    # A χ² with the same first three cumulants: n/6, n/45 and 8n/945.
+    trust = max(1 - 2 * (n + 1) * width / (1.5 * rows), 0)
+    whiten = vectors[:, usable] * np.sqrt(trust / values[usable])
+    wander = ((np.cumsum(scores, axis=0) @ whiten) ** 2).sum() / rows
+    swing = sum(((part.sum(axis=0) @ whiten) ** 2).sum() * rows / len(part) for part in segments)
+    # The first is close to a χ² with its three cumulants n/6, n/45 and 8n/945. The second counts
+    # only beyond twice its mean, since coloured noise leaves the scale somewhat too small.
     scale, freedom = 2 / 21, 49 * n / 40
-    return chi_square_tail((statistic - n / 6) / scale + freedom, freedom)
+    return min(
+        chi_square_tail((wander - n / 6) / scale + freedom, freedom),
+        chi_square_tail(swing / 2, n * (len(segments) - 1)),
+    )

@@ -33,13 +33,15 @@ class Auto(CompiledEstimator):
         prior = self.prior(shape.n)
         shortest = min(1 + shape.n / (2 * (shape.block or 1)), self.longest)
         lams = [*(1 - 1 / np.geomspace(max(shortest, 2), self.longest, self.members - 1)), 1.0]
+        # λ = 1 stands for all longer memories too, and starts with the weight of several.
+        weights = np.append(np.ones(self.members - 1), self.members / 2)
         start = {
             **dict.fromkeys(("theta", "thetas"), prior.theta),
-            **dict.fromkeys(("weights", "votes"), 1 / self.members),
+            **dict.fromkeys(("weights", "votes"), weights / weights.sum()),
             "referee_weights": 1 / REFEREES,
             "factors": factor_of(prior),
             "lams": lams,
-            "signal": np.mean(lams),
+            "signal": np.average(lams, weights=weights),
             "lowest": np.inf,
             "p_limit": prior.P.diagonal().real.max(),
         }

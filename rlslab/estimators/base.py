@@ -13,7 +13,7 @@ from rlslab import registry
 from rlslab.errors import DivergenceError, InputError, WindupWarning
 from rlslab.estimators import frames, storage
 from rlslab.estimators.bank import Bank, Output, Wanted
-from rlslab.estimators.compiled_bank import CompiledBank, Shortcut
+from rlslab.estimators.compiled_bank import CompiledBank
 from rlslab.estimators.messages import divergence_message, refusal, windup_message
 from rlslab.estimators.prior import Prior, as_matrix, as_vector
 from rlslab.estimators.rows import (
@@ -26,6 +26,7 @@ from rlslab.estimators.rows import (
     refuse_infinity,
     to_numbers,
 )
+from rlslab.estimators.shortcut import Shortcut
 from rlslab.estimators.stepped_bank import SteppedBank
 from rlslab.estimators.trace import Trace
 from rlslab.kernels.driver import GAIN_NORM, SIGNAL, STOP_ROW, WINDUP_ROW
@@ -142,9 +143,8 @@ class Estimator(Plugin):
         self, x: Any, y: Any, *, weights: Any = None, noise_cov: Any = None, instruments: Any = None
     ) -> Any:
         """Take one step, and return its innovation."""
-        is_plain = weights is None and noise_cov is None
-        if is_plain and self._shortcut is not None:
-            error = self._shortcut(x, y, instruments)
+        if self._shortcut is not None:
+            error = self._shortcut(x, y, weights, noise_cov, instruments)
             if error is not None:
                 return error
         x, names = frames.in_known_order(x, self._names, one_row=True)
@@ -152,7 +152,7 @@ class Estimator(Plugin):
         errors = self._take(rows, Wanted()).innovation[0, 0]
         self._names = names
         bank = self._bank
-        if is_plain and isinstance(bank, CompiledBank) and not bank.shape.is_complex:
+        if isinstance(bank, CompiledBank) and not bank.shape.is_complex:
             self._shortcut = None if np.isnan(errors).all() else Shortcut(bank, rows)
         return errors if rows.is_block else errors.item()
 

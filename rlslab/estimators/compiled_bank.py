@@ -1,6 +1,5 @@
 """A bank on a compiled recursion."""
 
-import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -14,8 +13,6 @@ from rlslab.kernels.blocks import work_layout
 from rlslab.kernels.state import Layout, Recursion
 
 SNAPSHOT_VALUES = 1 << 20
-
-_FLOAT = np.dtype(float)
 
 
 @dataclass(frozen=True)
@@ -93,15 +90,18 @@ class CompiledBank(Bank):
         self.steps += rows.steps
         return out
 
+    def noise_cov(self, rows: Rows) -> np.ndarray:
+        """The covariance that the kernel is to use for these rows."""
+        cov, m = rows.covariance(), rows.y.shape[2]
+        if self.engine.noise_cov:
+            return self.engine.noise_cov(cov, m)
+        return np.eye(m)[None, None] if cov is None else cov
+
     def arguments(
         self, rows: Rows, every: int, out: Output, snapshots: np.ndarray | None = None
     ) -> tuple[Any, ...]:
         """What `kernels.driver.drive` takes. The caller has checked that the rows fit."""
-        dtype, m = self.shape.dtype, rows.y.shape[2]
-        cov = rows.covariance()
-        if self.engine.noise_cov:
-            cov = self.engine.noise_cov(cov, m)
-        cov = np.eye(m)[None, None] if cov is None else cov
+        dtype, cov = self.shape.dtype, self.noise_cov(rows)
         z = np.empty((0, 0, 0, 0), dtype) if rows.instruments is None else rows.instruments
         inputs = [np.ascontiguousarray(array, dtype) for array in (rows.x, rows.y, z, cov)]
         return (
@@ -188,58 +188,3 @@ class CompiledBank(Bank):
                 self.layout.write(self.states, key, arrays[key])
         self.absolute = bool(arrays["absolute"])
         self._work_layout().write(self._work, "gains", arrays["block_gain"])
-
-
-class Shortcut:
-    """`update` for a run of plain real measurements, on arrays that are set up once.
-
-    It returns None, with the state unchanged, for anything out of the ordinary.
-    """
-
-    def __init__(self, bank: CompiledBank, like: Rows) -> None:
-        rows = copy.deepcopy(like)
-        out = Output.allocate(rows, bank.parameters, Wanted())
-        # With no room for θ, the kernel also spares itself tr(P).
-        out = replace(out, theta=out.theta[:, :0])
-        self._bank, self._kernel = bank, bank.kernel()
-        self._arguments = bank.arguments(rows, 1, out)
-        self._backup = bank.states.copy()
-        row = (0, 0) if rows.is_block else (0, 0, 0)
-        self._x, self._y = rows.x[row], rows.y[0, 0]
-        self._z = None if rows.instruments is None else rows.instruments[row]
-        self._innovation = out.innovation[0, 0]
-        self._is_block, self._shape = rows.is_block, self._x.shape
-
-    def __call__(self, x: Any, y: Any, z: Any) -> Any:
-        if type(x) is np.ndarray and x.dtype is _FLOAT and x.shape == self._shape:
-            self._x[...] = x
-        elif not _fill(self._x, x):
-            return None
-        if z is not self._z and (self._z is None or not _fill(self._z, z)):
-            return None
-        if self._is_block:
-            if not _fill(self._y, y):
-                return None
-        elif isinstance(y, float):
-            self._y[0] = y
-        else:
-            return None
-        bank = self._bank
-        self._backup[...] = bank.states
-        if self._kernel(*self._arguments):
-            bank.states[...] = self._backup
-            bank.events.fill(0)
-            return None
-        bank.steps += 1
-        return self._innovation.copy() if self._is_block else self._innovation.item()
-
-
-def _fill(target: np.ndarray, value: Any) -> bool:
-    if type(value) is not np.ndarray:
-        if type(value) not in (list, tuple) or any(type(v) not in (float, int) for v in value):
-            return False
-        value = np.array(value)
-    if value.shape != target.shape or value.dtype.kind not in "fi":
-        return False
-    target[...] = value
-    return True

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rlslab.errors import InputError
-from rlslab.estimators.rows import positive_definite
+from rlslab.estimators.definite import positive_definite
 from rlslab.settings import Setting, number, to_array, to_plain
 
 

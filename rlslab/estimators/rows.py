@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from rlslab.errors import InputError
+from rlslab.estimators.definite import check_matrices
 
 MAX_PARAMETERS = 4096
 
@@ -128,7 +129,7 @@ def check_rows(
         arrays["instruments"] = _check_instruments(to_numbers(instruments, "instruments"), x, m)
     for name, given in (("weights", weights), ("noise_cov", noise_cov)):
         if given is not None:
-            arrays[name] = _check_matrices(to_numbers(given, name), name, arrays["x"], arrays["y"])
+            arrays[name] = check_matrices(to_numbers(given, name), name, arrays["x"], arrays["y"])
     dtype = np.result_type(*arrays.values())
     laid_out = {k: np.require(array, dtype, ["C", "A"])[None] for k, array in arrays.items()}
     return Rows(is_block=x.ndim == 3, **laid_out)
@@ -217,59 +218,3 @@ def _check_instruments(z: np.ndarray, x: np.ndarray, m: int) -> np.ndarray:
             "instruments for each row of x, with at least as many instruments as parameters."
         )
     return z.reshape(len(x), m, z.shape[-1])
-
-
-def _check_matrices(given: np.ndarray, name: str, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Hermitian positive definite (T or 1, m, m), from a number, diagonal or matrix a step."""
-    steps, m = y.shape
-    if given.shape in {(), (steps,)}:
-        diagonals = given.reshape(-1, 1) * np.ones(m)
-    elif given.shape == (steps, m) and (steps != m or m == 1):
-        # With as many steps as components, this could be one matrix meant for every step.
-        diagonals = given
-    elif given.shape == (steps, m, m):
-        diagonals = None
-    else:
-        raise InputError(
-            f"{name} has shape {given.shape}. Give one number or, with time as the first axis, a "
-            f"number ({steps},) or a matrix ({steps}, {m}, {m}) for each row; np.broadcast_to "
-            "repeats one matrix."
-        )
-    if diagonals is None:
-        matrices = given
-    else:
-        matrices = np.zeros((len(diagonals), m, m), given.dtype)
-        matrices[:, range(m), range(m)] = diagonals
-    bad = ~positive_definite(matrices)
-    if given.ndim and bad.any():
-        # A row that is left out anyway may have any weight, a missing one above all.
-        unused = (np.isnan(y) | np.isnan(x).any(axis=2)).all(axis=1)
-        matrices = np.where((bad & unused)[:, None, None], np.eye(m), matrices)
-        bad &= ~unused
-    if bad.any():
-        raise InputError(
-            f"{name} is not positive definite in row {int(bad.argmax())}. Give a finite number "
-            "above 0, or a symmetric (Hermitian) matrix with positive eigenvalues; to leave a "
-            "measurement out, make its y NaN."
-        )
-    return matrices
-
-
-def positive_definite(matrices: np.ndarray) -> np.ndarray:
-    """For each of a stack of matrices: is it finite, Hermitian and positive definite?"""
-    m = matrices.shape[1]
-    diagonal = matrices[:, range(m), range(m)]
-    with np.errstate(all="ignore"):
-        good = (np.isfinite(diagonal + 1 / diagonal) & (diagonal.real > 0)).all(axis=1)
-        if m == 1 and not np.iscomplexobj(matrices):
-            return good
-        scale = np.sqrt(diagonal.real)
-        unit = matrices / scale[:, :, None] / scale[:, None, :]
-        good &= (abs(unit - unit.conj().swapaxes(1, 2)) <= 1e-8).all(axis=(1, 2))
-    unit[~good] = np.eye(m)
-    margin = 4 * m * np.finfo(float).eps
-    try:
-        np.linalg.cholesky(unit - margin * np.eye(m))
-    except np.linalg.LinAlgError:
-        good &= np.linalg.eigvalsh(unit)[:, 0] > margin
-    return good

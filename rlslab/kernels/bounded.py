@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rlslab.kernels.compiler import inline
+from rlslab.kernels.compiler import inline, routine
 from rlslab.kernels.factor import Factor, eliminate, factor_at, factor_field, load_row
 from rlslab.kernels.information import factor_fields, factor_trace, innovation, main_factor, update
 from rlslab.kernels.packs import Number, Pointer, abs2, at, conj, fma, lanes, load, store
@@ -15,13 +15,13 @@ def directional_step(s: State, m: Measurement) -> tuple[Number, float, float]:
     """Ω = Ω − (1−λ)·Ωx̄xᵀΩ/(xᵀΩx̄) + x̄xᵀ. Each component of a block forgets along itself."""
     e = innovation(s, m)
     if s.lam[0].real < 1:
-        _forget_along(main_factor(s), s.x, s.lam[0].real)
+        forget_along(main_factor(s), s.x, s.lam[0].real)
     predicted, extent = update(s, m, m.variance, 1.0)
     return e, predicted, extent
 
 
-@inline
-def _forget_along(f: Factor, x: Pointer, lam: float) -> None:
+@routine
+def forget_along(f: Factor, x: Pointer, lam: float) -> None:
     """The downdate is Bierman's update, applied to Ω in place of P, so nothing cancels.
 
     With p = R·x̄, it starts from α = λ/(1−λ)·Σ|pⱼ|²/vⱼ and works from the last row upwards.

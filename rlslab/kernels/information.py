@@ -20,6 +20,9 @@ from rlslab.kernels.packs import Number, at
 from rlslab.kernels.state import Field, Measurement, Recursion, State, array, scratch
 from rlslab.kernels.vectors import clear, dot, padded
 
+# A squared innovation below this share of |y|² is rounding error, and says nothing of the noise.
+ROUNDING = 1e-24
+
 
 def factor_fields(n: int) -> dict[str, Field]:
     """The fields of a recursion that keeps one factor."""

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from rlslab.kernels.bounded import forget_along
 from rlslab.kernels.compiler import inline, routine
 from rlslab.kernels.factor import (
     Factor,
@@ -21,7 +22,7 @@ from rlslab.kernels.factor import (
     trace_of_p,
     work_field,
 )
-from rlslab.kernels.information import innovation
+from rlslab.kernels.information import ROUNDING, innovation
 from rlslab.kernels.packs import Number, Pointer, abs2, at
 from rlslab.kernels.state import NUMBER, Field, Measurement, Recursion, State, array, scratch
 from rlslab.kernels.vectors import add_scaled, clear, copy, dot, inner, padded
@@ -34,11 +35,10 @@ NOISE_ROWS = 100
 CAUTION = 0.7
 # No single row may count for more than this in the log-likelihood, so a spike decides nothing.
 LARGEST_LOSS = 4.0
-# A member stops forgetting a direction once its variance has grown by this factor.
+# A member forgets only along the regressor once a variance has grown by this factor.
 LARGEST_GROWTH = 1e3
 # A member is out of date once its log-likelihood has fallen this far behind the mixture's.
 STALE = 10.0
-ROUNDING = 1e-24
 
 
 @inline
@@ -52,8 +52,11 @@ def mixture_step(s: State, m: Measurement) -> tuple[Number, float, float]:
     for i in range(s.members):
         f, theta = _member(s, i), at(s.thetas, i * padded(n))
         s.errors[i] = m.y - dot(s.x, theta, n)
-        spread = absorb(f, s.x, m.y, m.variance, s.lams[i].real if m.first else 1.0)
-        _stop_windup(f, at(s.lowest, i * padded(n)), s.p_limit[0].real)
+        lam = s.lams[i].real if m.first else 1.0
+        if lam < 1 and _would_wind_up(f, lam, at(s.lowest, i * padded(n)), s.p_limit[0].real):
+            forget_along(f, s.x, lam)
+            lam = 1.0
+        spread = absorb(f, s.x, m.y, m.variance, lam)
         extent += solve(f, theta, s.member_gain)
         add_scaled(s.weights[i].real, s.member_gain, s.gain, n)
         predicted += s.weights[i].real * spread
@@ -75,16 +78,18 @@ def _member(s: State, i: int) -> Factor:
 
 
 @inline
-def _stop_windup(f: Factor, lowest: Pointer, p_limit: float) -> None:
-    """Cap the factor's variances, which leaves θ as it is.
+def _would_wind_up(f: Factor, lam: float, lowest: Pointer, p_limit: float) -> bool:
+    """Would forgetting take one of the factor's variances past its cap?
 
-    The cap is never below 1, so that one huge regressor cannot freeze a member for ever.
+    The cap is never below 1, so that one huge regressor cannot hold a member back for ever.
     """
+    result = False
     for j in range(f.n):
         v = f.v[j].real
         if v < np.inf:
             lowest[j] = min(lowest[j].real, v)
-            f.v[j] = min(v, max(1.0, min(LARGEST_GROWTH * lowest[j].real, p_limit)))
+            result |= v > lam * max(1.0, min(LARGEST_GROWTH * lowest[j].real, p_limit))
+    return result
 
 
 @routine

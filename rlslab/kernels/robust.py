@@ -6,7 +6,14 @@ import numpy as np
 
 from rlslab.kernels.compiler import inline
 from rlslab.kernels.factor import quadratic_form
-from rlslab.kernels.information import factor_fields, factor_trace, innovation, main_factor, update
+from rlslab.kernels.information import (
+    ROUNDING,
+    factor_fields,
+    factor_trace,
+    innovation,
+    main_factor,
+    update,
+)
 from rlslab.kernels.packs import Number, abs2
 from rlslab.kernels.state import NUMBER, Field, Measurement, Recursion, State, array
 
@@ -21,7 +28,7 @@ def robust_step(s: State, m: Measurement) -> tuple[Number, float, float]:
     """Weight min(1, threshold·σ/|w|) for w = e/√(1 + xᵀPx̄), with σ from the median of |w|."""
     e = innovation(s, m)
     spread = 1 + quadratic_form(main_factor(s), s.x)
-    size = math.sqrt(abs2(e) / spread)
+    size = math.sqrt(max(abs2(e), ROUNDING * abs2(m.y)) / spread)
     variance, lam = 1.0, m.lam
     if 0 < size < np.inf:
         sigma = _running_median(s, size) / NORMAL_MEDIAN

@@ -4,7 +4,14 @@ import numpy as np
 
 from rlslab.kernels.compiler import inline
 from rlslab.kernels.factor import quadratic_form
-from rlslab.kernels.information import factor_fields, factor_trace, innovation, main_factor, update
+from rlslab.kernels.information import (
+    ROUNDING,
+    factor_fields,
+    factor_trace,
+    innovation,
+    main_factor,
+    update,
+)
 from rlslab.kernels.packs import Number, abs2
 from rlslab.kernels.state import NUMBER, Field, Measurement, Recursion, State
 
@@ -18,7 +25,7 @@ CLIP = 9.0
 def variable_step(s: State, m: Measurement) -> tuple[Number, float, float]:
     """λₜ = max(λ_min, λ·min(1, threshold·usual/recent)), from two means of |e|²/(1 + xᵀPx̄)."""
     e = innovation(s, m)
-    square = abs2(e) / (1 + quadratic_form(main_factor(s), s.x))
+    square = max(abs2(e), ROUNDING * abs2(m.y)) / (1 + quadratic_form(main_factor(s), s.x))
     informative = 0 < square < np.inf
     if informative:
         s.rows[0] += 1.0

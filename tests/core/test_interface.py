@@ -143,7 +143,7 @@ def test_update_refuses_bad_rows_also_on_its_fast_path():
         with pytest.raises(ValueError):
             estimator.update(x, y)
     with pytest.raises(rlslab.DivergenceError, match="step 31"):
-        estimator.update(np.full(3, 1e153), 1.0)
+        estimator.update(np.full(3, 1e160), 1.0)
     assert_array_equal(estimator.theta, theta)
 
 
@@ -226,3 +226,29 @@ def test_importing_loads_nothing_heavy():
     heavy = "{'hydra', 'mlflow', 'pandas', 'plotly', 'matplotlib', 'sklearn'}"
     code = f"import sys, rlslab; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("block", [1, 2])
+@pytest.mark.parametrize(
+    ("name", "settings", "key"),
+    [("wrls", {}, "weights"), ("wrls", {}, "noise_cov"), ("kalman", {"r_scale": 3}, "noise_cov")],
+)
+def test_update_equals_run_as_the_noise_changes_or_stays(name, settings, key, block):
+    data = rlslab.make_data("static", block=block, noise_spread=9).trial(30)
+    noise = data.noise_cov[np.arange(30) // 3]
+    looped, whole = (make_estimator(name, **settings) for _ in range(2))
+    errors = [looped.update(data.x[t], data.y[t], **{key: noise[t]}) for t in range(30)]
+    assert_array_equal(errors, whole.run(data.x, data.y, **{key: noise}).innovation)
+    assert_array_equal(looped.stderr, whole.stderr)
+    with pytest.raises(InputError, match="not positive definite"):
+        looped.update(data.x[0], data.y[0], **{key: -noise[29]})
+
+
+@pytest.mark.parametrize(
+    "matrix", [[[1, 2], [2, 1]], [[1, 1], [1, 1]], [[1, 0.5], [0, 1]], [[1, 0.5j], [0.5j, 1]]]
+)
+def test_the_row_of_a_bad_weight_matrix_is_named(matrix):
+    weights = np.tile(np.eye(2, dtype=complex), (5000, 1, 1))
+    weights[4321] = matrix
+    with pytest.raises(InputError, match="not positive definite in row 4321"):
+        rlslab.WRLS().run(np.ones((5000, 2, 1)), np.ones((5000, 2)), weights=weights)

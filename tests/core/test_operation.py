@@ -27,7 +27,7 @@ def drawn(data, seed, steps=8000, count=6, **settings):
 def test_idling_then_a_change(name, level, seed):
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((103_000, 4))
-    x[1000:101_000] = level * x[1000]
+    x[1000:101_000] = level * np.roll([1e-3, 1, -2, 0.5], seed)
     truth = np.where(np.arange(len(x))[:, None] < 101_000, [1, 2, 3, 4], [2, 0, 3, 5])
     y = (x * truth).sum(axis=1) + 0.1 * rng.standard_normal(len(x))
     trace = make_estimator(name, **({} if name == "auto" else {"lam": 0.98})).run(x, y)

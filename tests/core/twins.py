@@ -181,7 +181,8 @@ def auto(x, y, p0, members=18):
     n = x.shape[1]
     lams = np.append(1 - 1 / np.geomspace(max(1 + n / 2, 2), 3e4, members - 1), 1)
     omegas, thetas = np.tile(np.eye(n) / p0, (members, 1, 1)), np.zeros((members, n))
-    votes, referees = np.full((3, members), 1 / members), np.full(3, 1 / 3)
+    first = np.array([*[1] * (members - 1), members / 2])
+    votes, referees = np.tile(first / first.sum(), (3, 1)), np.full(3, 1 / 3)
     arrears, noise, mixed = np.zeros(members), 0, []
 
     def likelihood(errors, sharpness):
