@@ -51,7 +51,7 @@ def filterpy(x: np.ndarray, y: np.ndarray, cov: np.ndarray, q: float, p0: float)
         peer.P, peer.Q = p0 * peer.P, q * peer.Q
         for A, block, R in zip(x, y, cov, strict=True):
             peer.predict()
-            peer.update(block, R, A)
+            peer.update(block[:, None], R, A)
         return peer.x[:, 0]
 
     return call

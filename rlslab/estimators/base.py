@@ -144,7 +144,7 @@ class Estimator(Plugin):
     ) -> Any:
         """Take one step, and return its innovation."""
         if self._shortcut is not None:
-            error = self._shortcut(x, y, weights, noise_cov, instruments)
+            error = self._shortcut.update(x, y, weights, noise_cov, instruments)
             if error is not None:
                 return error
         x, names = frames.in_known_order(x, self._names, one_row=True)

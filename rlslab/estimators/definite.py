@@ -65,7 +65,7 @@ def _has_positive_pivots(a: np.ndarray) -> np.ndarray:
     """
     m = len(a)
     diagonal = a[range(m), range(m)].real
-    good = _in_range(diagonal).all(axis=0)
+    good = np.asarray(_in_range(diagonal).all(axis=0))
     scale = np.sqrt(diagonal)
     for j in range(m):
         asymmetry = abs(a[j, j:] - a[j:, j].conj())

@@ -24,20 +24,22 @@ class Shortcut:
         out = replace(out, theta=out.theta[:, :0])
         self._bank, self._kernel = bank, bank.kernel()
         self._arguments = bank.arguments(rows, 1, out)
-        self._backup = bank.states.copy()
         row = (0, 0) if rows.is_block else (0, 0, 0)
         self._x, self._y = rows.x[row], rows.y[0, 0]
         self._z = None if rows.instruments is None else rows.instruments[row]
         self._innovation = out.innovation[0, 0]
+        # A memoryview reads and writes one number faster than an array does.
+        self._scalar_y: Any = self._y.data
+        self._scalar_innovation = self._innovation.data
         self._is_block, self._shape = rows.is_block, self._x.shape
 
-    def __call__(self, x: Any, y: Any, weights: Any, noise_cov: Any, z: Any) -> Any:
+    def update(self, x: Any, y: Any, weights: Any, noise_cov: Any, z: Any) -> Any:
         if type(x) is np.ndarray and x.dtype is _FLOAT and x.shape == self._shape:
             self._x[...] = x
         elif not _fill(self._x, x):
             return None
         if not self._is_block and isinstance(y, float):
-            self._y[0] = y
+            self._scalar_y[0] = y
         elif not _fill(self._y, y if self._is_block else [y]):
             return None
         rows, bank = self._rows, self._bank
@@ -47,13 +49,13 @@ class Shortcut:
             return None
         if noise_cov is not rows.noise_cov and not self._set_noise(rows.noise_cov, noise_cov):
             return None
-        self._backup[...] = bank.states
+        backup = bank.states.tobytes()
         if self._kernel(*self._arguments):
-            bank.states[...] = self._backup
+            bank.states[...] = np.frombuffer(backup)
             bank.events.fill(0)
             return None
         bank.steps += 1
-        return self._innovation.copy() if self._is_block else self._innovation.item()
+        return self._innovation.copy() if self._is_block else self._scalar_innovation[0]
 
     def _set_noise(self, checked: np.ndarray | None, value: Any) -> bool:
         """Take a positive number, or the very matrix that was checked last time."""

@@ -15,11 +15,14 @@ import numba
 import numpy as np
 from numba.core import event
 
+from rlslab.kernels.lowering import PlainLoops
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # No fastmath: NaN must stay visible, and the bits must not depend on how a loop is unrolled.
 # No reference counting: a kernel allocates nothing.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_PIECE = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": PlainLoops}
 
 _listeners: list[Callable[[str, float | None], None]] = []
 _compiled: dict[str, Callable[..., Any]] = {}
@@ -28,12 +31,12 @@ _lock = threading.Lock()
 
 def inline(function: F) -> F:
     """A piece of a kernel, pasted into each caller."""
-    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    return numba.njit(function, forceinline=True, **_PIECE)
 
 
 def routine(function: F) -> F:
     """A piece of a kernel that is too long or too rare to paste."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return numba.njit(function, **_PIECE)
 
 
 def on_compile(listener: Callable[[str, float | None], None]) -> None:

@@ -11,7 +11,7 @@ from numba import types
 from rlslab.kernels import blocks
 from rlslab.kernels.compiler import array_type, compiled, inline
 from rlslab.kernels.inputs import DIVERGED, MISSING, USABLE, take_row
-from rlslab.kernels.packs import LANES, Pointer, address, at, copy_memory, lanes, on_stack
+from rlslab.kernels.packs import Pointer, address, at, copy_memory, lanes, on_stack
 from rlslab.kernels.state import Layout, Measurement, Recursion, State
 from rlslab.kernels.vectors import copy, inner
 
@@ -161,7 +161,7 @@ def kernel(recursion: Recursion, layout: Layout, dtype: Any, is_block: bool) -> 
     """`drive`, compiled for one recursion, one dtype, and scalars or blocks."""
     name = recursion.name + " complex" * (dtype == np.complex128) + " blocks" * is_block
     # With constant sizes the loops unroll, and a state this small then lives in registers.
-    fixed = name == recursion.name and recursion.unrolls and max(layout.sizes.values()) <= LANES
+    fixed = name == recursion.name and max(layout.sizes.values()) <= recursion.unrolled_up_to
     if fixed:
         name += "".join(f" {key}{size}" for key, size in layout.sizes.items() if size)
     return compiled(

@@ -33,7 +33,8 @@ from rlslab.kernels.vectors import clear, copy, padded
 RHS, V, NORMS, COST = range(-4, 0)
 EXTRA_ROWS = 4
 
-RANK_TOLERANCE = 32 * np.finfo(float).eps
+# Eight times as much costs a digit on NIST's Filip; an eighth takes rounding error for signal.
+RANK_TOLERANCE = 4 * np.finfo(float).eps
 LARGEST_VARIANCE = 1e290
 
 
@@ -97,6 +98,9 @@ def eliminate(f: Factor, y: Number, variance: float, lam: float) -> float:
     """`absorb` for the x in `f.row`. For each row j of R, with p = xⱼ:
 
     α' = α + vⱼ|p|²,  c = α/α',  s = vⱼ·p̄/α',  vⱼ = c·vⱼ,  (Rⱼ, x) = (c·Rⱼ + s·x, x − p·Rⱼ).
+
+    Since c + s·p = 1, the new Rⱼ is also Rⱼ + s·(x − p·Rⱼ). That rounds less while c is near 1,
+    but cancels when c is small, so each form is used where it is the better one.
     """
     x, step = f.row, lanes(f.row)
     growth, weight = 1 / lam, 1 / variance
@@ -119,12 +123,16 @@ def eliminate(f: Factor, y: Number, variance: float, lam: float) -> float:
             c, s = 0.0, conj(p) / abs2(p)
             f.v[j], alpha = alpha / abs2(p), np.inf
         f.response[j] = s
-        f.rhs[j], y = fma(s, y, c * f.rhs[j]), fma(-p, f.rhs[j], y)
+        is_nudge = c > 0.5
+        left = fma(-p, f.rhs[j], y)
+        f.rhs[j] = fma(s, left, f.rhs[j]) if is_nudge else fma(s, y, c * f.rhs[j])
+        y = left
         row = at(f.R, j * padded(f.columns))
         for i in range((j + 1) & -step, f.columns, step):
             old, rest = load(row, i), only_between(load(x, i), i, j + 1, f.columns)
-            store(row, i, fma(s, rest, c * old))
-            store(x, i, fma(-p, old, rest))
+            reduced = fma(-p, old, rest)
+            store(row, i, fma(s, reduced, old) if is_nudge else fma(s, rest, c * old))
+            store(x, i, reduced)
     f.cost[0] = fma(lam, f.cost[0].real, abs2(y) / alpha)
     return alpha
 

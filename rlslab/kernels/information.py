@@ -110,6 +110,6 @@ QR = Recursion(
     lambda n, k: {**factor_fields(n), "moments": factor_field(n), **COUNTS},
     qr_step,
     factor_trace,
-    unrolls=True,
+    unrolled_up_to=4,
 )
 DRIFTING_QR = Recursion("drifting_qr", _drifting_fields, drifting_qr_step, factor_trace)

@@ -177,5 +177,5 @@ def _two_stage_fields(n: int, k: int, builds: int, na: int, nb: int) -> dict[str
     }
 
 
-DIRECT = Recursion("direct_iv", _direct_fields, direct_step, stored_trace, unrolls=True)
+DIRECT = Recursion("direct_iv", _direct_fields, direct_step, stored_trace, unrolled_up_to=4)
 TWO_STAGE = Recursion("two_stage_iv", _two_stage_fields, two_stage_step, two_stage_trace)

@@ -24,6 +24,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 LANES = 4
 
 Pointer = Any
+Pack = Any
 Number = Any
 """A float, or a complex number in a complex kernel."""
 
@@ -63,7 +64,6 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
 
 
 def _element(builder: Any, pointer_type: Any, pointer: Any, index: Any) -> Any:
-    keep_loops_as_written(builder)
     element = builder.gep(pointer, [index])
     is_real = _pack_of(pointer_type) == _PACK
     return builder.bitcast(element, _VECTOR.as_pointer()) if is_real else element
@@ -72,16 +72,6 @@ def _element(builder: Any, pointer_type: Any, pointer: Any, index: Any) -> Any:
 def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
-
-
-def keep_loops_as_written(builder: Any) -> None:
-    """The loops here are short and already in packs, so LLVM's usual help only slows them.
-
-    This stops it from unrolling and vectorising them, and from calling memset or memcpy, whose
-    stores the processor cannot forward to the loads that follow.
-    """
-    # llvmlite's own `add` knows no attributes in quotes.
-    set.update(builder.function.attributes, {"optsize", '"no-builtins"'})
 
 
 @intrinsic
@@ -257,5 +247,6 @@ def _define(operation: Any, instruction: str) -> None:
 
 
 _define(operator.add, "fadd")
+_define(operator.iadd, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")

@@ -11,7 +11,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from rlslab.kernels.packs import LANES, Number, Pointer, keep_loops_as_written
+from rlslab.kernels.lowering import keep_loops_as_written
+from rlslab.kernels.packs import LANES, Number, Pointer
 
 State = Any
 """In a kernel: a named tuple with each size as an integer and each field as a pointer."""
@@ -23,7 +24,7 @@ class Field:
 
     shape: tuple[int, ...] = ()
     triangular: bool = False
-    """Only the lower triangle is stored, row after row."""
+    """Only the lower triangle is stored, row after row, and zero rows fill up the last four."""
     scratch: bool = False
     """It holds nothing from one step to the next, and is not saved."""
     history: bool = False
@@ -40,7 +41,7 @@ class Field:
         if not self.triangular:
             return self._view(flat).copy()
         value = np.zeros((len(flat), *self.shape), flat.dtype)
-        for j, start in enumerate(self._row_starts()[:-1]):
+        for j, start in enumerate(self._row_starts()[: self.shape[0]]):
             value[:, j, : j + 1] = flat[:, start : start + j + 1]
         return value
 
@@ -48,7 +49,7 @@ class Field:
         if not self.triangular:
             self._view(flat)[...] = value
             return
-        for j, start in enumerate(self._row_starts()[:-1]):
+        for j, start in enumerate(self._row_starts()[: self.shape[0]]):
             flat[:, start : start + j + 1] = value[..., j, : j + 1]
 
     def _view(self, flat: np.ndarray) -> np.ndarray:
@@ -58,7 +59,7 @@ class Field:
         return flat.reshape(len(flat), *leading, _padded(last))[..., :last]
 
     def _row_starts(self) -> np.ndarray:
-        return np.cumsum(_padded(np.arange(self.shape[0] + 1)))
+        return np.cumsum(_padded(np.arange(_padded(self.shape[0]) + 1)))
 
 
 def _padded(n: Any) -> Any:
@@ -126,10 +127,10 @@ class Layout:
 
             def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
                 index = functools.partial(context.get_constant, types.intp)
+                keep_loops_as_written(builder, unroll=fixed)
                 if fixed:
                     numbers = [index(number) for number in self.plan.tolist()]
                 else:
-                    keep_loops_as_written(builder)
                     places = (builder.gep(args[1], [index(i)]) for i in range(len(self.plan)))
                     numbers = [builder.load(place) for place in places]
                 pointers = [builder.gep(args[0], [offset]) for offset in numbers[count:]]
@@ -176,8 +177,8 @@ class Recursion:
     """From the sizes, given by name, to the fields beyond those that every state has."""
     step: Callable[[State, Measurement], tuple[Number, float, float]]
     trace: Callable[[State], float]
-    unrolls: bool = False
-    """It gains enough from a kernel of its own for each small n to repay the compiling."""
+    unrolled_up_to: int = 0
+    """Up to this n, it gains enough from a kernel for each n to repay the compiling."""
 
     def layout(self, n: int, k: int = 0, **sizes: int) -> Layout:
         """The layout for n parameters and k instruments."""

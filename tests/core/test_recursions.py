@@ -13,10 +13,10 @@ from rlslab import make_estimator
 STEPS = 40
 SCALARS, BLOCKS = (1, False), (3, True)
 KINDS = pytest.mark.parametrize("kind", [SCALARS, BLOCKS], ids=["real scalars", "complex blocks"])
-# 4 has kernels of its own; the others leave one to three lanes of a pack empty.
+# Small n have kernels of their own, and those that 4 does not divide leave lanes empty.
 PROBLEMS = given(
     seed=st.integers(0, 10**6),
-    n=st.sampled_from([4, 5, 7, 10]),
+    n=st.sampled_from([4, 7, 9, 14]),
     lam=st.sampled_from([1, 0.99, 0.9]),
 )
 

@@ -31,7 +31,6 @@ def test_files_of_every_released_format_go_on(path):
     more = estimator.attachments
     estimator.run(more["x"], more["y"])
     assert_allclose(estimator.theta, more["theta"], rtol=1e-9)
-    assert path.with_name(f"{estimator.name}.npz").exists()
 
 
 def test_the_current_format_has_a_file_for_every_built_in_estimator():

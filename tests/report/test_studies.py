@@ -1,6 +1,7 @@
 """Each study is run as a user runs it, and its finding is read from its report."""
 
 import html
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,6 +11,8 @@ import yaml
 
 from rlslab.cli.main import main
 from rlslab.cli.study import packaged_studies
+
+CONF = Path(__file__).parents[2] / "conf"
 
 
 @pytest.fixture
@@ -108,3 +111,56 @@ def test_tracking_the_nile_beats_its_mean_and_the_report_reproduces(study):
     assert kalman["stderr.level"] ** 2 == pytest.approx(4032.157942)
     assert "Random walk in noise wins" in found.page
     assert main(["reproduce", str(found.folder)]) == 0
+
+
+def test_only_plain_forgetting_winds_up(study):
+    found = study("windup")
+    runs = found.results.set_index(["scenario", "estimator"])
+    constant = runs.param_error["Constant regressors while idle"]
+    assert constant.pop("rls") > 1e6
+    assert constant.max() < 0.15
+    largest = found.curves.query("step > 100").groupby("run").trace_p.max()[runs.run].to_numpy()
+    is_plain = runs.index.get_level_values("estimator") == "rls"
+    assert largest[~is_plain].max() <= 4e4 < 1e20 < largest[is_plain].min()
+    assert "Covariance windup in rls" in found.page
+
+
+def test_huber_weights_cost_little_and_win_much(study):
+    errors = study("outliers").results.set_index(["estimator", "scenario"]).param_error
+    plain, robust = errors["rls"], errors["robust"]
+    assert robust["Clean"] < 1.1 * plain["Clean"]
+    assert robust["5% spikes of 100 σ"] < 1.5 * plain["Clean"] < plain["5% spikes of 100 σ"] / 10
+    assert robust["Heavy tails"] < 0.75 * plain["Heavy tails"]
+    assert robust["Spikes and jumps, λ = 0.99"] < plain["Spikes and jumps, λ = 0.99"] / 3
+
+
+def test_factored_forms_lose_half_as_many_digits_as_the_condition_number_has(study):
+    results = study("numerics").results
+    errors = results.pivot(index="data.condition", columns="estimator.form", values="param_error")
+    for form in ("ud", "qr"):
+        assert (errors[form] < 1e-14 * np.sqrt(errors.index)).all()
+    assert errors.textbook[1e20] > 100 * errors.qr[1e20]
+
+
+def test_the_league_supports_the_advice_on_which_estimator_to_use(study):
+    found = study("league")
+    errors = found.results.pivot(index="label", columns="scenario", values="param_error")
+    regret = errors / errors.min()
+    assert set(found.results.estimator) == {path.stem for path in CONF.glob("estimator/*.yaml")}
+    for scenario, advised in [
+        ("Static", "rls, λ = 1"),
+        ("Unequal noise", "wrls"),
+        ("Noisy regressors", "ivrls"),
+        ("Outliers", "robust"),
+        ("Random walk", "kalman"),
+        ("Random walk", "auto"),
+        ("Slow walk", "auto"),
+        ("Jumps", "auto"),
+        ("Calm and storm", "auto"),
+        ("Idle plant", "auto"),
+        ("Idle plant", "directional"),
+        ("ARX, output noise", "ivrls"),
+        ("ARMAX", "els"),
+    ]:
+        assert regret.loc[advised, scenario] < 1.15
+    assert "regret" in found.page.lower()
