@@ -2,7 +2,7 @@
 
 import sys
 
-from rlslab.cli.main import main
+from rlslab.cli.main import entry_point
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(entry_point())

@@ -77,17 +77,15 @@ class Tally:
 
     def contributions(self, bank: Bank) -> dict[str, np.ndarray]:
         """What each trial adds to the totals. A trial counts in curves until it diverges."""
-        points, finished = self.timeline.points, bank.running
+        finished = bank.running
         if not finished.all():
             incomplete = self.sums[:, :, sums.COMPLETE] == 0
             for array in (self.sums, self.theta, self.extras):
                 array[incomplete] = 0
         stderr = bank.stderr()
         final = {
-            "tail": self.sums[:, np.searchsorted(points, self.timeline.tail + 1) :].sum(axis=1),
-            "scored": self.sums[:, np.searchsorted(points, self.timeline.startup + 1) :].sum(
-                axis=1
-            ),
+            "tail": self._after(self.timeline.tail),
+            "scored": self._after(self.timeline.startup),
             "theta": bank.theta(),
             "stderr": np.full((len(finished), bank.parameters), np.nan)
             if stderr is None
@@ -97,6 +95,11 @@ class Tally:
         for array in final.values():
             array[~finished] = 0
         return {**final, "bins": self.sums, "theta_curve": self.theta}
+
+    def _after(self, step: int) -> np.ndarray:
+        """Each trial's sums over the bins after a step. einsum is faster than sum here."""
+        first = np.searchsorted(self.timeline.points, step + 1)
+        return np.einsum("cbq->cq", self.sums[:, first:])
 
 
 @dataclass

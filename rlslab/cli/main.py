@@ -1,5 +1,6 @@
 """The entry point. Hydra has no subcommands, so the first argument is looked at here."""
 
+import gc
 import io
 import os
 import signal
@@ -23,6 +24,17 @@ _COMMANDS = {
     "ui": ("stored", "ui"),
 }
 _WITH_OWN_OUTPUT = ("stream", "reproduce")
+
+
+def entry_point() -> int:
+    """`main` in a process of its own."""
+    # Numba and MLflow make a million objects that live to the end. Searching those for garbage,
+    # again and again and then at exit, would take 40% of a short command's time.
+    gc.set_threshold(200_000, 50, 100)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from rlslab.kernels.compiler import kernel
-from rlslab.kernels.packs import address, at, fma
+from rlslab.kernels.compiler import inline, kernel
+from rlslab.kernels.packs import Number, Pointer, address, at, fma, lanes, load_between, total, zero
 
 
 @kernel
@@ -17,10 +17,15 @@ def linear_response(x: np.ndarray, theta: np.ndarray, y: np.ndarray) -> None:
         for t in range(steps):
             truth = at(address(theta), trial * theta.shape[1] * n + t * stride)
             for row in range((trial * steps + t) * m, (trial * steps + t + 1) * m):
-                value, regressors = address(y)[row], at(address(x), row * n)
-                for i in range(n):
-                    value = fma(regressors[i], truth[i], value)
-                address(y)[row] = value
+                address(y)[row] += _unpadded_dot(at(address(x), row * n), truth, n)
+
+
+@inline
+def _unpadded_dot(a: Pointer, b: Pointer, n: int) -> Number:
+    result = zero(a)
+    for i in range(0, n, lanes(a)):
+        result = fma(load_between(a, i, 0, n), load_between(b, i, 0, n), result)
+    return total(result)
 
 
 @kernel
