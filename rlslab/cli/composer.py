@@ -1,6 +1,7 @@
 """Hydra's composition of `conf/`, with a config node for each plugin's declared settings."""
 
 import copy
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 from rlslab import registry
 from rlslab.cli.locations import packaged
 from rlslab.cli.overrides import Typed, escape, plain
+from rlslab.data.base import DataSource
 from rlslab.errors import InputError, suggest
 from rlslab.settings import Plugin
 
@@ -109,6 +111,10 @@ class Composer:
                 self._check_option(group, name)
             template = cast(dict[str, Any], OmegaConf.to_container(self.compose(overrides)))
             del template["hydra"]
+            estimator = registry.find("estimator", template["estimator"]["name"])
+            if template["p0"] == math.inf and not estimator.starts_exactly:
+                # The default on measured data is not for a plugin that cannot take it.
+                template["p0"] = DataSource.default_p0
             extra = {key: value for key, value in self.extra_keys.items() if key not in template}
             self._templates[overrides] = template | extra
         return self._templates[overrides]

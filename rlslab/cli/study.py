@@ -104,9 +104,11 @@ def load_study(name: Typed, config_dir: str | None = None) -> Study:
 
 def read_study_file(path: Path) -> dict[str, Any]:
     try:
-        content = OmegaConf.to_container(OmegaConf.load(path))
+        # From bytes, YAML itself tells UTF-16 from UTF-8.
+        with path.open("rb") as file:
+            content = OmegaConf.to_container(OmegaConf.load(file))
     except (OSError, ValueError, yaml.YAMLError, OmegaConfBaseException) as error:
-        problem = " ".join(str(error).replace(f'in "{path.absolute()}", ', "at ").split())
+        problem = " ".join(str(error).replace(f'in "{path}", ', "at ").split())
         raise InputError(f"{problem}. Save it as YAML in UTF-8.") from None
     if not isinstance(content, dict) or not content:
         raise InputError("it holds no `key: value` lines. See docs/sweeps.md for the format.")

@@ -61,7 +61,7 @@ class Static(Generator):
         offered = {"instruments": k > 0, "noise_cov": self.noise > 1e-100}
         drift, moments = self.drift_load(), None
         is_plain = self.noise_spread == 1 and not (self.noise_correlation or self.x_noise)
-        if drift is not None and is_plain and not self.is_disturbed:
+        if drift is not None and (drift or self.noise) and is_plain and not self.is_disturbed:
             moments = Moments(self.noise**2 * float((1 / self._powers).sum()) / self.block, drift)
         offers = frozenset(name for name, has in offered.items() if has)
         return Description(numbered_names(self.n), shape, offers, moments=moments)

@@ -72,3 +72,24 @@ def test_check_and_list_take_plugin_files(rlslab, moody):
     Path("dice.py").write_text(careless.replace("self.mu *", "time.time() % 1e-3 *"))
     assert "FAIL" in rlslab("check", "dice", "plugins=[dice.py]", status=1).out
     assert "Did you mean 'rls'" in rlslab("check", "rsl", status=1).err
+
+
+def test_a_plugin_without_an_exact_start_gets_a_finite_p0_on_files(cli):
+    Path("mine.py").write_text("""
+import numpy as np, rlslab
+
+@rlslab.register("mine")
+class Mine(rlslab.Estimator):
+    p0 = rlslab.prior_covariance()
+
+    def step(self, state, x, y):
+        state.P = np.linalg.inv(np.linalg.inv(state.P) + np.outer(x, x))
+        state.theta += state.P @ x * (y - x @ state.theta)
+""")
+    Path("line.csv").write_text("x,y\n0,1\n1,3\n2,2\n3,5\n4,4\n")
+    data = ("data=file", "data.path=line.csv", "data.y=y", "data.x=x")
+    run = json.loads(
+        cli("plugins=[mine.py]", "estimator=mine", *data, "tracking=none", "format=json").stdout
+    )
+    assert run["config"]["p0"] == 1e4
+    assert run["theta"] == pytest.approx({"const": 1.4, "x": 0.8}, abs=1e-4)

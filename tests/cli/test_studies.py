@@ -93,3 +93,11 @@ def test_every_packaged_study_composes_and_a_typo_gets_the_nearest(rlslab):
     assert "Did you mean 'iv_bias'" in rlslab("experiment=iv_bais", status=1).err
     for name in packaged_studies():
         assert f"experiment: {name}" in rlslab(f"experiment={name}", "--cfg", "job").out
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_study_file_as_windows_saves_it(rlslab, no_pages, encoding):
+    text = "steps: 30\r\ntrials: 2\r\ncontenders:\r\n  - label: Température\r\n"
+    Path("mine.yaml").write_bytes(text.encode(encoding))
+    runs = rlslab("experiment=mine.yaml", "format=json", "tracking=none").runs
+    assert [run["label"] for run in runs] == ["Température"]
