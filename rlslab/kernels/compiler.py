@@ -75,7 +75,8 @@ def kernel(function: F) -> F:
         kinds = [(a.dtype, a.ndim) if isinstance(a, np.ndarray) else None for a in given]
         if not all(a.flags.c_contiguous for a in given if isinstance(a, np.ndarray)):
             raise ValueError(f"{function.__name__} takes C-contiguous arrays")
-        name = f"{function.__name__} {''.join(f'{k[0].kind}{k[0].itemsize}d{k[1]}' for k in kinds if k)}"
+        codes = (f"{k[0].kind}{k[0].itemsize}d{k[1]}" for k in kinds if k)
+        name = f"{function.__name__} {''.join(codes)}"
 
         def signature() -> tuple[Any, ...]:
             return tuple(array_type(*kind) if kind else numba.types.intp for kind in kinds)
