@@ -57,8 +57,13 @@ class Plugin:
     name: ClassVar[str] = ""
     kind: ClassVar[str] = ""
 
-    def __init__(self, **settings: Any) -> None:
+    def __init__(self, *unnamed: Any, **settings: Any) -> None:
         declared = self.declared()
+        if unnamed:
+            raise TypeError(
+                f"{type(self).__name__} takes its settings by name ({', '.join(declared)}). "
+                "An estimator learns the number of parameters from its first sample."
+            )
         for key in settings.keys() - declared.keys():
             title = self.name or type(self).__name__
             raise InputError(f"{title} has no setting '{key}'. {suggest(key, declared)}")
@@ -151,7 +156,7 @@ def integer(
     default: int | None, help: str, *, at_least: int = 0, at_most: int | None = None
 ) -> Setting[int]:
     """A whole number within the given bounds; `1e6` counts as one."""
-    limits = f"of at least {at_least}" if at_most is None else f"from {at_least} to {at_most}"
+    limits = f"of at least {at_least}" + ("" if at_most is None else f" and at most {at_most:,}")
 
     def parse(value: Any) -> int:
         parsed = to_float(value)

@@ -63,7 +63,10 @@ class RecursiveRegressor(RegressorMixin, BaseEstimator):
 
     def _learn(self, estimator: Estimator, X: Any, y: Any, offered: dict[str, Any]) -> Self:
         for name in offered.keys() - {"weights", "noise_cov", "instruments"}:
-            raise InputError(f"fit takes weights, noise_cov and instruments, but not {name}.")
+            raise InputError(
+                f"fit does not take {name}. Give weights= (with wrls; each above 0), noise_cov= "
+                "or instruments=."
+            )
         X, y = validate_data(self, X, y, y_numeric=True, reset=estimator.steps == 0)
         n = X.shape[1]
         if "instruments" in estimator.accepts and not estimator.settings.get("na"):

@@ -31,16 +31,25 @@ class Adviser:
         for remark in self.estimator.remarks(self.data.offers):
             yield Note("remark", remark, is_warning=False)
         yield from self._unused()
-        if self.evidence.steps == 0 or len(self._x) == 0:
+        if self.evidence.steps == 0:
             return
         yield from self._prior()
         if len(self._x) <= len(self.result.names):
+            usable = (
+                f"Only {len(self._x)} of the rows can be used"
+                if len(self._x)
+                else "No row is usable"
+            )
             yield Note(
                 "few_rows",
-                f"{len(self._x)} usable rows are too few to estimate {len(self.result.names)} "
-                "parameters and their errors. Use more rows or a smaller model.",
+                f"{usable}{' in the first trial' * (self.result.trials > 1)}, which is too few to "
+                "estimate the parameters and their errors. Use more rows or a smaller model.",
             )
             return
+        for caution in self.estimator.cautions(self._x, self.evidence.P):
+            yield Note("setting", caution)
+        yield from self._short_memory()
+        yield from self._poor_input()
         yield from self._confounded()
         if self.evidence.is_noisy and self.result.metrics["diverged"] != self.result.trials:
             yield from self._weak_instruments()
@@ -83,6 +92,28 @@ class Adviser:
                 "prior",
                 f"The prior still shapes {self._listed(np.flatnonzero(shaped))}, pulling towards "
                 "theta0. Unless you mean it to, use p0=inf or a larger p0.",
+            )
+
+    def _short_memory(self) -> Iterator[Note]:
+        P, stderr = self.evidence.P, self.evidence.stderr
+        if P is not None and stderr is not None and np.isfinite(P).all() and np.isinf(stderr).all():
+            yield Note(
+                "few_rows",
+                "The estimator remembers too few rows to tell the size of the noise, so there are "
+                "no standard errors. Use a lambda nearer to 1, or a longer window.",
+            )
+
+    def _poor_input(self) -> Iterator[Note]:
+        arx = self.data.arx
+        if (
+            arx
+            and arx.na
+            and not regressors.excites(self.evidence.series("x")[-INPUT_ROWS:, 0], arx)
+        ):
+            yield Note(
+                "poor_input",
+                "An input has too few frequencies to identify a model of this order, so the noise "
+                "decides the estimate. Use a richer input, such as a random binary one.",
             )
 
     def _confounded(self) -> Iterator[Note]:
@@ -149,7 +180,8 @@ class Adviser:
             yield Note(
                 "coloured_stderr",
                 f"{found}. The standard errors assume white noise, and may be wrong several times "
-                "over. Judge the estimate by its spread over trials or on held-out rows.",
+                "over. Judge the estimate by "
+                + ("held-out rows (data.holdout)." if self.result.measured else "param_error."),
             )
 
     def _changing(self) -> Iterator[Note]:

@@ -68,6 +68,17 @@ def implied_first_stage_f(x: np.ndarray, residuals: np.ndarray, stderr: np.ndarr
     return np.inf if explained > 0.5 else explained / (1 - explained) * len(x)
 
 
+def excites(x: np.ndarray, arx: ArxOrders) -> bool:
+    """Are na + nb lags of each input independent? Here x has a row for every step, NaN or not."""
+    for first, nb in zip(np.cumsum([arx.na, *arx.nb]), arx.nb, strict=False):
+        if len(x) > 3 * (arx.na + nb):
+            lags = np.lib.stride_tricks.sliding_window_view(x[:, first], arx.na + nb)
+            lags = lags[~np.isnan(lags).any(axis=1)]
+            if len(lags) > lags.shape[1] and _basis(lags).shape[1] < lags.shape[1]:
+                return False
+    return True
+
+
 def input_strength(x: np.ndarray, arx: ArxOrders, rows: float) -> float:
     """A first-stage F for the best instruments that an ARX model's past inputs could give.
 

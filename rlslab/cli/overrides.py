@@ -111,6 +111,8 @@ def read_value(text: str) -> Typed:
 def refuse_sweep(key: str, text: str) -> InputError:
     """The error for several values where one is needed."""
     remedy = "Add -m to sweep over them"
+    if re.fullmatch(r"-?\d+,\d+", text):
+        remedy += f", or write {key}={text.replace(',', '.')} for one number"
     if key.startswith(("data.", "estimator.")) or key == "plugins":
         as_list, as_text = shlex.quote(f"{key}=[{text}]"), shlex.quote(f'{key}="{text}"')
         remedy += f", or write {as_list} for a list or {as_text} for one name"

@@ -14,6 +14,8 @@ from rlslab.cli.rows_file import RowsFile
 from rlslab.cli.summary import show_summary
 from rlslab.cli.terminal import Terminal
 from rlslab.errors import InputError
+from rlslab.job import SIZES
+from rlslab.result import Note
 from rlslab.tracking.outbox import Parcel, Ticket
 from rlslab.tracking.record import Record, Sweep
 from rlslab.tracking.tracker import Tracker
@@ -29,6 +31,9 @@ def run_single(request: Request, planned: Planned, terminal: Terminal) -> int:
         locations.check_output_dir(config)
     record, rows_file = compute_with_rows(request, planned.record, terminal)
     notes = [*notes_on_unused(planned.unused, record.result.spec.estimator), *record.result.notes]
+    if record.result.measured and (idle := [key for key in SIZES if key in planned.point.values]):
+        message = f"Measured data are one trial of all their rows, which ignores {', '.join(idle)}."
+        notes.insert(0, Note("unused_setting", message, is_warning=False))
     shown = replace(record.result, notes=notes)
     if is_table:
         show_summary(terminal.out, shown)

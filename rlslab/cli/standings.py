@@ -14,6 +14,7 @@ MOST_ROWS = 40
 MOST_TABLES = 12
 MOST_MESSAGES = 8
 BAR_WIDTH = 30
+HELD_OUT = ("holdout_simulation_fit", "holdout_prediction_fit")
 
 
 def show_standings(screen: Screen, sweep: Sweep) -> None:
@@ -71,6 +72,9 @@ def _show_ranking(screen: Screen, ranking: Ranking) -> None:
     # Runs in trouble are ranked last, and must not be the ones that are cut.
     clean = [entry for entry in ranking.entries if entry.is_clean]
     entries = clean[:MOST_ROWS] + [e for e in ranking.entries if not e.is_clean][:MOST_ROWS]
+    # One-step errors flatter a biased model, so a held-out score is shown beside them.
+    scores = [entry.record.result.metrics for entry in entries]
+    held_out = [name for name in HELD_OUT if any(name in metrics for metrics in scores)][:1]
     rows = [
         (
             str(place) if entry.is_clean else "",
@@ -78,11 +82,13 @@ def _show_ranking(screen: Screen, ranking: Ranking) -> None:
             text.number(entry.score, 4),
             text.ratio(entry.ratio),
             _trouble(entry) or (text.interval(entry.interval) if entry.interval else ""),
+            *(text.number(entry.record.result.metrics.get(name), 4) for name in held_out),
         )
         for place, entry in enumerate(entries, start=1)
     ]
     screen.say(ranking.scenario, "bold")
-    screen.table(("", "run", ranking.metric, "ratio", "95% interval"), rows, "rlrrl")
+    header = ("", "run", ranking.metric, "ratio", "95% interval", *held_out)
+    screen.table(header, rows, "rlrrl" + "r" * len(held_out))
     if len(entries) < len(ranking.entries):
         screen.say(f"  and {len(ranking.entries) - len(entries)} more in the report")
     screen.say(ranking.verdict)

@@ -109,7 +109,7 @@ def read_study_file(path: Path) -> dict[str, Any]:
             content = OmegaConf.to_container(OmegaConf.load(file))
     except (OSError, ValueError, yaml.YAMLError, OmegaConfBaseException) as error:
         problem = " ".join(str(error).replace(f'in "{path}", ', "at ").split())
-        raise InputError(f"{problem}. Save it as YAML in UTF-8.") from None
+        raise InputError(f"{problem}. Check its YAML syntax, and save it in UTF-8.") from None
     if not isinstance(content, dict) or not content:
         raise InputError("it holds no `key: value` lines. See docs/sweeps.md for the format.")
     return {str(key): value for key, value in content.items()}

@@ -44,9 +44,10 @@ class Arx(Generator):
             # Rounding moves a repeated pole on the unit circle by about this much.
             if (abs(poles) > 1 - 1e-7).any():
                 shown = ", ".join(f"{p.real if p.imag == 0 else p:.4g}" for p in poles)
+                hint = " Leave out A's leading 1." * (getattr(self, key)[0] == 1)
                 raise InputError(
-                    f"The plant is unstable: data.{key} has the poles {shown}. "
-                    "Choose coefficients whose poles lie inside the unit circle."
+                    f"The plant is unstable: data.{key} has the pole{'s' * (len(poles) > 1)} "
+                    f"{shown}. Choose coefficients whose poles lie inside the unit circle.{hint}"
                 )
 
     def describe(self, steps: int) -> Description:

@@ -38,6 +38,11 @@ class Static(Generator):
             raise InputError("data.noise_correlation is within a block. Set data.block above 1.")
         if self.instruments is not None and self.instruments < self.n:
             raise InputError(f"data.instruments must be at least data.n, which is {self.n}.")
+        if self.theta is not None and len(self.theta) not in (1, self.n):
+            raise InputError(
+                f"data.theta has {len(self.theta)} values, but there are {self.n} parameters. "
+                f"Set data.n={len(self.theta)}."
+            )
         if np.iscomplexobj(self.initial_theta) and not self.complex:
             raise InputError("data.theta is complex. Set data.complex=true.")
 

@@ -57,10 +57,10 @@ class Estimator(Plugin):
 
     theta0 = numbers(0.0, "initial estimate: one number, or one for each parameter", real=False)
 
-    def __init__(self, **settings: Any) -> None:
+    def __init__(self, *unnamed: Any, **settings: Any) -> None:
         if "lambda" in settings and "lam" not in settings:
             settings["lam"] = settings.pop("lambda")
-        super().__init__(**settings)
+        super().__init__(*unnamed, **settings)
         self.attachments: dict[str, Any] = {}
         """JSON data that were saved with the estimator."""
         self._bank: Bank | None = None
@@ -98,6 +98,10 @@ class Estimator(Plugin):
 
     def remarks(self, offers: frozenset[str]) -> list[str]:
         """What a summary should say about this estimator on data that offer these things."""
+        return []
+
+    def cautions(self, x: np.ndarray, P: np.ndarray | None) -> list[str]:
+        """Warnings about its own settings, from the rows of regressors that it took and its P."""
         return []
 
     def knows_noise(self, offers: frozenset[str]) -> bool:

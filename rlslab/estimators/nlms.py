@@ -1,3 +1,5 @@
+import numpy as np
+
 from rlslab.estimators.compiled_bank import Engine
 from rlslab.estimators.engines import CompiledEstimator
 from rlslab.estimators.prior import as_vector
@@ -23,3 +25,14 @@ class NLMS(CompiledEstimator):
     def engine(self, shape: Shape) -> Engine:
         theta = as_vector(self.theta0, shape.n, self.label("theta0"))
         return Engine(gradient.NLMS, {"theta": theta, "mu": self.mu, "eps": self.eps})
+
+    def cautions(self, x: np.ndarray, P: np.ndarray | None) -> list[str]:
+        steps = x / np.sqrt(self.eps + (abs(x) ** 2).sum(axis=1, keepdims=True))
+        # In the slowest direction, the first error has shrunk by about exp(−this).
+        if self.mu * np.linalg.eigvalsh(steps.conj().T @ steps)[0] > 2:
+            return []
+        return [
+            "nlms has not had time to converge in every direction, because the rows are few or "
+            "the regressors are small, correlated or of unequal size. Scale and centre them, "
+            "raise estimator.mu, or use rls."
+        ]

@@ -9,6 +9,7 @@ from rlslab.kernels.bounded import RESETTING
 from rlslab.registry import register
 
 P_MAX_FOR_EXACT_START = 1e6
+NOTICEABLE_SHARE = 0.3
 
 
 @register("resetting")
@@ -26,8 +27,24 @@ class Resetting(ForgettingEstimator):
     p_max = covariance(None, "what P tends to while idle; by default p0, or 1e6 when that is inf")
 
     def engine(self, shape: Shape) -> Engine:
-        prior = self.prior(shape.n)
-        p_max = np.where(np.isinf(prior.P), P_MAX_FOR_EXACT_START, prior.P)
+        floor = factor_of(self._floor(shape.n))
+        return on_factor(RESETTING, self.prior(shape.n)).starting(floor=floor)
+
+    def cautions(self, x: np.ndarray, P: np.ndarray | None) -> list[str]:
+        if self.lam == 1 or P is None:
+            return []
+        # The floor's share of the information, in the direction where that is largest.
+        share = np.linalg.eigvals(P @ self._floor(len(P)).information).real.max()
+        if share < NOTICEABLE_SHARE:
+            return []
+        return [
+            "P ends near its bound, so in some direction θ hardly follows the data. That is as it "
+            "should be if the plant is idle. If it is not, the regressors are small or have a "
+            "large offset: rescale or centre them, or raise estimator.p_max."
+        ]
+
+    def _floor(self, n: int) -> Prior:
+        prior = self.prior(n)
         if self.p_max is not None:
-            p_max = as_matrix(self.p_max, shape.n, self.label("p_max"))
-        return on_factor(RESETTING, prior).starting(floor=factor_of(Prior(prior.theta, p_max)))
+            return Prior(prior.theta, as_matrix(self.p_max, n, self.label("p_max")))
+        return Prior(prior.theta, np.where(np.isinf(prior.P), P_MAX_FOR_EXACT_START, prior.P))

@@ -156,3 +156,10 @@ def test_lambda_best_on_a_file_and_within_a_sweep(rlslab, table, no_pages):
     assert Path(alone["rows_file"]).is_file()
     runs = rlslab("-m", *file, "estimator=rls,nlms", "lambda=best", "format=json").runs
     assert {r["estimator"]: r["lambda"] for r in runs} == {"rls": alone["lambda"], "nlms": None}
+
+
+def test_the_table_shows_a_held_out_score_and_a_single_run_its_idle_keys(rlslab, no_pages):
+    Path("rig.csv").write_text("u,y\n" + "".join(f"{t * t % 7},{t * t % 11}\n" for t in range(90)))
+    data = ("data=file", "data.path=rig.csv", "data.y=y", "data.u=u", "data.na=1", "tracking=none")
+    assert "holdout_simulation_fit" in rlslab("-m", *data, "data.holdout=0.3", "lambda=0.9,1").out
+    assert "ignores steps" in rlslab(*data, "steps=5").out

@@ -38,6 +38,8 @@ def on_file(tmp_path):
         ("ivrls", {}, "static", {"x_noise": 0.5}),
         ("ivrls", {"lam": 0.99}, "arx", {"noise_model": "white"}),
         ("els", {}, "arx", {"noise_model": "coloured"}),
+        ("resetting", {"lam": 0.98}, "drifting", {}),
+        ("nlms", {}, "drifting", {}),
         ("auto", {}, "drifting", {"motion": "jumps"}),
     ],
 )
@@ -64,6 +66,9 @@ def test_a_trend_on_time_stamps_is_healthy(on_file):
         ("weak_instruments", "F is", "ivrls", {}, "static", {"x_noise": 1, "instrument_noise": 50}),
         ("weak_instruments", "input", "ivrls", {}, "arx", {"b": [0.01, 0.005]}),
         ("wrong_noise", "too small", "kalman", {"r_scale": 0.1}, "static", {}),
+        ("poor_input", "richer", "rls", {}, "arx", {"input": "sine"}),
+        ("few_rows", "No row is usable", "rls", {}, "static", {"missing": 0.999999}),
+        ("few_rows", "lambda nearer to 1", "rls", {"lam": 0.5}, "static", {}),
         ("windup", "3 of 3", "rls", {"lam": 0.98}, "static", {"idle": "zero"}),
         ("diverged", "windup", "rls", {"lam": 0.4}, "static", {"idle": "zero"}),
     ],
@@ -104,3 +109,15 @@ def test_on_the_dc_motor_rls_points_to_ivrls_which_simulates_better(shared_data)
     # The figures of the data's author.
     assert_allclose(better.facts["arx"]["static_gain"], [1748.87], rtol=0.05)
     assert_allclose(better.facts["arx"]["time_constants"], [0.4914], rtol=0.12)
+
+
+@pytest.mark.parametrize("column", ["amps", "time"])
+@pytest.mark.parametrize(
+    ("name", "settings", "remedy"), [("resetting", {"lam": 0.99}, "p_max"), ("nlms", {}, "Scale")]
+)
+def test_settings_that_do_not_suit_the_units_are_pointed_out(
+    on_file, name, settings, remedy, column
+):
+    signal, noise = np.random.default_rng(0).standard_normal((2, 2000))
+    columns = {"amps": 1e-5 * signal, "time": 1.7e9 + np.arange(2000), "y": signal + noise}
+    assert remedy in on_file(columns, name, settings, x=column)["setting"]
