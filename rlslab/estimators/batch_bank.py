@@ -11,6 +11,7 @@ from rlslab.estimators.prior import Prior
 from rlslab.estimators.rows import Rows, Shape, refuse_infinity
 
 GROWTH_BETWEEN_REFITS = 20
+FADED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -52,12 +53,22 @@ class BatchBank(Bank):
             self._hold(out, part)
             if end == due:
                 self.refitted_at = self.steps + end
-                self.fit = self._solve(self.refitted_at)
+                before, self.fit = self.fit, self._solve(self.refitted_at)
+                for trial in np.flatnonzero(self._has_forgotten(before) & self.running):
+                    self.mark_diverged(int(trial), end - 1)
                 self._hold(out, slice(np.searchsorted(kept, end), part.stop))
             done = end
         out.innovation[np.isnan(out.innovation)] *= np.nan
         self.steps += rows.steps
         return out
+
+    def _has_forgotten(self, before: Fit) -> np.ndarray:
+        """Windup: the rows that determined some parameter have faded below rounding error."""
+        was, still = (np.isfinite(fit.P).all(axis=(1, 2)) for fit in (before, self.fit))
+        return was & ~still & (self.lam**self.refitted_at < FADED)
+
+    def is_wound_up(self, trial: int) -> bool:
+        return self.lam < 1 and np.trace(self.fit.P[trial]).real * FADED > 1
 
     def _hold(self, out: Output, part: slice) -> None:
         out.theta[:, part] = self.fit.theta[:, None]

@@ -137,3 +137,12 @@ def test_windup_is_reported_once_and_by_update_too():
             estimator.update(np.array([1.0, 0.0]), 1.0)
     assert len(caught) == 1
     assert estimator.steps == 340
+
+
+@pytest.mark.parametrize("idle_row", [[0, 0], [1, 1]])
+def test_the_batch_solve_says_when_it_has_forgotten_its_rows(idle_row):
+    x = np.vstack([np.eye(2), np.tile(idle_row, (3000, 1))])
+    estimator = make_estimator("ls", lam=0.5)
+    with pytest.raises(rlslab.DivergenceError, match="cause is covariance windup"):
+        estimator.run(x, x @ [1, 2])
+    assert np.isfinite(estimator.theta).all()
