@@ -19,6 +19,7 @@ from rlslab.cli.stream_state import StateFile
 from rlslab.data.file import File
 from rlslab.data.file_settings import file_path
 from rlslab.data.regressors import Regression
+from rlslab.data.tables.cells import counted
 from rlslab.errors import InputError, RlslabError
 from rlslab.estimators.base import Estimator
 from rlslab.estimators.rows import Shape
@@ -82,7 +83,8 @@ class Stream:
             self._state.check_writable()
             if self._state.path.exists():
                 form = self._state.resume(self._engine)
-                _tell(f"Resuming from {self._state.path}, which holds {self._engine.rows} rows.")
+                held = counted(self._engine.rows, "row")
+                _tell(f"Resuming from {self._state.path}, which holds {held}.")
         self._first_row = self._saved_rows = self._engine.rows
         self._unsaved_since = 0.0
         self._parser = RowParser(data, form, _tell)
@@ -155,8 +157,9 @@ class Stream:
     def _summarise(self) -> None:
         engine = self._engine
         if read := engine.rows - self._first_row:
-            held = f" {self._state.path} holds {self._saved_rows} rows." if self._state else ""
-            _tell(f"{read} rows read: {engine.used} used, {engine.bad} bad.{held}")
+            saved = counted(self._saved_rows, "row")
+            held = f" {self._state.path} holds {saved}." if self._state else ""
+            _tell(f"{counted(read, 'row')} read: {engine.used} used, {engine.bad} bad.{held}")
 
 
 def _configure(argv: list[str]) -> tuple[Estimator, File, dict[str, Any]]:

@@ -1,13 +1,23 @@
 """From lines to rows of numbers: the header is found first, then each line stands alone."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import takewhile
 
 from rlslab.data.file import File
-from rlslab.data.tables.cells import CellReader, Kind, ambiguous_number, reads_either_way, shown
-from rlslab.data.tables.dialect import SPACES, Dialect, is_comment, sniff, split
+from rlslab.data.tables.cells import (
+    CellReader,
+    Kind,
+    ambiguous_number,
+    counted,
+    reads_either_way,
+    shown,
+)
+from rlslab.data.tables.comments import COMMENT, is_comment, looks_like_row, skipped_row_warning
+from rlslab.data.tables.dialect import SPACES, Dialect, sniff, split, split_comment
+from rlslab.data.tables.doubts import can_recur_as_data
 from rlslab.data.tables.layout import SAMPLE_ROWS
 from rlslab.data.tables.limits import MAX_LINE, check_line
 from rlslab.data.tables.margins import has_summary_word
@@ -60,6 +70,7 @@ class RowParser:
         self._columns: list[int] = []
         self._time_columns: list[int] = []
         self._has_summary_labels: bool | None = None
+        self._is_below_header = False
 
     def feed(self, line: str) -> Iterator[InputRow]:
         """The rows that this line completes: one at most, once the data have begun."""
@@ -82,43 +93,52 @@ class RowParser:
         first = self._line - len(lines) + 1
         # A first line that is a row of the saved form leaves nothing to find.
         if self.form and len(lines) == 1 and self._is_resumed_by(lines[0]):
-            start = 0
+            top = start = 0
         else:
             found = self._adopt(sniff(lines, self._options, self.wanted, TITLE), first, is_last)
             if found is None:
                 return
-            start = found
+            top, start = found
         names = self.form.names if self.form else []
         self._columns = [find_column(n, names, by, TITLE) for n, by in self._sources.items()]
         self._time_columns = [find_column(n, names, "data.time", TITLE) for n in self._time]
         if self.form and self._time_columns == [self.form.split_stamp]:
             self._time_columns.append(self._time_columns[0] + 1)
         self._waiting = None
+        for number, line in enumerate(lines[top:start], first + top):
+            if self.form and is_comment(line, self.form.sep, self._reader):
+                self._doubt_comment(line, self.form, number)
         for number, line in enumerate(lines[start:], first + start):
             yield from self._parse(line, number)
 
     def _may_be_row(self, line: str) -> bool:
         """Titles and names are not worth a search; a line with a digit or a gap is."""
-        cells = [cell for mark in ";\t,| " for cell in split(line, mark)]
+        marks = self._options.sep or ";\t,| "
+        if all(is_comment(line, mark, self._reader) for mark in marks):
+            return False
+        cells = [cell for mark in marks for cell in split(line, mark)]
         is_missing = any(self._reader.kind(cell) is Kind.MISSING for cell in cells)
-        return not is_comment(line) and (is_missing or any(map(str.isdigit, line)))
+        return is_missing or any(map(str.isdigit, line))
 
     def _is_resumed_by(self, line: str) -> bool:
-        if self.form is None or is_comment(line) or line in self.form.headings:
+        if self.form is None or is_comment(line, self.form.sep, self._reader):
             return False
         cells = split(line, self.form.sep)
+        # Names that are numbers would pass for a row, in any order.
+        if line in self.form.headings or sorted(map(str.strip, cells)) == sorted(self.form.names):
+            return False
         used = [i for name in self._sources for i in matches(name, self.form.names)]
         if not self.form.needed <= len(cells) <= len(self.form.names) or max(used) >= len(cells):
             return False
         return all(self._reader.kind(cells[i]) is not Kind.TEXT for i in used)
 
-    def _adopt(self, dialect: Dialect, first: int, is_last: bool) -> int | None:
-        """Take the form that the lines show, and return where rows start; None to see more."""
+    def _adopt(self, dialect: Dialect, first: int, is_last: bool) -> tuple[int, int] | None:
+        """Take the lines' form. Returns where the header ends and rows start; None to see more."""
         layout, rows = dialect.layout, dialect.rows
         if self.form and not layout.found and (is_last or self._is_resumed_by(rows[-1].text)):
             # Words above rows of the saved form are bad rows, unless they are another header.
             if layout.header is None or len(set(layout.names)) < len(layout.names):
-                return 0
+                return 0, 0
             is_last = True
         if not is_last and not self._is_settled(dialect):
             return None
@@ -138,7 +158,7 @@ class RowParser:
         self._tell(f"Reading rows: {', '.join(dialect.account(first))}.")
         if layout.doubt:
             self._tell(f"Warning: line {first + layout.start}: {layout.doubt}")
-        return layout.start
+        return 0 if layout.header is None else layout.header + 1, layout.start
 
     def _is_settled(self, dialect: Dialect) -> bool:
         """Have the data begun, be it with the wanted columns or without them?"""
@@ -164,18 +184,35 @@ class RowParser:
 
     def _parse(self, line: str, number: int) -> Iterator[InputRow]:
         form = self.form
-        if form is None or line in form.headings:
+        if form is None or self._repeats_heading(line, form):
             return
         cells = split(line, form.sep) if len(line) <= MAX_LINE else [line]
-        is_labelled = form.has_text_first and len(cells) == len(form.names) and line[1:2].strip()
-        if (is_comment(line) and not is_labelled) or (not cells and len(form.names) > 1):
+        if not cells and len(form.names) > 1:
             return
+        if is_comment(line, form.sep, self._reader):
+            is_full = form.has_text_first and len(cells) == len(form.names)
+            if not is_full or re.match(COMMENT + r"\s", line):
+                self._doubt_comment(line, form, number)
+                return
+        self._is_below_header = False
         time = " ".join(cells[i].strip() for i in self._time_columns if i < len(cells))
         try:
             yield InputRow(number, self._values(cells or [""], form, number), time.strip())
         except _BadRow as fault:
             is_whole = len(cells) == len(form.names)
             yield InputRow(number, [math.nan] * len(self._columns), time * is_whole, str(fault))
+
+    def _repeats_heading(self, line: str, form: TableForm) -> bool:
+        """The header again, or units right below it. Elsewhere the same words are a bad row."""
+        if line not in form.headings or can_recur_as_data(form.names):
+            return False
+        self._is_below_header |= line == form.headings[0]
+        return self._is_below_header
+
+    def _doubt_comment(self, line: str, form: TableForm, number: int) -> None:
+        cells = split_comment(line[:MAX_LINE], form.sep)
+        if looks_like_row(cells, len(form.names), self._columns, self._reader):
+            self._tell(f"Warning: line {number}: {skipped_row_warning(line)}")
 
     def _values(self, cells: list[str], form: TableForm, number: int) -> list[float]:
         width = len(form.names)
@@ -184,7 +221,8 @@ class RowParser:
         if len(cells) != width:
             is_cut = len(cells) < max(max(self._columns) + 1, form.needed * (form.sep == SPACES))
             if is_cut or "".join(cells[width:]).strip():
-                raise _BadRow(f"{shown(form.sep.join(cells))} has {len(cells)} fields, not {width}")
+                fields = counted(len(cells), "field")
+                raise _BadRow(f"{shown(form.sep.join(cells))} has {fields}, not {width}")
         if self._has_summary_labels is None:
             self._has_summary_labels = has_summary_word(cells)
         if not self._has_summary_labels and has_summary_word(cells):

@@ -179,10 +179,11 @@ class File(Measured):
 
         if not self.time:
             return {"sample_time": self.sample_time}, []
-        name, times = " ".join(self.time), table.times(self.time)
+        name, column = " ".join(self.time), table.times(self.time)
+        times = column.values
         step, warnings = check_spacing(times, name, table.place)
         timing = {"times": times[lags:], "time_name": name, "sample_time": self.sample_time or step}
-        return timing, warnings
+        return timing, [column.warning, *warnings] if column.warning else warnings
 
 
 def _row_count(good: np.ndarray, lags: int, held_out: int) -> str:

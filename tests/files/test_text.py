@@ -63,7 +63,7 @@ SAME = {
     "commented header": "# rig 7\n# x y\n" + SPACED,
     "labelled header": "Data:  x  y\n" + SPACED,
     "units": "x,y\ns,m/s2\n" + ROWS,
-    "two rows of units": "x,y\n[-],°C\nSmp,Avg\n" + ROWS,
+    "units above a ruler": "x,y\n[-],°C\n---,---\n" + ROWS,
     "ruler": "x y\n------\n" + SPACED,
     "group names": "Inputs,Outputs\n" + PLAIN,
     "blank lines": "\n\n" + PLAIN.replace("\n", "\n \n"),
@@ -229,6 +229,7 @@ def test_faults_are_named(load, content, message):
     [
         ("n,y\na,1\nb,2\nTotal,3\n", "y", [1, 2], "line 4.*summary"),
         ("y\nERR\n1\n2\n", "y", [1, 2], "'ERR' above was read as a unit"),
+        ("x,y\n[-],°C\nSmp,Avg\n1,1\n2,2\n", "y", [1, 2], "line 4.*2 rows above.*units"),
         ("x,y\n1,1\n2,2\nEnd of log\n", "y", [1, 2], "line 4.*footer"),
         ("x,y\n1,1\n2\n3,3\n4,4\n", "y", [1, np.nan, 3, 4], "line 3 has fewer fields"),
         ("y x\n1 1\n2 2\n3 3\n4", "y", [1, 2, 3], "line 5 is cut short"),

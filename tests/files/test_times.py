@@ -98,6 +98,40 @@ def test_calendars(load, stamps, first):
     assert recording.warnings == ()
 
 
+@pytest.mark.parametrize(
+    ("stamps", "months"),
+    [
+        (["2020 Q3", "2020 Q4", "2021 Q1"], 3),
+        (["2020-q3", "2020-q4", "2021-q1"], 3),
+        (["Q3 2020", "Q4 2020", "Q1 2021"], 3),
+        (["2020M07", "2020M08", "2020M09"], 1),
+        (["2020m7", "2020 M10", "2021-M01"], 3),
+    ],
+)
+def test_quarters_and_months(load, stamps, months):
+    recording = load(table(stamps), y="y", time="t")
+    assert_array_equal(recording.times, pd.date_range("2020-07", periods=3, freq=f"{months}MS"))
+    assert recording.warnings == ()
+
+
+def test_short_years_are_read_where_they_cannot_be_days(load):
+    recording = load(table(["Nov-20", "Dec-20", "Jan-21"]), y="y", time="t")
+    assert_array_equal(recording.times, pd.date_range("2020-11", periods=3, freq="MS"))
+    (told,) = recording.warnings
+    assert "'Nov-20' was read as the month 2020-11" in told
+    yearly = load(table(["Jan-98", "Jan-99", "Jan-00"]), y="y", time="t")
+    assert_array_equal(yearly.times, pd.date_range("1998", periods=3, freq="YS"))
+    with pytest.raises(InputError, match=r"'Jan-20' is ambiguous.*a year or a day"):
+        load(table(["Jan-20", "Jan-21", "Jan-22"]), y="y", time="t")
+
+
+@pytest.mark.parametrize("first", ["week one", "2020 Q5", "2020M13", "FY20"])
+def test_an_unknown_first_stamp_gets_examples(load, first):
+    with pytest.raises(InputError, match=r"line 2.*first time stamp.*2024 Q1") as refusal:
+        load(table([first] * 3), y="y", time="t")
+    assert "dayfirst" not in str(refusal.value)
+
+
 def test_day_or_month_first_is_asked(load):
     content = table(["01/01/2024", "01/02/2024", "01/03/2024"])
     with pytest.raises(InputError, match=r"line 3, column 't': '01/02/2024'.*data\.dayfirst"):

@@ -25,6 +25,8 @@ _STAMP = re.compile(
     r"\d{1,4}([-/.])\d\d?\1\d{1,4}\b|\d{4}-\d\d-\d\dt|\d+:\d\d[\d:.,]*( ?[ap]m)?$|\d{4}-\d\d$"
     r"|(\w{3,9},? )?(\d\d?[-. ]*[a-z]{3,9}|[a-z]{3,9}\.? \d\d?)[-., ]+\d{2,4}\b"
 )
+# In any language: #DIV/0!, #WERT!, #¿NOMBRE?, #N/D, and the hashes of a narrow column.
+_SHEET_ERROR = re.compile(r"#([¡¿]?[^\W\d][\w/]*[!?]|N[/.]?[ABDV]\.?|GETTING_DATA|###+)")
 _SHOWN_CHARACTERS = 40
 
 
@@ -58,10 +60,18 @@ def plain(cell: str) -> str:
     return cell.strip().lower()
 
 
+def is_sheet_error(cell: str) -> bool:
+    return _SHEET_ERROR.fullmatch(cell.strip().upper()) is not None
+
+
 def shown(cell: object) -> str:
     """A cell, quoted, short and without control characters, for a message."""
     text = str(cell).strip()
     return repr(text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "…")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 class CellReader:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from rlslab.data.tables import limits
 from rlslab.data.tables.cells import CellReader
+from rlslab.data.tables.comments import is_comment, without_marker
 from rlslab.data.tables.layout import Layout, Row, find_layout
 from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
@@ -14,12 +15,9 @@ from rlslab.errors import InputError
 SPACES = " "
 SEPARATOR_NAMES = {";": "semicolons", "\t": "tabs", ",": "commas", "|": "bars", SPACES: "spaces"}
 
-# Both are read by Python's re and by Arrow's RE2.
-COMMENT = r"^\s*(#|%|//)"
-ERROR_CELL = r"(?i)^\s*#(N/?A|NV|DIV/0!|NUM!|VALUE!|REF!|NULL!|NAME\?|###+\s*[,;\t|])"
+# Read by Python's re and by Arrow's RE2.
 TRAILING_COMMENT = r"\s+#(\s.*)?$"
 
-_COMMENT, _ERROR_CELL = re.compile(COMMENT), re.compile(ERROR_CELL)
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 
 
@@ -59,8 +57,12 @@ def split(line: str, sep: str) -> list[str]:
     return [cell for cell in line.split(sep) if cell] if sep == SPACES else line.split(sep)
 
 
-def is_comment(line: str) -> bool:
-    return bool(_COMMENT.match(line)) and not _ERROR_CELL.match(line)
+def split_comment(line: str, sep: str) -> list[str]:
+    """The cells of a comment, with the marker left on the first."""
+    bare = without_marker(line)
+    cells = split(bare, sep) or [""]
+    marker = line[: len(line) - len(bare.lstrip(" "))]
+    return [marker + cells[0], *cells[1:]]
 
 
 def sniff(lines: Sequence[str], options: ReadOptions, wanted: Sequence[str], title: str) -> Dialect:
@@ -75,13 +77,17 @@ def sniff(lines: Sequence[str], options: ReadOptions, wanted: Sequence[str], tit
     reader = CellReader(options)
 
     def attempt(sep: str, has_comments: bool) -> Dialect:
-        rows = [_row(line, sep, has_comments) for line in lines]
+        rows = [_row(line, sep, has_comments and is_comment(line, sep, reader)) for line in lines]
         if sep != SPACES or len(separators) <= 2:
             limits.check_shape(0, max((len(row.cells) for row in rows), default=0), title)
         return Dialect(sep, find_layout(rows, reader, wanted, options.header, sep == SPACES), rows)
 
     best = max((attempt(sep, True) for sep in separators), key=_merit)
-    if not best.layout.numeric and best.layout.found and sum(map(is_comment, lines)) > 1:
+    if (
+        not best.layout.numeric
+        and best.layout.found
+        and sum(row.is_comment for row in best.rows) > 1
+    ):
         # Every row begins with a label such as #1.
         labelled = attempt(best.sep, False)
         if best.sep != SPACES and labelled.layout.numeric and not labelled.layout.problem:
@@ -89,10 +95,8 @@ def sniff(lines: Sequence[str], options: ReadOptions, wanted: Sequence[str], tit
     return best
 
 
-def _row(line: str, sep: str, has_comments: bool) -> Row:
-    if has_comments and is_comment(line):
-        return Row(split(line.lstrip().lstrip("#%/"), sep), line, is_comment=True)
-    return Row(split(line, sep), line)
+def _row(line: str, sep: str, is_remark: bool) -> Row:
+    return Row(split(without_marker(line) if is_remark else line, sep), line, is_remark)
 
 
 def _merit(dialect: Dialect) -> tuple[int, bool, float]:

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from difflib import SequenceMatcher
 from functools import cache
 
-from rlslab.data.tables.cells import CellReader, Kind, shown
+from rlslab.data.tables.cells import CellReader, Kind, counted, is_sheet_error, shown
+from rlslab.data.tables.doubts import header_doubt, is_small_number, units_doubt
 from rlslab.data.tables.names import folded, is_position, with_positions
 
 SAMPLE_ROWS = 1000
@@ -83,6 +84,7 @@ class _Search:
         self.rows, self.is_spaced = rows, is_spaced
         self.wanted = [folded(name) for name in wanted]
         self.by_position = bool(wanted) and is_position(wanted[0])
+        self.may_mean_position = any(map(is_small_number, self.wanted))
         kind = cache(reader.kind)
         self.kinds = [[] if row.is_comment else list(map(kind, row.cells)) for row in rows]
         # A preamble has numbers too, so the later rows say what the table is like.
@@ -115,11 +117,13 @@ class _Search:
                 if self.wanted[0] in map(folded, cells) and (not fits or self._names_most(cells)):
                     ranks[i] = (self._found(cells), fits, not self.rows[i].is_comment)
         if not ranks:
-            return self.below(self.data[0]) if self._has_numbers_for_names() else None
+            return self._under_numbers()
         best = max(ranks.values())
         tied = [i for i, rank in ranks.items() if rank == best]
         end = next((i for i in self.data if i > tied[0]), len(self.rows))
         layout = self.below(max(i for i in tied if i < end))
+        if self.may_mean_position and self.data and self.data[0] < tied[0]:
+            layout.doubt = header_doubt(layout.names)
         return None if layout.problem and self.by_position else layout
 
     def by_shape(self) -> Layout:
@@ -133,13 +137,16 @@ class _Search:
         # Only the last paragraph above the data can be their header.
         for i in [i for n, i in enumerate(written) if written[-1] - i == len(written) - 1 - n]:
             cells, fits = self._header_cells(i)
-            if fits and self._names_most(cells):
+            is_sample = self.rows[i].is_comment and all(
+                map(_MEASUREMENT.search, cells[1:] or cells)
+            )
+            if fits and self._names_most(cells) and not is_sample:
                 likeness = max(self._likeness(cell) for cell in cells)
                 candidates.append((likeness, not self.rows[i].is_comment, -i))
         if not candidates:
             return self.headerless(start)
         layout = self.below(-max(candidates)[-1])
-        layout.start, layout.doubt = start, self._doubt(start)
+        layout.start, layout.doubt = start, self._doubt(start) or layout.doubt
         return layout
 
     def named_or_next(self, comment: int) -> int:
@@ -163,22 +170,22 @@ class _Search:
         if self.is_spaced and len(cells) > len(self.rows[header].cells):
             layout.split_stamp = self._split_stamp()
         if not fits:
-            layout.problem = f"the header has {len(cells)} names, but rows have {self.width} fields"
+            names_count = counted(len(cells), "name")
+            layout.problem = (
+                f"the header has {names_count}, but rows have {counted(self.width, 'field')}"
+            )
         for i in range(header + 1, len(self.rows)):
             if self._is_units(i) and len(layout.units) < MAX_UNIT_ROWS:
                 layout.units.append(i)
                 layout.start = i + 1
             elif "".join(self.rows[i].cells).strip() and not self.rows[i].is_comment:
                 break
-        if layout.units and len(self.numeric) == 1:
-            # With no second column to confirm it, a unit looks just like a spoilt first value.
-            unit = "".join(self.rows[layout.units[0]].cells[self.numeric[0] :][:1]).strip()
-            if re.fullmatch(r"[^\W\d]{3,}.*", unit):
-                layout.doubt = (
-                    f"the data begin here, and {shown(unit)} above was read as a unit. "
-                    "If it marks a missing value, list it in data.missing."
-                )
+        units = [self._numeric_cells(i) for i in layout.units]
+        layout.doubt = units_doubt(self._numeric_cells(header), units)
         return layout
+
+    def _numeric_cells(self, i: int) -> list[str]:
+        return [self.rows[i].cells[c].strip() for c in self.numeric if c < len(self.kinds[i])]
 
     def _numeric_kinds(self, i: int) -> Counter[Kind]:
         return Counter(self.kinds[i][c] for c in self.numeric if c < len(self.kinds[i]))
@@ -193,17 +200,19 @@ class _Search:
         kinds, cells = self._numeric_kinds(i), self.rows[i].cells
         if len(self.kinds[i]) != self.width or not "".join(cells).strip():
             return False
+        if any(map(is_sheet_error, self._numeric_cells(i))):
+            return True
         if not kinds[Kind.TEXT]:
             return Kind.TEXT not in self.kinds[i]
         return self.by_position and kinds[Kind.NUMBER] + kinds[Kind.STAMP] > 0
 
     def _is_units(self, i: int) -> bool:
-        cells = [self.rows[i].cells[c].strip() for c in self.numeric if c < len(self.kinds[i])]
+        cells = self._numeric_cells(i)
         texts = self._numeric_kinds(i)[Kind.TEXT]
         # Among other units, 1 marks a pure number.
         cells = [cell for cell in cells if cell != "1" or texts < 2]
         kinds = self._numeric_kinds(i)
-        is_wordy = texts > 0 and not kinds[Kind.STAMP]
+        is_wordy = texts > 0 and not kinds[Kind.STAMP] and not any(map(is_sheet_error, cells))
         return is_wordy and not any(_MEASUREMENT.search(cell) for cell in cells)
 
     def _doubt(self, start: int) -> str | None:
@@ -221,14 +230,18 @@ class _Search:
             )
         return None
 
-    def _has_numbers_for_names(self) -> bool:
-        """Is the first row like 0,1,2, with the wanted names, above rows of fractions?"""
-        if len(self.data) < 2 or any(self.kinds[i] for i in range(self.data[0])):
-            return False
-        first, second = ([c.strip() for c in self.rows[i].cells] for i in self.data[:2])
-        is_whole = not re.search("[.,]", "".join(first)) and len(set(first)) == len(first)
-        is_unlike = bool(re.search(r"\d[.,]\d", " ".join(second)))
-        return is_whole and is_unlike and self._found(first) == len(set(self.wanted))
+    def _under_numbers(self) -> Layout | None:
+        """The layout under a first row of numbers, such as years, that holds wanted names."""
+        first = next((i for i in self.data if len(self.kinds[i]) >= self.width), None)
+        if first is None or not (found := self._found(self.rows[first].cells)):
+            return None
+        has_rival = self.by_shape().header is not None
+        if has_rival and (self.may_mean_position or found < len(set(self.wanted))):
+            return None
+        layout = self.below(first)
+        if has_rival or self.may_mean_position:
+            layout.doubt = header_doubt(layout.names)
+        return layout
 
     def _header_cells(self, i: int) -> tuple[list[str], bool]:
         """A row as names, one over each column if that can be done, and whether it can."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rlslab.data.tables.cells import CellReader, Kind, shown
+from rlslab.data.tables.cells import CellReader, Kind, counted, shown
 from rlslab.data.tables.layout import VALUES, Layout
 from rlslab.data.tables.spacing import check_spacing
 from rlslab.data.tables.table import Table
@@ -71,7 +71,7 @@ def without_spacers(table: Table, empty: np.ndarray, layout: Layout) -> Table:
     clocks = [column for column in layout.numeric if _CLOCK_NAME.search(table.names[column])]
     for column in dict.fromkeys([layout.numeric[0], *clocks[:3]]):
         try:
-            times = closed.times([table.names[column]])
+            times = closed.times([table.names[column]]).values
         except InputError:
             continue
         step, complaints = check_spacing(times, "", closed.place)
@@ -80,7 +80,3 @@ def without_spacers(table: Table, empty: np.ndarray, layout: Layout) -> Table:
     return replace(
         table, account=[*table.account, counted(int(empty.sum()), "empty row") + " kept as missing"]
     )
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -11,6 +11,7 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from rlslab.data.tables import limits
 from rlslab.data.tables.cells import CellReader
+from rlslab.data.tables.doubts import can_recur_as_data
 from rlslab.data.tables.layout import SAMPLE_ROWS, Layout, Row, find_layout
 from rlslab.data.tables.margins import find_footer, without_spacers
 from rlslab.data.tables.names import folded
@@ -84,15 +85,16 @@ def _row(cells: list[Any]) -> Row:
 
 
 def _is_comment(cells: list[Any]) -> bool:
-    return isinstance(cells[0], str) and cells[0].startswith("# ") and not any(cells[1:])
+    return str(cells[0]).startswith("# ") and all(cell == "" for cell in cells[1:])
 
 
 def _table(
     grid: list[list[Any]], layout: Layout, title: str, options: ReadOptions, account: list[str]
 ) -> Table:
     header = None if layout.header is None else grid[layout.header]
+    repeat = None if can_recur_as_data(layout.names) else header
     kept = [
-        i for i in range(layout.start, len(grid)) if grid[i] != header and not _is_comment(grid[i])
+        i for i in range(layout.start, len(grid)) if grid[i] != repeat and not _is_comment(grid[i])
     ]
     lines = np.array(kept, int) + options.skip + 1
     cells = np.empty((len(kept), len(grid[0]) if grid else 0), object)

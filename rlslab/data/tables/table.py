@@ -9,7 +9,7 @@ import numpy as np
 from rlslab.data.tables.names import find_column
 from rlslab.data.tables.numbers import NumberColumn, read_numbers
 from rlslab.data.tables.options import ReadOptions
-from rlslab.data.tables.times import read_times
+from rlslab.data.tables.times import TimeColumn, read_times
 from rlslab.errors import InputError
 
 
@@ -45,7 +45,7 @@ class Table:
     fetch_numbers: Callable[[list[int]], list[Any]] | None = None
     """A faster `fetch` for columns that are wanted as numbers."""
     _numbers: dict[int, NumberColumn] = field(default_factory=dict, init=False)
-    _times: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict, init=False)
+    _times: dict[tuple[int, ...], TimeColumn] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         if not self.rows:
@@ -79,7 +79,7 @@ class Table:
             warnings=[column.warning for column in read if column.warning][:1],
         )
 
-    def times(self, wanted: Sequence[str]) -> np.ndarray:
+    def times(self, wanted: Sequence[str]) -> TimeColumn:
         """Numbers or datetime64, from one column or from a date and a time column."""
         found = [find_column(name, self.names, "data.time", self.title) for name in wanted]
         if found == [self.split_stamp]:
@@ -87,5 +87,5 @@ class Table:
         key = tuple(found)
         if key not in self._times:
             self._times[key] = read_times(self.fetch(found), self, self.cell_place(found[0]))
-            self._times[key].flags.writeable = False
+            self._times[key].values.flags.writeable = False
         return self._times[key]

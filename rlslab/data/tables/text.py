@@ -11,11 +11,13 @@ import pyarrow.compute as pc
 
 from rlslab.data.tables import dialect as dialects
 from rlslab.data.tables import limits
-from rlslab.data.tables.cells import CellReader
-from rlslab.data.tables.dialect import SPACES, Dialect, split
+from rlslab.data.tables.cells import CellReader, counted
+from rlslab.data.tables.comments import COMMENT, is_comment, looks_like_row, skipped_row_warning
+from rlslab.data.tables.dialect import SPACES, Dialect, split, split_comment
+from rlslab.data.tables.doubts import can_recur_as_data
 from rlslab.data.tables.encoding import decode
 from rlslab.data.tables.layout import SAMPLE_ROWS
-from rlslab.data.tables.margins import counted, find_footer, without_spacers
+from rlslab.data.tables.margins import find_footer, without_spacers
 from rlslab.data.tables.names import matches
 from rlslab.data.tables.numbers import where
 from rlslab.data.tables.options import ReadOptions
@@ -39,7 +41,8 @@ def read_text(content: bytes, title: str, options: ReadOptions, wanted: Sequence
     lengths = pc.binary_length(lines).to_numpy()
     limits.check_line(int(lengths.max()), f"{title}, line {lengths.argmax() + 1}")
     skip = min(options.skip, len(lines))
-    lines = _join_quoted_lines(lines[skip:]) if has_quotes else lines[skip:]
+    reader = CellReader(options)
+    lines = _join_quoted_lines(lines[skip:], reader) if has_quotes else lines[skip:]
     preamble, dialect = _search(lines, options, wanted, title)
     lines, skip = lines[preamble:], skip + preamble
     dialect.refuse_problem(title, skip + 1)
@@ -51,8 +54,11 @@ def read_text(content: bytes, title: str, options: ReadOptions, wanted: Sequence
     )
     if layout.doubt:
         body.warnings.append(f"{title}, line {first_line}: {layout.doubt}")
-    body.drop_remarks()
-    empty = body.drop_footer(CellReader(options))
+    top = 0 if layout.header is None else layout.header + 1
+    above = enumerate(dialect.rows[top : layout.start], skip + top + 1)
+    comments = [(number, row.text) for number, row in above if row.is_comment]
+    body.doubt_comments(comments + body.drop_remarks(reader), wanted, reader)
+    empty = body.drop_footer(reader)
     body.check_widths(empty, has_quotes)
     empty = empty[: len(body.lines)]
     columns = TextColumns(body.lines, dialect.sep, len(layout.names), options, title)
@@ -125,19 +131,21 @@ class _Body:
     def place(self, row: int) -> str:
         return f"{self.title}, line {self.numbers[row]}"
 
-    def drop_remarks(self) -> None:
-        """Leave out comments, blank lines and repeats of the header."""
+    def drop_remarks(self, reader: CellReader) -> list[tuple[int, str]]:
+        """Leave out comments, blank lines and repeats of the header. Returns the comments."""
         layout, sep = self.dialect.layout, self.dialect.sep
-        comment = _matching(self.lines, dialects.COMMENT)
-        if comment.any():
-            comment &= ~_matching(self.lines, dialects.ERROR_CELL)
-            if 0 not in layout.numeric and sep != SPACES:
-                # Where the first column is text, a full row may begin with a label such as #7.
-                is_full = pc.count_substring(self.lines, sep).to_numpy() >= len(layout.names) - 1
-                comment &= ~is_full | _matching(self.lines, dialects.COMMENT + r"\s")
-        headings = [layout.header, *layout.units] if layout.header is not None else []
-        texts = pa.array([self.dialect.rows[i].text for i in headings], self.lines.type)
-        repeated = pc.is_in(self.lines, texts).to_numpy(zero_copy_only=False) & ~comment
+        comment = _matching(self.lines, COMMENT)
+        if comment.any() and 0 not in layout.numeric and sep != SPACES:
+            # Where the first column is text, a full row may begin with a label such as #7.
+            is_full = pc.count_substring(self.lines, sep).to_numpy() >= len(layout.names) - 1
+            comment &= ~is_full | _matching(self.lines, COMMENT + r"\s")
+        comments = []
+        for row in np.flatnonzero(comment):
+            line = self.lines[row].as_py()
+            comment[row] = is_comment(line, sep, reader)
+            if comment[row]:
+                comments.append((int(self.numbers[row]), line))
+        repeated = self._repeated_headings() & ~comment
         blank = _matching(self.lines, "^ *$" if sep == "\t" else r"^\s*$")
         written = np.flatnonzero(~blank)
         inside = np.zeros(len(blank), bool)
@@ -155,6 +163,39 @@ class _Body:
         self.lines, self.numbers = self.lines.filter(pa.array(keep)), self.numbers[keep]
         if sep == SPACES and pc.any(pc.match_substring(self.lines, "#")).as_py():
             self.lines = pc.replace_substring_regex(self.lines, dialects.TRAILING_COMMENT, "")
+        return comments
+
+    def _repeated_headings(self) -> np.ndarray:
+        """The header again, and units right below it. Elsewhere the same words are a bad row."""
+        layout = self.dialect.layout
+        if layout.header is None or can_recur_as_data(layout.names):
+            return np.zeros(len(self.lines), bool)
+        header, *units = (self.dialect.rows[i].text for i in (layout.header, *layout.units))
+        repeated = pc.equal(self.lines, header).to_numpy(zero_copy_only=False)
+        if units and repeated.any():
+            silent = _matching(self.lines, COMMENT + r"|^\s*$") & ~repeated
+            for row in where(pc.is_in(self.lines, pa.array(units, self.lines.type))):
+                above = row - 1
+                while above > 0 and silent[above] and not repeated[above]:
+                    above -= 1
+                repeated[row] |= above >= 0 and repeated[above]
+        return repeated
+
+    def doubt_comments(
+        self, comments: list[tuple[int, str]], wanted: Sequence[str], reader: CellReader
+    ) -> None:
+        """Warn of comments, each with the number of its line, that could be samples."""
+        layout, sep = self.dialect.layout, self.dialect.sep
+        used = {c for name in wanted for c in matches(name, layout.names)} & {*layout.numeric}
+        width = len(layout.names)
+        doubted = [
+            (number, line)
+            for number, line in comments
+            if looks_like_row(split_comment(line, sep), width, used, reader)
+        ]
+        if doubted:
+            (number, line), count = doubted[0], f" ({counted(len(doubted), 'such line')})"
+            self.warnings.append(f"{self.title}, line {number}: {skipped_row_warning(line, count)}")
 
     def drop_footer(self, reader: CellReader) -> np.ndarray:
         """Returns a mask of the remaining rows whose cells are all empty."""
@@ -211,7 +252,7 @@ class _Body:
             )
 
 
-def _join_quoted_lines(lines: pa.Array) -> pa.Array:
+def _join_quoted_lines(lines: pa.Array, reader: CellReader) -> pa.Array:
     """Put each quoted cell that spans lines on one line."""
     unpaired = where(pc.equal(pc.bit_wise_and(pc.count_substring(lines, '"'), 1), 1))
     if len(unpaired) < 2:
@@ -219,7 +260,8 @@ def _join_quoted_lines(lines: pa.Array) -> pa.Array:
     texts = lines.to_pylist()
     for first, last in pairwise(unpaired):
         top, bottom = texts[first], texts[last]
-        opens = re.search(r'(^|[,;\t|]) ?"([^"]|"")*+$', top) and not dialects.is_comment(top)
+        is_remark = all(is_comment(top, mark, reader) for mark in ",;\t|")
+        opens = re.search(r'(^|[,;\t|]) ?"([^"]|"")*+$', top) and not is_remark
         closes = re.match(r'([^"]|"")*+"($|[,;\t|])', bottom)
         # Two whole rows, each with a stray quote, must not become one.
         is_row = bottom[:1].isdigit() and any(0 < top.count(m) == bottom.count(m) for m in ",;\t|")

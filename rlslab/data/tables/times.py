@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pandas.tseries.api import guess_datetime_format
 
 from rlslab.data.tables.cells import CellReader, Kind, shown
 from rlslab.data.tables.numbers import Place, as_text, read_numbers, where
+from rlslab.data.tables.periods import respell_periods
 from rlslab.errors import InputError
 
 if TYPE_CHECKING:
@@ -36,16 +38,22 @@ _ISO = r"^\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?$"
 _HAS_OFFSET = r":\d\d(\.\d+)? ?(Z|[-+]\d\d(:?\d\d)?)$"
 
 
-def read_times(columns: list[Any], table: "Table", place: Place) -> np.ndarray:
+@dataclass(frozen=True)
+class TimeColumn:
+    values: np.ndarray
+    warning: str | None = None
+
+
+def read_times(columns: list[Any], table: "Table", place: Place) -> TimeColumn:
     """Numbers, seconds for times of day, or datetime64. Stamps with an offset become UTC."""
     first = columns[0]
     if len(columns) == 1 and isinstance(first, np.ndarray):
         if first.dtype.kind == "M":
-            return _finest(first)
+            return TimeColumn(_finest(first))
         if first.dtype.kind == "m":
-            return first / np.timedelta64(1, "s")
+            return TimeColumn(first / np.timedelta64(1, "s"))
         if first.dtype.kind in "biufc":
-            return _from_numbers(first.real.astype(float), place)
+            return TimeColumn(_from_numbers(first.real.astype(float), place))
     reader = CellReader(table.options)
     text = _joined([as_text(column) for column in columns], reader)
     present = where(pc.not_equal(text, ""))
@@ -53,19 +61,32 @@ def read_times(columns: list[Any], table: "Table", place: Place) -> np.ndarray:
     # 01.02.2024 and 18.00.00 are no numbers, under either decimal mark.
     if 2 * sum(reader.kind(cell) is Kind.NUMBER for cell in probes) >= len(probes):
         numbers = read_numbers(first if len(columns) == 1 else text, table, place, markers=False)
-        return _from_numbers(numbers.values.real, place)
+        return TimeColumn(_from_numbers(numbers.values.real, place))
     written = text.take(present)
-    stamps = _read_stamps(written, table.options.dayfirst, lambda row: place(present[row]))
+    dated, warning = respell_periods(written, lambda row: place(present[row]))
+    stamps = _read_stamps(dated, table.options.dayfirst, lambda row: place(present[row]))
     if np.isnan(stamps).any():
         row = int(np.isnan(stamps).argmax())
-        raise InputError(
-            f"{place(present[row])}: {shown(written[row].as_py())} is not a date or a time like "
-            "the others. Mend it (2024-01-31 18:00:00 always works), check data.dayfirst, or "
-            "leave out data.time."
-        )
+        raise _bad_stamp(place(present[row]), written[row].as_py(), is_first=row == 0)
     times = np.full(len(text), "NaT" if stamps.dtype.kind == "M" else np.nan, stamps.dtype)
     times[present] = stamps
-    return times
+    return TimeColumn(times, warning)
+
+
+def _bad_stamp(place: str, cell: str, is_first: bool) -> InputError:
+    if re.match(_YEAR_LAST, cell):
+        fault = "is not a valid date" if is_first else "is not a date or a time like the others"
+        remedy = "Mend it (2024-01-31 18:00:00 always works), check data.dayfirst"
+    elif is_first:
+        fault = "is the first time stamp, and is no date or time in a known form"
+        remedy = (
+            "Write the stamps like 2024-01-31 18:00:00, 31/01/2024, 31 Jan 2024, Jan 2024, "
+            "2024 Q1, 2024M01, 18:00:00 or as numbers"
+        )
+    else:
+        fault = "is not a date or a time like the others"
+        remedy = "Mend it (2024-01-31 18:00:00 always works)"
+    return InputError(f"{place}: {shown(cell)} {fault}. {remedy}, or leave out data.time.")
 
 
 def _joined(parts: list[pa.Array], reader: CellReader) -> pa.Array:
@@ -194,7 +215,7 @@ def _format_of(cell: str) -> str | None:
     if match := re.match(r"\d{4}-\d\d?-\d\d? \d\d?:\d\d(:\d\d)?(\.\d+)?( ?)[AaPp][Mm]$", cell):
         seconds = (":%S" if match[1] else "") + (".%f" if match[2] else "")
         return f"%Y-%m-%d %I:%M{seconds}{match[3]}%p"
-    if not re.search(r"[A-Za-z]{3}|\d ?-?Q[1-4]$", cell):
+    if not re.search(r"[A-Za-z]{3}", cell):
         return "%m/%Y" if re.fullmatch(r"\d\d?/\d{4}", cell) else None
     form = guess_datetime_format(cell)
     return form if form and "%Y" in form else "mixed"
