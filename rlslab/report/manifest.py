@@ -2,15 +2,13 @@
 
 import hashlib
 import json
-import math
 from dataclasses import asdict, dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any, get_origin, get_type_hints
 
-import numpy as np
-
 from rlslab.errors import InputError
 from rlslab.result import RunSpec
+from rlslab.tracking.codec import plain_json
 from rlslab.tracking.record import Record, Sweep
 
 FILE = "manifest.json"
@@ -86,13 +84,7 @@ def _run(number: int, record: Record) -> Run:
 
 def strict_json(value: Any) -> Any:
     """JSON has no infinity; settings read it back from the text `inf`, as they do from YAML."""
-    if isinstance(value, np.generic | np.ndarray):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: strict_json(member) for key, member in value.items()}
-    if isinstance(value, list | tuple):
-        return [strict_json(member) for member in value]
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+    return plain_json(value, str)
 
 
 def read_manifest(folder: Path) -> Manifest:

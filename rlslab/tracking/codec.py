@@ -3,7 +3,7 @@
 import csv
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -116,16 +116,19 @@ def _storable(values: Any) -> np.ndarray:
     return array.astype(str) if array.dtype.kind == "O" else array
 
 
-def _strict(value: Any) -> Any:
+def plain_json(value: Any, spell: Callable[[float], Any]) -> Any:
+    """Data that strict JSON can hold. `spell` says what stands for infinity and NaN."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: plain_json(item, spell) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    return (
-        {"$float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
-    )
+        return [plain_json(item, spell) for item in value]
+    return spell(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _strict(value: Any) -> Any:
+    return plain_json(value, lambda number: {"$float": str(number)})
 
 
 def _with_floats(stored: dict[str, Any]) -> Any:

@@ -14,7 +14,6 @@ MISSING_WORDS = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "-nan", "+nan", "nat"}
     | {"null", "none"}
 )
-MARK_NAMES = {".": "point", ",": "comma", " ": "space", "'": "apostrophe"}
 
 _WORDS = {"true": 1.0, "false": 0.0} | {
     sign + word: float(sign + "inf") for sign in ("", "+", "-") for word in ("inf", "infinity", "∞")
