@@ -1,7 +1,7 @@
 """A run that has been checked and is ready to start."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,6 +52,7 @@ def prepare(spec: RunSpec) -> Job:
     filled = RunSpec(
         spec.estimator, spec.data, {**estimator.settings}, {**data.settings}, steps, trials, seed
     )
+    filled = replace(filled, revision=spec.revision)
     recording = rows = None
     if isinstance(data, Simulation):
         description = data.describe(steps)
@@ -62,6 +63,7 @@ def prepare(spec: RunSpec) -> Job:
         offers = recording.samples.offers
         description = Description(recording.names, rows.shape, offers, recording.arx)
     estimator = estimator.prepared_for(description.shape, description.offers, description.arx)
+    estimator.revision = spec.revision
     return Job(filled, estimator, data, description, steps, trials, recording, rows)
 
 

@@ -5,6 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from rlslab.estimators.base import REVISION
+
 METRICS = (
     "param_error",
     "trace_p",
@@ -32,6 +34,8 @@ class RunSpec:
     steps: int = 2000
     trials: int = 100
     seed: int = 0
+    revision: int = REVISION
+    """Of the built-in methods. A stored run keeps the one that computed it."""
 
 
 @dataclass(frozen=True)

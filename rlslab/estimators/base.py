@@ -32,6 +32,12 @@ from rlslab.estimators.trace import Trace
 from rlslab.kernels.driver import GAIN_NORM, SIGNAL, STOP_ROW, WINDUP_ROW
 from rlslab.settings import Plugin, integer, numbers, to_array
 
+REVISION = 2
+"""The revision of the built-in methods. It rises when one of them changes its numbers.
+
+Whatever was stored keeps its revision, and so goes on or reproduces as it was computed.
+"""
+
 _EVERY = integer(1, "", at_least=1)
 
 
@@ -63,6 +69,7 @@ class Estimator(Plugin):
         super().__init__(*unnamed, **settings)
         self.attachments: dict[str, Any] = {}
         """JSON data that were saved with the estimator."""
+        self.revision = REVISION
         self._bank: Bank | None = None
         self._shortcut: Shortcut | None = None
         self._names: tuple[str, ...] | None = None
@@ -261,6 +268,7 @@ class Estimator(Plugin):
     def __getstate__(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header = {
             "settings": self.settings,
+            "revision": self.revision,
             "steps": self.steps,
             "shape": asdict(self._bank.shape) if self._bank else None,
             "names": self._names,
@@ -272,6 +280,7 @@ class Estimator(Plugin):
         header, state = saved
         Estimator.__init__(self, **header["settings"])
         self.attachments = dict(header["attachments"])
+        self.revision = int(header.get("revision", 1))
         self._names = tuple(header["names"]) if header["names"] else None
         if header["shape"]:
             self._bank = self._restored(Shape(**header["shape"]), int(header["steps"]), state)

@@ -13,7 +13,8 @@ from rlslab.tracking.record import Record, Sweep
 
 FILE = "manifest.json"
 FORMAT = "rlslab-report"
-VERSION = 1
+VERSION = 2
+"""Version 1 had no `revision` in its specs."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def read_manifest(folder: Path) -> Manifest:
             f"version {VERSION}. Upgrade rlslab."
         )
     try:
-        if version != VERSION:
+        if version not in (1, VERSION):
             raise ValueError("it has no known version")
         return _parsed(content)
     except ValueError as error:
@@ -127,6 +128,8 @@ def _parsed(content: dict[str, Any]) -> Manifest:
 def _built(kind: type, content: Any) -> Any:
     """A dataclass from JSON, with every field present and of its outer type."""
     values = {}
+    if kind is RunSpec and isinstance(content, dict):
+        content = {"revision": 1, **content}
     for name, hint in get_type_hints(kind).items():
         if not isinstance(content, dict) or name not in content:
             raise ValueError(f"'{name}' is missing")

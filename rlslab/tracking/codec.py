@@ -15,7 +15,8 @@ from rlslab.errors import InputError
 from rlslab.result import Note, Result, RunSpec
 from rlslab.tracking.record import Provenance, Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 had no `revision` in its spec."""
 _VECTORS = ("theta", "stderr", "truth", "errors")
 _SERIES = ("curves", "diagnostics")
 
@@ -70,7 +71,8 @@ def describe(record: Record) -> dict[str, Any]:
 
 def from_description(stored: Mapping[str, Any]) -> Record:
     result = dict(stored["result"])
-    result.update(spec=RunSpec(**result["spec"]), notes=[Note(**note) for note in result["notes"]])
+    spec = RunSpec(**{"revision": 1, **result["spec"]})
+    result.update(spec=spec, notes=[Note(**note) for note in result["notes"]])
     provenance = Provenance(**stored["provenance"])
     names = stored["label"], stored["scenario"]
     return Record(Result(**result), None, stored["config"], provenance, *names)

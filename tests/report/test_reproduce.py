@@ -175,7 +175,7 @@ def test_other_versions_are_named_and_are_no_fault(report, reproduce):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda manifest: manifest.update(version=2), "newer rlslab"),
+        (lambda manifest: manifest.update(version=99), "newer rlslab"),
         (lambda manifest: manifest.update(format="other"), "not the manifest"),
         (lambda manifest: manifest.update(runs=[]), "damaged"),
         (lambda manifest: manifest.update(runs=[7]), "damaged"),
