@@ -18,6 +18,7 @@ from rlslab.cli.stream_rows import InputRow, RowParser
 from rlslab.cli.stream_state import StateFile
 from rlslab.data.file import File
 from rlslab.data.file_settings import file_path
+from rlslab.data.logger_codes import CodeWatch
 from rlslab.data.regressors import Regression
 from rlslab.data.tables.cells import counted
 from rlslab.errors import InputError, RlslabError
@@ -75,7 +76,8 @@ class Stream:
     def __init__(self, argv: list[str]) -> None:
         estimator, data, config = _configure(argv)
         self._model = data.regression()
-        self._engine = Engine(_prepared(estimator, self._model), self._model, _tell)
+        codes = CodeWatch(list(self._model.sources), data.missing)
+        self._engine = Engine(_prepared(estimator, self._model), self._model, codes, _tell)
         self._save_every, self._save_seconds = config["save_every"], config["save_seconds"]
         self._state = StateFile(config["state"], estimator, data) if config["state"] else None
         form = None
@@ -85,7 +87,7 @@ class Stream:
                 form = self._state.resume(self._engine)
                 held = counted(self._engine.rows, "row")
                 _tell(f"Resuming from {self._state.path}, which holds {held}.")
-        self._first_row = self._saved_rows = self._engine.rows
+        self._first_row = self._saved_rows = self._tried_rows = self._engine.rows
         self._unsaved_since = 0.0
         self._parser = RowParser(data, form, _tell)
         self._decoder = LineDecoder(data.encoding, self._parser.wanted)
@@ -105,13 +107,11 @@ class Stream:
                 if is_last_turn:
                     break
                 if time.monotonic() - self._unsaved_since >= self._save_seconds:
-                    self._save()
+                    self._try_to_save()
         except RlslabError:
-            self._save()
-            self._summarise()
+            self._finish()
             raise
-        self._save()
-        self._summarise()
+        self._finish()
         only_fills_lags = self._state and 0 < self._engine.rows <= self._model.lags
         if block == b"" and not (self._engine.used or self._first_row or only_fills_lags):
             raise InputError("No row of the input is usable. Check the columns and data.missing.")
@@ -134,7 +134,7 @@ class Stream:
         while start < len(rows):
             size = max(_BATCH_VALUES // len(self._engine.names) ** 2, 1)
             if self._state:
-                size = min(size, self._saved_rows + self._save_every - self._engine.rows)
+                size = min(size, self._tried_rows + self._save_every - self._engine.rows)
             yield rows[start : start + size]
             start += size
 
@@ -146,8 +146,23 @@ class Stream:
                 _tell(f"Warning: {warning}")
         for estimates in self._engine.advance(rows):
             pipes.write(self._output.lines(estimates))
-        if self._engine.rows - self._saved_rows >= self._save_every:
+        if self._engine.rows - self._tried_rows >= self._save_every:
+            self._try_to_save()
+
+    def _try_to_save(self) -> None:
+        """A reader may hold the file for a while, so only the last save must succeed."""
+        try:
             self._save()
+        except InputError as error:
+            if self._tried_rows == self._saved_rows:
+                _tell(f"Warning: {error} The stream goes on, and tries again at its next save.")
+            self._unsaved_since = time.monotonic()
+        self._tried_rows = self._engine.rows
+
+    def _finish(self) -> None:
+        self._engine.finish()
+        self._save()
+        self._summarise()
 
     def _save(self) -> None:
         if self._state and self._engine.rows > self._saved_rows:

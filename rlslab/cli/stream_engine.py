@@ -8,6 +8,7 @@ import numpy as np
 
 from rlslab.cli.stream_output import Estimate
 from rlslab.cli.stream_rows import InputRow
+from rlslab.data.logger_codes import CodeWatch
 from rlslab.data.regressors import Regression, usable
 from rlslab.errors import DivergenceError
 from rlslab.estimators.base import Estimator
@@ -18,9 +19,10 @@ class Engine:
     """Between two items of `advance`, the estimator, `recent` and `rows` always agree."""
 
     def __init__(
-        self, estimator: Estimator, model: Regression, tell: Callable[[str], None]
+        self, estimator: Estimator, model: Regression, codes: CodeWatch, tell: Callable[[str], None]
     ) -> None:
         self.estimator, self.model, self._tell = estimator, model, tell
+        self._codes = codes
         self.names = list(estimator.parameter_names(model.names))
         self.rows = 0
         self.recent = np.empty((0, len(model.sources)))
@@ -32,7 +34,14 @@ class Engine:
     def advance(self, rows: Sequence[InputRow]) -> Iterator[list[Estimate]]:
         """Estimates for the rows, in one or more parts. A divergence leaves the rows before it."""
         values = self._checked(rows)
+        for warning in self._codes.see(values):
+            self._tell(f"Warning: {warning}")
         yield from self._advance(rows, values)
+
+    def finish(self) -> None:
+        """Give the warnings that were waiting for more rows."""
+        for warning in self._codes.finish():
+            self._tell(f"Warning: {warning}")
 
     def _checked(self, rows: Sequence[InputRow]) -> np.ndarray:
         values = np.array([row.values for row in rows])

@@ -8,6 +8,7 @@ import numpy as np
 
 from rlslab.data import file_settings as kinds
 from rlslab.data.base import Measured, Recording
+from rlslab.data.logger_codes import code_warnings
 from rlslab.data.regressors import Columns, Regression, usable
 from rlslab.data.tables import limits
 from rlslab.data.tables.options import ReadOptions
@@ -34,7 +35,7 @@ class File(Measured):
     demean = flag(False, "subtract each column's mean over the fitted rows")
     degree = integer(1, "use the powers of each x column up to this one", at_least=1)
     instruments = kinds.name_list("every instrument but the intercept")
-    weights = kinds.one_name("a column of relative weights")
+    weights = kinds.one_name("a column of relative weights; 0 leaves a row out")
     noise_var = kinds.one_name("a column with the variance of each row's noise")
     time = kinds.name_list("the column of time stamps, or a date and a time column")
     sample_time = number(None, "the time between rows, if not that of data.time", above=0)
@@ -128,19 +129,22 @@ class File(Measured):
         samples = model.samples(numbers.columns, means)
         good = usable(samples)
         self._refuse_unusable(table, numbers.columns, good, held_out)
+        weightless = int(model.weightless(numbers.columns)[model.lags :].sum())
+        row_count = _row_count(good, weightless, model.lags, held_out)
         timing, time_warnings = self._timing(table, model.lags)
         account = ", ".join([*table.account, *numbers.account])
+        codes = code_warnings(numbers.columns, self.missing)
         offset: Any = means.get(model.y, 0.0)
         return Recording(
             samples,
             model.names,
             model.y,
-            reading=f"{table.title}: {account}; {_row_count(good, model.lags, held_out)}",
+            reading=f"{table.title}: {account}; {row_count}",
             first_row=model.lags,
             holdout=held_out,
             arx=model.arx,
             output_offset=offset,
-            warnings=(*table.warnings, *numbers.warnings, *time_warnings),
+            warnings=(*codes, *table.warnings, *numbers.warnings, *time_warnings),
             **timing,
         )
 
@@ -164,7 +168,8 @@ class File(Measured):
     ) -> None:
         if not good.any():
             empty = [name for name, values in columns.items() if np.isnan(values).all()]
-            cause = f"column '{empty[0]}' has no value" if empty else "each lacks a value or a lag"
+            lack = "each lacks a value or a lag" + ", or has a weight of 0" * bool(self.weights)
+            cause = f"column '{empty[0]}' has no value" if empty else lack
             raise InputError(
                 f"No row of {table.title} is usable: {cause}. Check the columns and data.missing."
             )
@@ -186,11 +191,12 @@ class File(Measured):
         return timing, [column.warning, *warnings] if column.warning else warnings
 
 
-def _row_count(good: np.ndarray, lags: int, held_out: int) -> str:
+def _row_count(good: np.ndarray, weightless: int, lags: int, held_out: int) -> str:
     used = int(good.sum())
     details = {
         "held out": int(good[len(good) - held_out :].sum()),
-        "with missing values": len(good) - used,
+        "with missing values": len(good) - used - weightless,
+        "with a weight of 0": weightless,
         "to start the lags": lags,
     }
     listed = ", ".join(f"{count} {what}" for what, count in details.items() if count)

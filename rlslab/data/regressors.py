@@ -72,7 +72,7 @@ class Regression:
 
     @property
     def scales(self) -> dict[str, str]:
-        """The columns that must be positive, by their setting."""
+        """The columns of weights and noise variances, by their setting."""
         named = {"weights": self.weights, "noise_var": self.noise_var}
         return {role: name for role, name in named.items() if name is not None}
 
@@ -109,11 +109,16 @@ class Regression:
         if not self.arx:
             # With lags, a value serves other rows too; without, it goes with its row.
             complete: np.ndarray = np.logical_and.reduce(list(present.values()))
+            complete &= ~self.weightless(columns)[:rows]
             present = dict.fromkeys(present, complete)
         return {
             name: columns[name][:rows][present[name]].mean() if present[name].any() else 0.0
             for name in (self.y, *self.u, *self.x, *self.instruments)
         }
+
+    def weightless(self, columns: Columns) -> np.ndarray:
+        """A mask of the rows whose weight is 0. Their values still serve as later rows' lags."""
+        return columns[self.weights] == 0 if self.weights else np.zeros(len(columns[self.y]), bool)
 
     def faults(self, columns: Columns) -> list[tuple[str, np.ndarray, str]]:
         """Values that no estimator can take: the column, a mask of its rows and what is wrong."""
@@ -126,8 +131,9 @@ class Regression:
         for role, name in self.scales.items():
             values = columns[name]
             unfit = (values.real < np.finfo(float).tiny) | (values.imag != 0)
-            unfit &= ~np.isnan(columns[self.y])
-            found.append((name, unfit, f"is not positive, as data.{role} must be"))
+            unfit &= ~np.isnan(columns[self.y]) & ~self.weightless(columns)
+            allowed = "positive or 0" if role == "weights" else "positive"
+            found.append((name, unfit, f"is not {allowed}, as data.{role} must be"))
         return [fault for fault in found if fault[1].any()]
 
     def samples(self, columns: Columns, means: Mapping[str, complex] | None = None) -> Samples:
@@ -152,6 +158,7 @@ class Regression:
         scales = {role: columns[name][lags:].real for role, name in self.scales.items()}
         for scale in scales.values():
             y[np.isnan(scale)] = np.nan
+        y[self.weightless(columns)[lags:]] = np.nan
         scales = {role: np.where(np.isnan(y), 1.0, scale) for role, scale in scales.items()}
         return Samples(
             self._with_intercept(regressors, len(y)),

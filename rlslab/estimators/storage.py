@@ -4,6 +4,7 @@ import io
 import json
 import os
 import secrets
+import time
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ FORMAT = "rlslab.estimator"
 VERSION = 1
 
 _STATE = "state/"
+_RETRY_SECONDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)
 
 
 def write(path: str | os.PathLike[str], header: dict[str, Any], state: dict[str, Any]) -> None:
@@ -34,13 +36,26 @@ def write(path: str | os.PathLike[str], header: dict[str, Any], state: dict[str,
                 os.fsync(file.fileno())
             if target.is_file():
                 temporary.chmod(target.stat().st_mode)
-            temporary.replace(target)
+            _replace(temporary, target)
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(
-            f"Cannot save to '{path}': {error.strerror}. Name a file in a writable folder."
-        ) from error
+        remedy = "Name a file in a writable folder"
+        if isinstance(error, PermissionError):
+            remedy += ", and close any program that holds it open"
+        raise InputError(f"Cannot save to '{path}': {error.strerror}. {remedy}.") from error
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses while another program has the target open, which is mostly for a moment."""
+    for pause in _RETRY_SECONDS:
+        try:
+            source.replace(target)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    source.replace(target)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -5,6 +5,7 @@ import io
 import json
 import re
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -297,3 +298,55 @@ def test_lines_do_not_depend_on_how_bytes_arrive(lines, end, encoding, size):
     blocks = [content[start : start + size] for start in range(0, len(content), size)]
     decoder = LineDecoder(None, [])
     assert [line for block in [*blocks, b""] for line in decoder.feed(block)] == lines
+
+
+def test_a_weight_of_zero_leaves_a_row_out(capsys):
+    text = "x,y,w\n0,1,1\n1,3,1\n2,2,0\n3,5,1\n4,4,1\n"
+    last = stream(text, *LINE, "estimator=wrls", "data.weights=w")[-1]
+    found = [float(last[key]) for key in ("const", "x", "stderr_const", "stderr_x")]
+    assert_allclose(found, [1.65, 0.8, 0.873928, 0.342783], atol=1e-6)
+    assert "4 used, 0 bad" in capsys.readouterr().err
+
+
+def test_a_logger_code_is_named_once(capsys):
+    lines = plant()
+    lines[30] = lines[45] = "0.5,-9999\n"
+    stream(lines, *ARX)
+    assert capsys.readouterr().err.count("Column 'y' has -9999 in 1 row so far") == 1
+    stream(lines, *ARX, "data.missing=-9999")
+    assert "Column" not in capsys.readouterr().err
+
+
+@pytest.fixture
+def held_open(monkeypatch):
+    """held_open(n) makes the next n replacements of a file fail, as they do on Windows."""
+    replace, left = Path.replace, [0]
+
+    def refusing(source, target):
+        left[0] -= 1
+        if left[0] >= 0:
+            raise PermissionError(13, "Access is denied")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", refusing)
+    monkeypatch.setattr("time.sleep", lambda seconds: None)
+    return lambda count: left.__setitem__(0, count)
+
+
+@pytest.mark.parametrize(("refusals", "warnings"), [(3, 0), (20, 1)])
+def test_a_reader_of_the_state_does_not_end_the_stream(
+    refusals, warnings, held_open, tmp_path, capsys
+):
+    held_open(refusals)
+    rows = stream("".join(plant()), *ARX, f"state={tmp_path / 's'}", "save_every=10")
+    assert len(rows) == rlslab.load(tmp_path / "s").attachments["stream"]["rows"] == 60
+    assert capsys.readouterr().err.count("tries again") == warnings
+    assert [path.name for path in tmp_path.iterdir()] == ["s"]
+
+
+def test_only_the_last_save_fails_the_stream(held_open, tmp_path):
+    held_open(10**6)
+    pipes = Blocks(plant())
+    with pytest.raises(InputError, match="holds it open"):
+        Stream([*ARX, f"state={tmp_path / 's'}", "save_every=10"]).run(pipes)
+    assert pipes.text.count("\n") == 61
