@@ -1,3 +1,3 @@
 name: mlflow
 uri: null            # by default MLFLOW_TRACKING_URI, else output_dir/mlflow.db
-experiment: rlslab   # the MLflow experiment that holds the runs
+experiment: null     # by default MLFLOW_EXPERIMENT_NAME, else rlslab

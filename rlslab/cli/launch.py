@@ -20,7 +20,7 @@ from rlslab.cli.overrides import escape
 from rlslab.cli.request import Request
 from rlslab.errors import InputError
 from rlslab.runner import available_threads
-from rlslab.tracking.outbox import Outbox, Parcel, Ticket
+from rlslab.tracking.outbox import Outbox, PendingResult, Ticket
 from rlslab.tracking.record import Record
 
 MOST_CLUSTER_TASKS = 256
@@ -50,7 +50,7 @@ class Launcher:
         self,
         runs: Sequence[tuple[Ticket, Record]],
         outbox: Outbox,
-        receive: Callable[[Parcel], None],
+        receive: Callable[[PendingResult], None],
     ) -> None:
         """Call `receive` once for each run, from one thread at a time."""
         folder = locations.output_dir(self.request.config) / "launches" / locations.unique_name()
@@ -60,17 +60,17 @@ class Launcher:
         plugins = self.request.config["plugins"]
         queue.fill(runs, shares, outbox.folder, plugins, self.request.config["threads"] or threads)
         waiting = {ticket.key: (ticket, record) for ticket, record in runs}
-        seen: set[Parcel] = set()
+        seen: set[PendingResult] = set()
         ended = threading.Event()
 
         def collect() -> None:
             while True:
                 is_last_look = ended.wait(_POLL_SECONDS)
-                for parcel in set(outbox.parcels()) - seen:
-                    seen.add(parcel)
+                for pending in set(outbox.results()) - seen:
+                    seen.add(pending)
                     # A task that the cluster restarts may deliver a run again.
-                    if waiting.pop(parcel.ticket.key, None):
-                        receive(parcel)
+                    if waiting.pop(pending.ticket.key, None):
+                        receive(pending)
                 if is_last_look:
                     return
 
@@ -92,7 +92,7 @@ class Launcher:
         for ticket, record in waiting.values():
             cause = problem or "Its time or memory may have run out."
             message = f"The worker ended without a result. {cause} See the logs in {folder}."
-            receive(Parcel.pack(outbox.folder, ticket, failed(record, message)))
+            receive(PendingResult.pack(outbox.folder, ticket, failed(record, message)))
         shutil.rmtree(folder if self.name == "joblib" else queue.folder, ignore_errors=True)
 
     def _config(self, folder: Path) -> DictConfig:

@@ -16,7 +16,7 @@ from rlslab.cli.terminal import Terminal
 from rlslab.errors import InputError
 from rlslab.job import SIZES
 from rlslab.result import Note
-from rlslab.tracking.outbox import Parcel, Ticket
+from rlslab.tracking.outbox import PendingResult, Ticket
 from rlslab.tracking.record import Record, Sweep
 from rlslab.tracking.tracker import Tracker
 
@@ -43,9 +43,9 @@ def run_single(request: Request, planned: Planned, terminal: Terminal) -> int:
     is_lost = False
     if address is not None:
         with Tracker(address, locations.output_dir(config), terminal.warn) as tracker:
-            parcel = Parcel.pack(tracker.outbox.folder, Ticket(planned.key), record)
+            pending = PendingResult.pack(tracker.outbox.folder, Ticket(planned.key), record)
             tracker.connect()
-            record.run_id = tracker.deliver(parcel)[1].run_id
+            record.run_id = tracker.deliver(pending)[1].run_id
         is_lost = tracker.is_down
     if is_table:
         show_stored(terminal, request, record)

@@ -19,7 +19,7 @@ from rlslab.cli.search import Search, search_all
 from rlslab.cli.summary import show_notes, show_summary
 from rlslab.cli.terminal import Terminal
 from rlslab.report.text import counted
-from rlslab.tracking.outbox import Parcel, Ticket
+from rlslab.tracking.outbox import PendingResult, Ticket
 from rlslab.tracking.provenance import digest
 from rlslab.tracking.record import Record, Sweep
 from rlslab.tracking.tracker import Tracker
@@ -90,8 +90,8 @@ class SweepCommand:
                 emit(_named(record, wanted[key]), key in self.reused)
             self.progress(len(self.records), self.expected)
 
-        def receive(parcel: Parcel) -> None:
-            ticket, record = self.tracker.deliver(parcel)
+        def receive(pending: PendingResult) -> None:
+            ticket, record = self.tracker.deliver(pending)
             accept(ticket.key, record)
 
         stored = {} if self.config["fresh"] else self.tracker.reusable(wanted.keys())
@@ -106,7 +106,7 @@ class SweepCommand:
             else:
                 if run.error is None:
                     record = compute_or_fail(record, self.terminal.err.say, self.config["threads"])
-                receive(Parcel.pack(outbox.folder, ticket, record))
+                receive(PendingResult.pack(outbox.folder, ticket, record))
         if remote:
             self.launcher.run(remote, outbox, receive)
         return [_named(self.records[key], run) for key, run in zip(keys, planned, strict=True)]

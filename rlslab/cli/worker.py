@@ -19,7 +19,7 @@ from rlslab import registry
 from rlslab.cli.execute import compute_or_fail, failed
 from rlslab.errors import InputError
 from rlslab.tracking import codec
-from rlslab.tracking.outbox import Parcel, Ticket
+from rlslab.tracking.outbox import PendingResult, Ticket
 from rlslab.tracking.record import Record
 
 
@@ -92,7 +92,7 @@ def work(folder: Path, config: Any) -> None:
             f"The run's process died with exit status {child.exitcode}. "
             "It may have run out of memory, or a plugin may have crashed."
         )
-        Parcel.pack(Path(orders["outbox"]), ticket, failed(record, message))
+        PendingResult.pack(Path(orders["outbox"]), ticket, failed(record, message))
         queue.held_by(worker).unlink()
 
 
@@ -117,7 +117,7 @@ def _make_runs(queue: Queue, worker: int, orders: dict[str, Any]) -> None:
         for held in queue.take(worker, range(*orders["shares"][worker])):
             ticket, planned = _read(held)
             record = compute_or_fail(planned, print, orders["threads"])
-            Parcel.pack(Path(orders["outbox"]), ticket, record)
+            PendingResult.pack(Path(orders["outbox"]), ticket, record)
             held.unlink()
 
 

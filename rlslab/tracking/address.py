@@ -32,9 +32,14 @@ class Address:
 
     @classmethod
     def of(
-        cls, output_dir: str | Path, uri: str | None = None, experiment: str = DEFAULT_EXPERIMENT
+        cls, output_dir: str | Path, uri: str | None = None, experiment: str | None = None
     ) -> "Address":
-        """The store at `uri`, else at MLFLOW_TRACKING_URI, else the one in `output_dir`."""
+        """The store at `uri`, else at MLFLOW_TRACKING_URI, else the one in `output_dir`.
+
+        The experiment is `experiment`, else MLFLOW_EXPERIMENT_NAME, else "rlslab".
+        """
+        if experiment is None:
+            experiment = os.environ.get("MLFLOW_EXPERIMENT_NAME") or DEFAULT_EXPERIMENT
         folder = Path(output_dir).expanduser().absolute()
         uri = str(uri or os.environ.get("MLFLOW_TRACKING_URI") or "")
         if not uri:

@@ -31,13 +31,13 @@ class Ticket:
 
 
 @dataclass(frozen=True)
-class Parcel:
+class PendingResult:
     """A folder with a ticket and a record's files. It appears whole or not at all."""
 
     folder: Path
 
     @classmethod
-    def pack(cls, outbox: Path, ticket: Ticket, record: Record) -> "Parcel":
+    def pack(cls, outbox: Path, ticket: Ticket, record: Record) -> "PendingResult":
         name = os.urandom(12).hex()
         draft = outbox / f".{name}"
         codec.write_record(record, draft / "files")
@@ -60,7 +60,7 @@ class Parcel:
 
 
 class Outbox:
-    """One command's folder of parcels. Its lock tells others that the command is alive."""
+    """One command's folder of pending results. Its lock tells others that the command is alive."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -79,8 +79,10 @@ class Outbox:
             place = digest([is_default or str(address), address.experiment])[:12]
         return cls(output_dir / "pending" / place / os.urandom(8).hex())
 
-    def parcels(self) -> list[Parcel]:
-        return [Parcel(path) for path in self.folder.iterdir() if not path.name.startswith(".")]
+    def results(self) -> list[PendingResult]:
+        return [
+            PendingResult(path) for path in self.folder.iterdir() if not path.name.startswith(".")
+        ]
 
     def abandoned(self) -> Iterator["Outbox"]:
         """The outboxes beside this one whose commands have ended. Close each after use."""

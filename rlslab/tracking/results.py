@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rlslab.tracking.address import DEFAULT_EXPERIMENT, Address
+from rlslab.tracking.address import Address
 from rlslab.tracking.codec import flat_config
 from rlslab.tracking.record import Record
 
@@ -18,7 +18,7 @@ def load_results(
     *,
     sweep: str | None = None,
     uri: str | None = None,
-    experiment: str = DEFAULT_EXPERIMENT,
+    experiment: str | None = None,
 ) -> "pd.DataFrame":
     """A row for each stored run, oldest first.
 

@@ -11,7 +11,7 @@ from rlslab.tracking import store as tags
 from rlslab.tracking.address import Address
 from rlslab.tracking.codec import DamagedError
 from rlslab.tracking.connection import StoreError, store_errors
-from rlslab.tracking.outbox import Outbox, Parcel, Ticket
+from rlslab.tracking.outbox import Outbox, PendingResult, Ticket
 from rlslab.tracking.record import Record, Sweep
 from rlslab.tracking.store import Run, Store
 
@@ -90,14 +90,14 @@ class Tracker:
                         store.discard(run)
         return found
 
-    def deliver(self, parcel: Parcel) -> tuple[Ticket, Record]:
-        """Store a parcel. Its record has no `run_id` if that was not possible."""
-        ticket, record = parcel.unpack()
+    def deliver(self, pending: PendingResult) -> tuple[Ticket, Record]:
+        """Store a result. Its record has no `run_id` if that was not possible."""
+        ticket, record = pending.unpack()
         if store := self._store:
             with self._online():
-                record.run_id = _send(store, parcel, ticket, record, self._sweep_id)
+                record.run_id = _send(store, pending, ticket, record, self._sweep_id)
         if record.run_id or self.address is None:
-            parcel.remove()
+            pending.remove()
         return ticket, record
 
     def _is_dead(self, run: Run) -> bool:
@@ -153,19 +153,19 @@ def _finish(store: Store, outbox: Outbox, tell: Callable[[str], None]) -> int:
         else:
             store.discard(run)
     parents: dict[str | None, str] = {}
-    for parcel in outbox.parcels():
+    for pending in outbox.results():
         try:
-            ticket, record = parcel.unpack()
+            ticket, record = pending.unpack()
         except DamagedError:
             tell(f"A result in {outbox.folder} is damaged, and is left out.")
             continue
-        if parcel.folder.name not in arrived and not _is_redundant(store, ticket):
+        if pending.folder.name not in arrived and not _is_redundant(store, ticket):
             if ticket.sweep_key and ticket.sweep_key not in parents:
                 parent = store.open_sweep(ticket.sweep_key, ticket.sweep_name, writer)
                 parents[ticket.sweep_key] = parent
-            _send(store, parcel, ticket, record, parents.get(ticket.sweep_key))
+            _send(store, pending, ticket, record, parents.get(ticket.sweep_key))
             sent += 1
-        parcel.remove()
+        pending.remove()
     for parent in parents.values():
         store.client.set_terminated(parent, "KILLED")
     return sent
@@ -178,12 +178,14 @@ def _is_redundant(store: Store, ticket: Ticket) -> bool:
     return any(run.info.status == "FINISHED" for run in store.runs_with_keys([ticket.key]))
 
 
-def _send(store: Store, parcel: Parcel, ticket: Ticket, record: Record, parent: str | None) -> str:
+def _send(
+    store: Store, pending: PendingResult, ticket: Ticket, record: Record, parent: str | None
+) -> str:
     marks = {
         tags.KEY: ticket.key,
-        tags.PARCEL: parcel.folder.name,
-        tags.WRITER: parcel.folder.parent.name,
+        tags.PARCEL: pending.folder.name,
+        tags.WRITER: pending.folder.parent.name,
         tags.PARENT: parent,
         tags.FRESH: "true" if ticket.fresh else None,
     }
-    return store.add(record, parcel.files, {tag: text for tag, text in marks.items() if text})
+    return store.add(record, pending.files, {tag: text for tag, text in marks.items() if text})
