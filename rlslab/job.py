@@ -57,12 +57,13 @@ def prepare(spec: RunSpec) -> Job:
     if isinstance(data, Simulation):
         description = data.describe(steps)
     else:
-        recording = data.load()  # type: ignore[attr-defined]
+        recording = data.load().as_arrays()  # type: ignore[attr-defined]
         rows = _fitted_rows(recording)
         steps, trials = rows.steps, 1
         offers = recording.samples.offers
         description = Description(recording.names, rows.shape, offers, recording.arx)
     estimator = estimator.prepared_for(description.shape, description.offers, description.arx)
+    estimator.name_regressors(description.names)
     estimator.revision = spec.revision
     return Job(filled, estimator, data, description, steps, trials, recording, rows)
 

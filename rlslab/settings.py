@@ -1,6 +1,7 @@
 """Plugin settings: each is declared once, with its default, its meaning and its check."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
 from pathlib import Path
@@ -11,6 +12,8 @@ import numpy as np
 from rlslab.errors import InputError, suggest
 
 T = TypeVar("T")
+
+_LISTS = (list, tuple, deque)
 
 
 class Setting(Generic[T]):
@@ -104,18 +107,18 @@ class Plugin:
 
     def replace(self, **changes: Any) -> Self:
         """A fresh plugin with some settings changed."""
-        return type(self)(**{**self._values, **changes})
+        return type(self)(**{**self.settings, **changes})
 
     def __repr__(self) -> str:
         declared = self.declared()
-        changed = (f"{k}={v!r}" for k, v in self._values.items() if v != declared[k].default)
+        changed = (f"{k}={v!r}" for k, v in self.settings.items() if v != declared[k].default)
         return f"{type(self).__name__}({', '.join(changed)})"
 
 
 def to_float(value: Any) -> float:
     """A real number, also from text (YAML reads `inf` and `1e4` as text); NaN otherwise."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+        value = value.tolist()  # None if it is masked.
     if isinstance(value, bool) or not isinstance(value, Real | str):
         return math.nan
     try:
@@ -189,10 +192,33 @@ def choice(default: str, help: str, options: tuple[str, ...]) -> Setting[str]:
     return Setting(default, f"{help} ({', '.join(options)})", parse)
 
 
+def masks_as_nan(value: Any) -> Any:
+    """NumPy drops the mask of an array that it converts, also of one within a list."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    if isinstance(value, _LISTS) and holds_masks(value):
+        return [masks_as_nan(item) for item in value]
+    return value
+
+
+def holds_masks(value: Any) -> bool:
+    """Is it a masked array, or are there any in these nested lists?"""
+    level = [value]
+    # NumPy's limit on axes also ends the search of a list that holds itself.
+    for _ in range(64):
+        kinds = set(map(type, level))
+        if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+            return True
+        if not any(issubclass(kind, _LISTS) for kind in kinds):
+            break
+        level = [item for row in level if isinstance(row, _LISTS) for item in row]
+    return False
+
+
 def to_array(value: Any) -> np.ndarray:
     """A real or complex array from nested lists of numbers, or of text such as `1+2j`."""
     try:
-        array = np.asarray(value)
+        array = np.asarray(masks_as_nan(value))
         if array.dtype.kind not in "iufcU":
             raise TypeError
         array = array.astype(complex)

@@ -9,6 +9,7 @@ import numpy as np
 from rlslab.analysis import residuals
 from rlslab.errors import InputError
 from rlslab.estimators.bank import Bank, Output
+from rlslab.estimators.exact_fit import fits_exactly
 from rlslab.estimators.rows import Rows
 from rlslab.estimators.trace import standardised
 
@@ -68,8 +69,16 @@ class Evidence:
         return bool(len(y) and max(1e-5 * y.std(), 1e-12 * abs(y).max()) < error < 1e150)
 
     @cached_property
+    def is_exact(self) -> bool:
+        """Does one θ fit every row to rounding error? Innovations then hold only a prior's bias."""
+        x, y = self.complete("x"), self.complete("y")
+        return x is not None and y is not None and not self.is_noisy and fits_exactly(x, y)
+
+    @cached_property
     def whiteness(self) -> residuals.Whiteness | None:
         """Of the innovations after the start-up, standardised where their variance is known."""
+        if self.is_exact:
+            return None
         innovation, variance = self.series("innovation"), self.series("variance")
         known = innovation if np.isnan(variance).all() else standardised(innovation, variance)
         try:
@@ -93,7 +102,7 @@ class Evidence:
 
     def _cusums(self) -> dict[str, np.ndarray]:
         w = standardised(self.series("innovation"), self.series("variance"))
-        if w.shape[1] > 1:
+        if w.shape[1] > 1 or self.is_exact:
             return {}
         # The first n rows only fit the parameters, whatever the prior.
         w[np.flatnonzero(~np.isnan(self.series("innovation")))[: len(self.theta)]] = np.nan

@@ -49,7 +49,8 @@ class Whiteness:
 def recursive_residuals(X: Any, y: Any) -> np.ndarray:
     """w = e/√(1 + xᵀPx) for each row, from ordinary least squares on the rows before it.
 
-    NaN where the row is missing or determines a new parameter, as the first n rows do.
+    NaN where the row is missing or determines a new parameter, as the first n rows do. Those
+    of an exact fit are 0, not its rounding errors.
     """
     residuals = RLS(p0=math.inf).run(X, y, details=True).recursive_residual
     assert residuals is not None
@@ -80,7 +81,10 @@ def _present(residuals: Any, level: float, fewest: int) -> tuple[np.ndarray, np.
         raise InputError("The residuals must be one real series without inf; NaN is left out.")
     rows = np.flatnonzero(~np.isnan(w))
     if len(rows) < fewest or np.ptp(w[rows]) == 0:
-        raise InputError(f"This test needs at least {fewest} residuals that are not all equal.")
+        raise InputError(
+            f"This test needs at least {fewest} residuals that are not all equal. "
+            "An exact fit leaves nothing to test."
+        )
     return rows, w[rows]
 
 
@@ -97,7 +101,7 @@ def whiteness(innovations: Any, lags: int | None = None) -> Whiteness:
     if not 1 <= lags < len(e) or count < 3 or not 0 < np.ptp(e[present]) < np.inf:
         raise InputError(
             "A whiteness test needs five or more finite innovations that are not all equal, and "
-            "fewer lags than rows."
+            "fewer lags than rows. An exact fit leaves nothing to test."
         )
     centred = np.where(present, e - e[present].mean(), 0.0)
     centred /= abs(centred).max()

@@ -205,6 +205,7 @@ def _configure(argv: list[str]) -> tuple[Estimator, File, dict[str, Any]]:
 def _prepared(estimator: Estimator, model: Regression) -> Estimator:
     instruments = len(model.instruments) + model.intercept if model.instruments else 0
     prepared = estimator.prepared_for(Shape(model.size, None, instruments), model.offers, model.arx)
+    prepared.name_regressors(model.names)
     for name in sorted(model.offers - taken(prepared, model.offers)):
         setting = "noise_var" if name == "noise_cov" else name
         _tell(f"Warning: {estimator.name} does not use data.{setting} here.")

@@ -1,7 +1,7 @@
 """The contract for data plugins: a simulation, or a measured recording."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -9,13 +9,15 @@ import numpy as np
 
 from rlslab import registry
 from rlslab.errors import InputError
-from rlslab.estimators.rows import ArxOrders, Rows, Shape, check_rows, numbered_names
+from rlslab.estimators import frames, labels
+from rlslab.estimators.frames import Labels
+from rlslab.estimators.rows import ArxOrders, Rows, Shape, check_rows, numbered_names, to_numbers
 from rlslab.settings import Plugin
 
 
 @dataclass(frozen=True)
 class Samples:
-    """One trial, with time as the first axis of every array. NaN means missing."""
+    """One trial, with time as the first axis of every array. NaN or a mask means missing."""
 
     x: np.ndarray
     """(T, n), or (T, m, n) for blocks."""
@@ -35,7 +37,26 @@ class Samples:
 
     def rows(self) -> Rows:
         """The samples, checked and laid out for an estimator."""
-        return check_rows(self.x, self.y, **{name: getattr(self, name) for name in self.offers})
+        return check_rows(**self._matched({}).inputs)
+
+    def columns(self) -> Mapping[str, Labels]:
+        """The labels of those inputs that have any."""
+        return self._matched({}).known
+
+    def as_arrays(self, columns: Mapping[str, Labels]) -> "Samples":
+        """Without masks or labels, and with labelled columns in the order given."""
+        matched = self._matched(columns)
+        arrays: dict[str, Any] = {k: to_numbers(value, k) for k, value in matched.inputs.items()}
+        if self.theta is not None:
+            truth = frames.read(self.theta, "theta").as_record()
+            if "x" in matched.known:
+                truth = labels.ordered(truth, matched.known["x"], "theta", "x has")
+            arrays["theta"] = truth.values
+        return Samples(**arrays)
+
+    def _matched(self, columns: Mapping[str, Labels]) -> labels.Matched:
+        offered = {name: getattr(self, name) for name in sorted(self.offers)}
+        return labels.match_rows({"x": self.x, "y": self.y, **offered}, columns)
 
 
 @dataclass(frozen=True)
@@ -97,6 +118,15 @@ class Recording:
     """What was subtracted from y."""
     warnings: tuple[str, ...] = ()
 
+    def as_arrays(self) -> "Recording":
+        """With plain samples. `names` may rename labelled columns, but never mislabels one."""
+        own = self.samples.columns().get("x", ())
+        is_moved = any(
+            name in own and name != at for name, at in zip(self.names, own, strict=False)
+        )
+        wanted = {"x": tuple(self.names)} if is_moved else {}
+        return replace(self, samples=self.samples.as_arrays(wanted))
+
 
 class DataSource(Plugin):
     """Base of `Simulation` and `Measured`."""
@@ -141,6 +171,10 @@ class Simulation(DataSource):
     def chunks(self, steps: int, seed: int, trials: range, length: int) -> Iterator[Chunk]:
         """The given trials side by side, `length` steps at a time."""
         drawn = [self.trial(steps, seed, trial) for trial in trials]
+        columns = drawn[0].columns()
+        if columns and trials[0]:
+            columns = self.trial(steps, seed).columns()
+        drawn = [samples.as_arrays(columns) for samples in drawn]
         rows = Rows.stack([samples.rows() for samples in drawn])
         truths = [self._truth(samples, rows, steps) for samples in drawn]
         truth = None if drawn[0].theta is None else np.stack(truths)

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
@@ -11,9 +11,11 @@ import numpy as np
 
 from rlslab import registry
 from rlslab.errors import DivergenceError, InputError, WindupWarning
-from rlslab.estimators import frames, storage
+from rlslab.estimators import labelled_settings, labels, storage
 from rlslab.estimators.bank import Bank, Output, Wanted
 from rlslab.estimators.compiled_bank import CompiledBank
+from rlslab.estimators.exact_fit import leaves_only_rounding
+from rlslab.estimators.frames import Labels, are_positions
 from rlslab.estimators.messages import divergence_message, refusal, windup_message
 from rlslab.estimators.prior import Prior, as_matrix, as_vector
 from rlslab.estimators.rows import (
@@ -24,7 +26,6 @@ from rlslab.estimators.rows import (
     numbered_names,
     one_step,
     refuse_infinity,
-    to_numbers,
 )
 from rlslab.estimators.shortcut import Shortcut
 from rlslab.estimators.stepped_bank import SteppedBank
@@ -60,19 +61,34 @@ class Estimator(Plugin):
     """The name of a series of its own, which the state holds as `signal`."""
     assumes_white_noise: ClassVar[bool] = True
     """Coloured equation noise biases it on ARX data."""
+    per_component: ClassVar[frozenset[str]] = frozenset()
+    """The settings that have a value for each component of a block, not for each parameter."""
 
     theta0 = numbers(0.0, "initial estimate: one number, or one for each parameter", real=False)
 
     def __init__(self, *unnamed: Any, **settings: Any) -> None:
+        self._refuse_unused_hooks()
+        self._set_up(*unnamed, **settings)
+
+    def _set_up(self, *unnamed: Any, **settings: Any) -> None:
         if "lambda" in settings and "lam" not in settings:
             settings["lam"] = settings.pop("lambda")
+        self._setting_labels: dict[str, Labels] = {}
+        for key, setting in self.declared().items():
+            if key in settings and not isinstance(setting.default, Mapping):
+                settings[key], own = labelled_settings.without_labels(
+                    settings[key], self.label(key)
+                )
+                self._setting_labels |= {key: own} if own else {}
         super().__init__(*unnamed, **settings)
         self.attachments: dict[str, Any] = {}
         """JSON data that were saved with the estimator."""
         self.revision = REVISION
         self._bank: Bank | None = None
         self._shortcut: Shortcut | None = None
-        self._names: tuple[str, ...] | None = None
+        self._known: Mapping[str, Labels] = {}
+        """The labels that the input has had; see `labels.Matched`."""
+        self._order_settings(self._known)
 
     # What a plugin defines.
 
@@ -136,6 +152,23 @@ class Estimator(Plugin):
     def label(cls, key: str) -> str:
         return {"lam": "lambda (lam)", "p0": "p0"}.get(key) or super().label(key)
 
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """Every setting's value, as plain data. One that came with labels is a dictionary."""
+        labelled = {
+            key: labelled_settings.with_labels(self._values[key], own)
+            for key, own in self._setting_labels.items()
+        }
+        return self._values | labelled
+
+    def name_regressors(self, names: Sequence[str]) -> None:
+        """Before any data: name the columns of x, as a first frame would."""
+        if self._bank is not None:
+            raise InputError("The estimator has taken data. Name the regressors of a fresh one.")
+        known = {**self._known, "x": tuple(names)}
+        self._order_settings(known)
+        self._known = known
+
     def prior(self, n: int) -> Prior:
         theta = as_vector(self.theta0, n, self.label("theta0"))
         return Prior(theta, as_matrix(self._values["p0"], n, "p0"))
@@ -158,10 +191,10 @@ class Estimator(Plugin):
             error = self._shortcut.update(x, y, weights, noise_cov, instruments)
             if error is not None:
                 return error
-        x, names = frames.in_known_order(x, self._names, one_row=True)
-        rows = one_step(x, y, instruments=instruments, weights=weights, noise_cov=noise_cov)
-        errors = self._take(rows, Wanted()).innovation[0, 0]
-        self._names = names
+        offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
+        matched = labels.match_step({"x": x, "y": y, **offered}, self._known)
+        rows = one_step(**matched.inputs)
+        errors = self._take(rows, Wanted(), matched.known).innovation[0, 0]
         bank = self._bank
         if isinstance(bank, CompiledBank) and not bank.shape.is_complex:
             self._shortcut = None if np.isnan(errors).all() else Shortcut(bank, rows)
@@ -185,17 +218,18 @@ class Estimator(Plugin):
         innovation's predicted variance, and `stderr` the standard errors.
         """
         every = _EVERY.checked(every, "every") or 1
-        given = {"weights": weights, "noise_cov": noise_cov, "instruments": instruments}
-        index = frames.shared_index(x=X, y=y, **given)
-        X, names = frames.in_known_order(X, self._names)
-        rows, before = check_rows(X, y, **given), self.steps
+        offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
+        matched = labels.match_rows({"x": X, "y": y, **offered}, self._known)
+        rows, before, index = check_rows(**matched.inputs), self.steps, matched.index
         every = min(every, max(rows.steps, 1))
         wanted = Wanted(every, details, details or self.signal is not None, stderr)
-        if rows.steps == 0 and (self._bank or np.ndim(X) == 1):
+        if rows.steps == 0 and (self._bank or np.ndim(matched.inputs["x"]) == 1):
             out = Output.allocate(rows, self._bank.parameters if self._bank else 0, wanted)
         else:
-            out = self._take(rows, wanted)
-            self._names = names
+            out = self._take(rows, wanted, matched.known)
+        is_exact = False
+        if details and rows.steps:
+            is_exact = leaves_only_rounding(rows, out.theta[0, -1], out.innovation, out.variance)
         component = slice(None) if rows.is_block else 0
         return Trace(
             out.theta[0],
@@ -209,6 +243,7 @@ class Estimator(Plugin):
             signals={self.signal: out.extras[0, :, SIGNAL]} if self.signal else {},
             stderr=out.stderr[0] if stderr else None,
             index=None if index is None else index[wanted.kept(rows.steps) - 1],
+            _is_exact=is_exact,
         )
 
     def predict(self, X: Any) -> Any:
@@ -217,7 +252,7 @@ class Estimator(Plugin):
         if theta is None:
             raise InputError("The estimator has seen no data. Call update or run first.")
         n = self._bank.shape.n if self._bank else len(theta)
-        x = to_numbers(frames.in_known_order(X, self._names, one_row=n > 1)[0], "x")
+        x = labels.match_regressors(X, self._with_prior_names(self._known, n), n)
         x = x[..., None] if n == 1 and x.shape[-1:] != (1,) and x.ndim < 2 else x
         if x.shape[-1:] != (n,):
             raise InputError(f"x has shape {x.shape}. Give {n} regressors in each row.")
@@ -230,10 +265,10 @@ class Estimator(Plugin):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The parameters' names: those of a DataFrame's columns, or theta1, theta2, …."""
+        """The parameters' names: those of the columns of x, or theta1, theta2, …."""
         if self._bank is None:
             return ()
-        return self.parameter_names(self._names or numbered_names(self._bank.shape.n))
+        return self.parameter_names(_names(self._known) or numbered_names(self._bank.shape.n))
 
     @property
     def theta(self) -> Any:
@@ -271,17 +306,19 @@ class Estimator(Plugin):
             "revision": self.revision,
             "steps": self.steps,
             "shape": asdict(self._bank.shape) if self._bank else None,
-            "names": self._names,
+            "names": _names(self._known),
+            "labels": dict(self._known),
             "attachments": self.attachments,
         }
         return header, self._bank.export() if self._bank else {}
 
     def __setstate__(self, saved: tuple[dict[str, Any], dict[str, np.ndarray]]) -> None:
         header, state = saved
-        Estimator.__init__(self, **header["settings"])
+        self._set_up(**header["settings"])
         self.attachments = dict(header["attachments"])
         self.revision = int(header.get("revision", 1))
-        self._names = tuple(header["names"]) if header["names"] else None
+        self._known = _saved_labels(header)
+        self._order_settings(self._known)
         if header["shape"]:
             self._bank = self._restored(Shape(**header["shape"]), int(header["steps"]), state)
 
@@ -290,6 +327,66 @@ class Estimator(Plugin):
         bank.steps = steps
         bank.restore(state)
         return bank
+
+    @classmethod
+    def _refuse_unused_hooks(cls) -> None:
+        """A kernel or a batch solve never calls `start`, `step` or `skip`."""
+        owner = next(base for base in cls.__mro__ if "new_bank" in vars(base))
+        if owner is Estimator or not owner.__module__.startswith("rlslab."):
+            return
+        for hook in ("step", "start", "skip"):
+            if getattr(cls, hook) is not getattr(Estimator, hook):
+                raise InputError(
+                    f"{cls.__name__} defines {hook}, which would never be called: the estimator "
+                    "that it extends does not run step by step in Python. Subclass "
+                    f"rlslab.Estimator to write your own {hook}."
+                )
+
+    def _parameter_labels(self) -> dict[str, Labels]:
+        return {k: own for k, own in self._setting_labels.items() if k not in self.per_component}
+
+    def _order_settings(self, known: Mapping[str, Labels]) -> None:
+        """Put labelled settings in the order of the regressors, or else of the first of them."""
+        labelled, ordered = self._parameter_labels(), {}
+        if not labelled:
+            return
+        first, wanted = next(iter(labelled.items()))
+        owner = f"{self.label(first)} has"
+        if "x" in known and (_names(known) or set(known["x"]) <= set(wanted)):
+            wanted, owner = self.parameter_names(known["x"]), "the parameters are"
+        for key, own in labelled.items():
+            value = self._values[key]
+            ordered[key] = labelled_settings.in_order(value, own, wanted, self.label(key), owner)
+        self._values |= ordered
+        self._setting_labels |= dict.fromkeys(ordered, wanted)
+
+    def _with_prior_names(self, known: Mapping[str, Labels], n: int) -> Mapping[str, Labels]:
+        """Regressors without names of their own take those of a labelled prior."""
+        own = next(iter(self._parameter_labels().values()), None)
+        if own is None or _names(known) or set(known.get("x", [None])) <= set(own):
+            return known
+        return {**known, "x": own[:n]}
+
+    def _match_settings(self, known: Mapping[str, Labels], n: int) -> Mapping[str, Labels]:
+        """Returns the labels to keep if the rows are taken."""
+        for key in self.per_component & self._setting_labels.keys():
+            own, components = self._setting_labels[key], known.get("y")
+            if components and components != own and not are_positions(components):
+                raise InputError(
+                    f"{self.label(key)} has the labels {list(own)}, but the block has the "
+                    f"components {list(components)}. Give the same labels in the same order."
+                )
+        if self._bank is None and (labelled := self._parameter_labels()):
+            size = len(self.parameter_names(numbered_names(n)))
+            for key, own in labelled.items():
+                if len(own) != size and not _names(known):
+                    raise InputError(
+                        f"{self.label(key)} has the labels {list(own)}, but there are {size} "
+                        "parameters. Give a value for each."
+                    )
+            known = self._with_prior_names(known, n)
+            self._order_settings(known)
+        return known
 
     def _has_complex_setting(self) -> bool:
         lists = (value for value in self._values.values() if isinstance(value, list))
@@ -316,7 +413,8 @@ class Estimator(Plugin):
             return self._restored(replace(before, is_complex=True), self.steps, self._bank.export())
         return self._bank.copy()
 
-    def _take(self, rows: Rows, wanted: Wanted) -> Output:
+    def _take(self, rows: Rows, wanted: Wanted, known: Mapping[str, Labels]) -> Output:
+        known = self._match_settings(known, rows.shape.n)
         bank = self._bank_for(rows)
         rows = rows.as_complex() if bank.shape.is_complex else rows
         before, out = self.steps, bank.feed(rows, wanted)
@@ -325,18 +423,31 @@ class Estimator(Plugin):
             row = int(bank.events[0, STOP_ROW])
             bank = self._bank_for(rows)
             bank.feed(rows.during(slice(row)), Wanted(every=row + 1))
-            self._keep(bank)
+            self._keep(bank, known)
             step = before + row + 1
             raise DivergenceError(divergence_message(self.name, step, bank.is_wound_up(0)), step)
         wound_up_at = int(bank.events[0, WINDUP_ROW])
-        self._keep(bank)
+        self._keep(bank, known)
         if wound_up_at:
             warnings.warn(windup_message(self.name, before + wound_up_at), WindupWarning, 3)
         return out
 
-    def _keep(self, bank: Bank) -> None:
+    def _keep(self, bank: Bank, known: Mapping[str, Labels]) -> None:
         bank.events.fill(0)
-        self._bank, self._shortcut = bank, None
+        self._bank, self._shortcut, self._known = bank, None, known
+
+
+def _names(known: Mapping[str, Labels]) -> Labels | None:
+    return known["x"] if "x" in known and not are_positions(known["x"]) else None
+
+
+def _saved_labels(header: dict[str, Any]) -> dict[str, Labels]:
+    known = {key: tuple(value) for key, value in header.get("labels", {}).items()}
+    names, stream = header["names"], header["attachments"].get("stream")
+    if not names and header["shape"] and isinstance(stream, dict):
+        # A stream's state of the first release has its names only here.
+        names = stream.get("parameters", [])[: header["shape"]["n"]]
+    return known | {"x": tuple(names)} if names else known
 
 
 def _first(stack: Any) -> Any:

@@ -28,18 +28,27 @@ def check_matrices(given: np.ndarray, name: str, x: np.ndarray, y: np.ndarray) -
         matrices = np.zeros((len(np.atleast_1d(distinct)), m, m), given.dtype)
         matrices[:, range(m), range(m)] = distinct.reshape(-1, m if is_diagonal else 1)
     bad = ~positive_definite(matrices)
+    if name == "weights" and bad.any():
+        bad = ~positive_definite(matrices + zero_weights(matrices)[:, None] * np.eye(m))
     if given.ndim and bad.any():
         # A row that is left out anyway may have any weight, a missing one above all.
         unused = (np.isnan(y) | np.isnan(x).any(axis=2)).all(axis=1)
         matrices = np.where((bad & unused)[:, None, None], np.eye(m), matrices)
         bad = bad & ~unused
     if bad.any():
+        also = " or its weight (in a matrix, its row and column) 0" * (name == "weights")
         raise InputError(
             f"{name} is not positive definite in row {int(bad.argmax())}. Give a finite number "
             "above 0, or a symmetric (Hermitian) matrix with positive eigenvalues; to leave a "
-            "measurement out, make its y NaN."
+            f"measurement out, make its y NaN{also}."
         )
     return matrices
+
+
+def zero_weights(matrices: np.ndarray) -> np.ndarray:
+    """(T, m): the components whose whole row and column of weights are 0."""
+    is_zero = matrices == 0
+    return np.asarray(is_zero.all(axis=1) & is_zero.all(axis=2))
 
 
 def positive_definite(matrices: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ class Kalman(engines.ForgettingEstimator):
     """
 
     accepts = frozenset({"noise_cov"})
+    per_component = frozenset({"r"})
 
     q = covariance(0.0, "covariance Q of a step of θ's random walk", singular=True)
     r = covariance(1.0, "noise covariance R, where the data give none")

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from rlslab.errors import InputError
-from rlslab.estimators.definite import check_matrices
+from rlslab.estimators.definite import check_matrices, zero_weights
+from rlslab.settings import masks_as_nan
 
 MAX_PARAMETERS = 4096
 
@@ -130,6 +131,10 @@ def check_rows(
     for name, given in (("weights", weights), ("noise_cov", noise_cov)):
         if given is not None:
             arrays[name] = check_matrices(to_numbers(given, name), name, arrays["x"], arrays["y"])
+    if weights is not None and (unweighted := zero_weights(arrays["weights"])).any():
+        # Such a measurement is missing to every estimator, so none divides by its weight.
+        arrays["y"] = np.where(unweighted & ~np.isinf(arrays["y"]), np.nan, arrays["y"])
+        arrays["weights"] = arrays["weights"] + unweighted[:, None] * np.eye(m)
     dtype = np.result_type(*arrays.values())
     laid_out = {k: np.require(array, dtype, ["C", "A"])[None] for k, array in arrays.items()}
     return Rows(is_block=x.ndim == 3, **laid_out)
@@ -156,11 +161,9 @@ def numbered_names(n: int) -> tuple[str, ...]:
 
 
 def to_numbers(value: Any, name: str) -> np.ndarray:
-    """A float64 or complex128 array; masked entries, None and pandas' NA become NaN."""
+    """A float64 or complex128 array; masked entries, None and nulls become NaN."""
     try:
-        if isinstance(value, np.ma.MaskedArray):
-            value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
-        array = np.asarray(value)
+        array = np.asarray(masks_as_nan(value))
         if array.dtype.kind == "O":
             array = _from_objects(array)
     except (TypeError, ValueError):
@@ -191,10 +194,16 @@ def refuse_infinity(rows: Rows, first_row: int = 0) -> None:
 def _from_objects(array: np.ndarray) -> np.ndarray:
     import pandas as pd
 
+    array = np.asarray(np.frompyfunc(_from_scalar, 1, 1)(array), object)
     if any(isinstance(item, str | bytes) for item in array.flat):
         raise TypeError
     values = np.where(pd.isna(array), np.nan, array).astype(complex)
     return values if values.imag.any() else values.real
+
+
+def _from_scalar(item: Any) -> Any:
+    """NumPy's masked constant and Arrow's scalars, as Python's own values."""
+    return None if item is np.ma.masked else item.as_py() if hasattr(item, "as_py") else item
 
 
 def _first_odd_row(value: Any) -> str:

@@ -36,6 +36,7 @@ class Trace:
     """With `stderr=True`: (T, n); NaN for an estimator without a theory for it."""
     index: Any = None
     """The pandas index of the rows, if the input had one."""
+    _is_exact: bool = field(default=False, repr=False)
 
     @property
     def step(self) -> np.ndarray:
@@ -44,10 +45,14 @@ class Trace:
 
     @property
     def recursive_residual(self) -> np.ndarray | None:
-        """With `details=True`: e/√(its variance); NaN in rows that determine a new parameter."""
+        """With `details=True`: e/√(its variance); NaN in rows that determine a new parameter.
+
+        The residuals of an exact fit are 0, not its rounding errors.
+        """
         if self.innovation_variance is None:
             return None
-        return standardised(self.innovation, self.innovation_variance)
+        residuals = standardised(self.innovation, self.innovation_variance)
+        return np.where(np.isnan(residuals), residuals, 0) if self._is_exact else residuals
 
     def __len__(self) -> int:
         return len(self.trace_p)

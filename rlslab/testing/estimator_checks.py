@@ -1,11 +1,12 @@
 """The contract for estimators. Each check gets a fresh estimator and an empty folder."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rlslab.errors import DivergenceError
+from rlslab.errors import DivergenceError, InputError
 from rlslab.estimators.bank import Wanted
 from rlslab.estimators.base import Estimator, load
 from rlslab.estimators.rows import Rows, check_rows
@@ -22,11 +23,11 @@ def _problem(steps: int = 60, block: int | None = None, phase: complex = 1, seed
     return x, x @ (phase * TRUTH) + 0.1 * rng.standard_normal(x.shape[:-1])
 
 
-def _needs(estimator: Estimator, x: np.ndarray) -> dict[str, Any]:
+def _needs(estimator: Estimator, x: Any) -> dict[str, Any]:
     return {"instruments": x} if "instruments" in estimator.accepts else {}
 
 
-def _run(estimator: Estimator, x: np.ndarray, y: np.ndarray, **options: Any) -> Any:
+def _run(estimator: Estimator, x: Any, y: np.ndarray, **options: Any) -> Any:
     return estimator.run(x, y, **_needs(estimator, x), **options)
 
 
@@ -82,6 +83,76 @@ def leaves_out_missing_rows(estimator: Estimator, folder: Path) -> None:
     same(np.flatnonzero(np.isnan(trace.innovation)), [0, 30, 59], "where innovations are NaN")
     require(np.isfinite(trace.theta).all(), "theta is not finite")
     require(estimator.steps == 60, "time did not advance")
+
+
+def takes_a_mask_as_missing(estimator: Estimator, folder: Path) -> None:
+    x, y = _problem()
+    gaps = np.arange(len(y)) % 7 == 3
+    expected = _run(estimator.replace(), x, np.where(gaps, np.nan, y)).theta
+    masked = np.ma.array(np.where(gaps, -9999, y), mask=gaps)
+    same(_run(estimator.replace(), x, masked).theta, expected, "theta with a masked y")
+    for row, value in zip(x, masked, strict=True):
+        estimator.update(row, value, **_needs(estimator, row))
+    same(estimator.theta, expected[-1], "theta after masked updates", 1e-12)
+
+
+def matches_columns_by_name(estimator: Estimator, folder: Path) -> None:
+    x, y = _problem()
+    plain = estimator.replace()
+    _run(plain, x, y)
+    names = plain.names[:3]
+
+    def named(rows: Any, order: tuple[int, ...]) -> Any:
+        return {names[i]: x[rows, i] for i in order}
+
+    _run(estimator, named(slice(30), (0, 1, 2)), y[:30])
+    _run(estimator, named(slice(30, 59), (2, 0, 1)), y[30:59])
+    last = named(59, (1, 2, 0))
+    estimator.update(last, y[59], **_needs(estimator, last))
+    same(estimator.theta, plain.theta, "theta from reordered columns", 1e-12)
+    same(estimator.predict(named(slice(9), (2, 1, 0))), plain.predict(x[:9]), "predict", 1e-12)
+    with refused("a column of another name"):
+        _run(estimator, dict(zip(("other", *names[1:]), x.T, strict=True)), y)
+
+
+def leaves_out_rows_of_zero_weight(estimator: Estimator, folder: Path) -> None:
+    if "weights" in estimator.accepts:
+        x, y = _problem()
+        kept = np.arange(len(y)) % 7 != 3
+        expected = _run(estimator.replace(), x, np.where(kept, y, np.nan), weights=1, stderr=True)
+        trace = _run(estimator, x, np.where(kept, y, 1e6), weights=1.0 * kept, stderr=True)
+        same(trace.theta, expected.theta, "theta", 1e-12)
+        same(trace.stderr, expected.stderr, "stderr", 1e-12)
+
+
+def uses_lambda_and_p0(estimator: Estimator, folder: Path) -> None:
+    # No row is missing, since the default `skip` uses λ whatever `step` does. The jump wakes a
+    # method that forgets only after a change.
+    x, y = _problem(400)
+    y[200:] += x[200:] @ (10 * TRUTH)
+    for key, values in {"lam": (1.0, 0.99, 0.95, 0.8), "p0": (1e4, 1.0, 1e-2)}.items():
+        paths = []
+        for value in values if key in estimator.declared() else ():
+            with suppress(InputError, DivergenceError):
+                paths.append(_run(estimator.replace(**{key: value}), x, y).theta)
+        require(
+            len(paths) < 2 or any(not np.array_equal(path, paths[0]) for path in paths),
+            f"{estimator.label(key)} never changes theta; use it in step, or do not declare it",
+        )
+
+
+def uses_what_it_accepts(estimator: Estimator, folder: Path) -> None:
+    x, y = _problem()
+    uneven = np.random.default_rng(1).uniform(0.2, 5, len(y))
+    before = _run(estimator.replace(), x, y).theta
+    for name in sorted(estimator.accepts):
+        given: dict[str, Any] = {name: x * uneven[:, None] if name == "instruments" else uneven}
+        with suppress(DivergenceError):
+            after = estimator.replace().run(x, y, **_needs(estimator, x) | given).theta
+            require(
+                not np.array_equal(after, before),
+                f"{name} never changes theta; use it in step, or leave it out of accepts",
+            )
 
 
 def refuses_bad_input_and_keeps_its_state(estimator: Estimator, folder: Path) -> None:
@@ -161,6 +232,11 @@ CHECKS = (
     innovation_comes_before_the_update,
     leaves_the_callers_arrays_alone,
     leaves_out_missing_rows,
+    takes_a_mask_as_missing,
+    matches_columns_by_name,
+    leaves_out_rows_of_zero_weight,
+    uses_lambda_and_p0,
+    uses_what_it_accepts,
     refuses_bad_input_and_keeps_its_state,
     stays_finite_or_says_it_diverged,
     handles_or_refuses_blocks,

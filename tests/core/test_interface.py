@@ -82,6 +82,33 @@ def test_the_suite_finds_state_kept_outside_the_state(own_registry):
 
 
 @pytest.mark.parametrize(
+    ("declared", "finding"),
+    [
+        ({"lam": rlslab.forgetting(), "p0": rlslab.prior_covariance()}, "lambda (lam) never"),
+        ({"p0": rlslab.prior_covariance()}, "p0 never"),
+        ({"accepts": frozenset({"weights"})}, "weights never"),
+    ],
+)
+def test_the_suite_finds_what_is_declared_and_never_used(own_registry, declared, finding):
+    def step(self, state, x, y, weights=None):
+        state.theta += 0.05 * (y - x @ state.theta) * x
+
+    members = {"__doc__": "Least mean squares.", "step": step, **declared}
+    rlslab.register("deaf")(type("Deaf", (rlslab.Estimator,), members))
+    (failed,) = [check for check in check_plugin("deaf") if not check.passed]
+    assert finding in failed.detail
+
+
+@pytest.mark.parametrize("hook", ["step", "start", "skip"])
+@pytest.mark.parametrize("base", [rlslab.RLS, rlslab.NLMS, rlslab.Auto, rlslab.LS])
+def test_a_hook_that_would_never_be_called_is_refused(base, hook):
+    mixin = type("Mixin", (), {hook: lambda *arguments: None})
+    with pytest.raises(InputError, match=f"Mine defines {hook}.*rlslab.Estimator"):
+        type("Mine", (mixin, base), {})()
+    assert type("Harmless", (base,), {"remarks": lambda self, offers: []})().steps == 0
+
+
+@pytest.mark.parametrize(
     ("settings", "message"),
     [
         ({"lam": 1.5}, "lambda .* 1.5, but must be a number above 0 and at most 1"),
@@ -115,7 +142,7 @@ def spoiled(array, value):
         ({"X": [[1, 2, 3]] * 7 + [[1, 2]] * 23}, "row 7"),
         ({"X": DATA.x.astype(str)}, "only numbers"),
         ({"y": DATA.y[:7]}, "row 7"),
-        ({"weights": spoiled(np.ones(30), 0)}, "not positive definite in row 7"),
+        ({"weights": spoiled(np.ones(30), -1)}, "not positive definite in row 7"),
         ({"weights": spoiled(np.ones(30), np.nan)}, "not positive definite in row 7"),
         ({"noise_cov": -1}, "not positive definite"),
         ({"noise_cov": np.ones(29)}, "first axis"),
@@ -223,7 +250,9 @@ def test_the_regressor_equals_ordinary_least_squares_in_any_batches():
 
 
 def test_importing_loads_nothing_heavy():
-    heavy = "{'hydra', 'mlflow', 'pandas', 'plotly', 'matplotlib', 'sklearn'}"
+    heavy = (
+        "{'hydra', 'mlflow', 'pandas', 'plotly', 'matplotlib', 'sklearn', 'narwhals', 'pyarrow'}"
+    )
     code = f"import sys, rlslab; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 

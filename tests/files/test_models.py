@@ -170,3 +170,10 @@ def test_the_plugins_load_no_reader():
     code = "import sys, rlslab.data.file, rlslab.data.nile; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"pandas", "pyarrow", "statsmodels"} & set(modules)
+
+
+def test_a_weight_of_zero_leaves_a_row_out_of_the_fit_and_the_means(load):
+    content = "x,y,w\n0,1,1\n1,3,1\n2,2,0\n3,5,1\n4,4,1\n"
+    recording = load(content, y="y", x="x", weights="w", demean=True)
+    assert_array_equal(recording.samples.y, np.array([1, 3, np.nan, 5, 4]) - 3.25)
+    assert recording.reading.endswith("4 of 5 rows used (1 with a weight of 0)")

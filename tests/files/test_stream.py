@@ -350,3 +350,9 @@ def test_only_the_last_save_fails_the_stream(held_open, tmp_path):
     with pytest.raises(InputError, match="holds it open"):
         Stream([*ARX, f"state={tmp_path / 's'}", "save_every=10"]).run(pipes)
     assert pipes.text.count("\n") == 61
+
+
+def test_the_state_knows_its_parameters_names(tmp_path):
+    stream(plant(), *ARX, f"state={tmp_path / 's'}")
+    with pytest.raises(InputError, match=r"\['a1', 'b1', 'const'\]"):
+        rlslab.load(tmp_path / "s").predict({"t": [0], "u": [1], "y": [2]})
