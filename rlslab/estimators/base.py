@@ -11,11 +11,12 @@ import numpy as np
 
 from rlslab import registry
 from rlslab.errors import DivergenceError, InputError, WindupWarning
-from rlslab.estimators import labelled_settings, labels, storage
+from rlslab.estimators import labels, storage
 from rlslab.estimators.bank import Bank, Output, Wanted
 from rlslab.estimators.compiled_bank import CompiledBank
 from rlslab.estimators.exact_fit import leaves_only_rounding
-from rlslab.estimators.frames import Labels, are_positions
+from rlslab.estimators.frames import Labels, as_labels, labels_as_json
+from rlslab.estimators.labelled_settings import LabelledSettings
 from rlslab.estimators.messages import divergence_message, refusal, windup_message
 from rlslab.estimators.prior import Prior, as_matrix, as_vector
 from rlslab.estimators.rows import (
@@ -31,7 +32,7 @@ from rlslab.estimators.shortcut import Shortcut
 from rlslab.estimators.stepped_bank import SteppedBank
 from rlslab.estimators.trace import Trace
 from rlslab.kernels.driver import GAIN_NORM, SIGNAL, STOP_ROW, WINDUP_ROW
-from rlslab.settings import Plugin, integer, numbers, to_array
+from rlslab.settings import integer, numbers, to_array
 
 REVISION = 2
 """The revision of the built-in methods. It rises when one of them changes its numbers.
@@ -42,7 +43,7 @@ Whatever was stored keeps its revision, and so goes on or reproduces as it was c
 _EVERY = integer(1, "", at_least=1)
 
 
-class Estimator(Plugin):
+class Estimator(LabelledSettings):
     """An online estimator of θ in y = x·θ + e.
 
     A plugin declares its settings and defines `step`; it may also define `start` and `skip`.
@@ -61,8 +62,6 @@ class Estimator(Plugin):
     """The name of a series of its own, which the state holds as `signal`."""
     assumes_white_noise: ClassVar[bool] = True
     """Coloured equation noise biases it on ARX data."""
-    per_component: ClassVar[frozenset[str]] = frozenset()
-    """The settings that have a value for each component of a block, not for each parameter."""
 
     theta0 = numbers(0.0, "initial estimate: one number, or one for each parameter", real=False)
 
@@ -73,13 +72,6 @@ class Estimator(Plugin):
     def _set_up(self, *unnamed: Any, **settings: Any) -> None:
         if "lambda" in settings and "lam" not in settings:
             settings["lam"] = settings.pop("lambda")
-        self._setting_labels: dict[str, Labels] = {}
-        for key, setting in self.declared().items():
-            if key in settings and not isinstance(setting.default, Mapping):
-                settings[key], own = labelled_settings.without_labels(
-                    settings[key], self.label(key)
-                )
-                self._setting_labels |= {key: own} if own else {}
         super().__init__(*unnamed, **settings)
         self.attachments: dict[str, Any] = {}
         """JSON data that were saved with the estimator."""
@@ -88,7 +80,7 @@ class Estimator(Plugin):
         self._shortcut: Shortcut | None = None
         self._known: Mapping[str, Labels] = {}
         """The labels that the input has had; see `labels.Matched`."""
-        self._order_settings(self._known)
+        self._order_settings({})
 
     # What a plugin defines.
 
@@ -152,15 +144,6 @@ class Estimator(Plugin):
     def label(cls, key: str) -> str:
         return {"lam": "lambda (lam)", "p0": "p0"}.get(key) or super().label(key)
 
-    @property
-    def settings(self) -> Mapping[str, Any]:
-        """Every setting's value, as plain data. One that came with labels is a dictionary."""
-        labelled = {
-            key: labelled_settings.with_labels(self._values[key], own)
-            for key, own in self._setting_labels.items()
-        }
-        return self._values | labelled
-
     def name_regressors(self, names: Sequence[str]) -> None:
         """Before any data: name the columns of x, as a first frame would."""
         if self._bank is not None:
@@ -194,7 +177,8 @@ class Estimator(Plugin):
         offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
         matched = labels.match_step({"x": x, "y": y, **offered}, self._known)
         rows = one_step(**matched.inputs)
-        errors = self._take(rows, Wanted(), matched.known).innovation[0, 0]
+        with self._settings_matched(matched.known, rows.shape.n) as known:
+            errors = self._take(rows, Wanted(), known).innovation[0, 0]
         bank = self._bank
         if isinstance(bank, CompiledBank) and not bank.shape.is_complex:
             self._shortcut = None if np.isnan(errors).all() else Shortcut(bank, rows)
@@ -226,7 +210,8 @@ class Estimator(Plugin):
         if rows.steps == 0 and (self._bank or np.ndim(matched.inputs["x"]) == 1):
             out = Output.allocate(rows, self._bank.parameters if self._bank else 0, wanted)
         else:
-            out = self._take(rows, wanted, matched.known)
+            with self._settings_matched(matched.known, rows.shape.n) as known:
+                out = self._take(rows, wanted, known)
         is_exact = False
         if details and rows.steps:
             is_exact = leaves_only_rounding(rows, out.theta[0, -1], out.innovation, out.variance)
@@ -268,7 +253,8 @@ class Estimator(Plugin):
         """The parameters' names: those of the columns of x, or theta1, theta2, …."""
         if self._bank is None:
             return ()
-        return self.parameter_names(_names(self._known) or numbered_names(self._bank.shape.n))
+        names = labels.regressor_names(self._known) or numbered_names(self._bank.shape.n)
+        return self.parameter_names(tuple(map(str, names)))
 
     @property
     def theta(self) -> Any:
@@ -306,8 +292,8 @@ class Estimator(Plugin):
             "revision": self.revision,
             "steps": self.steps,
             "shape": asdict(self._bank.shape) if self._bank else None,
-            "names": _names(self._known),
-            "labels": dict(self._known),
+            "names": tuple(map(str, labels.regressor_names(self._known) or ())) or None,
+            "labels": {key: labels_as_json(own) for key, own in self._known.items()},
             "attachments": self.attachments,
         }
         return header, self._bank.export() if self._bank else {}
@@ -342,52 +328,6 @@ class Estimator(Plugin):
                     f"rlslab.Estimator to write your own {hook}."
                 )
 
-    def _parameter_labels(self) -> dict[str, Labels]:
-        return {k: own for k, own in self._setting_labels.items() if k not in self.per_component}
-
-    def _order_settings(self, known: Mapping[str, Labels]) -> None:
-        """Put labelled settings in the order of the regressors, or else of the first of them."""
-        labelled, ordered = self._parameter_labels(), {}
-        if not labelled:
-            return
-        first, wanted = next(iter(labelled.items()))
-        owner = f"{self.label(first)} has"
-        if "x" in known and (_names(known) or set(known["x"]) <= set(wanted)):
-            wanted, owner = self.parameter_names(known["x"]), "the parameters are"
-        for key, own in labelled.items():
-            value = self._values[key]
-            ordered[key] = labelled_settings.in_order(value, own, wanted, self.label(key), owner)
-        self._values |= ordered
-        self._setting_labels |= dict.fromkeys(ordered, wanted)
-
-    def _with_prior_names(self, known: Mapping[str, Labels], n: int) -> Mapping[str, Labels]:
-        """Regressors without names of their own take those of a labelled prior."""
-        own = next(iter(self._parameter_labels().values()), None)
-        if own is None or _names(known) or set(known.get("x", [None])) <= set(own):
-            return known
-        return {**known, "x": own[:n]}
-
-    def _match_settings(self, known: Mapping[str, Labels], n: int) -> Mapping[str, Labels]:
-        """Returns the labels to keep if the rows are taken."""
-        for key in self.per_component & self._setting_labels.keys():
-            own, components = self._setting_labels[key], known.get("y")
-            if components and components != own and not are_positions(components):
-                raise InputError(
-                    f"{self.label(key)} has the labels {list(own)}, but the block has the "
-                    f"components {list(components)}. Give the same labels in the same order."
-                )
-        if self._bank is None and (labelled := self._parameter_labels()):
-            size = len(self.parameter_names(numbered_names(n)))
-            for key, own in labelled.items():
-                if len(own) != size and not _names(known):
-                    raise InputError(
-                        f"{self.label(key)} has the labels {list(own)}, but there are {size} "
-                        "parameters. Give a value for each."
-                    )
-            known = self._with_prior_names(known, n)
-            self._order_settings(known)
-        return known
-
     def _has_complex_setting(self) -> bool:
         lists = (value for value in self._values.values() if isinstance(value, list))
         return any(np.asarray(value).dtype.kind == "U" for value in lists)
@@ -414,7 +354,6 @@ class Estimator(Plugin):
         return self._bank.copy()
 
     def _take(self, rows: Rows, wanted: Wanted, known: Mapping[str, Labels]) -> Output:
-        known = self._match_settings(known, rows.shape.n)
         bank = self._bank_for(rows)
         rows = rows.as_complex() if bank.shape.is_complex else rows
         before, out = self.steps, bank.feed(rows, wanted)
@@ -437,17 +376,16 @@ class Estimator(Plugin):
         self._bank, self._shortcut, self._known = bank, None, known
 
 
-def _names(known: Mapping[str, Labels]) -> Labels | None:
-    return known["x"] if "x" in known and not are_positions(known["x"]) else None
-
-
 def _saved_labels(header: dict[str, Any]) -> dict[str, Labels]:
-    known = {key: tuple(value) for key, value in header.get("labels", {}).items()}
-    names, stream = header["names"], header["attachments"].get("stream")
-    if not names and header["shape"] and isinstance(stream, dict):
-        # A stream's state of the first release has its names only here.
-        names = stream.get("parameters", [])[: header["shape"]["n"]]
-    return known | {"x": tuple(names)} if names else known
+    known = {key: as_labels(value) for key, value in header.get("labels", {}).items()}
+    if labels.regressor_names(known) or not header["shape"]:
+        return known
+    # The first release has only `names`, and in a stream's state only the stream's own list.
+    names, stream, n = header["names"], header["attachments"].get("stream"), header["shape"]["n"]
+    if not names and isinstance(stream, dict):
+        names = stream.get("parameters")
+    is_named = isinstance(names, list | tuple) and len(names) >= n
+    return known | {"x": tuple(map(str, names[:n]))} if is_named else known
 
 
 def _first(stack: Any) -> Any:

@@ -38,13 +38,24 @@ class Labelled:
         return replace(self, values=self.values[:, None], columns=(self.name,))
 
 
+class _Number(str):
+    """A label that was an integer."""
+
+
 def as_labels(labels: Iterable[Any]) -> Labels:
-    return tuple(map(str, labels))
+    return tuple(
+        _Number(k) if type(k) is int or isinstance(k, np.integer) else str(k) for k in labels
+    )
 
 
 def are_positions(labels: Labels) -> bool:
     """Are these just the 0, 1, … that pandas gives to what has no labels?"""
-    return all(label == str(i) for i, label in enumerate(labels))
+    return all(isinstance(label, _Number) and label == str(i) for i, label in enumerate(labels))
+
+
+def labels_as_json(labels: Labels) -> list[int | str]:
+    """What `as_labels` reads back."""
+    return [int(label) if isinstance(label, _Number) else label for label in labels]
 
 
 def has_labels(value: Any) -> bool:
@@ -72,7 +83,7 @@ def read(value: Any, name: str) -> Labelled:
     if is_pandas(value):
         if value.ndim == 2:
             return Labelled(to_numbers(value, name), as_labels(value.columns), value.index)
-        title = None if value.name is None else str(value.name)
+        title = None if value.name is None else as_labels([value.name])[0]
         return Labelled(to_numbers(value, name), index=value.index, name=title)
     if isinstance(value, Mapping):
         return _from_columns(value, name)

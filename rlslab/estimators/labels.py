@@ -44,7 +44,12 @@ def match_rows(given: dict[str, Any], known: Mapping[str, Labels]) -> Matched:
             read[name] = ordered(read[name], y.columns, name, "y has")
     inputs = given | {name: item.values for name, item in read.items()}
     if in_lists:
-        inputs |= _row_by_row({name: inputs[name] for name in given if name in in_lists}, known)
+        lists = {name: inputs[name] for name in given if name in in_lists}
+        if y and y.columns and len(y.columns) > 1 and not are_positions(y.columns):
+            # The components of each block must follow y wherever they are labelled.
+            for name in (name for name in ("y", *_NOISE) if name in read and read[name].columns):
+                lists[name] = [dict(zip(y.columns, row, strict=False)) for row in inputs[name]]
+        inputs |= _row_by_row({name: lists[name] for name in given if name in lists}, known)
     return Matched(inputs, known, index)
 
 
@@ -65,6 +70,11 @@ def match_regressors(x: Any, known: Mapping[str, Labels], n: int) -> np.ndarray:
     return _in_known_order(
         item.as_record() if is_row else item.as_column(), "x", dict(known)
     ).values
+
+
+def regressor_names(known: Mapping[str, Labels]) -> Labels | None:
+    """The known labels of x, unless they are only positions."""
+    return known["x"] if "x" in known and not are_positions(known["x"]) else None
 
 
 def order_of(labels: Labels, wanted: Labels, name: str, owner: str) -> list[int]:
@@ -147,6 +157,7 @@ def _one_step(given: dict[str, Any], known: dict[str, Labels]) -> dict[str, np.n
         if frames.is_list_of_labelled(given[name]):
             given = given | _row_by_row({name: given[name]}, known)
     read = _read(given)
+    _refuse_another_row(read)
     for name, item in read.items():
         if name in _COLUMNS_ARE_KEPT:
             read[name] = _in_known_order(item.as_record(), name, known)
@@ -155,6 +166,19 @@ def _one_step(given: dict[str, Any], known: dict[str, Labels]) -> dict[str, np.n
     if "x" not in read or read["x"].values.ndim == 2:
         _match_components(read, known)
     return {name: item.values for name, item in read.items()}
+
+
+def _refuse_another_row(read: dict[str, Labelled]) -> None:
+    """Beside a frame of one row. Text may name a column, and 0 may be no label at all."""
+    if "x" in read and read["x"].values.ndim == 2:
+        single = {k: i.index for k, i in read.items() if i.index is not None and len(i.index) == 1}
+        frames.shared_index(
+            {
+                name: index
+                for name, index in single.items()
+                if not isinstance(index[0], str) and not are_positions(as_labels(index))
+            }
+        )
 
 
 def _by_component(item: Labelled, name: str) -> Labelled:

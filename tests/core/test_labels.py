@@ -311,3 +311,35 @@ def test_a_zero_row_and_column_leave_a_component_out():
     assert_allclose(estimator.stderr**2, P.diagonal() * (residuals @ whole @ residuals) / (30 - 3))
     with pytest.raises(InputError, match="noise_cov is not positive definite"):
         estimator.update(X[:4], Y[:4], noise_cov=matrix)
+
+
+def test_text_that_looks_like_positions_still_names_the_columns():
+    estimator = RLS()
+    estimator.run(FRAME.set_axis(list("012"), axis=1), Y)
+    assert pickle.loads(pickle.dumps(estimator)).names == ("0", "1", "2")
+
+
+def test_a_frame_of_one_row_needs_the_y_of_that_row():
+    y = pd.Series(Y)
+    assert RLS().update(FRAME[3:4], y[3:4]) == Y[3]
+    with pytest.raises(InputError, match="different indexes"):
+        RLS().update(FRAME[3:4], y[4:5])
+
+
+def test_a_list_of_labelled_weights_follows_the_columns_of_y():
+    y = pd.DataFrame(Y.reshape(20, 2), columns=["p", "q"])
+    trace = WRLS(p0=np.inf).run(X.reshape(20, 2, 3), y, weights=[{"q": 0, "p": 1}] * 20)
+    assert_allclose(trace.theta[-1], np.linalg.lstsq(X[::2], Y[::2])[0])
+
+
+def test_refused_rows_leave_the_order_of_a_prior_alone():
+    estimator = RLS(theta0={"a": 1, "b": 2, "c": 3})
+    with pytest.raises(InputError, match="infinite"):
+        estimator.run(FRAME[list("cba")], np.full(40, np.inf))
+    assert estimator.run(X, Y).names == ("a", "b", "c")
+
+
+def test_a_warning_points_at_the_caller():
+    with pytest.warns(rlslab.WindupWarning) as caught:
+        RLS(lam=0.9).run(np.ones((400, 2)), np.ones(400))
+    assert caught[0].filename == __file__
