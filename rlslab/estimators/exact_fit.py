@@ -26,10 +26,10 @@ def leaves_only_rounding(
     rows: Rows, theta: np.ndarray, innovation: np.ndarray, variance: np.ndarray
 ) -> bool:
     """For one trial and its last θ: is the fit exact, with no bias of a prior in the residuals?"""
-    seen = ~(np.isnan(rows.y) | np.isnan(rows.x).any(axis=3))
-    x, y, known = rows.x[seen], rows.y[seen], (variance > 0) & (variance < np.inf)
+    known = (variance > 0) & (variance < np.inf)
     with np.errstate(all="ignore"):
-        size = (abs(x) @ abs(theta[: x.shape[1]])).max(initial=0)
-        errors = abs(innovation[known] / size) ** 2
+        sizes = abs(rows.x).reshape(rows.y.size, -1) @ abs(theta[: rows.shape.n])
+        seen = ~np.isnan(sizes.reshape(rows.y.shape) + rows.y)
+        errors = abs(innovation[known] / sizes[seen.ravel()].max(initial=0)) ** 2
         is_small = (errors / variance[known]).sum() < (_SMALL**2 / variance[known]).sum()
-    return bool(is_small) and fits_exactly(x, y)
+    return bool(is_small) and fits_exactly(rows.x[seen], rows.y[seen])
