@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench
+.PHONY: run test lint bench conf
 
 run: $(VENV)/installed-base
 	$(BIN)/python -m rlslab estimator=ivrls lambda=0.99
@@ -19,9 +19,12 @@ lint: $(VENV)/installed-dev
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks $(SECTIONS)
 
+conf: $(VENV)/installed-base
+	$(BIN)/python -m rlslab.cli.hydra_adapter.conf_files
+
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))' || \
-		{ echo "rlslab needs Python 3.11 to 3.13. Name one, as in: make run PYTHON=python3.13"; exit 1; }
+	@$(PYTHON) -c 'import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 14))' || \
+		{ echo "rlslab needs Python 3.11 to 3.14. Name one, as in: make run PYTHON=python3.13"; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python

@@ -7,7 +7,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 lambda: 1.0          # forgetting factor in (0, 1], or best to search for it
-p0: null             # initial covariance; 1e4 in simulations, inf on files
+p0: null             # initial covariance; by default the estimator's own, and inf on files
 steps: 2000          # steps of a simulated trial
 trials: 100          # Monte Carlo trials
 seed: 0              # decides the data of every trial
@@ -22,6 +22,8 @@ export: false        # add the figures of a report as PDF and PNG
 
 hydra:
   output_subdir: null
+  sweeper:
+    params: {}
   job:
     name: rlslab
     chdir: false

@@ -1,11 +1,13 @@
 """A laboratory for recursive estimation."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rlslab import settings
 from rlslab.analysis.residuals import cusum, cusum_squares, recursive_residuals, whiteness
 from rlslab.data import Measured, Recording, Samples, Simulation, make_data
+from rlslab.data.arrays import from_arrays
+from rlslab.data.frame import from_frame
 from rlslab.errors import DivergenceError, InputError, RlslabError, WindupWarning
 from rlslab.estimators import (
     ELS,
@@ -34,8 +36,27 @@ from rlslab.runner import run
 
 __version__ = "0.1.0"
 
-# These need scikit-learn or pandas, which a plain `import rlslab` should not pay for.
-_LAZY = {"RecursiveRegressor": "rlslab.sklearn", "load_results": "rlslab.tracking"}
+# These need scikit-learn, pandas or Hydra, which a plain `import rlslab` should not pay for.
+_LAZY = {
+    "Comparison": "rlslab.lab.comparison",
+    "RecursiveRegressor": "rlslab.sklearn",
+    "compare": "rlslab.lab.compare",
+    "load_comparison": "rlslab.lab.stored",
+    "load_results": "rlslab.tracking",
+    "reproduce": "rlslab.lab.reproduce",
+    "run_study": "rlslab.cli.hydra_adapter.studies",
+    "stream": "rlslab.streaming.stream",
+}
+
+if TYPE_CHECKING:
+    from rlslab.cli.hydra_adapter.studies import run_study as run_study
+    from rlslab.lab.compare import compare as compare
+    from rlslab.lab.comparison import Comparison as Comparison
+    from rlslab.lab.reproduce import reproduce as reproduce
+    from rlslab.lab.stored import load_comparison as load_comparison
+    from rlslab.sklearn import RecursiveRegressor as RecursiveRegressor
+    from rlslab.streaming.stream import stream as stream
+    from rlslab.tracking import load_results as load_results
 
 __all__ = [
     "ELS",
@@ -67,6 +88,8 @@ __all__ = [
     "cusum",
     "cusum_squares",
     "forgetting",
+    "from_arrays",
+    "from_frame",
     "load",
     "load_plugin_file",
     "make_data",

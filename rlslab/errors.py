@@ -3,9 +3,14 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from rlslab.keys import in_callers_terms
+
 
 class RlslabError(Exception):
     """A problem that the user can mend; commands print it without a traceback."""
+
+    def __init__(self, *parts: object) -> None:
+        super().__init__(*(in_callers_terms(p) if isinstance(p, str) else p for p in parts))
 
 
 class InputError(RlslabError, ValueError):

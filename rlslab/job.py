@@ -1,17 +1,18 @@
-"""A run that has been checked and is ready to start."""
+"""From a `RunSpec` to its plugins, and from those to a run that is ready to start."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from rlslab import registry
-from rlslab.data.base import Chunk, DataSource, Description, Recording, Simulation, make_data
+from rlslab.data.base import Chunk, DataSource, Description, Recording, Simulation
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
 from rlslab.estimators.rows import Rows, refuse_infinity
 from rlslab.result import RunSpec
-from rlslab.settings import integer
+from rlslab.settings import Plugin, integer
 
 SIZES = {
     "steps": integer(2000, "", at_least=1, at_most=10**12),
@@ -21,11 +22,19 @@ SIZES = {
 
 
 @dataclass(frozen=True)
-class Job:
+class Setup:
+    """A run's plugins, with their settings checked. No file has been read."""
+
     spec: RunSpec
     """With every setting filled in."""
     estimator: Estimator
     data: DataSource
+
+
+@dataclass(frozen=True)
+class Job(Setup):
+    """A run that has been checked against its data."""
+
     description: Description
     steps: int
     trials: int
@@ -35,24 +44,37 @@ class Job:
     def chunks(self, trials: range, length: int) -> Iterator[Chunk]:
         if isinstance(self.data, Simulation):
             return self.data.chunks(self.steps, self.spec.seed, trials, length)
-        rows, starts = self.fitted_rows, range(0, self.steps, length)
-        assert rows is not None
-        return (Chunk(rows.during(slice(start, start + length)), None) for start in starts)
+        assert self.fitted_rows is not None and self.recording is not None
+        rows, theta = self.fitted_rows, self.recording.samples.theta
+        if theta is not None:
+            theta = np.broadcast_to(theta, (1, len(self.recording.samples.y), rows.shape.n))
+        parts = (slice(at, min(at + length, self.steps)) for at in range(0, self.steps, length))
+        return (Chunk(rows.during(p), None if theta is None else theta[:, p].copy()) for p in parts)
 
 
-def prepare(spec: RunSpec) -> Job:
-    """Check everything, and read any file, without computing or compiling."""
-    data = make_data(spec.data, **spec.data_settings)
+def set_up(spec: RunSpec) -> Setup:
+    data = _made(spec, "data", spec.data_settings)
     settings = dict(spec.estimator_settings)
-    plugin = registry.find("estimator", spec.estimator)
-    if plugin.starts_exactly and "p0" in plugin.declared():
+    plugin = plugin_class(spec, "estimator")
+    # Measured data get the exact start, from every estimator that has one.
+    if data.default_p0 is not None and plugin.starts_exactly and "p0" in plugin.declared():
         settings.setdefault("p0", data.default_p0)
-    estimator = plugin(**settings)
-    steps, trials, seed = (s.checked(getattr(spec, key), key) or 0 for key, s in SIZES.items())
-    filled = RunSpec(
-        spec.estimator, spec.data, {**estimator.settings}, {**data.settings}, steps, trials, seed
+    estimator = _made(spec, "estimator", settings)
+    sizes: dict[str, Any] = {k: item.checked(getattr(spec, k), k) for k, item in SIZES.items()}
+    filled = replace(
+        spec,
+        estimator_settings=dict(estimator.settings),
+        data_settings=dict(data.settings),
+        **sizes,
     )
-    filled = replace(filled, revision=spec.revision)
+    return Setup(filled, estimator, data)
+
+
+def prepare(spec: RunSpec | Setup) -> Job:
+    """Check everything, and read any file, without computing or compiling."""
+    setup = set_up(spec) if isinstance(spec, RunSpec) else spec
+    spec, data = setup.spec, setup.data
+    steps, trials = spec.steps, spec.trials
     recording = rows = None
     if isinstance(data, Simulation):
         description = data.describe(steps)
@@ -62,10 +84,23 @@ def prepare(spec: RunSpec) -> Job:
         steps, trials = rows.steps, 1
         offers = recording.samples.offers
         description = Description(recording.names, rows.shape, offers, recording.arx)
-    estimator = estimator.prepared_for(description.shape, description.offers, description.arx)
+    estimator = setup.estimator.prepared_for(description.shape, description.offers, description.arx)
     estimator.name_regressors(description.names)
     estimator.revision = spec.revision
-    return Job(filled, estimator, data, description, steps, trials, recording, rows)
+    return Job(spec, estimator, data, description, steps, trials, recording, rows)
+
+
+def plugin_class(spec: RunSpec, kind: str) -> Any:
+    """The class of the spec's estimator or data."""
+    instance = spec.instance(kind)
+    return registry.find(kind, getattr(spec, kind)) if instance is None else type(instance)
+
+
+def _made(spec: RunSpec, kind: str, settings: Mapping[str, Any]) -> Any:
+    instance: Plugin | None = spec.instance(kind)
+    return (
+        plugin_class(spec, kind)(**settings) if instance is None else instance.replace(**settings)
+    )
 
 
 def _fitted_rows(recording: Recording) -> Rows:

@@ -46,6 +46,11 @@ def plugins(kind: str) -> dict[str, type[Plugin]]:
     return dict(sorted(_plugins[kind].items()))
 
 
+def get(kind: str, name: str) -> type[Plugin] | None:
+    """The class registered under `name`, if there is one."""
+    return _plugins[kind].get(name) or plugins(kind).get(name)
+
+
 def broken_plugins() -> dict[str, str]:
     """Installed plugins that failed to import, each with its error."""
     _load_entry_points()
@@ -54,12 +59,11 @@ def broken_plugins() -> dict[str, str]:
 
 def find(kind: str, name: str) -> Any:
     """The class registered under `name`."""
-    known = _plugins[kind] if name in _plugins[kind] else plugins(kind)
-    if name in known:
-        return known[name]
+    if plugin := get(kind, name):
+        return plugin
     if name in _broken:
         raise InputError(f"Plugin '{name}' is broken ({_broken[name]}). Mend or uninstall it.")
-    raise InputError(f"There is no {kind} named '{name}'. {suggest(name, known)}")
+    raise InputError(f"There is no {kind} named '{name}'. {suggest(name, plugins(kind))}")
 
 
 def load_plugin_file(path: str | Path) -> None:

@@ -1,11 +1,20 @@
 """What a run is asked to do, and what it found. Both are plain data."""
 
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
+from rlslab import keys
+from rlslab.errors import InputError
 from rlslab.estimators.base import REVISION
+from rlslab.estimators.coefficients import coefficient_table
+from rlslab.settings import Plugin
+
+if TYPE_CHECKING:
+    import matplotlib.figure
+    import pandas as pd
 
 METRICS = (
     "param_error",
@@ -19,23 +28,96 @@ METRICS = (
 )
 
 
-@dataclass(frozen=True)
+class _InstanceName(str):
+    """The name of a plugin that was given as an instance. Only the name is copied or stored."""
+
+    instance: Plugin
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str(self),)
+
+
+@dataclass(frozen=True, init=False)
 class RunSpec:
     """Everything but code and files that decides a run's numbers.
 
-    Settings that are left out take their defaults. λ and P0 are the estimator's settings
-    `lam` and `p0`. Measured data ignore `steps`, `trials` and `seed`.
+    Parameters
+    ----------
+    estimator : str or Estimator
+        A registered name, or an instance whose settings are used. Its state is not.
+    data : str or data source
+        A registered name, or what `make_data`, `from_frame` or `from_arrays` returned.
+    estimator_settings, data_settings : dict
+        Settings under their Python names, such as `lam`. They win over those of an instance,
+        and those that are left out take their defaults.
+    steps, trials, seed : int
+        The size of a simulation, and what decides its data. Measured data ignore them.
+    revision : int
+        The revision of the built-in methods. A stored run keeps the one that computed it.
     """
 
-    estimator: str = "rls"
-    data: str = "arx"
-    estimator_settings: dict[str, Any] = field(default_factory=dict)
-    data_settings: dict[str, Any] = field(default_factory=dict)
-    steps: int = 2000
-    trials: int = 100
-    seed: int = 0
-    revision: int = REVISION
-    """Of the built-in methods. A stored run keeps the one that computed it."""
+    estimator: str
+    data: str
+    estimator_settings: dict[str, Any]
+    data_settings: dict[str, Any]
+    steps: int
+    trials: int
+    seed: int
+    revision: int
+
+    def __init__(
+        self,
+        estimator: str | Plugin = "rls",
+        data: str | Plugin = "arx",
+        estimator_settings: Mapping[str, Any] | None = None,
+        data_settings: Mapping[str, Any] | None = None,
+        steps: int = 2000,
+        trials: int = 100,
+        seed: int = 0,
+        revision: int = REVISION,
+    ) -> None:
+        vars(self).update(
+            estimator=plugin_name("estimator", estimator),
+            data=plugin_name("data", data),
+            estimator_settings={**getattr(estimator, "settings", {}), **(estimator_settings or {})},
+            data_settings={**getattr(data, "settings", {}), **(data_settings or {})},
+            steps=steps,
+            trials=trials,
+            seed=seed,
+            revision=revision,
+        )
+
+    def instance(self, kind: str) -> Plugin | None:
+        """The "estimator" or the "data", if it was given as an instance."""
+        return getattr(getattr(self, kind), "instance", None)
+
+    def value_of(self, key: str) -> Any:
+        """A setting by its key on the command line; None if the spec does not have it."""
+        kind, name = keys.setting_of(key)
+        return getattr(self, f"{kind}_settings").get(name)
+
+    def with_value(self, key: str, value: Any) -> Self:
+        """A copy with one setting changed, by its key on the command line."""
+        kind, name = keys.setting_of(key)
+        settings: Any = {**getattr(self, f"{kind}_settings"), name: value}
+        return replace(self, **{f"{kind}_settings": settings})
+
+
+def plugin_name(kind: str, plugin: Any) -> str:
+    """The name of an estimator or of data, which may be given as an instance."""
+    if isinstance(plugin, str):
+        return plugin
+    if not isinstance(plugin, Plugin) or plugin.kind != kind:
+        remedy = {
+            "estimator": "Give its name, or an instance such as rlslab.RLS(lam=0.99)",
+            "data": "Give a name, or wrap your own with rlslab.from_frame or rlslab.from_arrays",
+        }
+        what = f"The class {plugin.__name__}" if isinstance(plugin, type) else type(plugin).__name__
+        raise InputError(f"{what} cannot be the {kind}. {remedy[kind]}.")
+    # An unregistered subclass must not pass for the plugin whose name it inherits.
+    name = _InstanceName(vars(type(plugin)).get("name") or type(plugin).__name__)
+    name.instance = plugin
+    return name
 
 
 @dataclass(frozen=True)
@@ -47,7 +129,7 @@ class Note:
     is_warning: bool = True
 
 
-@dataclass
+@dataclass(repr=False)
 class Result:
     """A run's findings. In arrays NaN marks a value that does not exist."""
 
@@ -104,3 +186,37 @@ class Result:
     notes: list[Note] = field(default_factory=list)
     seconds_per_sample: float | None = None
     """The estimator's own time for one step of one trial, compiling aside."""
+
+    def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
+        """The final estimates with their standard errors and intervals, by parameter.
+
+        Parameters
+        ----------
+        level : float
+            The share of such intervals that hold the true value.
+        """
+        table = coefficient_table(self.names, self.theta, self.stderr, level)
+        return table if self.truth is None else table.assign(truth=self.truth)
+
+    def plot(self, figure: str | None = None) -> "matplotlib.figure.Figure":
+        """Draw one of the figures of the run's report with Matplotlib.
+
+        Parameters
+        ----------
+        figure : str, optional
+            "estimates" (the default), "error", "innovations", "gain", "cusum", "output", …. A
+            name that does not apply is refused with a list of those that do.
+        """
+        from rlslab.report.plots import plot_result
+
+        return plot_result(self, figure)
+
+    def __repr__(self) -> str:
+        from rlslab.report.summary import summary_of
+
+        return summary_of(self).as_text()
+
+    def _repr_html_(self) -> str:
+        from rlslab.report.summary import summary_of
+
+        return summary_of(self).as_html()

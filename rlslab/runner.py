@@ -42,7 +42,7 @@ def run(
     standard errors and innovations of every row, in consecutive frames.
     """
     job = spec if isinstance(spec, Job) else prepare(spec)
-    threads = _THREADS.checked(threads, "threads") or available_threads()
+    threads = checked_threads(threads) or available_threads()
     timeline = Timeline(job.steps)
     experiment = Experiment(job, timeline, progress)
     totals = Totals(timeline, 1 + experiment.bank.shape.is_complex)
@@ -61,6 +61,10 @@ def run(
             _trace_rows(job, job.recording, result, experiment.length, on_rows)
         result.notes += Adviser(job.estimator, job.description, evidence, result).notes()
     return result
+
+
+def checked_threads(threads: int | None) -> int | None:
+    return _THREADS.checked(threads, "threads")
 
 
 def _finite(values: dict[str, float]) -> dict[str, float | None]:

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar, overload
 
 import numpy as np
 
+from rlslab import keys
 from rlslab.errors import InputError, suggest
 
 T = TypeVar("T")
@@ -31,6 +32,7 @@ class Setting(Generic[T]):
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
+        keys.setting_names.add(name)
 
     @overload
     def __get__(self, plugin: None, owner: type) -> Self: ...
@@ -96,9 +98,13 @@ class Plugin:
         return (cls.__doc__ or "").strip().split("\n")[0]
 
     @classmethod
+    def is_built_in(cls) -> bool:
+        return cls.__module__.partition(".")[0] == "rlslab"
+
+    @classmethod
     def label(cls, key: str) -> str:
         """A setting's name in messages, as it is spelled on the command line."""
-        return f"{cls.kind}.{key}"
+        return keys.key_of(cls.kind, key)
 
     @property
     def settings(self) -> Mapping[str, Any]:

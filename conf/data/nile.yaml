@@ -1,3 +1,2 @@
-# The plugin declares the settings: see `python -m rlslab list nile`.
-defaults:
-  - /declared/data/nile@_global_
+# The yearly flow of the Nile at Aswan, 1871 to 1970, as a level in noise.
+name: nile

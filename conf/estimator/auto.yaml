@@ -1,3 +1,6 @@
-# The plugin declares the settings: see `python -m rlslab list auto`.
-defaults:
-  - /declared/estimator/auto@_global_
+# Needs no λ: a bank of windup-proof estimators, mixed by how well they predict.
+name: auto
+theta0: 0       # initial estimate: one number, or one for each parameter
+p0: ${p0}       # initial covariance: a number, a diagonal or a matrix; inf is the exact start
+members: 18     # how many estimators are mixed
+longest: 30000  # the longest finite memory, in steps

@@ -1,3 +1,5 @@
-# The plugin declares the settings: see `python -m rlslab list directional`.
-defaults:
-  - /declared/estimator/directional@_global_
+# Forgets only along the regressor, so an idle plant cannot wind it up.
+name: directional
+theta0: 0       # initial estimate: one number, or one for each parameter
+lam: ${lambda}  # forgetting factor λ
+p0: ${p0}       # initial covariance: a number, a diagonal or a matrix; inf is the exact start

@@ -1,3 +1,8 @@
-# The plugin declares the settings: see `python -m rlslab list kalman`.
-defaults:
-  - /declared/estimator/kalman@_global_
+# The Kalman filter for parameters that stand still or follow a random walk.
+name: kalman
+theta0: 0       # initial estimate: one number, or one for each parameter
+lam: ${lambda}  # forgetting factor λ
+p0: ${p0}       # initial covariance: a number, a diagonal or a matrix; inf is the exact start
+q: 0            # covariance Q of a step of θ's random walk
+r: 1            # noise covariance R, where the data give none
+r_scale: 1      # factor on R from either source, to see what a wrong R does

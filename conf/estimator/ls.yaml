@@ -1,3 +1,6 @@
-# The plugin declares the settings: see `python -m rlslab list ls`.
-defaults:
-  - /declared/estimator/ls@_global_
+# Batch least squares: keeps the data, and solves from scratch by QR.
+name: ls
+theta0: 0          # initial estimate: one number, or one for each parameter
+lam: ${lambda}     # forgetting factor λ
+p0: ${p0}          # initial covariance: a number, a diagonal or a matrix; inf is the exact start
+refit_every: null  # steps between refits; by default, whenever the data have grown by 5%

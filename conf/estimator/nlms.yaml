@@ -1,3 +1,5 @@
-# The plugin declares the settings: see `python -m rlslab list nlms`.
-defaults:
-  - /declared/estimator/nlms@_global_
+# Normalised least mean squares: the O(n) baseline, with no P.
+name: nlms
+theta0: 0  # initial estimate: one number, or one for each parameter
+mu: 0.1    # step size μ
+eps: 1e-6  # ε, which keeps the step finite when x is 0

@@ -1,3 +1,6 @@
-# The plugin declares the settings: see `python -m rlslab list rls`.
-defaults:
-  - /declared/estimator/rls@_global_
+# Recursive least squares with exponential forgetting.
+name: rls
+theta0: 0       # initial estimate: one number, or one for each parameter
+lam: ${lambda}  # forgetting factor λ
+p0: ${p0}       # initial covariance: a number, a diagonal or a matrix; inf is the exact start
+form: auto      # numerical form; auto is ud, or qr when p0 is inf (auto, textbook, ud, qr)

@@ -1,3 +1,7 @@
-# The plugin declares the settings: see `python -m rlslab list robust`.
-defaults:
-  - /declared/estimator/robust@_global_
+# Least squares with Huber's weights, so that a spike cannot throw it.
+name: robust
+theta0: 0         # initial estimate: one number, or one for each parameter
+lam: ${lambda}    # forgetting factor λ
+p0: ${p0}         # initial covariance: a number, a diagonal or a matrix; inf is the exact start
+threshold: 1.345  # Huber's threshold, in standard deviations
+span: 51          # how many innovations the median takes

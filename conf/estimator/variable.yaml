@@ -1,3 +1,7 @@
-# The plugin declares the settings: see `python -m rlslab list variable`.
-defaults:
-  - /declared/estimator/variable@_global_
+# Forgets faster while the innovations are larger than usual.
+name: variable
+theta0: 0       # initial estimate: one number, or one for each parameter
+lam: ${lambda}  # forgetting factor λ while all is calm
+p0: ${p0}       # initial covariance: a number, a diagonal or a matrix; inf is the exact start
+lam_min: 0.8    # the floor under λ
+threshold: 2.5  # λ falls once recent squares exceed the usual by this

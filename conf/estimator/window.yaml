@@ -1,3 +1,5 @@
-# The plugin declares the settings: see `python -m rlslab list window`.
-defaults:
-  - /declared/estimator/window@_global_
+# Exact least squares on the last `window` steps.
+name: window
+theta0: 0    # initial estimate: one number, or one for each parameter
+p0: ${p0}    # initial covariance: a number, a diagonal or a matrix; inf is the exact start
+window: 200  # how many steps it remembers

@@ -1,3 +1,6 @@
-# The plugin declares the settings: see `python -m rlslab list wrls`.
-defaults:
-  - /declared/estimator/wrls@_global_
+# Weighted recursive least squares, for real or complex blocks.
+name: wrls
+theta0: 0       # initial estimate: one number, or one for each parameter
+lam: ${lambda}  # forgetting factor λ
+p0: ${p0}       # initial covariance: a number, a diagonal or a matrix; inf is the exact start
+form: auto      # numerical form; auto is riccati, or information when p0 is inf (auto, information, riccati)

@@ -12,18 +12,13 @@ from importlib import import_module, metadata
 
 from rlslab.cli.terminal import Screen, Terminal
 from rlslab.errors import InputError, RlslabError, suggest
+from rlslab.keys import messages_with_keys
 from rlslab.tracking.address import without_credentials
 
 INTERRUPTED = 130
 
 # Each command's module is imported only when it is called, which keeps the others quick.
-_COMMANDS = {
-    "list": ("listing", "show_list"),
-    "check": ("listing", "check"),
-    "report": ("stored", "report"),
-    "ui": ("stored", "ui"),
-}
-_WITH_OWN_OUTPUT = ("stream", "reproduce")
+_COMMANDS = {"list": "listing", **{n: n for n in ("check", "report", "ui", "stream", "reproduce")}}
 
 
 def entry_point() -> int:
@@ -44,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # θ and λ must not stop a terminal that cannot show them.
         sys.stdout.reconfigure(errors="replace")
     try:
-        with _terminating_as_interrupt():
+        with _terminating_as_interrupt(), messages_with_keys():
             return _dispatch(arguments)
     except RlslabError as error:
         _complain(f"Error: {error}")
@@ -64,27 +59,23 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _dispatch(arguments: list[str]) -> int:
     name, rest = (arguments[0], arguments[1:]) if arguments else ("", [])
-    if name in _WITH_OWN_OUTPUT:
-        from rlslab.cli.execute import plugins_blamed
-
-        with plugins_blamed():
-            return import_module(f"rlslab.cli.{name}").main(rest)
     terminal = Terminal()
     if name == "--version":
         terminal.out.line(f"rlslab {metadata.version('rlslab')}")
         return 0
-    if name == "help" or {"-h", "--help"} & set(arguments):
-        module, function, rest = "listing", "show_help", arguments
+    wants_help = name == "help" or {"-h", "--help"} & set(arguments)
+    if wants_help and name not in ("stream", "reproduce"):
+        module, rest = "usage", arguments
     elif name in _COMMANDS:
-        module, function = _COMMANDS[name]
+        module = _COMMANDS[name]
     elif name.isidentifier() and not (rest and rest[0].startswith("=")):
-        offer = suggest(name, [*_COMMANDS, *_WITH_OWN_OUTPUT])
+        offer = suggest(name, _COMMANDS)
         raise InputError(f"There is no command '{name}'. {offer} A setting is written key=value.")
     else:
-        module, function, rest = "run", "run", arguments
+        module, rest = "run", arguments
     # Whatever a plugin or a library prints must not mix with the results.
     with redirect_stdout(sys.stderr):
-        return getattr(import_module(f"rlslab.cli.{module}"), function)(rest, terminal)
+        return import_module(f"rlslab.cli.commands.{module}").main(rest, terminal)
 
 
 def _complain(message: str) -> None:

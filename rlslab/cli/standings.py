@@ -3,12 +3,12 @@
 import math
 from collections import defaultdict
 
-from rlslab.cli.search import Search
 from rlslab.cli.terminal import Screen
+from rlslab.lab.comparison import Comparison
+from rlslab.lab.search import Search
 from rlslab.report import text
 from rlslab.report.naming import spelled
-from rlslab.report.ranking import Entry, Ranking, rank
-from rlslab.tracking.record import Sweep
+from rlslab.report.ranking import Entry, Ranking
 
 MOST_ROWS = 40
 MOST_TABLES = 12
@@ -17,12 +17,12 @@ BAR_WIDTH = 30
 HELD_OUT = ("holdout_simulation_fit", "holdout_prediction_fit")
 
 
-def show_standings(screen: Screen, sweep: Sweep) -> None:
+def show_standings(screen: Screen, found: Comparison) -> None:
+    sweep, rankings = found.sweep, found.rankings
     if sweep.title:
         screen.say(sweep.title, "bold")
     if sweep.question:
         screen.say(sweep.question)
-    rankings = rank(sweep.records)
     if len(rankings) > 1 and all(len(ranking.entries) == 1 for ranking in rankings):
         _show_scenarios(screen, rankings)
         return
@@ -39,11 +39,11 @@ def show_standings(screen: Screen, sweep: Sweep) -> None:
         screen.say(f"\nThe report has {len(rankings) - MOST_TABLES} more tables.")
 
 
-def show_failures(screen: Screen, sweep: Sweep) -> None:
+def show_failures(screen: Screen, found: Comparison) -> None:
     """Each message once, with the runs that it stopped."""
     stopped = defaultdict(list)
-    failures = any(record.result.status == "failed" for record in sweep.records)
-    rankings = rank(sweep.records) if failures else []
+    failures = any(record.result.status == "failed" for record in found.records)
+    rankings = found.rankings if failures else []
     for ranking in rankings:
         where = f" on {ranking.scenario}" if len(rankings) > 1 else ""
         for entry in ranking.entries:
@@ -56,7 +56,7 @@ def show_failures(screen: Screen, sweep: Sweep) -> None:
 
 
 def show_curve(screen: Screen, search: Search) -> None:
-    """The error against λ, with bars on a logarithmic scale."""
+    """The error against the searched setting, with bars on a logarithmic scale."""
     scores = [entry.score for entry in search.entries if entry.score]
     low, high = min(scores, default=1.0), max(scores, default=1.0)
     rows = []
@@ -64,8 +64,9 @@ def show_curve(screen: Screen, search: Search) -> None:
         share = math.log(entry.score / low, high / low) if entry.score and high > low else 0
         bar = "" if entry.score is None else "#" * (1 + round(share * (BAR_WIDTH - 1)))
         remark = "best" if entry.record is search.best else _trouble(entry)
-        rows.append((spelled(search.lam(entry)), text.number(entry.score, 5), f"{bar} {remark}"))
-    screen.table(("lambda", search.metric, ""), rows, "lrl")
+        value = spelled(search.value(entry.record))
+        rows.append((value, text.number(entry.score, 5), f"{bar} {remark}"))
+    screen.table((search.key, search.metric, ""), rows, "lrl")
 
 
 def _show_ranking(screen: Screen, ranking: Ranking) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rlslab import registry
 from rlslab.cli.terminal import Screen
+from rlslab.keys import key_of
 from rlslab.report.naming import spelled
 from rlslab.report.text import counted, number, shortened
 from rlslab.result import Note, Result
@@ -68,7 +69,7 @@ def _with_changes(kind: str, name: str, settings: Mapping[str, Any]) -> str:
     """A plugin's name, with λ and the settings that are not at their defaults."""
     declared = registry.find(kind, name).declared()
     changes = [
-        f"{'lambda' if key == 'lam' else key}={shortened(spelled(value), 30)}"
+        f"{key_of(kind, key).rpartition('.')[2]}={shortened(spelled(value), 30)}"
         for key, value in settings.items()
         if key == "lam" or value != declared[key].checked(declared[key].default, key)
     ]

@@ -4,7 +4,7 @@ import re
 import sys
 import textwrap
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TextIO
 
@@ -12,9 +12,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from rlslab import kernels
+from rlslab.progress import Progress, progress_bar
+
 # A name from a file must not move the cursor or recolour the screen.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
-_PATIENCE_SECONDS = 0.4
 _PIPE_WIDTH = 1000
 
 
@@ -75,57 +77,20 @@ class Terminal:
         self.err.say(message, "yellow")
 
     @contextmanager
-    def progress(self, what: str, counted: bool = False) -> Iterator[Callable[[int, int], None]]:
-        """Yields `update(done, total)`. The bar appears only on a terminal, and on long work."""
-        if not self.err.is_terminal:
-            yield lambda done, total: None
-            return
-        from rich import progress as bars
+    def working(self, what: str, counted: bool = False) -> Iterator[Progress]:
+        """Long work gets a progress bar, and two lines however many kernels it compiles."""
+        times: list[float] = []
 
-        amount = bars.MofNCompleteColumn() if counted else bars.TaskProgressColumn()
-        columns = bars.TextColumn(what, markup=False), bars.BarColumn(), amount
-        bar = bars.Progress(
-            *columns,
-            bars.TimeRemainingColumn(),
-            console=self.err.console,
-            transient=True,
-            redirect_stdout=False,
-            refresh_per_second=4,
-        )
-        task, start = bar.add_task(what, total=None), time.monotonic()
+        def on_compile(name: str, seconds: float | None) -> None:
+            times.append(time.monotonic())
+            if len(times) == 1:
+                self.err.say("Compiling kernels for their first use…")
 
-        def update(done: int, total: int) -> None:
-            bar.update(task, completed=done, total=total)
-            if done < total and (counted or time.monotonic() - start > _PATIENCE_SECONDS):
-                bar.start()
-
-        try:
+        patience = 0.0 if counted else 0.4
+        with (
+            kernels.listening(on_compile),
+            progress_bar(what, counted, patience, self.err.console) as update,
+        ):
             yield update
-        finally:
-            if bar.live.is_started:
-                bar.stop()
-
-
-class CompileNotice:
-    """A callback for `on_compile` that gives two lines, however many kernels a run needs."""
-
-    def __init__(self) -> None:
-        self._say: Callable[[str], None] | None = None
-        self._start: float | None = None
-        self._end = 0.0
-
-    def __call__(self, name: str, seconds: float | None) -> None:
-        self._end = time.monotonic()
-        if self._say is not None and self._start is None:
-            self._start = self._end
-            self._say("Compiling kernels for their first use…")
-
-    @contextmanager
-    def told_to(self, say: Callable[[str], None]) -> Iterator[None]:
-        self._say, self._start = say, None
-        try:
-            yield
-            if self._start is not None:
-                say(f"Compiled in {self._end - self._start:.1f} s. Later runs reuse the result.")
-        finally:
-            self._say = None
+        if times:
+            self.err.say(f"Compiled in {times[-1] - times[0]:.1f} s. Later runs reuse the result.")

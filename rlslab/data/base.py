@@ -132,8 +132,8 @@ class DataSource(Plugin):
     """Base of `Simulation` and `Measured`."""
 
     kind = "data"
-    default_p0: ClassVar[float] = 1e4
-    """The root key `p0` where the user gives none."""
+    default_p0: ClassVar[float | None] = None
+    """`p0` where the user gives none; None leaves it to the estimator."""
 
     def files(self) -> list[Path]:
         """The files whose content decides the data."""

@@ -1,5 +1,6 @@
 """`data=file`: a measured table as a regression, an autoregression or an ARX model."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -109,18 +110,22 @@ class File(Measured):
             self.noise_var,
         )
 
-    def load(self) -> Recording:
+    def table(self, wanted: Sequence[str] = ()) -> "Table":
+        """`wanted` names columns, y first, and helps to find their header."""
         from rlslab.data.tables.reader import read_table
 
         if self.path is None:
             raise InputError("data.path is not set. Name the file, as in data.path=log.csv.")
+        return read_table(self.files()[0], self.read_options(), wanted)
+
+    def load(self) -> Recording:
         if self.y is None:
-            names = read_table(self.files()[0], self.read_options()).names
+            names = self.table().names
             raise InputError(
                 f"data.y is not set. Name the column to explain: one of {', '.join(names[:30])}."
             )
         model = self.regression()
-        table = read_table(self.files()[0], self.read_options(), [*model.sources, *self.time])
+        table = self.table([*model.sources, *self.time])
         limits.check_regressors(table.rows, model.size + len(model.instruments), table.title)
         numbers = table.numbers(model.sources)
         model.refuse_faults(numbers.columns, table.place)

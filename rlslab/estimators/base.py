@@ -140,10 +140,6 @@ class Estimator(LabelledSettings):
 
     # What it gets in return.
 
-    @classmethod
-    def label(cls, key: str) -> str:
-        return {"lam": "lambda (lam)", "p0": "p0"}.get(key) or super().label(key)
-
     def name_regressors(self, names: Sequence[str]) -> None:
         """Before any data: name the columns of x, as a first frame would."""
         if self._bank is not None:
@@ -241,7 +237,8 @@ class Estimator(LabelledSettings):
         x = x[..., None] if n == 1 and x.shape[-1:] != (1,) and x.ndim < 2 else x
         if x.shape[-1:] != (n,):
             raise InputError(f"x has shape {x.shape}. Give {n} regressors in each row.")
-        return x @ theta[:n]
+        # BLAS would round a row on its own differently from the same row among others.
+        return np.multiply(x, theta[:n], order="C").sum(axis=-1)
 
     @property
     def steps(self) -> int:

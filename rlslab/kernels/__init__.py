@@ -1,5 +1,5 @@
 """Compiled loops: arrays in, arrays out. Nothing is compiled until it is first needed."""
 
-from rlslab.kernels.compiler import on_compile
+from rlslab.kernels.compiler import listening, on_compile
 
-__all__ = ["on_compile"]
+__all__ = ["listening", "on_compile"]

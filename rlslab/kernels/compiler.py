@@ -7,7 +7,7 @@ import pickle
 import threading
 import time
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -15,6 +15,7 @@ import numba
 import numpy as np
 from numba.core import event
 
+from rlslab.errors import RlslabError
 from rlslab.kernels.lowering import PlainLoops
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -42,6 +43,16 @@ def routine(function: F) -> F:
 def on_compile(listener: Callable[[str, float | None], None]) -> None:
     """Call `listener(name, None)` before a kernel is compiled, and with the seconds after."""
     _listeners.append(listener)
+
+
+@contextlib.contextmanager
+def listening(listener: Callable[[str, float | None], None]) -> Iterator[None]:
+    """`on_compile` for a while."""
+    on_compile(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)
 
 
 def array_type(dtype: Any, ndim: int) -> Any:
@@ -89,6 +100,10 @@ def kernel(function: F) -> F:
 def _compile(
     template: Callable[..., Any], name: str, signature: tuple[Any, ...], parts: dict[str, Any]
 ) -> Callable[..., Any]:
+    if numba.config.DISABLE_JIT:
+        raise RlslabError(
+            "NUMBA_DISABLE_JIT is set, but rlslab's kernels run only as compiled code. Unset it."
+        )
     # Numba's cache misses with closures and overlooks changes in other files. A copy of the
     # function whose name holds a digest of all the kernels' source has neither fault.
     function = types.FunctionType(template.__code__, {**template.__globals__, **parts})

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from rlslab.report import naming, sheets, text
+from rlslab.report import naming, text, text_tables
 from rlslab.report.figures import checks, over_time
-from rlslab.report.figures.cast import cast_of, preferred_colours
+from rlslab.report.figures.drawn import drawn_runs, preferred_colours
 from rlslab.report.figures.heat import heat_figures
 from rlslab.report.figures.points import Space
 from rlslab.report.figures.shapes import Figure
@@ -14,7 +14,7 @@ from rlslab.report.figures.swept import MOST_SETTINGS, Swept
 from rlslab.report.league import league, league_verdict
 from rlslab.report.ranking import Ranking, rank
 from rlslab.report.remarks import remarks_of
-from rlslab.report.sheets import Sheet
+from rlslab.report.text_tables import TextTable
 from rlslab.tracking.record import Sweep
 
 MOST_CHAPTERS = 24
@@ -28,7 +28,7 @@ class Chapter:
     drawn: int
     """How many of its runs the figures show."""
     standing: list[Figure]
-    parts: list[Figure | Sheet]
+    parts: list[Figure | TextTable]
 
     @property
     def figures(self) -> list[Figure]:
@@ -40,11 +40,10 @@ class Content:
         self.sweep = sweep
         self.rankings = rank(sweep.records)
         self.remarks = remarks_of(self.rankings)
-        run_numbers = {id(record): n for n, record in enumerate(sweep.records, start=1)}
-        self.results = sheets.results_sheet(self.rankings, run_numbers)
+        self.results = text_tables.results_table(sweep.records, self.rankings)
         scenarios = [ranking.scenario for ranking in self.rankings]
         standings = league(self.rankings)
-        self.league = sheets.league_sheet(standings, scenarios) if standings else None
+        self.league = text_tables.league_table(standings, scenarios) if standings else None
         self.overall = league_verdict(standings, len(scenarios)) if standings else None
         self._colours = preferred_colours(self.rankings)
         self.swept: list[Figure] = []
@@ -59,7 +58,7 @@ class Content:
         self.chapters = list(map(self._chapter, self.rankings[:MOST_CHAPTERS]))
 
     @property
-    def main_sheets(self) -> list[Sheet]:
+    def main_tables(self) -> list[TextTable]:
         return [self.results, self.league] if self.league else [self.results]
 
     def named_figures(self) -> Iterator[tuple[str, Figure]]:
@@ -79,21 +78,21 @@ class Content:
         return f"A sweep over {text.listed(swept)}" if swept else "A comparison of runs"
 
     def _chapter(self, ranking: Ranking) -> Chapter:
-        cast = cast_of(ranking, self._colours)
-        standing = ranking_figures(ranking, {run.name: run.colour for run in cast})
-        if not cast:
+        drawn = drawn_runs(ranking, self._colours)
+        standing = ranking_figures(ranking, {run.name: run.colour for run in drawn})
+        if not drawn:
             return Chapter(ranking, 0, standing, [])
-        parts: list[Figure | Sheet] = [
-            *over_time.error_figures(cast),
-            *over_time.calibration_figures(cast),
-            *over_time.estimate_figures(cast),
-            sheets.estimates_sheet(cast),
-            *over_time.gain_figures(cast),
-            *checks.dynamics_figures(cast),
-            sheets.dynamics_sheet(cast),
-            *over_time.innovation_figures(cast),
-            sheets.whiteness_sheet(cast),
-            *checks.stability_figures(cast),
+        parts: list[Figure | TextTable] = [
+            *over_time.error_figures(drawn),
+            *over_time.calibration_figures(drawn),
+            *over_time.estimate_figures(drawn),
+            text_tables.estimates_table(drawn),
+            *over_time.gain_figures(drawn),
+            *checks.dynamics_figures(drawn),
+            text_tables.dynamics_table(drawn),
+            *over_time.innovation_figures(drawn),
+            text_tables.whiteness_table(drawn),
+            *checks.stability_figures(drawn),
         ]
         filled = [part for part in parts if isinstance(part, Figure) or part.columns]
-        return Chapter(ranking, len(cast), standing, filled)
+        return Chapter(ranking, len(drawn), standing, filled)

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from rlslab.errors import InputError
 from rlslab.report import manifest, paper, table
 from rlslab.report.content import Content
+from rlslab.report.data_copies import with_data_copies
 from rlslab.report.page import render_page
 from rlslab.tracking.record import Sweep
 
@@ -42,24 +44,28 @@ def _earlier_files(folder: Path) -> set[str]:
 
 def _write_files(sweep: Sweep, folder: Path, export: bool) -> list[str]:
     content = Content(sweep)
-    results = table.results_frame(sweep.records)
+    records, data_copies = with_data_copies(sweep.records)
+    results = table.results_frame(records)
     texts = {
         PAGE: [render_page(content, _LINKED)],
         table.RESULTS: [table.csv_text(results)],
         "curves.csv": table.curve_lines(sweep.records),
-        "table.md": [paper.markdown_tables(content.main_sheets)],
-        "table.tex": [paper.latex_tables(content.main_sheets)],
+        "table.md": [paper.markdown_tables(content.main_tables)],
+        "table.tex": [paper.latex_tables(content.main_tables)],
     }
     for name, lines in texts.items():
         with (folder / name).open("w", encoding="utf-8", errors="replace", newline="") as file:
             file.writelines(lines)
     sources = {k: v for record in sweep.records for k, v in manifest.plugin_copies(record).items()}
+    sources |= data_copies
     for name, source in sources.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(source)
     # The manifest moves in first: whatever happens next, the folder is known as a report's.
     files = [manifest.FILE, *texts, *sources, *(_export(content, folder) if export else ())]
-    described = manifest.manifest_text(sweep, files, list(results.columns))
+    described = manifest.manifest_text(
+        replace(sweep, records=records), files, list(results.columns)
+    )
     (folder / manifest.FILE).write_text(described, encoding="utf-8")
     return files
 

@@ -5,22 +5,19 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+from rlslab.keys import SIZE_KEYS, by_key
 from rlslab.report.text import plain_exponent, shortened
 from rlslab.tracking.record import Record
-
-ROOT_KEYS = {"lam": "lambda", "p0": "p0"}
-SIZE_KEYS = ("steps", "trials", "seed")
 
 Settings = Mapping[str, Any]
 
 
 def estimator_settings(record: Record) -> dict[str, Any]:
-    settings = record.result.spec.estimator_settings
-    return {ROOT_KEYS.get(key, f"estimator.{key}"): value for key, value in settings.items()}
+    return by_key("estimator", record.result.spec.estimator_settings)
 
 
 def data_settings(record: Record) -> dict[str, Any]:
-    return {f"data.{key}": value for key, value in record.result.spec.data_settings.items()}
+    return by_key("data", record.result.spec.data_settings)
 
 
 def size_settings(record: Record) -> dict[str, Any]:

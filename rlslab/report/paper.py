@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 
-from rlslab.report.sheets import Sheet
+from rlslab.report.text_tables import TextTable
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "#$%&_{}"},
@@ -45,26 +45,26 @@ def markdown_text(text: str) -> str:
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
-def latex_tables(sheets: Sequence[Sheet]) -> str:
+def latex_tables(tables: Sequence[TextTable]) -> str:
     lines = [r"% Needs \usepackage{booktabs} and \usepackage[T1]{fontenc}."]
-    for full in sheets:
-        sheet = replace(full, columns=[column for column in full.columns if not column.is_detail])
-        layout = "".join("l" if column.is_text else "r" for column in sheet.columns)
-        head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in _texts(sheet))
-        lines += ["", f"% {sheet.title}. {sheet.caption}", rf"\begin{{tabular}}{{{layout}}}"]
+    for full in tables:
+        table = replace(full, columns=[column for column in full.columns if not column.is_detail])
+        layout = "".join("l" if column.is_text else "r" for column in table.columns)
+        head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in _texts(table))
+        lines += ["", f"% {table.title}. {table.caption}", rf"\begin{{tabular}}{{{layout}}}"]
         lines += [r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
     return "\n".join(lines) + "\n"
 
 
-def markdown_tables(sheets: Sequence[Sheet]) -> str:
+def markdown_tables(tables: Sequence[TextTable]) -> str:
     lines = []
-    for sheet in sheets:
-        layout = "|".join(":--" if column.is_text else "--:" for column in sheet.columns)
-        head, *body = (f"| {' | '.join(map(markdown_text, row))} |" for row in _texts(sheet))
-        lines += [f"## {sheet.title}", "", sheet.caption, "", head, f"|{layout}|", *body, ""]
+    for table in tables:
+        layout = "|".join(":--" if column.is_text else "--:" for column in table.columns)
+        head, *body = (f"| {' | '.join(map(markdown_text, row))} |" for row in _texts(table))
+        lines += [f"## {table.title}", "", table.caption, "", head, f"|{layout}|", *body, ""]
     return "\n".join(lines)
 
 
-def _texts(sheet: Sheet) -> list[list[str]]:
-    head = [column.title for column in sheet.columns]
-    return [head, *([cell.text for cell in row] for row in sheet.rows)]
+def _texts(table: TextTable) -> list[list[str]]:
+    head = [column.title for column in table.columns]
+    return [head, *([cell.text for cell in row] for row in table.rows)]

@@ -85,8 +85,8 @@ def rank(records: Sequence[Record]) -> list[Ranking]:
 def _rank(scenario: Scenario) -> Ranking:
     results = [record.result for record in scenario.records]
     has_truth = any(r.truth is not None or r.metrics.get("param_error") for r in results)
-    metric = "param_error" if has_truth and not scenario.measured else "prediction_error"
-    rows = _common_rows(results) if scenario.measured else None
+    metric = "param_error" if has_truth else "prediction_error"
+    rows = _common_rows(results) if scenario.measured and not has_truth else None
     entries = [
         Entry(record, label, scenario.contender_settings(record), _score(record, metric, rows))
         for record, label in zip(scenario.records, scenario.labels, strict=True)
@@ -137,7 +137,7 @@ def _compared(entry: Entry, best: Entry, metric: str, rows: np.ndarray | None) -
         return replace(entry, ratio=1.0, tied=entry.is_clean)
     if rows is not None:
         interval = block_interval(result.errors[rows], reference.errors[rows])
-    elif result.errors.shape == reference.errors.shape:
+    elif result.errors.shape == reference.errors.shape and not result.measured:
         interval = trial_interval(result.errors, reference.errors)
     else:
         interval = None
@@ -209,6 +209,8 @@ def _trouble(entries: list[Entry]) -> str:
 def _basis(result: Result, error: str, rows: np.ndarray | None) -> str:
     if result.status == "failed":
         return "No run gave numbers to rank."
+    if rows is None and result.measured:
+        return f"Root mean square {error} on one series, which gives no interval."
     if rows is None:
         size = f"{text.counted(result.trials, 'trial')} of {text.counted(result.steps, 'step')}"
         pairing = "Every run saw the same trials, and the intervals pair them."

@@ -1,6 +1,7 @@
 """Figure descriptions as PDF and PNG files, through Matplotlib."""
 
 import warnings
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -39,9 +40,13 @@ _STYLE = {
 _LINE_STYLES = {"dashed": "--", "dotted": ":", "points": "none"}
 
 
+def style() -> AbstractContextManager[None]:
+    return matplotlib.style.context(["default", _STYLE])
+
+
 def export_figure(figure: Figure, stem: Path) -> None:
     """Write `stem` with the endings .pdf and .png."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    with style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         drawn = draw(figure)
         drawn.savefig(stem.with_suffix(".png"), dpi=200)
@@ -49,7 +54,7 @@ def export_figure(figure: Figure, stem: Path) -> None:
         drawn.savefig(stem.with_suffix(".pdf"), metadata={"CreationDate": None})
 
 
-def draw(figure: Figure) -> matplotlib.figure.Figure:
+def draw(figure: Figure, blank: matplotlib.figure.Figure | None = None) -> matplotlib.figure.Figure:
     rows = -(-len(figure.panels) // figure.columns)
     height = max(
         0.9 + 0.22 * max(panel.rows, 4 * bool(panel.heat)) if panel.rows else 2.6
@@ -59,8 +64,9 @@ def draw(figure: Figure) -> matplotlib.figure.Figure:
     names = [inert(series.name, 60) for series in figure.legend]
     across = max(1, int(width * 14 / (max(map(len, names), default=0) + 7)))
     legend_height = 0.2 * -(-len(names) // across)
-    size = (width, rows * height + legend_height)
-    drawn = matplotlib.figure.Figure(figsize=size, layout="constrained")
+    drawn = blank or matplotlib.figure.Figure()
+    drawn.set_size_inches(width, rows * height + legend_height)
+    drawn.set_layout_engine("constrained")
     for number, panel in enumerate(figure.panels, start=1):
         _draw_panel(drawn.add_subplot(rows, figure.columns, number), panel, 110 // figure.columns)
     if names:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rlslab.keys import SIZE_KEYS
 from rlslab.report import naming
 from rlslab.report.manifest import strict_json
+from rlslab.report.ranking import Ranking
 from rlslab.report.text import spreadsheet_safe
 from rlslab.result import METRICS, Result
 from rlslab.tracking.record import Record
@@ -24,11 +26,32 @@ def results_frame(records: Sequence[Record]) -> pd.DataFrame:
     `run` counts the records from 1. A list is JSON text, and a value that does not apply is NaN.
     """
     rows = [result_row(number, record) for number, record in enumerate(records, start=1)]
-    columns = dict.fromkeys([*_LEADING, *naming.SIZE_KEYS, *METRICS, TIMING, "error"])
+    columns = dict.fromkeys([*_LEADING, *SIZE_KEYS, *METRICS, TIMING, "error"])
     for row in rows:
         columns.update(dict.fromkeys(row))
     frame = pd.DataFrame(rows, columns=sorted(columns, key=_column_order))
     return frame.astype(dict.fromkeys([*METRICS, TIMING], float))
+
+
+def ranked_frame(records: Sequence[Record], rankings: Sequence[Ranking]) -> pd.DataFrame:
+    """The rows of `results_frame` in the order of the rankings, led by each run's standing."""
+    places = {id(record): place for place, record in enumerate(records)}
+    standings = {
+        places[id(entry.record)]: {
+            "label": entry.label,
+            "rank": rank,
+            "score": entry.score,
+            "ratio": entry.ratio,
+            **dict(zip(("ratio_low", "ratio_high"), entry.interval or (None, None), strict=True)),
+            "scenario": ranking.scenario,
+        }
+        for ranking in rankings
+        for rank, entry in enumerate(ranking.entries, start=1)
+    }
+    leading = pd.DataFrame(standings.values(), list(standings))
+    leading = leading.astype(dict.fromkeys(["score", "ratio", "ratio_low", "ratio_high"], float))
+    rest = results_frame(records).drop(columns=["label", "scenario"])
+    return leading.join(rest).reset_index(drop=True)
 
 
 def result_row(number: int, record: Record) -> dict[str, Any]:
@@ -98,7 +121,7 @@ def _by_parameter(prefix: str, values: np.ndarray, result: Result) -> dict[str, 
 
 
 def _column_order(name: str) -> int:
-    if name in _LEADING or name in naming.SIZE_KEYS:
+    if name in _LEADING or name in SIZE_KEYS:
         return 0
     places = {"estimator": 1, "data": 2, TIMING: 4, "theta": 5, "theta_imag": 6, "stderr": 7}
     return (places | {"error": 8}).get(name.partition(".")[0], 3)

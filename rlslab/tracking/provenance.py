@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import json
+import os
 import platform
 import sys
 from dataclasses import asdict
@@ -13,13 +14,13 @@ from typing import TYPE_CHECKING, Any
 
 from rlslab import registry
 from rlslab.data.base import Measured
+from rlslab.data.in_memory import InMemory
 from rlslab.errors import InputError
 from rlslab.result import RunSpec
-from rlslab.settings import Plugin
 from rlslab.tracking.record import Provenance
 
 if TYPE_CHECKING:
-    from rlslab.runner import Job
+    from rlslab.job import Setup
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _PRESENTATION = {"cli", "report", "tracking"}
@@ -27,31 +28,38 @@ _NUMERICAL_PACKAGES = ("rlslab", "numpy", "scipy", "numba", "llvmlite", "pandas"
 _PACKAGES = (*_NUMERICAL_PACKAGES, "hydra-core", "omegaconf", "mlflow")
 
 
-def provenance_of(job: "Job") -> Provenance:
-    """The provenance of a prepared job."""
-    return provenance_of_plugins(job.estimator, job.data)
+def provenance_of(job: "Setup") -> Provenance:
+    """The code and the data behind a run.
 
-
-def provenance_of_plugins(estimator: Plugin, data: Any) -> Provenance:
+    Parameters
+    ----------
+    job : Job
+        What `rlslab.runner.prepare` returned.
+    """
     sources, files = {}, {}
     plugin: Any
-    for plugin in (type(estimator), type(data)):
+    for plugin in (type(job.estimator), type(job.data)):
+        title = f"{plugin.kind}:{getattr(job.spec, plugin.kind)}"
+        if not _source_files(plugin):
+            sources[title] = _unique_mark(plugin)
         for module, path in _source_files(plugin).items():
-            name = f"{plugin.kind}:{plugin.name}"
+            name = title
             loaded_by_path = module.startswith("rlslab_plugin_")
             if module != plugin.__module__:
                 name += f":{path.name if loaded_by_path else module}"
             sources[name] = file_hash(path)
             if loaded_by_path:
                 files[path.name] = path.read_text(encoding="utf-8", errors="replace")
-    data_files = {str(Path(path).resolve()): file_hash(Path(path)) for path in data.files()}
+    data_files = {str(Path(path).resolve()): file_hash(Path(path)) for path in job.data.files()}
+    if isinstance(job.data, InMemory):
+        data_files |= job.data.fingerprint()
     return Provenance(dict(versions()), code_hash(), data_files, sources, files)
 
 
 def run_key(spec: RunSpec, provenance: Provenance) -> str:
     """Equal for two runs just when their settings, data and code are."""
     settings = asdict(spec)
-    data = registry.plugins("data").get(spec.data)
+    data = type(spec.instance("data")) if spec.instance("data") else registry.get("data", spec.data)
     if data is not None and issubclass(data, Measured):
         settings.update(steps=None, trials=None, seed=None)
     packages = [provenance.versions.get(name) for name in _NUMERICAL_PACKAGES]
@@ -92,6 +100,12 @@ def file_hash(path: Path) -> str:
         return _hash_of(path.absolute(), stamp)
     except OSError as error:
         raise InputError(f"'{path}' cannot be read ({error.strerror}). Check the path.") from None
+
+
+@cache
+def _unique_mark(plugin: type) -> str:
+    """For a class without a file, as in a notebook: no later version of it reuses its runs."""
+    return os.urandom(32).hex()
 
 
 @cache

@@ -8,9 +8,11 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 from rlslab import registry
-from rlslab.cli.config import compose_spec
-from rlslab.cli.locations import packaged
-from rlslab.cli.overrides import escape, plain, read_choices, read_value
+from rlslab.cli.hydra_adapter.arguments import escape, plain, read_choices, read_value
+from rlslab.cli.hydra_adapter.command import read_command
+from rlslab.cli.hydra_adapter.conf_files import conf_text
+from rlslab.job import set_up
+from rlslab.lab.locations import packaged
 
 NAMES = [
     *("Température", "C6H6(GT)", "PT08.S2(NMHC)", "Speed [m/s]", "it's", "a b", "log(x)", "x^2"),
@@ -19,11 +21,20 @@ NAMES = [
 ]
 
 
+def compose_spec(overrides):
+    command, _ = read_command(overrides, print)
+    return set_up(command.requests[0].spec).spec, command.settings
+
+
 def test_the_defaults_are_the_documented_ones():
     spec, config = compose_spec([])
     assert (spec.estimator, spec.data) == ("rls", "arx")
     assert (spec.steps, spec.trials, spec.seed) == (2000, 100, 0)
-    assert (config["lambda"], config["p0"], config["output_dir"]) == (1, 1e4, "outputs")
+    assert (spec.value_of("lambda"), spec.value_of("p0"), config["output_dir"]) == (
+        1,
+        1e4,
+        "outputs",
+    )
 
 
 def test_p0_follows_the_data_unless_it_is_given():
@@ -37,7 +48,9 @@ def test_each_built_in_has_a_file_that_gives_its_declared_defaults(kind):
     assert {path.stem for path in (packaged("conf") / kind).iterdir()} == built_in.keys()
     for name, plugin in built_in.items():
         composed = getattr(compose_spec([f"{kind}={name}"])[0], f"{kind}_settings")
-        assert composed == dict(plugin(**{"lam": 1} if "lam" in composed else {}).settings)
+        assert composed == dict(plugin().settings)
+        written = (packaged("conf") / kind / f"{name}.yaml").read_text("utf-8")
+        assert written == conf_text(plugin), "run `make conf`"
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -78,10 +91,10 @@ def test_any_text_is_read_and_survives_resolution(text):
 
 def test_interpolation_works_outside_the_data(monkeypatch):
     monkeypatch.setenv("PLACE", "there")
-    _, config = compose_spec(
+    spec, config = compose_spec(
         ["estimator=kalman", "estimator.r=${seed}", "seed=3", "output_dir=${oc.env:PLACE}/runs"]
     )
-    assert (config["estimator"]["r"], config["output_dir"]) == (3, "there/runs")
+    assert (spec.value_of("estimator.r"), config["output_dir"]) == (3, "there/runs")
     assert compose_spec(["output_dir=${x}"])[1]["output_dir"] == "${x}"
 
 

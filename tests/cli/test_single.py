@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from rlslab import runner
-from rlslab.cli.rows_file import RowsFile
+from rlslab.lab.rows_file import RowsFile
 from rlslab.result import METRICS, RunSpec
 
 FILE = ("data=file", "data.path=log.csv", "data.y=y", "data.x=[x]", "tracking=none")

@@ -100,7 +100,7 @@ def test_a_deleted_experiment_does_not_block_its_name(rlslab, client, small):
 def test_a_newer_format_is_refused_and_lost_files_are_made_again(rlslab, store, small, no_pages):
     (run,) = rlslab("-m", *small, "format=json").runs
     (path,) = Path("outputs").rglob("record.json")
-    path.write_text(path.read_text().replace('"format_version": 1', '"format_version": 2'))
+    path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 3'))
     with pytest.raises(InputError, match="newer rlslab"):
         load_results()
     path.unlink()

@@ -84,7 +84,7 @@ def test_the_suite_finds_state_kept_outside_the_state(own_registry):
 @pytest.mark.parametrize(
     ("declared", "finding"),
     [
-        ({"lam": rlslab.forgetting(), "p0": rlslab.prior_covariance()}, "lambda (lam) never"),
+        ({"lam": rlslab.forgetting(), "p0": rlslab.prior_covariance()}, "lambda never"),
         ({"p0": rlslab.prior_covariance()}, "p0 never"),
         ({"accepts": frozenset({"weights"})}, "weights never"),
     ],
@@ -111,9 +111,9 @@ def test_a_hook_that_would_never_be_called_is_refused(base, hook):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"lam": 1.5}, "lambda .* 1.5, but must be a number above 0 and at most 1"),
-        ({"lam": np.nan}, "lambda"),
-        ({"lam": True}, "lambda"),
+        ({"lam": 1.5}, "lam is 1.5, but must be a number above 0 and at most 1"),
+        ({"lam": np.nan}, "lam is nan"),
+        ({"lam": True}, "lam is True"),
         ({"lamb": 0.9}, "Did you mean 'lam'"),
         ({"p0": 0}, "p0 is 0"),
         ({"p0": np.nan}, "p0 is nan"),

@@ -119,7 +119,7 @@ def test_tiny_runs_finish(name, steps):
         (RunSpec("els", "static", {}, {"complex": True}), "real data only"),
         (RunSpec("els", "static", {}, {"block": 2}), "not blocks"),
         (RunSpec("rls", "static", {"p0": [1, 2]}), "p0 has size 2, but there are 4"),
-        (RunSpec("kalman", "static", {"r": [1, 2]}), "estimator.r has size 2"),
+        (RunSpec("kalman", "static", {"r": [1, 2]}), "^r has size 2"),
         (RunSpec("window", "static", {"window": 3}), "at least 4"),
         (RunSpec("ivrsl"), "Did you mean 'ivrls'"),
         (RunSpec(trials=0), "trials is 0"),

@@ -7,7 +7,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
 from rlslab import registry
 
@@ -34,6 +36,20 @@ def test_python_examples(page, tmp_path, monkeypatch):
     assert examples
     for code in examples:
         exec(code, namespace)
+
+
+def test_the_laboratorys_examples_in_a_notebook(tmp_path):
+    cells = [code for kind, code in blocks("docs/laboratory.md") if kind == "python"]
+    assert len([line for line in cells[0].splitlines() if line]) == 5
+    make_log = blocks("docs/walkthrough.md")[0][1]
+    notebook = nbformat.v4.new_notebook(cells=[*map(nbformat.v4.new_code_cell, [make_log, *cells])])
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+
+    def shown(cell):
+        return [kind for output in cell.outputs for kind in output.get("data", ())]
+
+    assert "text/html" in shown(notebook.cells[1])
+    assert [shown(notebook.cells[i]).count("image/png") for i in (1, 3)] == [1, 1]
 
 
 def test_the_walk_from_a_file_to_a_running_estimator(tmp_path, monkeypatch):
@@ -66,7 +82,7 @@ def test_the_plugins_on_the_page_are_the_tested_ones(name):
 def test_settings_tables_follow_the_declarations(kind, page):
     text = (ROOT / "docs" / page).read_text("utf-8")
     for name, plugin in registry.plugins(kind).items():
-        if plugin.__module__.startswith("rlslab.") and name != "file":
+        if plugin.__module__.startswith("rlslab.") and name not in ("file", "arrays"):
             for key, setting in plugin.declared().items():
                 default = json.dumps(setting.default).strip('"')
                 assert key in SHARED or f"| `{key}` | {default} | {setting.help} |" in text

@@ -1,6 +1,13 @@
 import pytest
 
 from rlslab.data.file import File
+from rlslab.keys import messages_with_keys
+
+
+@pytest.fixture(autouse=True)
+def as_on_the_command_line():
+    with messages_with_keys():
+        yield
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from rlslab.cli.config import compose_spec, make_plugins
+from rlslab.cli.hydra_adapter.command import read_command
 from rlslab.data.far_values import find_far_values
 from rlslab.data.file import File
 from rlslab.data.logger_codes import CodeWatch, code_warnings
@@ -116,7 +116,7 @@ def test_the_warning_comes_first_and_its_remedy_works(load, tmp_path, listed):
     assert others
     remedy = shlex.split(re.search("set (.*) to leave", first)[1])
     given = ["data=file", f"data.path={tmp_path / 'log.csv'}", "data.y=y", "data.x=s", *remedy]
-    data = make_plugins(compose_spec(given, {})[0])[1]
+    data = read_command(given, pytest.fail)[0].plans()[0].setup.data
     assert data.missing == [*listed, 9.9e37]
     recording = data.load()
     assert recording.warnings == ()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from rlslab.cli.stream import Stream
+from rlslab.cli.commands.stream import configure
 from rlslab.errors import InputError
 
 GAP = "y,x\n1,0\n3,1\n#ERR,2\n5,3\n4,4\n7,6\n2,1\n"
@@ -18,23 +18,12 @@ YEARS = "name,2019,2020\na,0,1\nb,1,3\nc,2,2\nd,3,5\n"
 def stream(capsys):
     """stream(text, **data settings) -> the rows of output, and the messages."""
 
-    class Pipes:
-        stop, is_closed = None, False
-
-        def __init__(self, text):
-            self.lines, self.rows = iter(text.encode().splitlines(True)), []
-
-        def read(self):
-            return next(self.lines, b"")
-
-        def write(self, text):
-            self.rows += map(json.loads, text.splitlines())
-
     def stream(text, *args, **settings):
-        pipes = Pipes(text)
         keys = [f"data.{key}={json.dumps(value)}" for key, value in settings.items()]
-        Stream([*keys, *args, "format=json"]).run(pipes)
-        return pipes.rows, capsys.readouterr().err
+        running, output = configure([*keys, *args, "format=json"])
+        batches = running.estimates([*text.encode().splitlines(True), b""])
+        lines = "".join(map(output.lines, batches)).splitlines()
+        return list(map(json.loads, lines)), capsys.readouterr().err
 
     return stream
 

@@ -15,10 +15,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rlslab
 from rlslab import registry
-from rlslab.cli.stream import Stream, main
-from rlslab.cli.stream_lines import LineDecoder
+from rlslab.cli.commands.stream import configure
+from rlslab.cli.main import main
 from rlslab.data.file import File
 from rlslab.errors import DivergenceError, InputError
+from rlslab.streaming.lines import LineDecoder
+from rlslab.streaming.pipes import Pipes
 
 ARX = ["data.y=y", "data.u=u", "data.na=1", "data.nk=2"]
 LINE = ["data.y=y", "data.x=x"]
@@ -41,22 +43,29 @@ class Blocks:
     """Stands in for the pipes, and notes how much was written by the time of each read."""
 
     stop, is_closed = None, False
+    blocks = Pipes.blocks
 
     def __init__(self, blocks):
-        self.blocks, self.text, self.lines_before_read = iter(blocks), "", []
+        self.waiting, self.text, self.lines_before_read = iter(blocks), "", []
 
     def read(self):
         self.lines_before_read.append(self.text.count("\n"))
-        block = next(self.blocks, b"")
+        block = next(self.waiting, b"")
         return block.encode() if isinstance(block, str) else block
 
     def write(self, text):
         self.text += text
 
 
+def pump(args, pipes):
+    running, output = configure(args)
+    for estimates in running.estimates(pipes.blocks()):
+        pipes.write(output.lines(estimates))
+
+
 def stream(blocks, *args):
     pipes = Blocks([blocks] if isinstance(blocks, str | bytes) else blocks)
-    Stream(list(args)).run(pipes)
+    pump(list(args), pipes)
     return list(csv.DictReader(io.StringIO(pipes.text)))
 
 
@@ -98,7 +107,7 @@ def test_every_estimator_matches_the_file_and_resumes(name, tmp_path):
 )
 def test_each_row_is_answered_before_the_next_is_read(lines, args):
     pipes = Blocks(lines)
-    Stream([*args, "format=json"]).run(pipes)
+    pump([*args, "format=json"], pipes)
     assert pipes.lines_before_read[-6:] == [0, 1, 2, 3, 4, 5]
 
 
@@ -160,7 +169,7 @@ def test_weights_and_missing_markers(capsys):
 
 def test_json_is_strict_and_times_are_kept(capsys):
     pipes = Blocks(["t,x,y\n0.5,0,1\n1,1,NA\n0.75,2,2\n"])
-    Stream([*LINE, "data.time=t", "format=json"]).run(pipes)
+    pump([*LINE, "data.time=t", "format=json"], pipes)
     rows = [json.loads(line, parse_constant=pytest.fail) for line in pipes.text.splitlines()]
     assert [(row["row"], row["time"]) for row in rows] == [(1, 0.5), (2, 1), (3, 0.75)]
     assert rows[1]["innovation"] is rows[0]["stderr"]["x"] is None
@@ -202,7 +211,7 @@ def test_refusals(content, args, message):
 def test_a_wrong_column_is_refused_without_waiting():
     pipes = Blocks(["x,speed\n", *["1,2\n"] * 100])
     with pytest.raises(InputError, match="no column 'y'"):
-        Stream(LINE).run(pipes)
+        pump(LINE, pipes)
     assert len(pipes.lines_before_read) == 2
 
 
@@ -245,14 +254,14 @@ def test_saves_come_at_the_interval(tmp_path):
             held.append(rlslab.load(path).steps if path.exists() else 0)
 
     args = [*LINE, f"state={tmp_path / 'state'}", "save_every=10"]
-    Stream(args).run(Watching(["x,y\n" + D * 7]))
+    pump(args, Watching(["x,y\n" + D * 7]))
     assert held == [0, 10, 20, 30]
 
 
 def test_divergence_keeps_the_rows_before_it(tmp_path):
     pipes = Blocks(["x,y\n" + D + "1e200,1e200\n5,5\n"])
     with pytest.raises(DivergenceError, match="line 7"):
-        Stream([*LINE, "p0=1e4", f"state={tmp_path / 'state'}"]).run(pipes)
+        pump([*LINE, "p0=1e4", f"state={tmp_path / 'state'}"], pipes)
     assert pipes.text.count("\n") == 6
     assert_allclose(rlslab.load(tmp_path / "state").theta, [1.4, 0.8], atol=1e-3)
 
@@ -270,10 +279,12 @@ def test_memory_does_not_grow():
             peaks.append(tracemalloc.get_traced_memory()[0])
 
     stream("x,y\n" + D, *LINE)
-    running = Stream([*LINE, "data.time=x"])
+    running, output = configure([*LINE, "data.time=x"])
     tracemalloc.start()
     try:
-        running.run(Forgetful(["x,y\n", *[D * 40] * 100]))
+        pipes = Forgetful(["x,y\n", *[D * 40] * 100])
+        for estimates in running.estimates(pipes.blocks()):
+            pipes.write(output.lines(estimates))
     finally:
         tracemalloc.stop()
     # One float kept for each row would add 128 kB.
@@ -281,7 +292,7 @@ def test_memory_does_not_grow():
 
 
 def test_help_lists_the_keys(capsys):
-    assert main(["--help"]) == 0
+    assert main(["stream", "--help"]) == 0
     shown = capsys.readouterr().out
     assert all(key in shown for key in ("state", "save_every", "data.na", "format"))
 
@@ -348,7 +359,7 @@ def test_only_the_last_save_fails_the_stream(held_open, tmp_path):
     held_open(10**6)
     pipes = Blocks(plant())
     with pytest.raises(InputError, match="holds it open"):
-        Stream([*ARX, f"state={tmp_path / 's'}", "save_every=10"]).run(pipes)
+        pump([*ARX, f"state={tmp_path / 's'}", "save_every=10"], pipes)
     assert pipes.text.count("\n") == 61
 
 

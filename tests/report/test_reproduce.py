@@ -8,7 +8,8 @@ import pytest
 from report.made import failed
 
 from rlslab import runner
-from rlslab.cli.reproduce import main
+from rlslab.cli.commands.reproduce import main
+from rlslab.cli.terminal import Terminal
 from rlslab.errors import InputError
 from rlslab.report import build_report
 from rlslab.result import RunSpec
@@ -62,7 +63,7 @@ def report(tmp_path, monkeypatch, simulations):
 @pytest.fixture
 def reproduce(capsys):
     def reproduce(*arguments):
-        return main(list(map(str, arguments))), capsys.readouterr().out
+        return main(list(map(str, arguments)), Terminal()), capsys.readouterr().out
 
     return reproduce
 

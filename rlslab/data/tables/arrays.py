@@ -178,8 +178,7 @@ def read_parquet(content: bytes, title: str, options: ReadOptions, wanted: Seque
         limits.check_size(8 * metadata.num_rows * len(indices), title)
         try:
             return [
-                _from_arrow(file.read([names[i]]).column(names[:i].count(names[i])))
-                for i in indices
+                from_arrow(file.read([names[i]]).column(names[:i].count(names[i]))) for i in indices
             ]
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"{title} is damaged ({error}). Save or copy it again.") from None
@@ -188,10 +187,10 @@ def read_parquet(content: bytes, title: str, options: ReadOptions, wanted: Seque
     return Table(title, named, metadata.num_rows, fetch, options, ["Parquet"])
 
 
-def _from_arrow(column: pa.ChunkedArray) -> Any:
+def from_arrow(column: pa.ChunkedArray) -> Any:
     kind = column.type
     if pa.types.is_dictionary(kind):
-        return _from_arrow(column.cast(kind.value_type))
+        return from_arrow(column.cast(kind.value_type))
     if pa.types.is_floating(kind) or pa.types.is_integer(kind):
         return column.to_numpy()
     if pa.types.is_timestamp(kind) or pa.types.is_date(kind) or pa.types.is_duration(kind):

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from rlslab.report.figures.cast import Drawn, few
+from rlslab.report.figures.drawn import Drawn, few
 from rlslab.report.figures.shapes import Axis, Figure, Panel, Series, figure_of
 
 _STEP = Axis("step")
 
 
-def stability_figures(cast: Sequence[Drawn]) -> list[Figure]:
-    runs = few([run for run in cast if len(run.result.diagnostics.get("cusum", ()))])
+def stability_figures(drawn: Sequence[Drawn]) -> list[Figure]:
+    runs = few([run for run in drawn if len(run.result.diagnostics.get("cusum", ()))])
     if not runs:
         return []
 
@@ -39,19 +39,19 @@ def stability_figures(cast: Sequence[Drawn]) -> list[Figure]:
     return figure_of("cusum", "Recursive residuals and CUSUM", caption, panels)
 
 
-def dynamics_figures(cast: Sequence[Drawn]) -> list[Figure]:
+def dynamics_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     caption = "The final model, driven by the measured input alone."
-    if any("holdout_from" in run.result.facts for run in cast):
+    if any("holdout_from" in run.result.facts for run in drawn):
         caption += " Steps to the right of the vertical line were held out."
     stability = "A model is stable when its poles lie inside the unit circle."
     return [
-        *figure_of("output", "Simulated against measured output", caption, _output_panels(cast)),
-        *figure_of("poles", "Poles", stability, _pole_panels(cast)),
+        *figure_of("output", "Simulated against measured output", caption, _output_panels(drawn)),
+        *figure_of("poles", "Poles", stability, _pole_panels(drawn)),
     ]
 
 
-def _output_panels(cast: Sequence[Drawn]) -> list[Panel]:
-    runs = few([run for run in cast if "output_simulated" in run.result.diagnostics], 2)
+def _output_panels(drawn: Sequence[Drawn]) -> list[Panel]:
+    runs = few([run for run in drawn if "output_simulated" in run.result.diagnostics], 2)
     if not runs:
         return []
     found, facts = runs[0].result.diagnostics, runs[0].result.facts
@@ -70,17 +70,17 @@ def _output_panels(cast: Sequence[Drawn]) -> list[Panel]:
     ]
 
 
-def _pole_panels(cast: Sequence[Drawn]) -> list[Panel]:
+def _pole_panels(drawn: Sequence[Drawn]) -> list[Panel]:
     series = []
-    for run in cast:
+    for run in drawn:
         poles = np.array(run.result.facts.get("arx", {}).get("poles", []), dtype=float)
         if poles.size:
             series.append(Series(poles[:, 0], poles[:, 1], run.name, run.colour, "points"))
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 91))
-    drawn = [Series(circle.real, circle.imag, style="dotted"), *series]
-    reach = 1.1 * max(np.nanmax(np.abs([one.x, one.y]), initial=1.0) for one in drawn)
+    lines = [Series(circle.real, circle.imag, style="dotted"), *series]
+    reach = 1.1 * max(np.nanmax(np.abs([one.x, one.y]), initial=1.0) for one in lines)
     x, y = (Axis(f"{part} part", limits=(-reach, reach)) for part in ("real", "imaginary"))
-    panel = Panel(x, y, drawn, is_square=True)
+    panel = Panel(x, y, lines, is_square=True)
     return [panel] if series else []
 
 

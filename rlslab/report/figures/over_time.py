@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rlslab.report.figures.cast import Drawn, few, time_axis
+from rlslab.report.figures.drawn import Drawn, few, time_axis
 from rlslab.report.figures.shapes import (
     INK,
     MOST_PANELS,
@@ -25,39 +25,39 @@ _NOT_SIGNALS = {"step", "time", "gain_norm", "theory_param_error", *METRICS}
 _NOT_SIGNALS |= {f"{name}_{end}" for name in METRICS for end in ("low", "high")}
 
 
-def error_figures(cast: Sequence[Drawn]) -> list[Figure]:
-    has_truth = any("param_error" in run.result.curves for run in cast)
+def error_figures(drawn: Sequence[Drawn]) -> list[Figure]:
+    has_truth = any("param_error" in run.result.curves for run in drawn)
     name = "param_error" if has_truth else "prediction_error"
-    errors = _curves(cast, name)
+    errors = _curves(drawn, name)
     theory = [
         replace(series, name="theory", colour=INK, style="dashed")
-        for series in _curves(cast, "theory_param_error")
+        for series in _curves(drawn, "theory_param_error")
     ]
     title = "Parameter error" if has_truth else "Prediction error"
     measure = "root mean square ‖θ̂ − θ‖" if has_truth else "root mean square innovation"
     panels = [
-        _panel(cast, title, measure, [*errors, *theory], log=has_truth or None),
-        _panel(cast, "Size of P", "tr(P)", _curves(cast, "trace_p"), log=None),
+        _panel(drawn, title, measure, [*errors, *theory], log=has_truth or None),
+        _panel(drawn, "Size of P", "tr(P)", _curves(drawn, "trace_p"), log=None),
     ]
     has_bands = any(series.band for series in errors)
-    whose = ", for the best and the worst run" if len(cast) > MOST_BANDS else ""
+    whose = ", for the best and the worst run" if len(drawn) > MOST_BANDS else ""
     caption = f"Bands hold the middle 80% of the trials{whose}. " if has_bands else ""
     if any(has_values(series) for series in theory):
         caption += "Dashed lines are the theory for independent regressors. "
     return figure_of("error", f"{title} and tr(P)", caption, panels)
 
 
-def calibration_figures(cast: Sequence[Drawn]) -> list[Figure]:
+def calibration_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     """tr(P) claims to be the mean squared error only where the noise covariance is absolute."""
     panels = []
-    for run in cast:
+    for run in drawn:
         errors, claims = _curves([run], "param_error"), _curves([run], "trace_p")
         if run.result.metrics.get("nis") is None or not errors or not claims:
             continue
         with np.errstate(over="ignore"):
             measured = replace(errors[0], y=errors[0].y ** 2, band=None)
         claimed = replace(claims[0], name="tr(P)", colour=INK, style="dashed", band=None)
-        panels.append(_panel(cast, run.name, "squared error", [measured, claimed], log=True))
+        panels.append(_panel(drawn, run.name, "squared error", [measured, claimed], log=True))
     panels = panels[:MOST_PANELS]
     shared = settled_axis("squared error", [s for p in panels for s in p.series], log=True)
     caption = (
@@ -68,14 +68,14 @@ def calibration_figures(cast: Sequence[Drawn]) -> list[Figure]:
     return figure_of("calibration", "Does tr(P) tell the truth?", caption, panels)
 
 
-def estimate_figures(cast: Sequence[Drawn]) -> list[Figure]:
-    first = cast[0].result
+def estimate_figures(drawn: Sequence[Drawn]) -> list[Figure]:
+    first = drawn[0].result
     if first.measured:
-        has_bands = any("stderr" in run.result.curves for run in cast)
+        has_bands = any("stderr" in run.result.curves for run in drawn)
         caption = "Bands reach 1.96 standard errors each way. " if has_bands else ""
-        return _estimates(few(cast), "theta", "estimates", "Estimates", caption)
+        return _estimates(few(drawn), "theta", "estimates", "Estimates", caption)
     title = "Estimates against the truth" if "truth" in first.curves else "Estimates"
-    figures = _estimates(few(cast), "theta", "estimates", title, "The first trial. ")
+    figures = _estimates(few(drawn), "theta", "estimates", title, "The first trial. ")
     truth = first.curves.get("truth")
     # A mean can be held against the first trial's truth only if all the trials share it.
     is_shared = (
@@ -85,19 +85,19 @@ def estimate_figures(cast: Sequence[Drawn]) -> list[Figure]:
     )
     if first.trials > 1 and is_shared:
         caption = f"The mean of {counted(first.trials, 'trial')}: a gap that stays is a bias. "
-        figures += _estimates(cast, "theta_mean", "mean-estimates", "Mean estimates", caption)
+        figures += _estimates(drawn, "theta_mean", "mean-estimates", "Mean estimates", caption)
     return figures
 
 
 def _estimates(
-    cast: Sequence[Drawn], curve: str, key: str, title: str, caption: str
+    drawn: Sequence[Drawn], curve: str, key: str, title: str, caption: str
 ) -> list[Figure]:
-    runs = [run for run in cast if curve in run.result.curves]
+    runs = [run for run in drawn if curve in run.result.curves]
     names = list(dict.fromkeys(name for run in runs for name in run.result.names))
     is_complex = any(np.iscomplexobj(run.result.curves[curve]) for run in runs)
     parts = {", real part": np.real, ", imaginary part": np.imag} if is_complex else {"": np.real}
     shown = names[: MOST_PANELS // len(parts)]
-    _, x = time_axis(cast)
+    _, x = time_axis(drawn)
     panels = []
     for name in shown:
         for suffix, part in parts.items():
@@ -115,37 +115,37 @@ def _estimates(
                 if not truth and "truth" in curves and column < curves["truth"].shape[1]:
                     values = part(curves["truth"][:, column])
                     truth = [Series(curves[x], values, "truth", style="dashed")]
-            panels.append(_panel(cast, name + suffix, "", [*series, *truth], log=False))
+            panels.append(_panel(drawn, name + suffix, "", [*series, *truth], log=False))
     if len(shown) < len(names):
         caption += f"The first {len(shown)} of {len(names)} parameters; curves.csv has them all."
     return figure_of(key, title, caption, panels)
 
 
-def gain_figures(cast: Sequence[Drawn]) -> list[Figure]:
+def gain_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     signals = dict.fromkeys(
         name
-        for run in cast
+        for run in drawn
         for name, values in run.result.curves.items()
         if name not in _NOT_SIGNALS and values.ndim == 1 and values.dtype.kind in "fiub"
     )
-    panels = [_panel(cast, "Norm of the gain", "‖K‖", _curves(cast, "gain_norm"), log=None)]
+    panels = [_panel(drawn, "Norm of the gain", "‖K‖", _curves(drawn, "gain_norm"), log=None)]
     for name in list(signals)[: MOST_PANELS - 1]:
         title = name.replace("_", " ").replace("lambda", "λ")
-        panels.append(_panel(cast, title[:1].upper() + title[1:], "", _curves(cast, name), False))
+        panels.append(_panel(drawn, title[:1].upper() + title[1:], "", _curves(drawn, name), False))
     caption = "The gain is how far one innovation moves the estimate; near 0 it stops listening."
     title = "Gain and the estimators' own signals" if signals else "Gain"
     return figure_of("gain", title, caption, panels)
 
 
-def innovation_figures(cast: Sequence[Drawn]) -> list[Figure]:
+def innovation_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     def panel(name: str, title: str, log: bool | None, ideal: float | None = None) -> Panel:
-        plain = _panel(cast, title, "", _curves(cast, name), log)
+        plain = _panel(drawn, title, "", _curves(drawn, name), log)
         return plain if ideal is None else replace(plain, rules=[("y", ideal)])
 
     panels = [
         panel("innovation_mean", "Mean", False, ideal=0),
         panel("innovation_var", "Variance", None),
-        _autocorrelation(cast),
+        _autocorrelation(drawn),
         panel("nis", "Squared innovation over its predicted variance (nis)", None, ideal=1),
     ]
     caption = (
@@ -155,9 +155,9 @@ def innovation_figures(cast: Sequence[Drawn]) -> list[Figure]:
     return figure_of("innovations", "Innovations", caption, panels)
 
 
-def _autocorrelation(cast: Sequence[Drawn]) -> Panel:
+def _autocorrelation(drawn: Sequence[Drawn]) -> Panel:
     series, reach, most_lags = [], 0.0, 0
-    for run in cast:
+    for run in drawn:
         found = run.result.diagnostics
         if "autocorrelation" in found:
             values = found["autocorrelation"]
@@ -171,12 +171,12 @@ def _autocorrelation(cast: Sequence[Drawn]) -> Panel:
     return Panel(Axis("lag"), Axis(), series, "Autocorrelation")
 
 
-def _curves(cast: Sequence[Drawn], name: str) -> list[Series]:
-    _, x = time_axis(cast)
+def _curves(drawn: Sequence[Drawn], name: str) -> list[Series]:
+    _, x = time_axis(drawn)
     series = []
-    banded = cast if len(cast) <= MOST_BANDS else few(cast, 2)
+    banded = drawn if len(drawn) <= MOST_BANDS else few(drawn, 2)
     banded_names = {run.name for run in banded if run.result.trials > 1}
-    for run in cast:
+    for run in drawn:
         curves = run.result.curves
         if name in curves:
             has_band = f"{name}_low" in curves and run.name in banded_names
@@ -186,7 +186,7 @@ def _curves(cast: Sequence[Drawn], name: str) -> list[Series]:
 
 
 def _panel(
-    cast: Sequence[Drawn], title: str, measure: str, series: list[Series], log: bool | None
+    drawn: Sequence[Drawn], title: str, measure: str, series: list[Series], log: bool | None
 ) -> Panel:
     """With `log=None` the axis is logarithmic where the positive values span a wide range."""
     values = np.concatenate([np.empty(0), *(one.y for one in series)])
@@ -197,4 +197,4 @@ def _panel(
         low, high, highest = np.percentile(positive, [25, 95, 100])
         log = bool(high / 10 > low or highest / 1000 > low)
     y = settled_axis(measure, series, log, skip=0.01 if log else 0.05)
-    return Panel(time_axis(cast)[0], y, series, title)
+    return Panel(time_axis(drawn)[0], y, series, title)

@@ -7,7 +7,7 @@ from statistics import median
 import numpy as np
 
 from rlslab.report import text
-from rlslab.report.figures.cast import flagged
+from rlslab.report.figures.drawn import flagged
 from rlslab.report.figures.shapes import (
     INK,
     Axis,

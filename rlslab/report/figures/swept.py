@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rlslab.report import naming, text
-from rlslab.report.figures.cast import colours_for
+from rlslab.report.figures.drawn import colours_for
 from rlslab.report.figures.points import Point, Space, without
 from rlslab.report.figures.scales import Scale, scale_for
 from rlslab.report.figures.shapes import (

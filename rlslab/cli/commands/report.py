@@ -1,0 +1,30 @@
+"""`report [SWEEP | RUN_ID… | all]`: a report from stored runs."""
+
+from collections.abc import Sequence
+
+from rlslab.cli.hydra_adapter.command import read_command
+from rlslab.cli.output import Output
+from rlslab.cli.terminal import Terminal
+from rlslab.lab import locations
+from rlslab.lab.stored import open_store, stored_comparison
+from rlslab.tracking.outbox import Outbox
+from rlslab.tracking.tracker import send_abandoned
+
+
+def main(arguments: Sequence[str], terminal: Terminal) -> int:
+    command, names = read_command(arguments, terminal.warn)
+    with command.workspace() as workspace:
+        output = Output(terminal, command.settings, workspace, ["report", *arguments])
+        store = open_store(workspace.address)
+        locations.check_writable(workspace.output_dir)
+        outbox = Outbox.for_store(store.address, workspace.output_dir)
+        try:
+            send_abandoned(store, outbox, terminal.warn)
+        finally:
+            outbox.close(keep=False)
+        found = stored_comparison(store, names, output.command)
+    output.standings(found)
+    output.report(found.sweep)
+    for record in found.records:
+        output.json(record, report=output.report_folder)
+    return 0

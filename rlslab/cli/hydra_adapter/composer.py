@@ -1,0 +1,206 @@
+"""Hydra's composition of the config files, with the plugins that they name loaded."""
+
+import argparse
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.utils import setup_globals
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from rlslab import registry
+from rlslab.cli.hydra_adapter.arguments import escape
+from rlslab.errors import InputError, suggest
+from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, key_of
+from rlslab.lab.locations import packaged
+from rlslab.settings import Plugin
+
+
+class Composer:
+    """Hydra takes about 0.1 s to compose, so it does so once for each choice of config groups."""
+
+    def __init__(
+        self, flags: argparse.Namespace, overrides: Sequence[str], warn: Callable[[str], None]
+    ) -> None:
+        self.config_name, self.warn = flags.config_name, warn
+        self.plugin_files: list[str] = []
+        self.broken_plugins: list[str] = []
+        self.loads_configs_plugins = True
+        self._overrides = list(overrides)
+        self._composed: dict[tuple[str, ...], DictConfig] = {}
+        version.setbase("1.3")
+        setup_globals()
+        self.load_plugins([])
+        self.loader = ConfigLoaderImpl(_search_path(flags, warn))
+        with hydra_errors():
+            # So that groups are also looked for in the folders of hydra.searchpath.
+            widen: Any = self.loader._process_config_searchpath
+            parsed = OverridesParser.create().parse_overrides(self._overrides)
+            widen(self.config_name, parsed, self.loader.repository)
+
+    def put_first(self, overrides: Sequence[str]) -> None:
+        """Add overrides that those of the command line win over."""
+        if overrides:
+            self._overrides[:0] = overrides
+            self._composed.clear()
+
+    def load_plugins(self, files: Sequence[str]) -> None:
+        """A broken plugin is named in a warning, and stops only its own runs."""
+        problems = [
+            f"The installed plugin '{name}' is broken ({error}). Mend or uninstall it."
+            for name, error in registry.broken_plugins().items()
+        ]
+        for file in (file for file in files if file not in self.plugin_files):
+            self.plugin_files.append(file)
+            try:
+                registry.load_plugin_file(file)
+            except InputError as error:
+                if not Path(file).expanduser().is_file():
+                    raise
+                problems.append(str(error))
+        for problem in (one for one in problems if one not in self.broken_plugins):
+            self.broken_plugins.append(problem)
+            self.warn(f"Warning: {problem}")
+        for kind in KINDS:
+            for name, plugin in registry.plugins(kind).items():
+                if not plugin.is_built_in():
+                    ConfigStore.instance().store(name, declared_node(plugin), kind)
+
+    def is_group(self, key: str) -> bool:
+        return self.loader.repository.group_exists(key.lstrip("+~").partition("@")[0])
+
+    def compose(self, groups: Sequence[str] = ()) -> DictConfig:
+        """Hydra's own composition, with its `hydra` node. Do not change it."""
+        if tuple(groups) not in self._composed:
+            with hydra_errors():
+                config = self._load([*self._overrides, *groups], [])
+                with hydra_resolver(config):
+                    files = OmegaConf.select(config, "plugins") or []
+                    files = [files] if isinstance(files, str) else [str(file) for file in files]
+                self._refuse_overridden_settings()
+            self.load_plugins(files if self.loads_configs_plugins else [])
+            self._composed[tuple(groups)] = config
+        return self._composed[tuple(groups)]
+
+    def _refuse_overridden_settings(self) -> None:
+        """config.yaml comes before its groups, so that their files can set root keys too."""
+        main: Any = self.loader.repository.load_config(self.config_name)
+        if main.defaults_list and main.defaults_list[0].is_self() and self.config_name == "config":
+            for group in (group for group in GROUPS if group in main.config):
+                raise InputError(
+                    f"config.yaml has settings under `{group}`, which the file in {group}/ would "
+                    "replace. Edit that file, or move `_self_` below the groups in `defaults`."
+                )
+
+    def _load(self, overrides: list[str], tried: list[str]) -> DictConfig:
+        try:
+            return self.loader.load_configuration(self.config_name, overrides, RunMode.RUN)
+        except MissingConfigException as error:
+            kind, _, name = (missing := str(error.missing_cfg_file)).partition("/")
+            if kind not in KINDS or not name.isidentifier() or missing in tried:
+                raise
+        # The config may name the plugin's file itself, so for now its name stands in for it.
+        store = ConfigStore.instance()
+        store.store(name, {"name": name}, kind)
+        try:
+            return self._load(overrides, [*tried, missing])
+        finally:
+            del store.repo[kind][f"{name}.yaml"]
+
+
+def declared_node(plugin: type[Plugin]) -> dict[str, Any]:
+    """A plugin's settings with their defaults, as its config file has them."""
+    node = {"name": plugin.name}
+    for name, setting in plugin.declared().items():
+        key = key_of(plugin.kind, name)
+        node[name] = f"${{{key}}}" if key in ROOT_SETTINGS else escape(_as_data(setting.default))
+    return node
+
+
+def read_yaml(path: Path) -> Any:
+    try:
+        # From bytes, YAML itself tells UTF-16 from UTF-8.
+        with path.open("rb") as file:
+            _refuse_deep_nesting(file)
+            file.seek(0)
+            return OmegaConf.to_container(OmegaConf.load(file))
+    except (OSError, ValueError, yaml.YAMLError, OmegaConfBaseException, RecursionError) as error:
+        problem = " ".join(str(error).replace(f'in "{path}", ', "at ").split())[:300]
+        raise InputError(f"{problem}. Check its YAML syntax, and save it in UTF-8.") from None
+
+
+@contextmanager
+def hydra_resolver(config: DictConfig) -> Iterator[None]:
+    """Within it `${hydra:…}` reads this config. A caller's own Hydra application is left alone."""
+    holder: Any = HydraConfig.instance()
+    before, holder.cfg = holder.cfg, config
+    try:
+        yield
+    finally:
+        holder.cfg = before
+
+
+@contextmanager
+def hydra_errors() -> Iterator[None]:
+    """Hydra's, OmegaConf's and YAML's complaints as one short message."""
+    try:
+        yield
+    except RecursionError:
+        raise InputError("A config or a value is nested too deeply. Flatten it.") from None
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeError) as error:
+        cause = error if str(error) else error.__cause__
+        text = re.split(r"\n\s*(?:full_key|Config search|Available|See http)", str(cause))
+        message = " ".join(text[0].split()).rstrip(".")[:400]
+        remedy = "Check its spelling; --cfg all shows every key."
+        if isinstance(error, MissingConfigException) and error.options:
+            remedy = suggest(str(error.missing_cfg_file).rpartition("/")[2], error.options)
+        raise InputError(f"{message}. {remedy}") from None
+
+
+def _search_path(flags: argparse.Namespace, warn: Callable[[str], None]) -> Any:
+    for folder in filter(None, (flags.config_dir, flags.config_path)):
+        if not Path(folder).is_dir():
+            raise InputError(f"The config folder '{folder}' does not exist. Check the path.")
+    ours, last = packaged("conf"), SearchPathQuery(provider="schema")
+    search_path = create_config_search_path(f"file://{Path(flags.config_path or ours).resolve()}")
+    if flags.config_path:
+        search_path.prepend("rlslab", f"file://{ours}", last)
+    if flags.config_dir:
+        theirs = Path(flags.config_dir).resolve()
+        search_path.prepend("command-line", f"file://{theirs}", last)
+        for file in () if flags.config_path else sorted(ours.rglob("*.yaml")):
+            twin = theirs / file.relative_to(ours)
+            if twin.is_file() and twin.read_bytes() != file.read_bytes():
+                warn(f"Warning: the packaged file wins over {twin}. Use --config-path to read it.")
+    return search_path
+
+
+def _refuse_deep_nesting(file: Any, deepest: int = 30) -> None:
+    """Before loading, since YAML's C loader would overflow the stack."""
+    depth = 0
+    for event in yaml.parse(file, yaml.SafeLoader):
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        if depth > deepest:
+            raise ValueError(f"it is nested more than {deepest} levels deep")
+
+
+def _as_data(default: Any) -> Any:
+    """OmegaConf refuses NumPy's types and complex numbers, which settings also take as text."""
+    default = default.tolist() if hasattr(default, "tolist") else default
+    if isinstance(default, list | tuple):
+        return [_as_data(item) for item in default]
+    return default if isinstance(default, int | float | dict | None) else str(default)

@@ -1,0 +1,92 @@
+"""What a command shows of its runs: tables for a person, or with format=json a line for each."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rlslab import report
+from rlslab.cli.summary import show_summary
+from rlslab.cli.terminal import Terminal
+from rlslab.lab import locations
+from rlslab.lab.workspace import Workspace
+from rlslab.quoting import command_line
+from rlslab.report.json_line import json_line
+from rlslab.report.text import counted
+from rlslab.result import Result
+from rlslab.tracking.address import without_credentials
+from rlslab.tracking.record import Record, Sweep
+
+if TYPE_CHECKING:
+    from rlslab.lab.comparison import Comparison
+    from rlslab.lab.search import Search
+
+
+class Output:
+    def __init__(
+        self,
+        terminal: Terminal,
+        settings: Mapping[str, Any],
+        workspace: Workspace,
+        arguments: Sequence[str],
+    ) -> None:
+        self.terminal, self.settings, self.workspace = terminal, settings, workspace
+        self.command = command_line(map(without_credentials, arguments))
+        self.is_table = settings["format"] == "table"
+        self.report_folder = locations.new_report_folder(workspace.output_dir)
+
+    def say(self, text: str = "") -> None:
+        if self.is_table:
+            self.terminal.out.say(text)
+
+    def json(self, record: Record, **more: Any) -> None:
+        if not self.is_table:
+            self.terminal.out.line(json_line(record, **more))
+
+    def result_in_sweep(
+        self, record: Record, reused: bool, search: "Search | None", **more: Any
+    ) -> None:
+        more |= {"search": search.curve()} if search else {}
+        self.json(record, reused=reused, report=self.report_folder, **more)
+
+    def summary(self, result: Result, rows_file: Path | None, after_a_gap: bool = False) -> None:
+        if after_a_gap:
+            self.say()
+        if self.is_table:
+            show_summary(self.terminal.out, result)
+        self.say()
+        if rows_file:
+            self.say(f"Estimates for every row: {locations.shown(rows_file)}")
+
+    def standings(self, found: "Comparison", is_lone_search: bool = False) -> None:
+        from rlslab.cli import standings
+
+        out, err = self.terminal.out, self.terminal.err
+        if self.is_table and is_lone_search:
+            standings.show_curve(out, found.searches[0])
+        elif self.is_table:
+            standings.show_standings(out, found)
+            out.say()
+        standings.show_failures(out if self.is_table and not is_lone_search else err, found)
+
+    def stored(self, record: Record) -> None:
+        if self.workspace.address is None:
+            self.say("Not stored (tracking=none).")
+        elif record.run_id is not None:
+            self.say(f"Stored in {self._store} as run {record.run_id}")
+
+    def count(self, found: "Comparison") -> None:
+        runs = counted(found.runs, "run")
+        if found.stored < found.runs:
+            self.say(f"{runs}, {found.stored or 'none'} of them stored.")
+        else:
+            reused = f" ({len(found.reused):,} reused)" if found.reused else ""
+            self.say(f"{runs}{reused} stored in {self._store} as {found.name}")
+
+    def report(self, sweep: Sweep) -> None:
+        report.build_report(sweep, self.report_folder, export=self.settings["export"])
+        self.say(f"Report: {locations.shown(self.report_folder / 'index.html')}")
+
+    @property
+    def _store(self) -> str:
+        address = self.workspace.address
+        return locations.shown(address.database) if address and address.database else str(address)

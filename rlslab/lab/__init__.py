@@ -1,0 +1,1 @@
+"""The laboratory: runs, sweeps, searches and their reuse. It needs no Hydra and prints nothing."""

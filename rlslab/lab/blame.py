@@ -1,0 +1,46 @@
+"""An exception from a user's plugin as a message that names the plugin and the line."""
+
+import os
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rlslab import registry
+from rlslab.errors import InputError, RlslabError
+from rlslab.keys import KINDS
+from rlslab.result import RunSpec
+
+
+@contextmanager
+def plugins_blamed(spec: RunSpec | None = None) -> Iterator[None]:
+    """With a `spec`, only its own plugins are suspected."""
+    try:
+        yield
+    except RlslabError:
+        raise
+    except MemoryError:
+        raise InputError("The run ran out of memory. Use fewer parameters or rows.") from None
+    except (Exception, SystemExit) as error:
+        blame = _blame(error, spec)
+        if blame is None or os.environ.get("HYDRA_FULL_ERROR") == "1":
+            raise
+        raise InputError(
+            f"{blame}: {type(error).__name__}: {error}. "
+            "Mend the plugin; HYDRA_FULL_ERROR=1 shows the traceback."
+        ) from error
+
+
+def _blame(error: BaseException, spec: RunSpec | None) -> str | None:
+    theirs = {
+        f"{kind} plugin '{name}'": registry.source_file(plugin)
+        for kind in KINDS
+        for name, plugin in registry.plugins(kind).items()
+        if not plugin.is_built_in() and (spec is None or name == getattr(spec, kind))
+    }
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        for title, file in theirs.items():
+            if file == Path(frame.filename):
+                return f"The {title} failed in {file.name}, line {frame.lineno}"
+    # rlslab may also trip later, over something that a plugin returned.
+    return f"The {' or the '.join(theirs)} failed" if theirs and spec else None

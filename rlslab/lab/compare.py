@@ -1,0 +1,152 @@
+"""Comparing estimators from Python."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rlslab import registry
+from rlslab.data.base import DataSource
+from rlslab.errors import InputError, suggest
+from rlslab.estimators.base import Estimator
+from rlslab.keys import KINDS, ROOT_SETTINGS, SIZE_KEYS, setting_of, usual_key
+from rlslab.lab.comparison import Comparison
+from rlslab.lab.plan import Plan, plan_all
+from rlslab.lab.request import Request, notes_on_unused, request_for
+from rlslab.lab.study import Combination, Layer, Study
+from rlslab.lab.sweep import run_sweep
+from rlslab.lab.workspace import Workspace, address_from
+from rlslab.progress import Progress, chosen_progress
+from rlslab.result import plugin_name
+from rlslab.runner import checked_threads
+
+_ROOT_KEYS = (*KINDS, *ROOT_SETTINGS, *SIZE_KEYS)
+
+
+def compare(
+    estimators: str | Estimator | Iterable[str | Estimator] | Mapping[str, str | Estimator],
+    data: str | DataSource | Iterable[str | DataSource] | Mapping[str, str | DataSource] = "arx",
+    grid: Mapping[str, Any] | None = None,
+    *,
+    steps: int | None = None,
+    trials: int | None = None,
+    seed: int | None = None,
+    tracking: str | os.PathLike[str] | None = None,
+    fresh: bool = False,
+    threads: int | None = None,
+    progress: bool | Progress = True,
+) -> Comparison:
+    """Run each estimator on each set of data, over a grid of settings, and rank the runs.
+
+    Parameters
+    ----------
+    estimators : name, instance, or a list or dict of them
+        An instance runs afresh, with its own settings. The keys of a dict become the labels.
+    data : name, data source, or a list or dict of them
+        Sources come from `from_frame`, `from_arrays` and `make_data`.
+    grid : dict, optional
+        Keys of the command line, such as "lambda", "estimator.q" or "data.na", each with a list
+        of values, one value, or "best" to search for it. Every combination is run, and a setting
+        goes to the plugins that have it.
+    steps, trials, seed : int, optional
+        For simulations; by default 2000, 100 and 0.
+    tracking : str or path, optional
+        An output folder or the URI of an MLflow store. Runs are stored there and reused from
+        there. By default nothing is written.
+    fresh : bool
+        Compute again what the store already holds.
+    threads : int, optional
+        By default, all the cores that the process may use. The numbers do not depend on it.
+    progress : bool or function
+        Show a bar on a terminal or in a notebook, or call `progress(done, total)`.
+
+    Examples
+    --------
+    >>> found = compare(["rls", "ivrls"], "arx", grid={"lambda": [0.99, 1]}, trials=5)
+    >>> found.table["label"][0]
+    'ivrls lambda=1'
+    """
+    sizes = {"steps": steps, "trials": trials, "seed": seed}
+    given = choices_from({**{k: v for k, v in sizes.items() if v is not None}, **(grid or {})})
+    for key in given:
+        if key not in _ROOT_KEYS and setting_of(key)[0] not in KINDS:
+            raise InputError(f"The grid has no key '{key}'. {_nearest_key(key)}")
+    study = Study(contenders=_layers("estimator", estimators), scenarios=_layers("data", data))
+    plans = plan_all([_request(one) for one in study.combinations(given)], given)
+    workspace = Workspace(fresh=fresh, threads=checked_threads(threads))
+    return run_for_caller(plans, stored_in(tracking, workspace), study, progress)
+
+
+def choices_from(grid: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """A caller's grid as lists of plain values, under the usual keys."""
+    choices = {}
+    for key, values in grid.items():
+        is_many = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+        listed = [_plain(value) for value in (values if is_many else [values])]
+        if not listed:
+            raise InputError(f"The grid gives '{key}' no value. List at least one.")
+        choices["lambda" if key == "lam" else usual_key(str(key))] = listed
+    return choices
+
+
+def stored_in(tracking: Any, workspace: Workspace) -> Workspace:
+    address = address_from(tracking)
+    output_dir = address.output_dir if address else workspace.output_dir
+    return replace(workspace, address=address, output_dir=output_dir)
+
+
+def run_for_caller(
+    plans: Sequence[Plan], workspace: Workspace, study: Study, progress: bool | Progress
+) -> Comparison:
+    """A sweep whose failures and idle keys become warnings, since nothing is printed."""
+    idle = frozenset.intersection(*(planned.request.unused for planned in plans))
+    for note in notes_on_unused(idle, "The chosen estimator"):
+        workspace.warn(note.message)
+    with chosen_progress(progress, "Comparing") as update:
+        found = run_sweep(plans, replace(workspace, progress=update), study)
+    if errors := [result.error for result in found.results if result.status == "failed"]:
+        workspace.warn(f"{len(errors)} of {len(found.records)} runs failed: {errors[0]}")
+    return found
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _layers(kind: str, chosen: Any) -> tuple[Layer, ...]:
+    labelled: list[tuple[str | None, Any]]
+    if isinstance(chosen, Mapping):
+        labelled = [(str(label), plugin) for label, plugin in chosen.items()]
+    else:
+        is_many = isinstance(chosen, Iterable) and not isinstance(chosen, str)
+        # A DataFrame would pass for a list of names.
+        is_many = is_many and not hasattr(chosen, "columns")
+        labelled = [(None, plugin) for plugin in (chosen if is_many else [chosen])]
+    if not labelled:
+        raise InputError(f"There is no {kind} to compare. Give at least one.")
+    return tuple(Layer(label, {kind: plugin}) for label, plugin in labelled)
+
+
+def _request(combination: Combination) -> Request:
+    values = dict(combination.values)
+    config: dict[str, Any] = {key: values.pop(key) for key in SIZE_KEYS if key in values}
+    for kind in KINDS:
+        plugin = values.pop(kind)
+        config[kind] = {"name": plugin_name(kind, plugin), **getattr(plugin, "settings", {})}
+        if isinstance(plugin, str):
+            registry.find(kind, plugin)
+    for key, value in values.items():
+        kind, name = setting_of(key)
+        config[kind][name] = value
+    return request_for(config, combination.values, combination.label, combination.scenario)
+
+
+def _nearest_key(key: str) -> str:
+    for kind in KINDS:
+        if any(key in plugin.declared() for plugin in registry.plugins(kind).values()):
+            return f"Did you mean '{kind}.{key}'?"
+    return suggest(key, [*_ROOT_KEYS, "estimator.NAME", "data.NAME"])

@@ -1,0 +1,111 @@
+"""What a sweep, a study or a search found."""
+
+import os
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rlslab import report
+from rlslab.errors import InputError
+from rlslab.lab.search import Search
+from rlslab.report.ranking import Ranking, rank
+from rlslab.report.summary import Summary, summary_of_rankings
+from rlslab.result import Result
+from rlslab.tracking.record import Record, Sweep
+
+if TYPE_CHECKING:
+    import matplotlib.figure
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """Runs that are ranked against each other, within each scenario: each set of data."""
+
+    sweep: Sweep
+    name: str = ""
+    """That of the sweep in the store."""
+    searches: list[Search] = field(default_factory=list)
+    """One for each run with a setting of "best"."""
+    runs: int = 0
+    """How many runs it took, those of the searches included."""
+    stored: int = 0
+    reused: frozenset[str | None] = frozenset()
+    """The ids of the runs that came from the store."""
+
+    @property
+    def records(self) -> list[Record]:
+        return self.sweep.records
+
+    @cached_property
+    def rankings(self) -> list[Ranking]:
+        return rank(self.records)
+
+    @property
+    def results(self) -> list[Result]:
+        """In the order of `table`."""
+        return [entry.record.result for ranking in self.rankings for entry in ranking.entries]
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        """A row for each run, scenario by scenario and best first.
+
+        The columns are `label`, `rank`, the error that is ranked as `score`, its `ratio` to the
+        best run's with a 95% interval (`ratio_low`, `ratio_high`), then those of results.csv.
+        """
+        from rlslab.report.table import ranked_frame
+
+        return ranked_frame(self.records, self.rankings)
+
+    @property
+    def best(self) -> Result:
+        """The run with the lowest error; of several scenarios, that on the first."""
+        first = self.rankings[0].entries[0]
+        if not first.is_clean:
+            raise InputError(f"{self.rankings[0].verdict} See the columns status and error.")
+        return first.record.result
+
+    @property
+    def verdict(self) -> str:
+        """Which run won, and how surely."""
+        return self._summary.closing
+
+    def plot(self, figure: str | None = None) -> "matplotlib.figure.Figure":
+        """Draw one of the report's figures with Matplotlib.
+
+        Parameters
+        ----------
+        figure : str, optional
+            "ranking", "error", "estimates", "cost", …. By default it is the error against a
+            swept or searched setting, or else the ranking. A name that does not apply is refused
+            with a list of those that do.
+        """
+        from rlslab.report.plots import plot_sweep
+
+        is_lone_search = len(self.records) == len(self.searches) == 1
+        records = self.searches[0].records if is_lone_search else self.records
+        return plot_sweep(replace(self.sweep, records=records), figure)
+
+    def report(self, folder: str | os.PathLike[str], export: bool = False) -> Path:
+        """Write the report, and return its folder. Open `index.html` there.
+
+        Parameters
+        ----------
+        folder : str or path
+            An earlier report in it is replaced. For data from `from_frame` or `from_arrays` it
+            gets a copy of the columns that were used, so that the report can be reproduced.
+        export : bool
+            Add every figure as PDF and PNG.
+        """
+        return report.build_report(self.sweep, Path(folder), export=export)
+
+    @property
+    def _summary(self) -> Summary:
+        return summary_of_rankings(self.sweep, self.rankings)
+
+    def __repr__(self) -> str:
+        return self._summary.as_text()
+
+    def _repr_html_(self) -> str:
+        return self._summary.as_html()

@@ -1,0 +1,41 @@
+"""Where the packaged folders are, and where results go."""
+
+import secrets
+import time
+from pathlib import Path
+
+from rlslab.errors import InputError
+
+
+def packaged(name: str) -> Path:
+    """`conf` or `experiments`: inside the package in a wheel, beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / name if (package / name).is_dir() else package.parent / name
+
+
+def check_writable(output_dir: Path) -> None:
+    """Refuse a folder that cannot be written before the work rather than after it."""
+    try:
+        output_dir.mkdir(parents=True, exist_ok=True)
+        probe = output_dir / f".{unique_name()}"
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(
+            f"output_dir '{shown(output_dir)}' cannot be written ({error.strerror}). "
+            "Name a folder that you may write to."
+        ) from None
+
+
+def unique_name() -> str:
+    """Sorts by time, and differs between commands that start in the same second."""
+    return f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
+
+
+def new_report_folder(output_dir: Path) -> Path:
+    return output_dir / "reports" / unique_name()
+
+
+def shown(path: Path) -> str:
+    """A path as short as the working folder allows."""
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)

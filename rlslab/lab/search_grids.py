@@ -1,0 +1,134 @@
+"""The values that a search tries for a setting of "best": a coarse grid, then ever finer ones."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rlslab.errors import InputError
+from rlslab.keys import KINDS, by_key
+from rlslab.lab.request import declared_by
+from rlslab.result import RunSpec
+from rlslab.settings import Setting
+
+BEST = "best"
+# Other settings of the data would change what is predicted, so that no errors could be compared.
+MODEL_ORDERS = ("data.na", "data.nb", "data.nk", "data.degree")
+
+
+@dataclass(frozen=True)
+class SearchGrid:
+    """For a positive number of unknown size: powers of ten, then halfway in the logarithm."""
+
+    key: str
+    setting: Setting[Any]
+
+    refinements = 4
+    extensions = 4
+    """How often the grid may grow past an end at which the error is lowest."""
+
+    @property
+    def example(self) -> float:
+        """A value with which the run's other settings can be checked."""
+        default = self.setting.default
+        return self.first()[0] if default is None else default
+
+    def first(self) -> list[float]:
+        return self._allowed([10.0**power for power in range(-8, 5)])
+
+    def beyond(self, end: float, is_upper: bool) -> list[float]:
+        powers = (1, 2, 4, 6) if is_upper else (-1, -2, -4, -6)
+        return self._allowed([float(f"{end * 10.0**power:.3g}") for power in powers])
+
+    def around(self, best: float, tried: Sequence[float]) -> list[float]:
+        """Values between the best one and each neighbour, or the setting's own limit."""
+        place, values = tried.index(best), []
+        for neighbour in ([best / 10, *tried][place], [*tried, best * 10][place + 1]):
+            for _ in range(4):
+                neighbour = self._halfway(best, neighbour)
+                if self._allowed([neighbour]):
+                    values.append(neighbour)
+                    break
+        return values
+
+    def _halfway(self, one: float, other: float) -> float:
+        return float(f"{math.sqrt(one * other):.3g}")
+
+    def _allowed(self, values: Sequence[float]) -> list[float]:
+        return [value for value in values if _takes(self.setting, value)]
+
+
+class WholeNumbers(SearchGrid):
+    refinements = 6
+
+    def first(self) -> list[float]:
+        default = self.setting.default or 0
+        if default < 8:
+            return self._allowed([0, 1, 2, 3, 4, 6, 8])
+        return self._allowed([round(default * 2.0**power) for power in range(-3, 3)])
+
+    def beyond(self, end: float, is_upper: bool) -> list[float]:
+        return self._allowed([2 * end if is_upper else end // 2])
+
+    def around(self, best: float, tried: Sequence[float]) -> list[float]:
+        place = tried.index(best)
+        return [int(best + other) // 2 for other in tried[max(place - 1, 0) : place + 2]]
+
+
+class ForgettingFactors(SearchGrid):
+    """Memories 1/(1 − λ) from 2 steps to all of them, then halfway in their logarithm."""
+
+    refinements = 3
+    extensions = 0
+
+    def first(self) -> list[float]:
+        return [0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.998, 0.999, 0.9997, 0.9999, 1.0]
+
+    def around(self, best: float, tried: Sequence[float]) -> list[float]:
+        place = tried.index(best)
+        values = [best / 2] if place == 0 else []
+        for neighbour in tried[max(place - 1, 0) : place + 2]:
+            small, large = sorted((1 - best, 1 - neighbour))
+            gap = math.sqrt(small * large) if small else large / 4
+            values.append(round(1 - float(f"{gap:.2g}"), 12))
+        return values
+
+
+def search_grid(spec: RunSpec) -> SearchGrid | None:
+    """The grid for the spec's setting of "best", if it has one."""
+    searched = {
+        key: setting
+        for kind in KINDS
+        for key, setting in by_key(kind, declared_by(kind, getattr(spec, kind)) or {}).items()
+        # A column may be named "best".
+        if isinstance(value := spec.value_of(key), str) and value == BEST and _is_numeric(setting)
+    }
+    if len(searched) > 1:
+        raise InputError(
+            f"{' and '.join(searched)} are each set to best, but one setting is searched at a "
+            "time. Give the others one value, or several to sweep over."
+        )
+    for key, setting in searched.items():
+        if key.startswith("data.") and not (key in MODEL_ORDERS and "na" in spec.data_settings):
+            raise InputError(
+                f"{key}=best would compare errors on different data. Give it one value, or "
+                "several to sweep over."
+            )
+        if key == "lambda":
+            return ForgettingFactors(key, setting)
+        is_whole = not any(_takes(setting, value) for value in (0.5, 1.5, 1000.5))
+        return (WholeNumbers if is_whole else SearchGrid)(key, setting)
+    return None
+
+
+def _is_numeric(setting: Setting[Any]) -> bool:
+    probes = (setting.parse(value) for value in (1e-3, 0.5, 1, 10, 1000) if _takes(setting, value))
+    return isinstance(next(probes, None), int | float)
+
+
+def _takes(setting: Setting[Any], value: Any) -> bool:
+    try:
+        setting.parse(value)
+    except (ValueError, TypeError):
+        return False
+    return True

@@ -1,0 +1,59 @@
+"""Comparisons of runs that are already stored."""
+
+import os
+import re
+from collections.abc import Sequence
+
+from rlslab.errors import InputError
+from rlslab.lab.comparison import Comparison
+from rlslab.lab.workspace import address_from
+from rlslab.tracking.address import Address
+from rlslab.tracking.connection import store_errors
+from rlslab.tracking.record import Sweep
+from rlslab.tracking.store import Store
+
+
+def load_comparison(
+    tracking: str | os.PathLike[str] = "outputs", *names: str, experiment: str | None = None
+) -> Comparison:
+    """Stored runs, ranked. Nothing is computed.
+
+    Parameters
+    ----------
+    tracking : str or path
+        An output folder, or the URI of an MLflow store.
+    *names : str
+        Sweeps, studies and run ids, or "all". By default it is the last sweep, or every run if
+        there is no sweep.
+    experiment : str, optional
+        The MLflow experiment.
+    """
+    return stored_comparison(open_store(address_from(tracking, experiment)), names)
+
+
+def open_store(address: Address | None) -> Store:
+    if address is None:
+        raise InputError("With tracking=none there is no store to read. Leave that setting out.")
+    return Store(address, create=False)
+
+
+def stored_comparison(store: Store, names: Sequence[str], command: str = "") -> Comparison:
+    """`command` is named as the origin of runs that come from no single sweep."""
+    with store_errors(store.address):
+        sweep = _chosen(store, list(names), command)
+    if not sweep.records:
+        raise InputError(f"{store.address} holds no such runs yet. Run the sweep again first.")
+    return Comparison(sweep, runs=len(sweep.records), stored=len(sweep.records))
+
+
+def _chosen(store: Store, names: list[str], command: str) -> Sweep:
+    parents = store.sweeps()
+    if names == ["all"] or not (names or parents):
+        return Sweep(store.records(), command)
+    sweep_ids = {run.info.run_id for run in parents}
+    run_ids = [n for n in names if re.fullmatch("[0-9a-f]{32}", n) and n not in sweep_ids]
+    sweeps = [store.sweep(name) for name in names or ["last"] if name not in run_ids]
+    if len(sweeps) == 1 and not run_ids:
+        return sweeps[0]
+    records = [record for sweep in sweeps for record in sweep.records] + store.records(run_ids)
+    return Sweep(list({record.run_id: record for record in records}.values()), command)

@@ -1,0 +1,111 @@
+"""Finding a study's file, and making a `Study` of its content."""
+
+from collections.abc import Iterator, Mapping
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from rlslab.errors import InputError, suggest
+from rlslab.keys import GROUPS, SIZE_KEYS, usual_key
+from rlslab.lab.locations import packaged
+from rlslab.lab.study import Layer, Study
+
+FORMAT_VERSION = 1
+PARTS = ("title", "question", "grid", "contenders", "scenarios", "format_version")
+
+
+def packaged_studies() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(packaged("experiments").glob("*.yaml"))}
+
+
+def find_study(name: str, config_dir: str | None = None) -> Path:
+    path = Path(name).expanduser()
+    if name in packaged_studies():
+        return packaged_studies()[name]
+    folders = [Path(), Path("experiments")]
+    if config_dir is not None:
+        folders += [Path(config_dir, part) for part in ("", "experiment", "experiments")]
+    for folder, suffix in product(folders, ("", ".yaml", ".yml")):
+        if (candidate := folder / f"{path}{suffix}").is_file():
+            return candidate
+    if path.suffix or len(path.parts) > 1:
+        beside = [str(other) for other in sorted(path.parent.glob("*.y*ml"))]
+        offer = suggest(name, beside) if beside else "Check the path."
+        raise InputError(f"The study file '{name}' does not exist. {offer}")
+    raise InputError(
+        f"There is no study named '{name}'. {suggest(name, packaged_studies())} "
+        "For your own, give the path of its file."
+    )
+
+
+def study_of(content: Any, path: Path) -> Study:
+    """From what the YAML file at `path` holds."""
+    if not isinstance(content, dict) or not content:
+        raise InputError("it holds no `key: value` lines. See docs/sweeps.md for the format.")
+    content = {str(key): value for key, value in content.items()}
+    if content.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise InputError(f"this rlslab reads format_version {FORMAT_VERSION}. Upgrade rlslab.")
+    if "defaults" in content:
+        raise InputError(
+            f"`defaults` belongs to a Hydra config. Save it as DIR/experiment/{path.name}, and "
+            f"pass --config-dir DIR +experiment={path.stem}."
+        )
+    title, question = (content.pop(key, None) for key in ("title", "question"))
+    files = content.pop("plugins", None) or []
+    files = files if isinstance(files, list) else [files]
+    contenders = _layers(content.pop("contenders", None), "contenders", path.parent)
+    scenarios = _layers(content.pop("scenarios", None), "scenarios", path.parent)
+    for_hydra = {key: content.pop(key) for key in list(content) if key.startswith("hydra")}
+    return Study(
+        path.stem,
+        None if title is None else str(title),
+        None if question is None else " ".join(str(question).split()),
+        _layer(content, path.parent),
+        contenders,
+        scenarios,
+        tuple(_beside(str(file), path.parent) for file in files),
+        dict(_flat(for_hydra)),
+    )
+
+
+def _layers(entries: Any, part: str, folder: Path) -> tuple[Layer, ...]:
+    if entries is None:
+        return (Layer(),)
+    if not (entries and isinstance(entries, list) and all(isinstance(e, dict) for e in entries)):
+        raise InputError(f"{part} must be a list, with each entry starting as `- label: NAME`.")
+    return tuple(_layer(entry, folder) for entry in entries)
+
+
+def _layer(entry: dict[str, Any], folder: Path) -> Layer:
+    label, grid = entry.pop("label", None), entry.pop("grid", None) or {}
+    if not isinstance(grid, dict):
+        raise InputError("grid must give each key its values, as in `lambda: [0.9, 0.99]`.")
+    settings = dict(_flat(entry))
+    grid = {key: v if isinstance(v, list) else str(v) for key, v in _flat(grid)}
+    for key, value in settings.items():
+        if isinstance(value, list | dict) and "." not in key and key != "p0":
+            remedy = "Put it under `grid:` to sweep it"
+            if key not in (*GROUPS, "lambda", *SIZE_KEYS):
+                remedy = suggest(key, PARTS).removesuffix(".")
+            raise InputError(f"'{key}' cannot hold several values. {remedy}.")
+    for key in [key for key, values in grid.items() if values == []]:
+        raise InputError(f"the grid gives {key} no value. List at least one.")
+    if "data.path" in settings:
+        settings["data.path"] = _beside(str(settings["data.path"]), folder)
+    if isinstance(grid.get("data.path"), list):
+        grid["data.path"] = [_beside(str(file), folder) for file in grid["data.path"]]
+    return Layer(None if label is None else str(label), settings, grid)
+
+
+def _flat(entry: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Keys as on the command line, so that `data: {name: arx, noise: 1}` works too."""
+    for name, value in entry.items():
+        key = f"{prefix}{name}"
+        if isinstance(value, dict) and (key in GROUPS or key.startswith("hydra")):
+            yield from _flat(value, f"{key}.")
+        else:
+            yield usual_key(key), value
+
+
+def _beside(file: str, folder: Path) -> str:
+    return str(folder / file) if (folder / file).is_file() else file

@@ -1,0 +1,76 @@
+"""The report's figures as Matplotlib figures, for `plot()` in Python."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import matplotlib.figure
+import matplotlib.pyplot as plt
+import numpy as np
+
+from rlslab.errors import InputError, suggest
+from rlslab.estimators.trace import Trace
+from rlslab.report import static
+from rlslab.report.content import Content
+from rlslab.report.figures import over_time
+from rlslab.report.figures.drawn import Drawn
+from rlslab.report.figures.shapes import PALETTE, Figure
+from rlslab.result import Result, RunSpec
+from rlslab.tracking.record import Record, Sweep
+
+TRACE_POINTS = 2000
+
+
+class _PyplotFigure(matplotlib.figure.Figure):
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
+        """A notebook would show a figure twice: as a cell's value, and as one that is open."""
+        if "inline" in plt.get_backend():
+            plt.close(self)
+        return {}
+
+
+def plot_sweep(sweep: Sweep, name: str | None) -> matplotlib.figure.Figure:
+    content = Content(sweep)
+    figures = dict(content.named_figures())
+    for figure in content.chapters[0].figures:
+        figures.setdefault(figure.key, figure)
+    return _plot(figures, name, ("setting-1", "ranking", "estimates"))
+
+
+def plot_result(result: Result, name: str | None) -> matplotlib.figure.Figure:
+    if result.error:
+        raise InputError(f"The run failed, so there is nothing to plot: {result.error}")
+    figures = Content(Sweep([Record(result)])).chapters[0].figures
+    return _plot({figure.key: figure for figure in figures}, name, ["estimates"])
+
+
+def plot_trace(trace: Trace, name: str | None) -> matplotlib.figure.Figure:
+    if not len(trace):
+        raise InputError("The trace has no rows, so there is nothing to plot.")
+    rows = np.unique(np.linspace(0, len(trace) - 1, TRACE_POINTS).round().astype(int))
+    innovation = np.sqrt((abs(trace.innovation.reshape(len(trace), -1)) ** 2).mean(axis=1))
+    curves = {
+        "step": trace.step,
+        "time": None if trace.index is None else np.asarray(trace.index),
+        "theta": trace.theta,
+        "stderr": trace.stderr,
+        "trace_p": trace.trace_p,
+        "prediction_error": innovation,
+        "gain_norm": trace.gain_norm,
+        **trace.signals,
+    }
+    result = Result(RunSpec(), measured=True, trials=1, names=list(trace.names))
+    result.curves = {key: values[rows] for key, values in curves.items() if values is not None}
+    result.facts["time_name"] = str(getattr(trace.index, "name", None) or "index")
+    drawn = [Drawn("", PALETTE[0], result)]
+    makers = (over_time.estimate_figures, over_time.error_figures, over_time.gain_figures)
+    return _plot({one.key: one for make in makers for one in make(drawn)}, name, ["estimates"])
+
+
+def _plot(
+    figures: Mapping[str, Figure], name: str | None, usual: Sequence[str]
+) -> matplotlib.figure.Figure:
+    name = name or next((key for key in (*usual, *figures) if key in figures), "")
+    if name not in figures:
+        raise InputError(f"There is no figure '{name}' here. {suggest(name, figures)}")
+    with static.style():
+        return static.draw(figures[name], plt.figure(FigureClass=_PyplotFigure))

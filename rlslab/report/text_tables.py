@@ -1,0 +1,222 @@
+"""Tables for people, described once for the page, LaTeX and Markdown."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rlslab.report import naming, text
+from rlslab.report.figures.drawn import Drawn
+from rlslab.report.league import Standing
+from rlslab.report.ranking import METRIC_WORDS, Entry, Ranking
+from rlslab.result import METRICS
+from rlslab.tracking.record import Record
+
+MOST_SCENARIO_COLUMNS = 24
+MOST_PARAMETERS = 30
+_NOTHING = "–"
+
+
+@dataclass(frozen=True)
+class Cell:
+    text: str
+    order: float | None = None
+    """What it sorts by, where that is a number."""
+    tone: str = ""
+    """"best", "bad", or "regret-N" with N from 0 to 4."""
+
+
+@dataclass(frozen=True)
+class Column:
+    title: str
+    cells: list[Cell]
+    is_text: bool = False
+    is_detail: bool = False
+    """Left out where the table has to fit a printed page."""
+
+
+@dataclass(frozen=True)
+class TextTable:
+    title: str
+    caption: str
+    columns: list[Column]
+
+    @property
+    def rows(self) -> list[tuple[Cell, ...]]:
+        return list(zip(*(column.cells for column in self.columns), strict=True))
+
+
+def _words(title: str, texts: Sequence[str]) -> Column:
+    return Column(title, [Cell(text.shortened(one, 160)) for one in texts], is_text=True)
+
+
+def _numbers(
+    title: str, values: Sequence[float | None], show: Callable[..., str] = text.number
+) -> Column:
+    return Column(title, [_number(value, show) for value in values])
+
+
+def _number(value: float | None, show: Callable[..., str], tone: str = "") -> Cell:
+    return Cell(show(value), None if value is None or math.isnan(value) else float(value), tone)
+
+
+def _table(title: str, caption: str, columns: Sequence[Column]) -> TextTable:
+    """Without the columns that have nothing to show."""
+    filled = [c for c in columns if any(cell.text not in ("", _NOTHING) for cell in c.cells)]
+    return TextTable(title, caption, filled)
+
+
+def results_table(records: Sequence[Record], rankings: Sequence[Ranking]) -> TextTable:
+    run_numbers = {id(record): number for number, record in enumerate(records, start=1)}
+    rows = [(r, place, entry) for r in rankings for place, entry in enumerate(r.entries, start=1)]
+    entries = [entry for _, _, entry in rows]
+    results = [entry.record.result for entry in entries]
+    ranked_by = {ranking.metric for ranking in rankings}
+    is_uniform = len(ranked_by) == 1
+    error = METRIC_WORDS[rankings[0].metric] if is_uniform else "error"
+    extra = dict.fromkeys(name for r in results for name in r.metrics if name not in METRICS)
+    usual = ["prediction_error", "trace_p", "nis", "innovation_var", "innovation_lag1"]
+    metrics = [*sorted(extra), *(name for name in usual if {name} != ranked_by)]
+    is_clean = all(result.status == "finished" for result in results)
+    labels = [
+        Cell(text.shortened(entry.label, 160), tone="best" if entry is ranking.winner else "")
+        for ranking, _, entry in rows
+    ]
+    held_out = {"holdout_prediction_error", "holdout_simulation_error"}
+    details = {"run", *(_heading(name) for name in metrics if name not in held_out)}
+    columns = [
+        _words("scenario", [r.scenario if len(rankings) > 1 else "" for r, _, _ in rows]),
+        _numbers("rank", [place for _, place, _ in rows], str),
+        Column("contender", labels, is_text=True),
+        Column("status", [] if is_clean else list(map(_status, entries)), is_text=True),
+        _words("ranked by", ["" if is_uniform else METRIC_WORDS[r.metric] for r, _, _ in rows]),
+        _numbers(error, [entry.score for entry in entries]),
+        _numbers("×\N{NO-BREAK SPACE}best", [entry.ratio for entry in entries], text.ratio),
+        Column("95% interval", list(map(_interval, entries))),
+        *(_numbers(_heading(name), [r.metrics.get(name) for r in results]) for name in metrics),
+        _numbers("time per sample", [r.seconds_per_sample for r in results], text.duration),
+        _numbers("run", [run_numbers[id(entry.record)] for entry in entries], str),
+    ]
+    caption = "Each run's error over that of the best run on the same data, with its 95% interval."
+    if not is_clean:
+        caption += " The figures of a run that diverged come from the trials that did not."
+    return _table("Results", caption, [replace(c, is_detail=c.title in details) for c in columns])
+
+
+def _heading(metric: str) -> str:
+    words = metric.replace("_", " ").replace("holdout", "hold-out")
+    special = {"trace_p": "tr(P)", "innovation_var": "innovation variance"}
+    special["innovation_lag1"] = "lag-1 auto\N{SOFT HYPHEN}correlation"
+    return special.get(metric, f"{words} (%)" if metric.endswith("_fit") else words)
+
+
+def _status(entry: Entry) -> Cell:
+    return Cell(entry.status, tone="" if entry.status == "finished" else "bad")
+
+
+def _interval(entry: Entry) -> Cell:
+    if entry.interval is None:
+        return Cell("same to rounding" if entry.tied else _NOTHING)
+    return Cell(text.interval(entry.interval), entry.interval[0])
+
+
+def league_table(standings: Sequence[Standing], scenarios: Sequence[str]) -> TextTable:
+    def regret(entry: Entry | None) -> Cell:
+        if entry is None or not entry.is_clean or entry.ratio is None:
+            word = entry.record.result.status.replace("finished", _NOTHING) if entry else _NOTHING
+            return Cell(word, None if word == _NOTHING else math.inf, "bad" * (word != _NOTHING))
+        return shaded(entry.ratio)
+
+    def shaded(ratio: float) -> Cell:
+        return _number(ratio, text.ratio, f"regret-{np.searchsorted([1.1, 1.5, 3, 10], ratio)}")
+
+    def worst(one: Standing) -> Cell:
+        return max(map(regret, one.entries.values()), key=lambda cell: cell.order or 0)
+
+    counts = [len(one.regrets) for one in standings]
+    shown = scenarios[:MOST_SCENARIO_COLUMNS]
+    means = [shaded(one.mean_regret) if one.regrets else Cell(_NOTHING) for one in standings]
+    columns = [
+        _words("contender", [one.label for one in standings]),
+        Column("mean regret", means),
+        Column("worst regret", list(map(worst, standings))),
+        _numbers("clean scenarios", counts if min(counts) < len(scenarios) else [], str),
+        *(
+            Column(text.shortened(name, 80), [regret(one.entries.get(name)) for one in standings])
+            for name in shown
+        ),
+    ]
+    caption = "Regret is a contender's error over the best one's on the same data: 1 is the best."
+    if min(counts) < len(scenarios):
+        caption += " The mean is over the scenarios on which it ran cleanly."
+    if len(shown) < len(scenarios):
+        caption += f" The first {len(shown)} of {len(scenarios)} scenarios have a column."
+    return _table("League", caption, columns)
+
+
+def estimates_table(drawn: Sequence[Drawn]) -> TextTable:
+    names = list(dict.fromkeys(name for run in drawn for name in run.result.names))
+    shown = names[:MOST_PARAMETERS]
+
+    def column(title: str, own: list[str], values: np.ndarray, stderr: np.ndarray) -> Column:
+        cells = {}
+        for i, (name, value) in enumerate(zip(own, values.tolist(), strict=False)):
+            is_known = i < len(stderr) and np.isfinite(stderr[i])
+            spread = f" ± {text.number(float(stderr[i].real), 2)}" if is_known else ""
+            cells[name] = Cell(text.number(value, 4) + spread, _number(value.real, str).order)
+        return Column(text.shortened(title, 80), [cells.get(n, Cell(_NOTHING)) for n in shown])
+
+    knowing = max(
+        drawn, key=lambda run: (run.result.truth is not None, len(run.result.names))
+    ).result
+    truth = np.empty(0) if knowing.truth is None else knowing.truth
+    columns = [
+        _words("parameter", shown),
+        column("truth", knowing.names, truth, np.empty(0)),
+        *(column(run.name, run.result.names, run.result.theta, run.result.stderr) for run in drawn),
+    ]
+    caption = "With one standard error, where the estimator has one."
+    if knowing.trials > 1:
+        caption += " Both are means over the trials."
+    if len(shown) < len(names):
+        caption += f" The first {len(shown)} of {len(names)}; results.csv has them all."
+    return _table("Final estimates", caption, columns)
+
+
+def whiteness_table(drawn: Sequence[Drawn]) -> TextTable:
+    runs = [run for run in drawn if "whiteness" in run.result.facts]
+    tests = [run.result.facts["whiteness"] for run in runs]
+    chances = [test.get("p_value") for test in tests]
+    findings = ["" if p is None else "coloured" if p < 0.05 else "may be white" for p in chances]
+    columns = [
+        _words("contender", [run.name for run in runs]),
+        _numbers("statistic", [test.get("statistic") for test in tests]),
+        _numbers("lags", [test.get("lags") for test in tests], naming.spelled),
+        _numbers(
+            "p-value", chances, lambda p: "< 1e-6" if p is not None and p < 1e-6 else text.number(p)
+        ),
+        _words("at the 5% level", findings),
+    ]
+    caption = "A small p-value says that the innovations still hold something predictable."
+    return _table("Whiteness test", caption, columns)
+
+
+def dynamics_table(drawn: Sequence[Drawn]) -> TextTable:
+    runs = [run for run in drawn if "arx" in run.result.facts]
+    models = [run.result.facts["arx"] for run in runs]
+
+    def lists(title: str, values: Sequence[Sequence[complex | None] | None]) -> Column:
+        return _words(title, [", ".join(text.number(v, 4) for v in one or ()) for one in values])
+
+    columns = [
+        _words("contender", [run.name for run in runs]),
+        lists("poles", [[complex(*pole) for pole in model.get("poles", ())] for model in models]),
+        lists("static gain", [model.get("static_gain") for model in models]),
+        lists("time constants", [model.get("time_constants") for model in models]),
+        _numbers("sample time", [model.get("sample_time") for model in models]),
+    ]
+    caption = (
+        "A static gain for each input. Times are in the time column's unit; seconds for dates."
+    )
+    return _table("Poles, gain and time constants", caption, columns)

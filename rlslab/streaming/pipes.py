@@ -1,0 +1,124 @@
+"""Standard input and output for a stream: never so blocked that a signal or a save must wait."""
+
+import os
+import queue
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from types import FrameType, TracebackType
+from typing import Any, Self
+
+from rlslab.errors import RlslabError
+
+_BLOCK = 1 << 16
+_POLL_SECONDS = 0.05
+_GRACE_SECONDS = 2.0
+_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+
+
+class _Call:
+    """Makes a blocking call on a thread of its own, which is left behind at the end."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+        self._arguments: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._results: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self.is_pending = False
+        threading.Thread(target=self._serve, daemon=True).start()
+
+    def start(self, argument: Any) -> None:
+        self.is_pending = True
+        self._arguments.put(argument)
+
+    def result(self) -> Any:
+        """What the call returned, or None if it goes on after a short wait."""
+        try:
+            result = self._results.get(timeout=_POLL_SECONDS)
+        except queue.Empty:
+            return None
+        self.is_pending = False
+        if isinstance(result, OSError):
+            raise result
+        return result
+
+    def _serve(self) -> None:
+        while True:
+            argument = self._arguments.get()
+            try:
+                self._results.put(self._function(argument))
+            except OSError as error:
+                self._results.put(error)
+
+
+class Pipes:
+    """Within `with`, a signal only sets `stop`, so that it never lands in the middle of a row."""
+
+    def __init__(self, source: int = 0, sink: int = 1) -> None:
+        self.stop: signal.Signals | None = None
+        self.is_closed = False
+        """Whether the reader of the output has gone."""
+        self._reading = _Call(lambda size: os.read(source, size))
+        self._writing = _Call(lambda content: os.write(sink, content))
+        self._handlers: dict[int, Any] = {}
+
+    def __enter__(self) -> Self:
+        for number in _SIGNALS:
+            # Under nohup, a hang-up is meant to be ignored.
+            if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:
+                self._handlers[number] = signal.signal(number, self._note)
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+
+    def _note(self, number: int, frame: FrameType | None) -> None:
+        self.stop = signal.Signals(number)
+
+    def blocks(self) -> Iterator[bytes | None]:
+        """What `read` gives, until the input ends, the output closes or a signal comes."""
+        block, is_last_turn = None, False
+        while block != b"" and not (self.is_closed or is_last_turn):
+            is_last_turn = self.stop is not None
+            yield (block := self.read())
+
+    def read(self) -> bytes | None:
+        """What has arrived: None if nothing has yet, and b"" at the end of the input.
+
+        After a signal, only a read that was already under way is finished.
+        """
+        if not self._reading.is_pending:
+            if self.stop:
+                return None
+            self._reading.start(_BLOCK)
+        try:
+            return self._reading.result()
+        except BlockingIOError:
+            time.sleep(_POLL_SECONDS)
+            return None
+        except OSError as error:
+            raise RlslabError(f"Standard input cannot be read ({error.strerror}).") from None
+
+    def write(self, text: str) -> None:
+        """Write everything, unless the reader has gone, or stalls after a signal."""
+        content, patience = text.encode(errors="replace"), _GRACE_SECONDS
+        while content and not self.is_closed:
+            if not self._writing.is_pending:
+                self._writing.start(content)
+            try:
+                written = self._writing.result()
+            except BlockingIOError:
+                time.sleep(_POLL_SECONDS)
+                written = None
+            except OSError as error:
+                self.is_closed = True
+                if isinstance(error, ConnectionError):
+                    return
+                raise RlslabError(f"The output cannot be written ({error.strerror}).") from None
+            content = content[written or 0 :]
+            if written is None and self.stop:
+                patience -= _POLL_SECONDS
+                self.is_closed = patience <= 0

@@ -1,0 +1,216 @@
+"""A stream: text that arrives in blocks, and an estimate for each of its rows."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+from rlslab.data.file import File
+from rlslab.data.file_settings import file_path
+from rlslab.data.logger_codes import CodeWatch
+from rlslab.data.regressors import Regression
+from rlslab.data.tables.cells import counted
+from rlslab.errors import InputError, RlslabError
+from rlslab.estimators.base import Estimator
+from rlslab.estimators.rows import Shape
+from rlslab.job import Setup, set_up
+from rlslab.result import RunSpec
+from rlslab.settings import Setting, integer, number
+from rlslab.streaming.clock import ClockWatch
+from rlslab.streaming.lines import LineDecoder
+from rlslab.streaming.online import OnlineFit, taken
+from rlslab.streaming.output import Estimate
+from rlslab.streaming.rows import InputRow, RowParser
+from rlslab.streaming.state import StateFile
+
+SAVING: dict[str, Setting[Any]] = {
+    "state": file_path("a file to save the estimator to, and to resume from if it exists"),
+    "save_every": integer(1000, "save after this many rows", at_least=1),
+    "save_seconds": number(5.0, "and when unsaved rows are this many seconds old", above=0),
+}
+REFUSED = {
+    "path": "A stream reads standard input, or the lines that it is given. Leave out data.path; "
+    "in a shell, add `< FILE`.",
+    "demean": "data.demean needs the mean of rows that a stream has yet to see. "
+    "Leave it out, and let data.intercept=true take up the offset.",
+    "holdout": "data.holdout needs the end of the data, which a stream cannot know. Leave it out: "
+    "each innovation is already an error of prediction.",
+    "sheet": "A stream takes rows of text. Leave out data.sheet.",
+    "variable": "A stream takes rows of text. Leave out data.variable.",
+}
+_BATCH_VALUES = 200_000
+
+
+def stream(
+    lines: Iterable[str] | Iterable[bytes],
+    estimator: str | Estimator = "rls",
+    *,
+    state: str | os.PathLike[str] | None = None,
+    save_every: int = 1000,
+    save_seconds: float = 5.0,
+    **columns: Any,
+) -> Iterator[Estimate]:
+    """An `Estimate` for each row of text as it arrives, as `python -m rlslab stream` gives.
+
+    A bad row draws a warning and counts as missing.
+
+    Parameters
+    ----------
+    lines : iterable of str or bytes
+        Lines of a table, such as an open file or a serial port.
+    estimator : str or Estimator
+        A name, or an instance whose settings are used.
+    state : str or path, optional
+        A file to save to, and to resume from if it exists. It is also saved when the lines end
+        or the iterator is closed.
+    save_every, save_seconds : number
+        Save after this many rows, and when unsaved rows are this old.
+    **columns
+        The settings of `from_frame`, such as `y`, `u` and `na`, and those of `data=file` that
+        say how text is written.
+
+    Examples
+    --------
+    >>> list(stream(["x,y", "0,1", "1,3"], y="y", x="x"))[-1].theta
+    {'const': 1.0, 'x': 2.0}
+    """
+
+    def warn(message: str) -> None:
+        if message.startswith("Warning: "):
+            warnings.warn(message.removeprefix("Warning: "), stacklevel=2)
+
+    def as_block(line: str | bytes) -> bytes:
+        if isinstance(line, bytes):
+            return line if line.endswith((b"\n", b"\r")) else line + b"\n"
+        return as_block(line.encode(columns.get("encoding") or "utf-8"))
+
+    setup = set_up(RunSpec(estimator, "file", data_settings=columns))
+    running = Stream(setup, warn, state=state, save_every=save_every, save_seconds=save_seconds)
+    blocks = chain(map(as_block, lines), [b""])
+    return (estimate for batch in running.estimates(blocks) for estimate in batch)
+
+
+class Stream:
+    """Everything is checked on construction, before a row is read. `tell` gets the messages."""
+
+    def __init__(self, setup: Setup, tell: Callable[[str], None], **saving: Any) -> None:
+        estimator, data, self._tell = setup.estimator, setup.data, tell
+        assert isinstance(data, File)
+        for key, refusal in REFUSED.items():
+            if data.settings[key]:
+                raise InputError(refusal)
+        state, self._save_every, self._save_seconds = (
+            item.checked(saving.get(key, item.default), key) or 0 for key, item in SAVING.items()
+        )
+        self._model = data.regression()
+        codes = CodeWatch(list(self._model.sources), data.missing)
+        self._fit = OnlineFit(_prepared(estimator, self._model, tell), self._model, codes, tell)
+        self._state = StateFile(str(state), estimator, data) if state else None
+        form = None
+        if self._state:
+            self._state.check_writable()
+            if self._state.path.exists():
+                form = self._state.resume(self._fit)
+                held = counted(self._fit.rows, "row")
+                tell(f"Resuming from {self._state.path}, which holds {held}.")
+        self._first_row = self._saved_rows = self._tried_rows = self._fit.rows
+        self._unsaved_since = 0.0
+        self._parser = RowParser(data, form, tell)
+        self._decoder = LineDecoder(data.encoding, self._parser.wanted)
+        self.names, self.time_name = self._fit.names, " ".join(data.time) or None
+        self._clock = ClockWatch(self.time_name) if self.time_name else None
+
+    def estimates(self, blocks: Iterable[bytes | None]) -> Generator[list[Estimate], None, None]:
+        """Those of the rows that each block completes. The state is saved at the end.
+
+        None says that nothing has arrived yet, and an empty block that the input has ended.
+        """
+        block = None
+        try:
+            for block in blocks:
+                if block is not None:
+                    yield from self._consume(block)
+                if time.monotonic() - self._unsaved_since >= self._save_seconds:
+                    self._try_to_save()
+        except (RlslabError, GeneratorExit):
+            self._finish()
+            raise
+        self._finish()
+        only_fills_lags = self._state and 0 < self._fit.rows <= self._model.lags
+        if block == b"" and not (self._fit.used or self._first_row or only_fills_lags):
+            raise InputError("No row of the input is usable. Check the columns and data.missing.")
+
+    def _consume(self, block: bytes) -> Iterator[list[Estimate]]:
+        rows: list[InputRow] = []
+        try:
+            for line in self._decoder.feed(block):
+                rows += self._parser.feed(line)
+            if not block:
+                rows += self._parser.finish()
+        finally:
+            # The rows before a line that stops the stream still count.
+            for batch in self._batches(rows):
+                yield from self._estimate(batch)
+
+    def _batches(self, rows: list[InputRow]) -> Iterable[list[InputRow]]:
+        """Rows that are waiting go together, for speed, but never past a point of saving."""
+        start = 0
+        while start < len(rows):
+            size = max(_BATCH_VALUES // len(self._fit.names) ** 2, 1)
+            if self._state:
+                size = min(size, self._tried_rows + self._save_every - self._fit.rows)
+            yield rows[start : start + size]
+            start += size
+
+    def _estimate(self, rows: list[InputRow]) -> Iterator[list[Estimate]]:
+        if self._fit.rows == self._saved_rows:
+            self._unsaved_since = time.monotonic()
+        if clock := self._clock:
+            for warning in (told for row in rows for told in clock.see(row.time, row.line)):
+                self._tell(f"Warning: {warning}")
+        yield from self._fit.advance(rows)
+        if self._fit.rows - self._tried_rows >= self._save_every:
+            self._try_to_save()
+
+    def _try_to_save(self) -> None:
+        """A reader may hold the file for a while, so only the last save must succeed."""
+        try:
+            self._save()
+        except InputError as error:
+            if self._tried_rows == self._saved_rows:
+                self._tell(
+                    f"Warning: {error} The stream goes on, and tries again at its next save."
+                )
+            self._unsaved_since = time.monotonic()
+        self._tried_rows = self._fit.rows
+
+    def _finish(self) -> None:
+        self._fit.finish()
+        self._save()
+        self._summarise()
+
+    def _save(self) -> None:
+        if self._state and self._fit.rows > self._saved_rows:
+            self._state.save(self._fit, self._parser.form)
+            self._saved_rows = self._fit.rows
+
+    def _summarise(self) -> None:
+        fit = self._fit
+        if read := fit.rows - self._first_row:
+            saved = counted(self._saved_rows, "row")
+            held = f" {self._state.path} holds {saved}." if self._state else ""
+            self._tell(f"{counted(read, 'row')} read: {fit.used} used, {fit.bad} bad.{held}")
+
+
+def _prepared(estimator: Estimator, model: Regression, tell: Callable[[str], None]) -> Estimator:
+    instruments = len(model.instruments) + model.intercept if model.instruments else 0
+    prepared = estimator.prepared_for(Shape(model.size, None, instruments), model.offers, model.arx)
+    prepared.name_regressors(model.names)
+    for name in sorted(model.offers - taken(prepared, model.offers)):
+        setting = "noise_var" if name == "noise_cov" else name
+        tell(f"Warning: {estimator.name} does not use data.{setting} here.")
+    for remark in prepared.remarks(taken(prepared, model.offers)):
+        tell(f"Note: {remark}")
+    return prepared
