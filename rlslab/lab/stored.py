@@ -2,15 +2,14 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from rlslab.errors import InputError
 from rlslab.lab.comparison import Comparison
 from rlslab.lab.workspace import address_from
 from rlslab.tracking.address import Address
-from rlslab.tracking.connection import store_errors
 from rlslab.tracking.record import Sweep
-from rlslab.tracking.store import Store
+from rlslab.tracking.store import Store, warn_by_default
 
 
 def load_comparison(
@@ -31,16 +30,15 @@ def load_comparison(
     return stored_comparison(open_store(address_from(tracking, experiment)), names)
 
 
-def open_store(address: Address | None) -> Store:
+def open_store(address: Address | None, warn: Callable[[str], None] = warn_by_default) -> Store:
     if address is None:
         raise InputError("With tracking=none there is no store to read. Leave that setting out.")
-    return Store(address, create=False)
+    return Store(address, create=False, warn=warn)
 
 
 def stored_comparison(store: Store, names: Sequence[str], command: str = "") -> Comparison:
     """`command` is named as the origin of runs that come from no single sweep."""
-    with store_errors(store.address):
-        sweep = _chosen(store, list(names), command)
+    sweep = _chosen(store, list(names), command)
     if not sweep.records:
         raise InputError(f"{store.address} holds no such runs yet. Run the sweep again first.")
     return Comparison(sweep, runs=len(sweep.records), stored=len(sweep.records))

@@ -1,6 +1,8 @@
 """Which MLflow store is meant, and how to name it without giving away its credentials."""
 
+import hashlib
 import os
+import platform
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,6 +11,8 @@ from urllib.parse import unquote
 from rlslab.errors import InputError
 
 DEFAULT_EXPERIMENT = "rlslab"
+HOME = "home"
+"""The owner of the runs that an output_dir keeps in its own store, wherever it is moved."""
 
 # Up to the last @, because people leave an @ or a / in a password unescaped.
 _USER_INFO = re.compile(r"\b(?!sqlite:|file:)([a-z][a-z0-9+]*://)(\S*)@", re.IGNORECASE)
@@ -62,6 +66,22 @@ class Address:
     @property
     def is_server(self) -> bool:
         return self.uri.startswith(("http://", "https://", "databricks"))
+
+    @property
+    def is_sql(self) -> bool:
+        return re.match(r"(sqlite|postgres(ql)?|mysql|mssql)[+:]", self.uri) is not None
+
+    @property
+    def is_default(self) -> bool:
+        return self.database == self.output_dir / "mlflow.db"
+
+    @property
+    def owner(self) -> str:
+        """Tells this output_dir, of this user on this machine, from others that share the store."""
+        if self.is_default:
+            return HOME
+        place = [platform.node(), os.path.expanduser("~"), str(self.output_dir)]  # noqa: PTH111
+        return hashlib.sha256(ascii(place).encode()).hexdigest()[:16]
 
     @property
     def login(self) -> tuple[str, str] | None:

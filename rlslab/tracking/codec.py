@@ -25,6 +25,10 @@ class DamagedError(InputError):
     """Stored files that are missing or cannot be read."""
 
 
+class NewerFormatError(InputError):
+    """Stored files in a format that only a later release knows."""
+
+
 def write_record(record: Record, folder: Path) -> None:
     result = record.result
     arrays = {name: getattr(result, name) for name in _VECTORS}
@@ -51,7 +55,7 @@ def read_record(folder: Path) -> Record:
     except InputError:
         raise
     except (OSError, EOFError, ValueError, KeyError, TypeError, BadZipFile) as error:
-        raise _damaged(folder, error) from None
+        raise _damaged(folder, error) from error
     return record
 
 
@@ -89,9 +93,11 @@ def read_json(path: Path) -> dict[str, Any]:
         content = json.loads(path.read_bytes(), object_hook=_with_floats)
         is_newer = content.pop("format_version") > FORMAT_VERSION
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise _damaged(path.parent, error) from None
+        raise _damaged(path.parent, error) from error
     if is_newer:
-        raise InputError(f"'{path}' was written by a newer rlslab. Upgrade rlslab to read it.")
+        raise NewerFormatError(
+            f"'{path}' was written by a newer rlslab. Upgrade rlslab to read it."
+        )
     return content
 
 

@@ -55,6 +55,19 @@ class PendingResult:
     def unpack(self) -> tuple[Ticket, Record]:
         return self.ticket, codec.read_record(self.files)
 
+    def count_failure(self) -> int:
+        """Note a try that failed, and return how many have."""
+        with (self.folder / "failures").open("ab") as tally:
+            tally.write(b".")
+            return tally.tell()
+
+    def set_aside(self) -> Path:
+        """Move it from `pending/` to the same place under `refused/`, where nothing sends it."""
+        pending = self.folder.parents[2]
+        kept = pending.with_name("refused") / self.folder.relative_to(pending)
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        return Path(shutil.move(self.folder, kept))
+
     def remove(self) -> None:
         shutil.rmtree(self.folder.rename(self.folder.with_name(f".{self.folder.name}")))
 
@@ -75,8 +88,7 @@ class Outbox:
         place = "untracked"
         if address is not None:
             # The default store keeps its name when output_dir is moved.
-            is_default = address.database == output_dir / "mlflow.db"
-            place = digest([is_default or str(address), address.experiment])[:12]
+            place = digest([address.is_default or str(address), address.experiment])[:12]
         return cls(output_dir / "pending" / place / os.urandom(8).hex())
 
     def results(self) -> list[PendingResult]:

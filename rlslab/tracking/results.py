@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rlslab.result import METRICS
 from rlslab.tracking.address import Address
 from rlslab.tracking.codec import flat_config
 from rlslab.tracking.record import Record
@@ -10,6 +11,7 @@ from rlslab.tracking.record import Record
 if TYPE_CHECKING:
     import pandas as pd
 
+_NAMES = ("run_id", "label", "scenario", "status")
 _ROOT_KEYS = ("estimator", "data", "lambda", "p0", "steps", "trials", "seed")
 
 
@@ -27,16 +29,17 @@ def load_results(
 
     `sweep` keeps the runs of one sweep: give its name, its study's name, or "last". `uri` and
     `experiment` are the keys `tracking.uri` and `tracking.experiment`.
+
+    The store is not changed. Runs that cannot be read are left out, with a `StoreWarning`.
     """
     import pandas as pd
 
-    from rlslab.tracking.connection import store_errors
     from rlslab.tracking.store import Store
 
     store = Store(Address.of(output_dir, uri, experiment), create=False)
-    with store_errors(store.address):
-        records = store.records() if sweep is None else store.sweep(sweep).records
-    return pd.DataFrame([_row(record) for record in records])
+    records = store.records() if sweep is None else store.sweep(sweep).records
+    rows = [_row(record) for record in records]
+    return pd.DataFrame(rows, columns=None if rows else [*_NAMES, *_ROOT_KEYS, *METRICS])
 
 
 def _row(record: Record) -> dict[str, Any]:

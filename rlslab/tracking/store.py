@@ -1,140 +1,185 @@
 """Records and sweeps as MLflow runs. A sweep is the parent of the runs that it computed."""
 
-import json
-import math
-import re
-import tempfile
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlparse
-from urllib.request import url2pathname
 
-from rlslab.errors import InputError, suggest
-from rlslab.result import METRICS, Result
-from rlslab.tracking import codec
-from rlslab.tracking.address import Address
-from rlslab.tracking.connection import StoreError, connect, follow_move, store_errors
+from rlslab.errors import InputError, RlslabError, suggest
+from rlslab.tracking import artifacts, codec, entries, tags
+from rlslab.tracking.address import HOME, Address
+from rlslab.tracking.connection import connect
+from rlslab.tracking.failures import (
+    RefusedError,
+    StoreError,
+    StoreWarning,
+    detail_of,
+    is_outage,
+    is_refusal,
+    store_errors,
+)
 from rlslab.tracking.record import Record, Sweep
+from rlslab.tracking.scope import Scope, entered
 
-KIND, KEY, FRESH, USED = "rlslab.kind", "rlslab.key", "rlslab.fresh", "rlslab.used"
-WRITER, PARCEL, PARENT = "rlslab.writer", "rlslab.parcel", "mlflow.parentRunId"
-CURVE_POINTS = 100
 PAGE = 250
 """Runs in one answer: few enough for a busy server to give within the timeout."""
-_LONGEST_PARAM = 6000
+_FEW = 30
+"""Up to this many runs are asked for one by one, and more by listing them all."""
+_SWEEP_FILE = "sweep.json"
+_SWEEP_TEXTS = ("command", "title", "question")
 
 Run = Any
 """An `mlflow.entities.Run`."""
 
 
+class UnreadableError(InputError):
+    """The files of one run cannot be read, although the store works."""
+
+
+def warn_by_default(message: str) -> None:
+    warnings.warn(message, StoreWarning, stacklevel=2)
+
+
 class Store:
-    """One experiment of an MLflow store. Call its methods within `store_errors`."""
+    """One experiment of an MLflow store. Its methods raise `StoreError` if the store fails.
 
-    def __init__(self, address: Address, create: bool = True) -> None:
-        self.address = address
-        if not create and address.database is not None and not address.database.is_file():
-            raise InputError(
-                f"There is no store at {address}. Make a run first, or name the output_dir or "
-                "tracking.uri that holds your runs."
-            )
+    Without `create`, neither opening nor reading changes anything. `warn` hears of runs that
+    are left out.
+    """
+
+    def __init__(
+        self, address: Address, create: bool = True, warn: Callable[[str], None] = warn_by_default
+    ) -> None:
+        self.address, self.warn = address, warn
         with store_errors(address):
-            self.client = connect(address)
+            if not create and address.database is not None and not address.database.is_file():
+                raise InputError(
+                    f"There is no store at {address}. Make a run first, or name the output_dir "
+                    "or tracking.uri that holds your runs."
+                )
+            self.client, self.database = connect(address, create)
+        with self._calling():
             self.experiment_id = self._experiment(create)
+            if create and self.database and address.database:
+                # For MLflow's own tools, which trust the recorded paths.
+                artifacts.record_locations(self.database, artifacts.moved_runs(self.database))
 
-    def search(self, tags: Mapping[str, str]) -> list[Run]:
+    def search(self, wanted: Mapping[str, str]) -> list[Run]:
         """Every run with these tags, oldest first. The values are rlslab's, never a user's."""
-        condition = " AND ".join(f"tags.`{tag}` = '{value}'" for tag, value in tags.items())
+        condition = " AND ".join(f"tags.`{tag}` = '{value}'" for tag, value in wanted.items())
         runs: list[Run] = []
         token = None
-        while True:
-            page = self.client.search_runs(
-                [self.experiment_id],
-                condition,
-                max_results=PAGE if self.address.is_server else 20 * PAGE,
-                order_by=["attributes.start_time ASC"],
-                page_token=token,
-            )
-            runs += page
-            if not (token := page.token):
-                return runs
+        with self._calling():
+            while True:
+                page = self.client.search_runs(
+                    [self.experiment_id],
+                    condition,
+                    max_results=PAGE if self.address.is_server else 20 * PAGE,
+                    order_by=["attributes.start_time ASC"],
+                    page_token=token,
+                )
+                runs += page
+                if not (token := page.token):
+                    return runs
 
     def runs_with_keys(self, keys: Collection[str]) -> list[Run]:
-        if len(keys) <= 30:
-            return [run for key in keys for run in self.search({KIND: "run", KEY: key})]
-        return [run for run in self.search({KIND: "run"}) if run.data.tags.get(KEY) in keys]
+        if len(keys) <= _FEW:
+            return [run for key in keys for run in self.search({tags.KIND: "run", tags.KEY: key})]
+        runs = self.search({tags.KIND: "run"})
+        return [run for run in runs if run.data.tags.get(tags.KEY) in keys]
 
-    def add(self, record: Record, files: Path, tags: Mapping[str, str]) -> str:
+    def owns(self, run: Run) -> bool:
+        """Whether this user made the run from this output_dir."""
+        return run.data.tags.get(tags.OWNER, HOME) == self.address.owner
+
+    def add(self, record: Record, files: Path, marks: Mapping[str, str]) -> str:
         """Store a run, whose `files` are written already. It counts only once it has ended."""
         from mlflow.entities import Metric, Param
 
-        result, now = record.result, _now()
-        versions = {f"version.{k}": value for k, value in record.provenance.versions.items()}
-        texts = {"label": record.label, "scenario": record.scenario, "error": result.error}
-        described = {f"rlslab.{key}": text[:2000] for key, text in texts.items() if text}
-        all_tags = {KIND: "run", "rlslab.status": result.status, **versions, **described, **tags}
-        run = self.client.create_run(self.experiment_id, tags=all_tags, run_name=_name(record))
-        run_id = run.info.run_id
-        try:
-            params = [Param(key, text) for key, text in _params(record.config).items()]
-            metrics = [Metric(key, value, now, step) for key, value, step in _metrics(result)]
-            self.client.log_batch(run_id, metrics, params, synchronous=True)
-            self.client.log_artifacts(run_id, str(files))
-            self.client.set_terminated(
-                run_id, "FAILED" if result.status == "failed" else "FINISHED"
-            )
-        except KeyboardInterrupt:
-            with suppress(Exception):
-                self.discard(run)
-            raise
+        result, now, run_id = record.result, _now(), None
+        params = [Param(key, text) for key, text in entries.params(record).items()]
+        metrics = [Metric(key, value, now, step) for key, value, step in entries.metrics(result)]
+        marks = {tags.KIND: "run", **entries.descriptive_tags(record), **marks}
+        with self._calling() as scope:
+            try:
+                run_id = self._create_run(entries.run_name(record), marks)
+                self.client.log_batch(run_id, metrics, params)
+                self.client.log_artifacts(run_id, str(files))
+                self.end(run_id, "FAILED" if result.status == "failed" else "FINISHED")
+            except KeyboardInterrupt:
+                if run_id:
+                    with suppress(RlslabError):
+                        self.discard(run_id)
+                raise
+            except Exception as error:
+                if not is_refusal(scope, error):
+                    raise
+                if run_id:
+                    self.discard(run_id)
+                raise RefusedError(detail_of(self.address, error)) from None
         return run_id
 
-    def discard(self, run: Run) -> None:
-        """Delete a run that was cut short, or that another one replaces."""
-        if run.info.status == "RUNNING":
-            self.client.set_terminated(run.info.run_id, "KILLED")
-        self.client.delete_run(run.info.run_id)
+    def end(self, run_id: str, status: str) -> None:
+        with self._calling():
+            self.client.set_terminated(run_id, status)
+
+    def discard(self, run_id: str) -> None:
+        """Delete a run that failed or was cut short. One that has finished is always kept."""
+        with self._calling():
+            run = self._active_run(run_id)
+            if run is None or run.info.status == "FINISHED":
+                return
+            if run.info.status == "RUNNING":
+                self.end(run_id, "KILLED")
+            self.client.delete_run(run_id)
 
     def load(self, run: Run) -> Record:
-        with self._artifacts(run) as folder:
+        """Raises `UnreadableError` if the run's files are out of reach or damaged."""
+        with self._files(run) as folder:
             return replace(codec.read_record(folder), run_id=run.info.run_id)
 
     def records(self, run_ids: Sequence[str] | None = None) -> list[Record]:
-        """The runs with these ids, or every run that has ended."""
+        """The runs with these ids, or every run that has ended, as far as they can be read."""
         if run_ids is None:
-            return [self.load(run) for run in self.search({KIND: "run"}) if _has_ended(run)]
-        many = self.search({KIND: "run"}) if len(run_ids) > 30 else []
-        known = {run.info.run_id: run for run in many}
-        return [self.load(known.get(run_id) or self._run(run_id)) for run_id in run_ids]
+            return self._load_all(filter(has_ended, self.search({tags.KIND: "run"})))
+        runs = self._runs(run_ids)
+        for run_id in run_ids:
+            if run_id not in runs:
+                raise InputError(
+                    f"{self.address} holds no rlslab run '{run_id}', or it was deleted. "
+                    "Check the id."
+                )
+        return self._load_all(runs[run_id] for run_id in run_ids)
 
     def open_sweep(self, key: str, name: str, writer: str, fresh: bool = False) -> str:
-        """The id of the sweep's parent run. The same sweep again gets the same one."""
-        tags = {KIND: "sweep", KEY: key}
-        marks = {WRITER: writer, USED: str(_now())}
-        earlier = [] if fresh else self.search(tags)
-        if not earlier:
-            run = self.client.create_run(self.experiment_id, tags=tags | marks, run_name=name)
-            return run.info.run_id
-        run_id = earlier[-1].info.run_id
-        for tag, value in marks.items():
-            self.client.set_tag(run_id, tag, value)
-        self.client.update_run(run_id, "RUNNING")
-        return run_id
+        """The id of the sweep's parent run. The same sweep by the same owner gets the same one."""
+        identity = {tags.KIND: "sweep", tags.KEY: key}
+        marks = {tags.WRITER: writer, tags.USED: str(_now())}
+        with self._calling():
+            earlier = [] if fresh else list(filter(self.owns, self.search(identity)))
+            if not earlier:
+                return self._create_run(name, identity | marks)
+            run_id = earlier[-1].info.run_id
+            for tag, value in marks.items():
+                self.client.set_tag(run_id, tag, value)
+            self.client.update_run(run_id, "RUNNING")
+            return run_id
 
     def describe_sweep(self, sweep_id: str, sweep: Sweep) -> None:
         """Note why the runs belong together, and which they are: reused ones have other parents."""
-        members = [[record.run_id, record.label, record.scenario] for record in sweep.records]
-        texts = {"command": sweep.command, "title": sweep.title, "question": sweep.question}
-        with tempfile.TemporaryDirectory() as folder:
-            codec.write_json(Path(folder, "sweep.json"), {**texts, "runs": members})
-            self.client.log_artifacts(sweep_id, folder)
+        members = [[r.run_id, r.label, r.scenario] for r in sweep.records if r.run_id]
+        texts = {name: getattr(sweep, name) for name in _SWEEP_TEXTS}
+        with self._calling():
+            uri = self.client.get_run(sweep_id).info.artifact_uri
+            with artifacts.replacing_file(self.address, sweep_id, uri, _SWEEP_FILE) as path:
+                codec.write_json(path, {**texts, "runs": members})
 
     def sweeps(self) -> list[Run]:
         """The parent runs, the one that was used last at the end."""
-        return sorted(self.search({KIND: "sweep"}), key=lambda run: int(run.data.tags[USED]))
+        return sorted(self.search({tags.KIND: "sweep"}), key=_last_used)
 
     def sweep(self, name: str) -> Sweep:
         """The latest sweep with this name, id or study's name; "last" means any."""
@@ -147,22 +192,61 @@ class Store:
         raise InputError(f"{self.address} holds no sweep named '{name}'. {suggest(name, names)}")
 
     def load_sweep(self, parent: Run) -> Sweep:
+        name = parent.info.run_name
         try:
-            with self._artifacts(parent) as folder:
-                stored = codec.read_json(folder / "sweep.json")
-        except codec.DamagedError:
-            stored = {"runs": []}
-        members = stored.pop("runs")
+            with self._files(parent) as folder:
+                stored = codec.read_json(folder / _SWEEP_FILE)
+                members = [(run_id, label, scenario) for run_id, label, scenario in stored["runs"]]
+                texts = {key: stored[key] for key in _SWEEP_TEXTS if key in stored}
+        except UnreadableError as error:
+            members, texts = [], {}
+            if has_ended(parent):
+                self.warn(
+                    f"The list of the runs of {name} cannot be read, so any that it reused from "
+                    f"other sweeps are left out. {error}"
+                )
         if not members:
             # It was killed before it could list its runs.
-            children = self.search({PARENT: parent.info.run_id})
-            return Sweep([self.load(run) for run in children if _has_ended(run)], **stored)
-        records = self.records([run_id for run_id, _, _ in members])
-        for record, (_, label, scenario) in zip(records, members, strict=True):
-            record.label, record.scenario = label, scenario
-        return Sweep(records, **stored)
+            children = self.search({tags.KIND: "run", tags.PARENT: parent.info.run_id})
+            return Sweep(self._load_all(filter(has_ended, children)), **texts)
+        run_ids = list(dict.fromkeys(run_id for run_id, _, _ in members))
+        runs = self._runs(run_ids)
+        if deleted := [run_id for run_id in run_ids if run_id not in runs]:
+            self.warn(
+                f"Left out of {name}, because deleted from the store: {named_runs(deleted)}. "
+                "Run the sweep again to complete it."
+            )
+        loaded = {record.run_id: record for record in self._load_all(runs.values())}
+        records = [
+            replace(loaded[run_id], label=label, scenario=scenario)
+            for run_id, label, scenario in members
+            if run_id in loaded
+        ]
+        return Sweep(records, **texts)
 
-    def _run(self, run_id: str) -> Run:
+    def _load_all(self, runs: Iterable[Run]) -> list[Record]:
+        records, errors = [], {}
+        for run in runs:
+            try:
+                records.append(self.load(run))
+            except UnreadableError as error:
+                errors[run.info.run_id] = error
+        if errors:
+            first = next(iter(errors.values()))
+            if not records and isinstance(first.__cause__, codec.NewerFormatError):
+                raise first
+            self.warn(f"Left out, because unreadable: {named_runs(errors)}. {first}")
+        return records
+
+    def _runs(self, run_ids: Sequence[str]) -> dict[str, Run]:
+        """Those of these ids that are rlslab's runs and not deleted."""
+        many = self.search({tags.KIND: "run"}) if len(run_ids) > _FEW else []
+        known = {run.info.run_id: run for run in many}
+        with self._calling():
+            runs = {run_id: known.get(run_id) or self._active_run(run_id) for run_id in run_ids}
+        return {i: run for i, run in runs.items() if run and run.data.tags.get(tags.KIND) == "run"}
+
+    def _active_run(self, run_id: str) -> Run | None:
         from mlflow.exceptions import MlflowException
 
         try:
@@ -170,88 +254,99 @@ class Store:
         except MlflowException as error:
             if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
                 raise
-            run = None
-        if run is None or run.data.tags.get(KIND) != "run":
-            raise InputError(f"{self.address} holds no rlslab run '{run_id}'. Check the id.")
-        return run
+            return None
+        return run if run.info.lifecycle_stage == "active" else None
+
+    def _create_run(self, name: str, marks: Mapping[str, str]) -> str:
+        marks = {**marks, tags.OWNER: self.address.owner}
+        run = self.client.create_run(self.experiment_id, tags=marks, run_name=name)
+        if self.database:
+            artifacts.place_new_run(self.database, run.info.run_id, run.info.artifact_uri)
+        return run.info.run_id
 
     @contextmanager
-    def _artifacts(self, run: Run) -> Iterator[Path]:
-        location = urlparse(run.info.artifact_uri)
-        if location.scheme == "file":
-            yield Path(url2pathname(location.path))
-            return
-        with tempfile.TemporaryDirectory() as folder:
-            yield Path(self.client.download_artifacts(run.info.run_id, "", folder))
+    def _files(self, run: Run) -> Iterator[Path]:
+        """The run's folder. Whatever goes wrong in reading it concerns this run alone."""
+        address, run_id, uri = self.address, run.info.run_id, run.info.artifact_uri
+        with store_errors(address) as scope:
+            try:
+                with artifacts.readable_folder(address, run_id, uri) as folder:
+                    yield folder
+            except codec.NewerFormatError as error:
+                raise UnreadableError(str(error)) from error
+            except Exception as error:
+                if is_outage(scope):
+                    raise
+                place = artifacts.find_folder(address, run_id, uri) or uri
+                is_damaged = isinstance(error, codec.DamagedError)
+                cause = type(error.__cause__).__name__ if is_damaged else detail_of(address, error)
+                raise UnreadableError(
+                    f"The files in '{place}' are missing, damaged or out of reach ({cause}). "
+                    "Restore them, or delete the run in MLflow if it is no longer wanted."
+                ) from None
+
+    @contextmanager
+    def _calling(self) -> Iterator[Scope]:
+        try:
+            with store_errors(self.address) as scope:
+                yield scope
+        finally:
+            if self.database:
+                self.database.release()
 
     def _experiment(self, create: bool) -> str:
         from mlflow.exceptions import MlflowException
 
         address, name = self.address, self.address.experiment
-        location = None if address.is_server else address.artifacts.as_uri()
         found = self.client.get_experiment_by_name(name)
         if found is None:
             if not create:
-                raise InputError(f"{address} holds no experiment '{name}'. Make a run first.")
+                names = [experiment.name for experiment in self.client.search_experiments()]
+                raise InputError(
+                    f"{address} holds no experiment '{name}'. Make a run first, or name another "
+                    f"as tracking.experiment or MLFLOW_EXPERIMENT_NAME. {suggest(name, names)}"
+                )
+            location = None if address.is_server else address.artifacts.as_uri()
             try:
                 return self.client.create_experiment(name, artifact_location=location)
             except MlflowException:
-                # Another process may have been quicker.
-                if (found := self.client.get_experiment_by_name(name)) is None:
+                # Another process may have been quicker. If not, the first answer is the cause.
+                with entered(Scope(address)):
+                    found = self.client.get_experiment_by_name(name)
+                if found is None:
                     raise
         if found.lifecycle_stage == "deleted":
             if not create:
                 raise StoreError(f"The experiment '{name}' in {address} was deleted. Run again.")
-            # It still blocks its name, and restoring it would bring its runs back.
-            self.client.restore_experiment(found.experiment_id)
-            self.client.rename_experiment(found.experiment_id, f"{name} (deleted {_now()})")
-            self.client.delete_experiment(found.experiment_id)
+            self._rename_deleted(found.experiment_id, f"{name} (deleted {_now()})")
             return self._experiment(create)
-        old = found.artifact_location
-        if address.database and location and old != location:
-            is_ours = old.rpartition("/")[2] == location.rpartition("/")[2] or name == "Default"
-            if is_ours:
-                follow_move(address.database, old, location)
         return found.experiment_id
 
+    def _rename_deleted(self, experiment_id: str, name: str) -> None:
+        """A deleted experiment still blocks its name, and MLflow renames only active ones."""
+        if self.database:
+            statement = "UPDATE experiments SET name = :name WHERE experiment_id = :id"
+            self.database.execute(statement, {"name": name, "id": int(experiment_id)})
+        else:
+            self.client.restore_experiment(experiment_id)
+            self.client.rename_experiment(experiment_id, name)
+            self.client.delete_experiment(experiment_id)
 
-def _has_ended(run: Run) -> bool:
+
+def has_ended(run: Run) -> bool:
     return run.info.status in ("FINISHED", "FAILED")
+
+
+def named_runs(run_ids: Collection[str]) -> str:
+    """For a message: "run ID", or "5 runs (ID, ID, ID, …)"."""
+    shown = ", ".join(list(run_ids)[:3]) + (", …" if len(run_ids) > 3 else "")
+    return f"run {shown}" if len(run_ids) == 1 else f"{len(run_ids):,} runs ({shown})"
+
+
+def _last_used(parent: Run) -> int:
+    used = parent.data.tags.get(tags.USED, "")
+    return int(used) if used.isdecimal() else parent.info.start_time
 
 
 def _now() -> int:
     return int(time.time() * 1000)
-
-
-def _name(record: Record) -> str:
-    spec = record.result.spec
-    lam = spec.estimator_settings.get("lam")
-    setting = "" if lam is None else f" lambda={lam}"
-    return f"{record.label or spec.estimator}{setting} on {record.scenario or spec.data}"[:200]
-
-
-def _params(config: Mapping[str, Any]) -> dict[str, str]:
-    params = {}
-    for key, value in codec.flat_config(config).items():
-        text = (
-            value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
-        )
-        text = str(value) if isinstance(value, float) else text
-        # A file name's undecodable bytes would be refused.
-        text = text.encode(errors="replace").decode()
-        params[re.sub(r"[^\w.\-]", "_", key)] = text[:_LONGEST_PARAM]
-    return params
-
-
-def _metrics(result: Result) -> Iterator[tuple[str, float, int]]:
-    """Name, value and step. MLflow would turn infinity into 1.8e308, so it is left out."""
-    final = {**result.metrics, "seconds_per_sample": result.seconds_per_sample}
-    for name, value in final.items():
-        if value is not None and math.isfinite(value):
-            yield name, float(value), int(result.steps)
-    steps = result.curves.get("step", ())
-    kept = range(len(steps) - 1, -1, -max(1, round(len(steps) / CURVE_POINTS)))[::-1]
-    for name in METRICS:
-        for i in kept if name in result.curves else ():
-            if math.isfinite(value := float(result.curves[name][i])):
-                yield f"curve/{name}", value, int(steps[i])

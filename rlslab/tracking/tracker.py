@@ -1,28 +1,29 @@
 """One command's dealings with the store: each result gets there once, now or on a later try."""
 
-import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
 from rlslab.errors import RlslabError
-from rlslab.tracking import store as tags
+from rlslab.tracking import tags
 from rlslab.tracking.address import Address
 from rlslab.tracking.codec import DamagedError
-from rlslab.tracking.connection import StoreError, store_errors
+from rlslab.tracking.failures import RefusedError, ServerFaultError, StoreError
 from rlslab.tracking.outbox import Outbox, PendingResult, Ticket
 from rlslab.tracking.record import Record, Sweep
-from rlslab.tracking.store import Run, Store
+from rlslab.tracking.store import Store, UnreadableError, has_ended, named_runs
 
-_LONGEST_WRITE_MS = 120_000
+_MOST_FAULTS = 3
+"""A result at which the server fails this often is taken to be refused."""
 
 
 class Tracker:
     """A context in which results are stored. Without an address nothing is.
 
-    When the store fails, `tell` hears of it once and `is_down` is set; results then stay in the
-    outbox, from where the next command that reaches the store sends them.
+    When the store fails, `tell` hears of it once; results then stay in the outbox, from where the
+    next command that reaches the store sends them. A result that the store refuses is set aside
+    on disk.
     """
 
     def __init__(
@@ -30,7 +31,6 @@ class Tracker:
     ) -> None:
         self.address = address
         self.tell = tell
-        self.is_down = False
         self._store: Store | None = None
         self._sweep_id: str | None = None
         self.outbox = Outbox.for_store(address, output_dir)
@@ -43,7 +43,7 @@ class Tracker:
             if self._sweep_id is not None:
                 self._end_sweep("KILLED")
         finally:
-            unfinished = self.is_down or kind is not None
+            unfinished = self._store is None or kind is not None
             self.outbox.close(keep=self.address is not None and unfinished)
 
     def connect(self) -> None:
@@ -53,7 +53,7 @@ class Tracker:
                 outbox.close(keep=False)
             return
         with self._online():
-            self._store = Store(self.address)
+            self._store = Store(self.address, warn=self.tell)
             send_abandoned(self._store, self.outbox, self.tell)
 
     def begin_sweep(self, ticket: Ticket, sweep: Sweep) -> None:
@@ -72,11 +72,12 @@ class Tracker:
         self._end_sweep("FAILED" if failed else "FINISHED")
 
     def reusable(self, keys: Collection[str]) -> dict[str, Record]:
-        """Key -> its finished run: the first one, unless `fresh=true` replaced it.
+        """Key -> its finished run: the first readable one, unless `fresh=true` replaced it.
 
-        Earlier attempts that failed or were cut short are deleted, as they will be made again.
+        This owner's earlier attempts that failed are deleted, as they will be made again.
         """
         found: dict[str, Record] = {}
+        unreadable: list[tuple[str, str, UnreadableError]] = []
         if store := self._store:
             with self._online():
                 for run in store.runs_with_keys(keys):
@@ -84,10 +85,13 @@ class Tracker:
                     if status == "FINISHED" and (key not in found or tags.FRESH in run.data.tags):
                         try:
                             found[key] = store.load(run)
-                        except DamagedError:
-                            store.discard(run)
-                    elif status == "FAILED" or (status == "RUNNING" and self._is_dead(run)):
-                        store.discard(run)
+                        except UnreadableError as error:
+                            unreadable.append((key, run.info.run_id, error))
+                    elif status == "FAILED" and store.owns(run):
+                        store.discard(run.info.run_id)
+        if errors := {run_id: error for key, run_id, error in unreadable if key not in found}:
+            first = next(iter(errors.values()))
+            self.tell(f"Kept but computed again, because unreadable: {named_runs(errors)}. {first}")
         return found
 
     def deliver(self, pending: PendingResult) -> tuple[Ticket, Record]:
@@ -95,30 +99,23 @@ class Tracker:
         ticket, record = pending.unpack()
         if store := self._store:
             with self._online():
-                record.run_id = _send(store, pending, ticket, record, self._sweep_id)
-        if record.run_id or self.address is None:
+                record.run_id = _send(store, pending, record, self._sweep_id, self.tell)
+        elif self.address is None:
             pending.remove()
         return ticket, record
-
-    def _is_dead(self, run: Run) -> bool:
-        """Whether no command can still be writing it, perhaps from another output_dir."""
-        is_old = time.time() * 1000 - run.info.start_time > _LONGEST_WRITE_MS
-        return is_old or run.data.tags.get(tags.PARENT, "") == self._sweep_id
 
     def _end_sweep(self, status: str) -> None:
         sweep_id, self._sweep_id = self._sweep_id, None
         if self._store and sweep_id:
             with self._online():
-                self._store.client.set_terminated(sweep_id, status)
+                self._store.end(sweep_id, status)
 
     @contextmanager
     def _online(self) -> Iterator[None]:
-        assert self.address is not None
         try:
-            with store_errors(self.address):
-                yield
+            yield
         except StoreError as error:
-            self.is_down, self._store = True, None
+            self._store = None
             self.tell(
                 f"{error} Finished results are kept in {self.outbox.folder.parents[1]}, and the "
                 "next command that reaches this store sends them."
@@ -131,12 +128,12 @@ def send_abandoned(store: Store, own: Outbox, tell: Callable[[str], None]) -> No
     for outbox in own.abandoned():
         keep = True
         try:
-            with store_errors(store.address):
-                sent += _finish(store, outbox, tell)
+            sent += _finish(store, outbox, tell)
             keep = False
         except RlslabError as error:
             tell(f"The results in {outbox.folder} are not stored yet. {error}")
-            break
+            if isinstance(error, StoreError):
+                break
         finally:
             outbox.close(keep)
     if sent:
@@ -146,46 +143,74 @@ def send_abandoned(store: Store, own: Outbox, tell: Callable[[str], None]) -> No
 def _finish(store: Store, outbox: Outbox, tell: Callable[[str], None]) -> int:
     writer, arrived, sent = outbox.folder.name, set(), 0
     for run in store.search({tags.WRITER: writer}):
-        if run.info.status != "RUNNING":
-            arrived.add(run.data.tags.get(tags.PARCEL))
-        elif run.data.tags[tags.KIND] == "sweep":
-            store.client.set_terminated(run.info.run_id, "KILLED")
-        else:
-            store.discard(run)
+        if has_ended(run):
+            arrived.add(run.data.tags.get(tags.PENDING))
+        elif run.data.tags.get(tags.KIND) == "run":
+            store.discard(run.info.run_id)
+        elif run.info.status == "RUNNING":
+            store.end(run.info.run_id, "KILLED")
     parents: dict[str | None, str] = {}
     for pending in outbox.results():
         try:
             ticket, record = pending.unpack()
         except DamagedError:
-            tell(f"A result in {outbox.folder} is damaged, and is left out.")
+            tell(f"A result is damaged, and is not stored. Its files are in {pending.set_aside()}.")
             continue
-        if pending.folder.name not in arrived and not _is_redundant(store, ticket):
-            if ticket.sweep_key and ticket.sweep_key not in parents:
-                parent = store.open_sweep(ticket.sweep_key, ticket.sweep_name, writer)
-                parents[ticket.sweep_key] = parent
-            _send(store, pending, ticket, record, parents.get(ticket.sweep_key))
-            sent += 1
-        pending.remove()
+        if pending.folder.name in arrived or _is_redundant(store, ticket):
+            pending.remove()
+            continue
+        if ticket.sweep_key and ticket.sweep_key not in parents:
+            parent = store.open_sweep(ticket.sweep_key, ticket.sweep_name, writer)
+            parents[ticket.sweep_key] = parent
+        sent += _send(store, pending, record, parents.get(ticket.sweep_key), tell) is not None
     for parent in parents.values():
-        store.client.set_terminated(parent, "KILLED")
+        store.end(parent, "KILLED")
     return sent
 
 
 def _is_redundant(store: Store, ticket: Ticket) -> bool:
-    """Whether another try of the same sweep has stored this run meanwhile."""
+    """Whether another try of the same sweep has stored a readable copy of this run meanwhile."""
     if ticket.sweep_key is None or ticket.fresh:
         return False
-    return any(run.info.status == "FINISHED" for run in store.runs_with_keys([ticket.key]))
+    for run in store.runs_with_keys([ticket.key]):
+        if run.info.status == "FINISHED":
+            with suppress(UnreadableError):
+                store.load(run)
+                return True
+    return False
 
 
 def _send(
-    store: Store, pending: PendingResult, ticket: Ticket, record: Record, parent: str | None
-) -> str:
+    store: Store,
+    pending: PendingResult,
+    record: Record,
+    parent: str | None,
+    tell: Callable[[str], None],
+) -> str | None:
+    """Move a result from its outbox to the store, or else aside. Return its run's id, if any."""
+    ticket = pending.ticket
     marks = {
         tags.KEY: ticket.key,
-        tags.PARCEL: pending.folder.name,
+        tags.PENDING: pending.folder.name,
         tags.WRITER: pending.folder.parent.name,
         tags.PARENT: parent,
         tags.FRESH: "true" if ticket.fresh else None,
     }
-    return store.add(record, pending.files, {tag: text for tag, text in marks.items() if text})
+    try:
+        run_id = store.add(record, pending.files, {tag: v for tag, v in marks.items() if v})
+    except RefusedError as error:
+        problem = f"The MLflow store {store.address} refuses a result ({error})."
+    except ServerFaultError as error:
+        if pending.count_failure() < _MOST_FAULTS:
+            raise
+        for run in store.search({tags.PENDING: pending.folder.name}):
+            store.discard(run.info.run_id)
+        problem = f"A result was sent {_MOST_FAULTS} times in vain. {error}"
+    else:
+        pending.remove()
+        return run_id
+    tell(
+        f"{problem} It is kept in {pending.set_aside()}, and is not sent again. Remove the cause, "
+        "then repeat the command."
+    )
+    return None

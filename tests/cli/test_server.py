@@ -11,7 +11,6 @@ from pathlib import Path
 import pytest
 
 from rlslab.tracking import load_results
-from rlslab.tracking.connection import configure_mlflow
 
 
 @pytest.fixture
@@ -31,7 +30,7 @@ def answers(port):
 def test_a_server_that_goes_down_loses_nothing_and_learns_no_password(
     rlslab, start, wait_for, port, empty_store, small, moody, statuses, no_pages, monkeypatch
 ):
-    configure_mlflow()
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
     monkeypatch.setenv("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     Path("server").mkdir()

@@ -97,16 +97,12 @@ def test_a_deleted_experiment_does_not_block_its_name(rlslab, client, small):
     assert list(load_results()["run_id"]) == [run["run_id"]]
 
 
-def test_a_newer_format_is_refused_and_lost_files_are_made_again(rlslab, store, small, no_pages):
-    (run,) = rlslab("-m", *small, "format=json").runs
+def test_a_newer_format_is_refused(rlslab, store, small):
+    rlslab(*small)
     (path,) = Path("outputs").rglob("record.json")
-    path.write_text(path.read_text().replace('"format_version": 2', '"format_version": 3'))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
     with pytest.raises(InputError, match="newer rlslab"):
         load_results()
-    path.unlink()
-    (again,) = rlslab("-m", *small, "format=json").runs
-    assert again["run_id"] != run["run_id"]
-    assert list(load_results()["run_id"]) == [again["run_id"]]
 
 
 def test_a_file_that_is_no_store_is_left_alone_and_the_result_kept(rlslab, small):

@@ -15,7 +15,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
     command, names = read_command(arguments, terminal.warn)
     with command.workspace() as workspace:
         output = Output(terminal, command.settings, workspace, ["report", *arguments])
-        store = open_store(workspace.address)
+        store = open_store(workspace.address, terminal.warn)
         locations.check_writable(workspace.output_dir)
         outbox = Outbox.for_store(store.address, workspace.output_dir)
         try:

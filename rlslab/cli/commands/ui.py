@@ -9,7 +9,7 @@ from rlslab.cli.terminal import Terminal
 from rlslab.errors import InputError
 from rlslab.lab.stored import open_store
 from rlslab.settings import integer
-from rlslab.tracking.ui import HOST, serve
+from rlslab.tracking.ui import HOST, runs_page, serve
 
 FIRST_PORT = 5000
 _KEYS = {"port": integer(None, "", at_least=1, at_most=65535)}
@@ -23,12 +23,10 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
         terminal.out.say(f"The runs are on a server, which has its own interface: {address}")
         return 0
     store, port = open_store(address), _free_port(command.settings["port"])
-    terminal.out.say(
-        f"MLflow is starting at http://{HOST}:{port}/#/experiments/{store.experiment_id}"
-    )
+    terminal.out.say(f"MLflow is starting at {runs_page(port, store.experiment_id)}")
     terminal.out.say("Ctrl-C stops it.")
     try:
-        return serve(store.address, port)
+        return serve(store.address, port, terminal.warn)
     except KeyboardInterrupt:
         return 0
 

@@ -1,0 +1,71 @@
+"""A record as MLflow's name, tags, parameters and metrics, cut to fit MLflow's limits.
+
+These are for people who browse the store. rlslab reads the artifacts, which hold it all uncut.
+"""
+
+import json
+import math
+import re
+from collections.abc import Iterator
+
+from rlslab.result import METRICS, Result
+from rlslab.tracking.codec import flat_config
+from rlslab.tracking.provenance import digest
+from rlslab.tracking.record import Record
+
+CURVE_POINTS = 100
+_LONGEST_KEY, _LONGEST_NAME, _LONGEST_TAG, _LONGEST_PARAM = 250, 200, 2000, 6000
+
+
+def run_name(record: Record) -> str:
+    spec = record.result.spec
+    lam = spec.estimator_settings.get("lam")
+    setting = "" if lam is None else f" lambda={lam}"
+    name = f"{record.label or spec.estimator}{setting} on {record.scenario or spec.data}"
+    return _text(name, _LONGEST_NAME)
+
+
+def descriptive_tags(record: Record) -> dict[str, str]:
+    result = record.result
+    texts = {
+        "rlslab.status": result.status,
+        "rlslab.label": record.label,
+        "rlslab.scenario": record.scenario,
+        "rlslab.error": result.error,
+        **{f"version.{name}": version for name, version in record.provenance.versions.items()},
+    }
+    return {_key(key): _text(text, _LONGEST_TAG) for key, text in texts.items() if text}
+
+
+def params(record: Record) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for name, value in flat_config(record.config).items():
+        is_plain = isinstance(value, str | float)
+        text = str(value) if is_plain else json.dumps(value, ensure_ascii=False, default=str)
+        found[_key(name)] = _text(text, _LONGEST_PARAM)
+    return found
+
+
+def metrics(result: Result) -> Iterator[tuple[str, float, int]]:
+    """Name, value and step. MLflow would turn infinity into 1.8e308, so it is left out."""
+    final = {**result.metrics, "seconds_per_sample": result.seconds_per_sample}
+    for name, value in final.items():
+        if value is not None and math.isfinite(value):
+            yield _key(name), float(value), int(result.steps)
+    steps = result.curves.get("step", ())
+    kept = range(len(steps) - 1, -1, -max(1, round(len(steps) / CURVE_POINTS)))[::-1]
+    for name in METRICS:
+        for i in kept if name in result.curves else ():
+            if math.isfinite(value := float(result.curves[name][i])):
+                yield f"curve/{name}", value, int(steps[i])
+
+
+def _key(name: str) -> str:
+    """MLflow takes a key for a file name, so it may not start with a dot."""
+    key = re.sub(r"^\.|[^\w.\-]", "_", name) or "_"
+    return key if len(key) <= _LONGEST_KEY else f"{key[: _LONGEST_KEY - 9]}-{digest(name)[:8]}"
+
+
+def _text(text: str, longest: int) -> str:
+    """Databases refuse NUL, and the undecodable bytes of a file name."""
+    return text[:longest].encode(errors="replace").decode().replace("\0", "?")

@@ -1,0 +1,80 @@
+import contextlib
+import io
+import json
+import os
+import shutil
+import socket
+from types import SimpleNamespace
+
+import pytest
+
+from rlslab.cli.main import main
+from rlslab.tracking.address import Address
+from rlslab.tracking.store import Store
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """An empty working folder, no MLflow settings, and no time spent on drawing reports."""
+    monkeypatch.chdir(tmp_path)
+    for name in [name for name in os.environ if name.startswith("MLFLOW_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr("rlslab.report.build_report", lambda *_, **__: None)
+
+
+@pytest.fixture
+def command():
+    """Run a command in this process; unless it is `report`, on a small simulation."""
+
+    def run(*arguments, status=0):
+        small = () if arguments[:1] == ("report",) else ("data=static", "steps=20", "trials=2")
+        out, err = io.StringIO(), io.StringIO()
+        with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+            found = main([*arguments, *small, "format=json"])
+        assert found == status, err.getvalue()
+        assert "Traceback" not in err.getvalue()
+        ids = [json.loads(line)["run_id"] for line in out.getvalue().splitlines()]
+        return SimpleNamespace(ids=ids, err=" ".join(err.getvalue().split()))
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def blank_database(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("blank")
+    Store(Address.of(folder, f"sqlite:///{folder}/mlflow.db", "Default"))
+    return folder / "mlflow.db"
+
+
+@pytest.fixture
+def client(blank_database, tmp_path):
+    """MLflow's own client for the default store, which is copied because making one is slow."""
+    from mlflow import MlflowClient
+
+    (tmp_path / "outputs").mkdir()
+    return MlflowClient(f"sqlite:///{shutil.copy(blank_database, tmp_path / 'outputs')}")
+
+
+@pytest.fixture
+def all_runs():
+    """Run id -> (status, lifecycle stage) of every run that is not a sweep's parent."""
+
+    def read(client):
+        experiments = [experiment.experiment_id for experiment in client.search_experiments()]
+        return {
+            run.info.run_id: (run.info.status, run.info.lifecycle_stage)
+            for run in client.search_runs(experiments, run_view_type=3)
+            if run.data.tags.get("rlslab.kind") != "sweep"
+        }
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def free_port():
+    def find():
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            return listener.getsockname()[1]
+
+    return find

@@ -1,0 +1,136 @@
+"""No stored run and no finished result is lost, and one bad run does not hide the others."""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from rlslab import load_results
+from rlslab.errors import InputError
+from rlslab.tracking import StoreWarning
+from rlslab.tracking.codec import read_record
+
+SWEEP = ("-m", "lambda=0.9,1")
+KEPT = ("FINISHED", "active")
+SHARED = "tracking.uri=sqlite:///outputs/mlflow.db"
+
+
+def files_of(run_id):
+    return Path("outputs/mlflow-artifacts", run_id, "artifacts")
+
+
+def test_runs_whose_files_are_away_are_kept_and_computed_again(command, client, all_runs):
+    first = command(*SWEEP).ids
+    Path("outputs/mlflow-artifacts").rename("away")
+    second = command(*SWEEP)
+    assert "computed again" in second.err
+    assert all_runs(client) == dict.fromkeys(first + second.ids, KEPT)
+    third = command(*SWEEP)
+    assert (third.ids, third.err) == (second.ids, "")
+    shutil.copytree("away", "outputs/mlflow-artifacts", dirs_exist_ok=True)
+    assert list(load_results()["run_id"]) == first + second.ids
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("arrays.npz", "PK\x03\x04"),
+        ("record.json", '{"format_version": 1, "result": []}'),
+        ("record.json", '{"format_version": 99}'),
+    ],
+)
+def test_one_unreadable_run_does_not_hide_the_others(command, client, name, content):
+    bad, good = command(*SWEEP).ids
+    (files_of(bad) / name).write_text(content)
+    for sweep in (None, "last"):
+        with pytest.warns(StoreWarning, match=bad):
+            assert list(load_results(sweep=sweep)["run_id"]) == [good]
+    report = command("report")
+    assert report.ids == [good]
+    assert bad in report.err
+
+
+def test_a_sweep_with_a_damaged_list_still_has_its_own_runs(command, client):
+    ids = command(*SWEEP).ids
+    (listing,) = Path("outputs").rglob("sweep.json")
+    listing.write_text(json.dumps({"format_version": 1, "runs": 3}))
+    with pytest.warns(StoreWarning, match="list of the runs"):
+        assert list(load_results(sweep="last")["run_id"]) == ids
+
+
+@pytest.mark.parametrize("for_good", [False, True])
+def test_a_deleted_run_leaves_its_sweep(command, client, for_good):
+    gone, stays = command(*SWEEP).ids
+    client.delete_run(gone)
+    if for_good:
+        with closing(sqlite3.connect("outputs/mlflow.db")) as database, database:
+            for table in ("tags", "params", "metrics", "latest_metrics", "runs"):
+                database.execute(f"DELETE FROM {table} WHERE run_uuid = ?", [gone])
+    with pytest.warns(StoreWarning, match="deleted"):
+        assert list(load_results(sweep="last")["run_id"]) == [stays]
+    assert command("report").ids == [stays]
+    assert "deleted" in command("report", gone, status=1).err
+    again = command(*SWEEP).ids
+    assert gone not in again
+    assert list(load_results(sweep="last")["run_id"]) == again
+
+
+def test_other_peoples_failed_and_unfinished_runs_are_left_alone(command, client, all_runs):
+    sweep = ("-m", "lambda=0.9,2", SHARED)
+    good, failed = command(*sweep, "output_dir=ann", status=1).ids
+    model = client.get_run(good)
+    running = client.create_run(model.info.experiment_id, 1, model.data.tags).info.run_id
+    before = all_runs(client)
+    assert (before[failed][0], before[running][0]) == ("FAILED", "RUNNING")
+    assert command(*sweep, "output_dir=bob", status=1).ids[0] == good
+    assert before.items() <= all_runs(client).items()
+
+
+def test_a_kept_result_is_sent_although_an_unreadable_twin_is_stored(command, client, monkeypatch):
+    (first,) = command("-m", "lambda=0.9").ids
+    shutil.rmtree(files_of(first))
+    with monkeypatch.context() as patch:
+        patch.setattr("mlflow.MlflowClient.log_batch", lambda *_: 1 / 0)
+        command("-m", "lambda=0.9", status=1)
+    assert "Stored 1 result" in command("report", "all").err
+
+
+def test_keys_and_values_are_cut_to_what_mlflow_takes(command, client, all_runs):
+    keys = {"k" * 251: 1, "k" * 252: 2}
+    (run_id,) = command(*(f"+{key}={value}" for key, value in keys.items())).ids
+    assert all_runs(client) == {run_id: KEPT}
+    params = client.get_run(run_id).data.params
+    assert sorted(value for key, value in params.items() if key.startswith("kk")) == ["1", "2"]
+    assert keys.items() <= read_record(files_of(run_id)).config.items()
+
+
+def test_a_refused_result_is_set_aside_once(command, client, all_runs, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            "rlslab.tracking.entries.params",
+            lambda record: {"k" * (251 if record.config["lambda"] < 1 else 1): ""},
+        )
+        outcome = command(*SWEEP, status=1)
+        refused, stored = outcome.ids
+        before = all_runs(client)
+        report = command("report")
+    assert refused is None
+    assert "refuses a result" in outcome.err
+    assert (report.ids, report.err, all_runs(client)) == ([stored], "", before)
+    assert [run for run, (_, stage) in before.items() if stage == "active"] == [stored]
+    (kept,) = Path("outputs/refused").rglob("files")
+    assert read_record(kept).config["lambda"] == 0.9
+    shutil.copytree("outputs/refused", "outputs/pending", dirs_exist_ok=True)
+    assert len(command("report", "all").ids) == 2
+
+
+def test_the_environment_names_the_experiment_and_the_key_wins(command, client, monkeypatch):
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "motors")
+    named, keyed = command().ids, command("tracking.experiment=rlslab").ids
+    assert list(load_results()["run_id"]) == command("report").ids == named
+    assert list(load_results(experiment="rlslab")["run_id"]) == keyed
+    with pytest.raises(InputError, match="Did you mean 'motors'"):
+        load_results(experiment="motor")
