@@ -17,11 +17,10 @@ from rlslab.data.tables.cells import (
 )
 from rlslab.data.tables.comments import COMMENT, is_comment, looks_like_row, skipped_row_warning
 from rlslab.data.tables.dialect import SPACES, Dialect, sniff, split, split_comment
-from rlslab.data.tables.doubts import can_recur_as_data
-from rlslab.data.tables.layout import SAMPLE_ROWS
+from rlslab.data.tables.footers import has_summary_word
 from rlslab.data.tables.limits import MAX_LINE, check_line
-from rlslab.data.tables.margins import has_summary_word
-from rlslab.data.tables.names import find_column, matches
+from rlslab.data.tables.names import can_recur_as_data, find_column, matches
+from rlslab.data.tables.outline import SAMPLE_ROWS
 
 TITLE = "The input"
 # How many rows of numbers may pass, as a preamble, before a column is called missing.
@@ -107,7 +106,7 @@ class RowParser:
         self._waiting = None
         for number, line in enumerate(lines[top:start], first + top):
             if self.form and is_comment(line, self.form.sep, self._reader):
-                self._doubt_comment(line, self.form, number)
+                self._warn_of_commented_row(line, self.form, number)
         for number, line in enumerate(lines[start:], first + start):
             yield from self._parse(line, number)
 
@@ -134,36 +133,36 @@ class RowParser:
 
     def _adopt(self, dialect: Dialect, first: int, is_last: bool) -> tuple[int, int] | None:
         """Take the lines' form. Returns where the header ends and rows start; None to see more."""
-        layout, rows = dialect.layout, dialect.rows
-        if self.form and not layout.found and (is_last or self._is_resumed_by(rows[-1].text)):
+        outline, rows = dialect.outline, dialect.rows
+        if self.form and not outline.found and (is_last or self._is_resumed_by(rows[-1].text)):
             # Words above rows of the saved form are bad rows, unless they are another header.
-            if layout.header is None or len(set(layout.names)) < len(layout.names):
+            if outline.header is None or len(set(outline.names)) < len(outline.names):
                 return 0, 0
             is_last = True
         if not is_last and not self._is_settled(dialect):
             return None
         dialect.refuse_problem(TITLE, first)
         for name in self.wanted:
-            find_column(name, layout.names, self._sources.get(name, "data.time"), TITLE)
-        headings = [] if layout.header is None else [layout.header, *layout.units]
+            find_column(name, outline.names, self._sources.get(name, "data.time"), TITLE)
+        headings = [] if outline.header is None else [outline.header, *outline.units]
         self.form = TableForm(
             dialect.sep,
-            layout.names,
+            outline.names,
             [rows[i].text for i in headings],
-            needed=layout.numeric[-1] + 1 if layout.numeric else 0,
-            has_text_first=bool(layout.numeric) and 0 not in layout.numeric,
-            split_stamp=layout.split_stamp,
+            needed=outline.numeric[-1] + 1 if outline.numeric else 0,
+            has_text_first=bool(outline.numeric) and 0 not in outline.numeric,
+            split_stamp=outline.split_stamp,
             decimals=self.form.decimals if self.form and self.form.sep == dialect.sep else {},
         )
         self._tell(f"Reading rows: {', '.join(dialect.account(first))}.")
-        if layout.doubt:
-            self._tell(f"Warning: line {first + layout.start}: {layout.doubt}")
-        return 0 if layout.header is None else layout.header + 1, layout.start
+        if outline.warning:
+            self._tell(f"Warning: line {first + outline.start}: {outline.warning}")
+        return 0 if outline.header is None else outline.header + 1, outline.start
 
     def _is_settled(self, dialect: Dialect) -> bool:
         """Have the data begun, be it with the wanted columns or without them?"""
-        layout, rows = dialect.layout, dialect.rows
-        data = [row for row in rows[layout.start :] if row.cells and not row.is_comment]
+        outline, rows = dialect.outline, dialect.rows
+        data = [row for row in rows[outline.start :] if row.cells and not row.is_comment]
         kinds = [[self._reader.kind(cell) for cell in row.cells] for row in data[-_PATIENCE:]]
         if not kinds:
             return False
@@ -171,15 +170,15 @@ class RowParser:
             lambda row: len(row) == len(kinds[-1]) and Kind.NUMBER in row, kinds[::-1]
         )
         run, has_words = len(list(alike)), Kind.TEXT in kinds[-1]
-        opens_input = layout.header == 0 and bool(layout.numeric) and not layout.problem
-        if layout.problem or not all(matches(name, layout.names) for name in self.wanted):
-            return run >= _PATIENCE or (opens_input and len(layout.numeric) > 1)
-        used = [i for name in self._sources for i in matches(name, layout.names)]
+        opens_input = outline.header == 0 and bool(outline.numeric) and not outline.problem
+        if outline.problem or not all(matches(name, outline.names) for name in self.wanted):
+            return run >= _PATIENCE or (opens_input and len(outline.numeric) > 1)
+        used = [i for name in self._sources for i in matches(name, outline.names)]
         is_clean = all(i < len(kinds[-1]) and kinds[-1][i] is not Kind.TEXT for i in used)
-        if layout.found:
+        if outline.found:
             return is_clean or opens_input or run >= _PATIENCE
         # Without names to go by, words between spaces may still be a preamble.
-        is_odd = dialect.sep == SPACES and (has_words or len(kinds[-1]) != len(layout.names))
+        is_odd = dialect.sep == SPACES and (has_words or len(kinds[-1]) != len(outline.names))
         return (is_clean and not is_odd) or run >= _PATIENCE
 
     def _parse(self, line: str, number: int) -> Iterator[InputRow]:
@@ -192,7 +191,7 @@ class RowParser:
         if is_comment(line, form.sep, self._reader):
             is_full = form.has_text_first and len(cells) == len(form.names)
             if not is_full or re.match(COMMENT + r"\s", line):
-                self._doubt_comment(line, form, number)
+                self._warn_of_commented_row(line, form, number)
                 return
         self._is_below_header = False
         time = " ".join(cells[i].strip() for i in self._time_columns if i < len(cells))
@@ -209,7 +208,7 @@ class RowParser:
         self._is_below_header |= line == form.headings[0]
         return self._is_below_header
 
-    def _doubt_comment(self, line: str, form: TableForm, number: int) -> None:
+    def _warn_of_commented_row(self, line: str, form: TableForm, number: int) -> None:
         cells = split_comment(line[:MAX_LINE], form.sep)
         if looks_like_row(cells, len(form.names), self._columns, self._reader):
             self._tell(f"Warning: line {number}: {skipped_row_warning(line)}")

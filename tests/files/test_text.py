@@ -237,7 +237,7 @@ def test_faults_are_named(load, content, message):
         ("0,1\n0.5,2.0\n0.5,3.0\n", "c2", [1, 2, 3], r"data\.header"),
     ],
 )
-def test_doubts_are_told(load, content, y, expected, warning):
+def test_uncertain_readings_get_a_warning(load, content, y, expected, warning):
     recording = load(content, y=y)
     assert_array_equal(recording.samples.y, expected)
     (told,) = recording.warnings

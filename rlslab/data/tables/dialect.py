@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from rlslab.data.tables import limits
 from rlslab.data.tables.cells import CellReader
 from rlslab.data.tables.comments import is_comment, without_marker
-from rlslab.data.tables.layout import Layout, Row, find_layout
 from rlslab.data.tables.options import ReadOptions
+from rlslab.data.tables.outline import Outline, Row, find_outline
 from rlslab.errors import InputError
 
 SPACES = " "
@@ -24,19 +24,19 @@ _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
 @dataclass(frozen=True)
 class Dialect:
     sep: str
-    layout: Layout
+    outline: Outline
     rows: list[Row]
     """The lines that were searched, split by `sep`."""
 
     def account(self, first_line: int) -> list[str]:
         separated = f"separated by {SEPARATOR_NAMES.get(self.sep, repr(self.sep))}"
-        columns = separated if len(self.layout.names) > 1 else "one column"
-        return [columns, *self.layout.account(self.rows, "line", first_line)]
+        columns = separated if len(self.outline.names) > 1 else "one column"
+        return [columns, *self.outline.account(self.rows, "line", first_line)]
 
     def refuse_problem(self, title: str, first_line: int) -> None:
-        if self.layout.problem:
+        if self.outline.problem:
             raise InputError(
-                f"{title}, line {(self.layout.header or 0) + first_line}: {self.layout.problem}. "
+                f"{title}, line {(self.outline.header or 0) + first_line}: {self.outline.problem}. "
                 "Mend the header, put quotes around cells that hold the separator, or set "
                 "data.sep, data.skip or data.header."
             )
@@ -80,17 +80,17 @@ def sniff(lines: Sequence[str], options: ReadOptions, wanted: Sequence[str], tit
         rows = [_row(line, sep, has_comments and is_comment(line, sep, reader)) for line in lines]
         if sep != SPACES or len(separators) <= 2:
             limits.check_shape(0, max((len(row.cells) for row in rows), default=0), title)
-        return Dialect(sep, find_layout(rows, reader, wanted, options.header, sep == SPACES), rows)
+        return Dialect(sep, find_outline(rows, reader, wanted, options.header, sep == SPACES), rows)
 
     best = max((attempt(sep, True) for sep in separators), key=_merit)
     if (
-        not best.layout.numeric
-        and best.layout.found
+        not best.outline.numeric
+        and best.outline.found
         and sum(row.is_comment for row in best.rows) > 1
     ):
         # Every row begins with a label such as #1.
         labelled = attempt(best.sep, False)
-        if best.sep != SPACES and labelled.layout.numeric and not labelled.layout.problem:
+        if best.sep != SPACES and labelled.outline.numeric and not labelled.outline.problem:
             return labelled
     return best
 
@@ -100,7 +100,7 @@ def _row(line: str, sep: str, is_remark: bool) -> Row:
 
 
 def _merit(dialect: Dialect) -> tuple[int, bool, float]:
-    layout = dialect.layout
+    outline = dialect.outline
     # Spaces also split text cells, and one column also explains "1,5": both need a clear lead.
-    handicap = 0.5 if len(layout.names) < 2 else 0.8 if dialect.sep == SPACES else 1.0
-    return layout.found, layout.problem is None, layout.digits * handicap
+    handicap = 0.5 if len(outline.names) < 2 else 0.8 if dialect.sep == SPACES else 1.0
+    return outline.found, outline.problem is None, outline.digits * handicap

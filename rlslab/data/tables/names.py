@@ -23,6 +23,16 @@ def is_position(name: str) -> bool:
     return _POSITION.fullmatch(name) is not None
 
 
+def is_small_number(name: str) -> bool:
+    """Such a name may be meant as a column's position, and is a likely value too."""
+    return re.fullmatch(r"[0-9]{1,2}", name) is not None
+
+
+def can_recur_as_data(names: Sequence[str]) -> bool:
+    """Under a header such as 0,1, the same line again is a sample and no repeat."""
+    return all(map(is_small_number, names))
+
+
 def with_positions(header: Sequence[str], width: int) -> list[str]:
     """A name for each of `width` columns: c1, c2, … where the header gives none."""
     cells = [*header[:width], *[""] * (width - len(header))]

@@ -1,22 +1,29 @@
 """A whole column as numbers, exactly, with its decimal mark decided by evidence."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from rlslab.data.tables.cells import CellReader, Kind, ambiguous_number, reads_either_way, shown
+from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
-
-if TYPE_CHECKING:
-    from rlslab.data.tables.table import Table
 
 Place = Callable[[int], str]
 
 _VOTERS = 2000
+
+
+@dataclass(frozen=True)
+class Notation:
+    """What the settings and the rest of a table say about how a column is written."""
+
+    options: ReadOptions
+    sep: str | None
+    sample: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -26,15 +33,17 @@ class NumberColumn:
     warning: str | None = None
 
 
-def read_numbers(cells: Any, table: "Table", place: Place, markers: bool = True) -> NumberColumn:
+def read_numbers(
+    cells: Any, notation: Notation, place: Place, markers: bool = True
+) -> NumberColumn:
     """Float or complex values, NaN where missing. `markers`: obey data.missing's numbers."""
-    reader = CellReader(table.options)
+    reader = CellReader(notation.options)
     if not isinstance(cells, np.ndarray):
-        column = _from_text(cells, reader, table, place)
+        column = _from_text(cells, reader, notation, place)
     elif cells.dtype.kind in "biufc":
         column = NumberColumn(cells.astype(complex if cells.dtype.kind == "c" else float))
     else:
-        column = _from_objects(cells, reader, table, place)
+        column = _from_objects(cells, reader, notation, place)
     if markers and reader.missing_numbers:
         missing = np.array(reader.missing_numbers)
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "f":
@@ -63,19 +72,23 @@ def where(mask: pa.Array) -> np.ndarray:
     return np.flatnonzero(mask.to_numpy(zero_copy_only=False))
 
 
-def _from_objects(cells: np.ndarray, reader: CellReader, table: "Table", at: Place) -> NumberColumn:
+def _from_objects(
+    cells: np.ndarray, reader: CellReader, notation: Notation, at: Place
+) -> NumberColumn:
     """A spreadsheet's column, in which stored numbers and text can alternate."""
     stored = np.fromiter((isinstance(cell, int | float) for cell in cells), bool, len(cells))
     others = np.flatnonzero(~stored)
-    text = _from_text(as_text(cells[others]), reader, table, lambda row: at(others[row]))
+    text = _from_text(as_text(cells[others]), reader, notation, lambda row: at(others[row]))
     values = np.empty(len(cells), text.values.dtype)
     values[stored], values[others] = cells[stored].astype(float), text.values
     return NumberColumn(values, text.account, text.warning)
 
 
-def _from_text(cells: pa.Array, reader: CellReader, table: "Table", place: Place) -> NumberColumn:
+def _from_text(
+    cells: pa.Array, reader: CellReader, notation: Notation, place: Place
+) -> NumberColumn:
     cells = as_text(cells)
-    decimal, warning = _decimal_mark(cells, reader, table, place)
+    decimal, warning = _decimal_mark(cells, reader, notation, place)
     # Arrow converts the ordinary cells, exactly and at once; the others go one by one.
     pattern = rf"^[-+]?(\d+[{decimal}]?\d*|[{decimal}]\d+)([eE][-+]?\d{{1,4}})?$"
     listed = pc.is_in(cells, pa.array(sorted(reader.missing_words), cells.type))
@@ -103,29 +116,29 @@ def _from_text(cells: pa.Array, reader: CellReader, table: "Table", place: Place
 
 
 def _decimal_mark(
-    cells: pa.Array, reader: CellReader, table: "Table", place: Place
+    cells: pa.Array, reader: CellReader, notation: Notation, place: Place
 ) -> tuple[str, str | None]:
     """The mark, and a warning where it is only likely. The column itself is asked first."""
     if reader.decimal:
         return reader.decimal, None
     marked = where(pc.match_substring_regex(cells, "[.,．，]"))
-    doubtful = pc.match_substring_regex(cells.take(marked), r"^[-+−]?[1-9]\d{0,2}[.,]\d{3}$")
-    telling = marked[where(pc.invert(doubtful))]
+    ambiguous = pc.match_substring_regex(cells.take(marked), r"^[-+−]?[1-9]\d{0,2}[.,]\d{3}$")
+    telling = marked[where(pc.invert(ambiguous))]
     voters = telling[:: len(telling) // _VOTERS + 1]
     if votes := reader.votes(cells.take(voters).to_pylist()):
         return votes.most_common(1)[0][0], None
-    unsure = {cells[row].as_py(): row for row in marked[where(doubtful)][:_VOTERS][::-1]}
+    unsure = {cells[row].as_py(): row for row in marked[where(ambiguous)][:_VOTERS][::-1]}
     unsure |= {cells[row].as_py(): row for row in voters if reads_either_way(cells[row].as_py())}
     if not unsure:
         return ".", None
     with_comma = [cell for cell in unsure if "," in cell]
     cell = min(with_comma or unsure, key=unsure.__getitem__)
-    if not with_comma and table.sep == ",":
+    if not with_comma and notation.sep == ",":
         return ".", None
-    if len(elsewhere := reader.votes(table.sample)) == 1:
+    if len(elsewhere := reader.votes(notation.sample)) == 1:
         return next(iter(elsewhere)), None
     # Semicolons hint at a country where 1.234 is a whole number, and so does a 987 beside it.
-    hints = [table.sep == ";", pc.any(pc.match_substring_regex(cells, r"^-?\d{2,3}$")).as_py()]
+    hints = [notation.sep == ";", pc.any(pc.match_substring_regex(cells, r"^-?\d{2,3}$")).as_py()]
     if with_comma or all(hints):
         raise ambiguous_number(place(unsure[cell]), cell)
     if not any(hints) and not elsewhere:

@@ -12,7 +12,7 @@ from pathlib import Path
 from stat import S_ISDIR, S_ISREG
 from typing import Any
 
-from rlslab.data.tables import arrays, limits, sheets
+from rlslab.data.tables import arrays, limits, workbook
 from rlslab.data.tables.options import ReadOptions
 from rlslab.data.tables.table import Table
 from rlslab.data.tables.text import read_text
@@ -29,7 +29,7 @@ _READERS: dict[bytes, Reader] = {
     b"PAR1": arrays.read_parquet,
     b"\x93NUMPY": arrays.read_npy,
     b"MATLAB 5.0 MAT-file": arrays.read_mat,
-    b"\xd0\xcf\x11\xe0": sheets.read_workbook,
+    b"\xd0\xcf\x11\xe0": workbook.read_workbook,
 }
 _REFUSED = {
     b"MATLAB 7.3 MAT-file": "a MATLAB 7.3 file. Save it again with save('name.mat', '-v7')",
@@ -142,8 +142,8 @@ def _reader_for(content: bytes, title: str) -> Reader:
                 return arrays.read_npz
             if not any(name.startswith("xl/") or name == "content.xml" for name in names):
                 raise InputError(f"{title} is an archive of several files. Unpack it and name one.")
-            sheets.check_extent(archive, title)
-        return sheets.read_workbook
+            workbook.check_extent(archive, title)
+        return workbook.read_workbook
     # MATLAB's oldest format has no signature, and `save -ascii` writes text under any name.
     is_old_mat = title.lower().endswith(".mat") and b"\0\0" in content[:4]
     return arrays.read_mat if is_old_mat else read_text

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rlslab.data.tables.names import find_column
-from rlslab.data.tables.numbers import NumberColumn, read_numbers
+from rlslab.data.tables.numbers import Notation, NumberColumn, read_numbers
 from rlslab.data.tables.options import ReadOptions
 from rlslab.data.tables.times import TimeColumn, read_times
 from rlslab.errors import InputError
@@ -51,6 +51,10 @@ class Table:
         if not self.rows:
             raise InputError(f"No row of {self.title} is usable: it has no data. Check the file.")
 
+    @property
+    def _notation(self) -> Notation:
+        return Notation(self.options, self.sep, self.sample)
+
     def place(self, row: int) -> str:
         number = row + 1 if self.lines is None else self.lines[row]
         return f"{self.title}, {self.line_word} {number}"
@@ -70,7 +74,7 @@ class Table:
         fresh = sorted(set(found.values()) - self._numbers.keys())
         fetch = self.fetch_numbers or self.fetch
         for index, cells in zip(fresh, fetch(fresh) if fresh else [], strict=True):
-            self._numbers[index] = read_numbers(cells, self, self.cell_place(index))
+            self._numbers[index] = read_numbers(cells, self._notation, self.cell_place(index))
             self._numbers[index].values.flags.writeable = False
         read = [self._numbers[index] for index in found.values()]
         return Numbers(
@@ -86,6 +90,7 @@ class Table:
             found.append(found[0] + 1)
         key = tuple(found)
         if key not in self._times:
-            self._times[key] = read_times(self.fetch(found), self, self.cell_place(found[0]))
+            place = self.cell_place(found[0])
+            self._times[key] = read_times(self.fetch(found), self._notation, place)
             self._times[key].values.flags.writeable = False
         return self._times[key]

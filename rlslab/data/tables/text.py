@@ -14,13 +14,13 @@ from rlslab.data.tables import limits
 from rlslab.data.tables.cells import CellReader, counted
 from rlslab.data.tables.comments import COMMENT, is_comment, looks_like_row, skipped_row_warning
 from rlslab.data.tables.dialect import SPACES, Dialect, split, split_comment
-from rlslab.data.tables.doubts import can_recur_as_data
+from rlslab.data.tables.empty_rows import settle_empty_rows
 from rlslab.data.tables.encoding import decode
-from rlslab.data.tables.layout import SAMPLE_ROWS
-from rlslab.data.tables.margins import find_footer, without_spacers
-from rlslab.data.tables.names import matches
+from rlslab.data.tables.footers import find_footer
+from rlslab.data.tables.names import can_recur_as_data, matches
 from rlslab.data.tables.numbers import where
 from rlslab.data.tables.options import ReadOptions
+from rlslab.data.tables.outline import SAMPLE_ROWS
 from rlslab.data.tables.table import Table
 from rlslab.data.tables.text_columns import TextColumns
 from rlslab.errors import InputError
@@ -46,25 +46,25 @@ def read_text(content: bytes, title: str, options: ReadOptions, wanted: Sequence
     preamble, dialect = _search(lines, options, wanted, title)
     lines, skip = lines[preamble:], skip + preamble
     dialect.refuse_problem(title, skip + 1)
-    layout = dialect.layout
+    outline = dialect.outline
 
-    first_line = skip + layout.start + 1
+    first_line = skip + outline.start + 1
     body = _Body(
-        lines[layout.start :], np.arange(first_line, skip + len(lines) + 1), dialect, title
+        lines[outline.start :], np.arange(first_line, skip + len(lines) + 1), dialect, title
     )
-    if layout.doubt:
-        body.warnings.append(f"{title}, line {first_line}: {layout.doubt}")
-    top = 0 if layout.header is None else layout.header + 1
-    above = enumerate(dialect.rows[top : layout.start], skip + top + 1)
+    if outline.warning:
+        body.warnings.append(f"{title}, line {first_line}: {outline.warning}")
+    top = 0 if outline.header is None else outline.header + 1
+    above = enumerate(dialect.rows[top : outline.start], skip + top + 1)
     comments = [(number, row.text) for number, row in above if row.is_comment]
-    body.doubt_comments(comments + body.drop_remarks(reader), wanted, reader)
+    body.warn_of_commented_rows(comments + body.drop_remarks(reader), wanted, reader)
     empty = body.drop_footer(reader)
     body.check_widths(empty, has_quotes)
     empty = empty[: len(body.lines)]
-    columns = TextColumns(body.lines, dialect.sep, len(layout.names), options, title)
+    columns = TextColumns(body.lines, dialect.sep, len(outline.names), options, title)
     table = Table(
         title,
-        layout.names,
+        outline.names,
         len(body.lines),
         columns.text,
         options,
@@ -72,12 +72,12 @@ def read_text(content: bytes, title: str, options: ReadOptions, wanted: Sequence
         warnings=body.warnings,
         lines=body.numbers,
         line_word="line",
-        sep=dialect.sep if len(layout.names) > 1 else None,
+        sep=dialect.sep if len(outline.names) > 1 else None,
         sample=[cell for line in body.lines[:200].to_pylist() for cell in _numeric(line, dialect)],
-        split_stamp=layout.split_stamp,
+        split_stamp=outline.split_stamp,
         fetch_numbers=columns.numbers_or_text,
     )
-    return without_spacers(table, empty, layout) if len(layout.names) > 1 else table
+    return settle_empty_rows(table, empty, outline) if len(outline.names) > 1 else table
 
 
 def _search(
@@ -93,20 +93,20 @@ def _search(
         return dialects.sniff(sample[:affordable].to_pylist(), options, wanted, title)
 
     first = sniff_from(0)
-    is_found = wanted and matches(wanted[0], first.layout.names) and first.layout.numeric
+    is_found = wanted and matches(wanted[0], first.outline.names) and first.outline.numeric
     if wanted and not is_found and options.header is None:
         # Below a very long preamble, try the last lines that mention y.
         named = where(pc.match_substring(lines[:_MAX_PREAMBLE], wanted[0], ignore_case=True))
         for start in named[named > len(first.rows) // 2][::-1][:3].tolist():
             later = sniff_from(start)
-            if later.layout.found and later.layout.numeric and not later.layout.problem:
+            if later.outline.found and later.outline.numeric and not later.outline.problem:
                 return start, later
     return 0, first
 
 
 def _numeric(line: str, dialect: Dialect) -> list[str]:
     cells = split(line, dialect.sep)
-    return [cells[c] for c in dialect.layout.numeric[:100] if c < len(cells)]
+    return [cells[c] for c in dialect.outline.numeric[:100] if c < len(cells)]
 
 
 def _matching(lines: pa.Array, pattern: str) -> np.ndarray:
@@ -133,11 +133,11 @@ class _Body:
 
     def drop_remarks(self, reader: CellReader) -> list[tuple[int, str]]:
         """Leave out comments, blank lines and repeats of the header. Returns the comments."""
-        layout, sep = self.dialect.layout, self.dialect.sep
+        outline, sep = self.dialect.outline, self.dialect.sep
         comment = _matching(self.lines, COMMENT)
-        if comment.any() and 0 not in layout.numeric and sep != SPACES:
+        if comment.any() and 0 not in outline.numeric and sep != SPACES:
             # Where the first column is text, a full row may begin with a label such as #7.
-            is_full = pc.count_substring(self.lines, sep).to_numpy() >= len(layout.names) - 1
+            is_full = pc.count_substring(self.lines, sep).to_numpy() >= len(outline.names) - 1
             comment &= ~is_full | _matching(self.lines, COMMENT + r"\s")
         comments = []
         for row in np.flatnonzero(comment):
@@ -152,7 +152,7 @@ class _Body:
         if len(written):
             inside[written[0] : written[-1]] = True
         # In a single column a blank line is an empty cell, unless the file is double-spaced.
-        if len(layout.names) == 1 and (np.diff(written) == 1).any():
+        if len(outline.names) == 1 and (np.diff(written) == 1).any():
             blank &= ~inside
         dropped = {"comment": comment, "repeated header": repeated, "blank line": blank & inside}
         for noun, mask in dropped.items():
@@ -167,10 +167,10 @@ class _Body:
 
     def _repeated_headings(self) -> np.ndarray:
         """The header again, and units right below it. Elsewhere the same words are a bad row."""
-        layout = self.dialect.layout
-        if layout.header is None or can_recur_as_data(layout.names):
+        outline = self.dialect.outline
+        if outline.header is None or can_recur_as_data(outline.names):
             return np.zeros(len(self.lines), bool)
-        header, *units = (self.dialect.rows[i].text for i in (layout.header, *layout.units))
+        header, *units = (self.dialect.rows[i].text for i in (outline.header, *outline.units))
         repeated = pc.equal(self.lines, header).to_numpy(zero_copy_only=False)
         if units and repeated.any():
             silent = _matching(self.lines, COMMENT + r"|^\s*$") & ~repeated
@@ -181,20 +181,20 @@ class _Body:
                 repeated[row] |= above >= 0 and repeated[above]
         return repeated
 
-    def doubt_comments(
+    def warn_of_commented_rows(
         self, comments: list[tuple[int, str]], wanted: Sequence[str], reader: CellReader
     ) -> None:
         """Warn of comments, each with the number of its line, that could be samples."""
-        layout, sep = self.dialect.layout, self.dialect.sep
-        used = {c for name in wanted for c in matches(name, layout.names)} & {*layout.numeric}
-        width = len(layout.names)
-        doubted = [
+        outline, sep = self.dialect.outline, self.dialect.sep
+        used = {c for name in wanted for c in matches(name, outline.names)} & {*outline.numeric}
+        width = len(outline.names)
+        row_like = [
             (number, line)
             for number, line in comments
             if looks_like_row(split_comment(line, sep), width, used, reader)
         ]
-        if doubted:
-            (number, line), count = doubted[0], f" ({counted(len(doubted), 'such line')})"
+        if row_like:
+            (number, line), count = row_like[0], f" ({counted(len(row_like), 'such line')})"
             self.warnings.append(f"{self.title}, line {number}: {skipped_row_warning(line, count)}")
 
     def drop_footer(self, reader: CellReader) -> np.ndarray:
@@ -203,7 +203,7 @@ class _Body:
         rows, warnings = find_footer(
             lambda row: split(self.lines[row].as_py(), self.dialect.sep),
             empty,
-            self.dialect.layout,
+            self.dialect.outline,
             reader,
             self.place,
         )
@@ -213,8 +213,8 @@ class _Body:
 
     def check_widths(self, empty: np.ndarray, has_quotes: bool) -> None:
         """Refuse lines whose cells could land in the wrong column."""
-        layout, sep = self.dialect.layout, self.dialect.sep
-        width, bare = len(layout.names), self.lines
+        outline, sep = self.dialect.outline, self.dialect.sep
+        width, bare = len(outline.names), self.lines
         if has_quotes:
             opening = rf'(^|{self._sep_pattern}) *"'
             bare = pc.replace_substring_regex(bare, opening + r'(?:[^"]|"")*"', r"\1q")
@@ -227,7 +227,7 @@ class _Body:
             widths = filled = pc.count_substring(bare, sep).to_numpy() + 1
             if (widths > width).any():
                 filled = pc.count_substring(pc.utf8_rtrim(bare, sep + " "), sep).to_numpy() + 1
-        needed = layout.numeric[-1] + 1 if layout.numeric else 0
+        needed = outline.numeric[-1] + 1 if outline.numeric else 0
         short = (widths < needed) & ~empty
         if sep == SPACES and len(short) and short[-1]:
             self.warnings.append(f"{self.place(-1)} is cut short and was left out.")

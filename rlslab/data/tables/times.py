@@ -3,7 +3,7 @@
 import re
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,9 @@ import pyarrow.compute as pc
 from pandas.tseries.api import guess_datetime_format
 
 from rlslab.data.tables.cells import CellReader, Kind, shown
-from rlslab.data.tables.numbers import Place, as_text, read_numbers, where
+from rlslab.data.tables.numbers import Notation, Place, as_text, read_numbers, where
 from rlslab.data.tables.periods import respell_periods
 from rlslab.errors import InputError
-
-if TYPE_CHECKING:
-    from rlslab.data.tables.table import Table
 
 _DAY = 86400.0
 _CLOCK = r"^(?P<a>\d+):(?P<b>[0-5]\d)(?::(?P<c>[0-5]\d))?(?P<part>\.\d+)? ?(?P<half>[AaPp][Mm])?$"
@@ -44,7 +41,7 @@ class TimeColumn:
     warning: str | None = None
 
 
-def read_times(columns: list[Any], table: "Table", place: Place) -> TimeColumn:
+def read_times(columns: list[Any], notation: Notation, place: Place) -> TimeColumn:
     """Numbers, seconds for times of day, or datetime64. Stamps with an offset become UTC."""
     first = columns[0]
     if len(columns) == 1 and isinstance(first, np.ndarray):
@@ -54,17 +51,17 @@ def read_times(columns: list[Any], table: "Table", place: Place) -> TimeColumn:
             return TimeColumn(first / np.timedelta64(1, "s"))
         if first.dtype.kind in "biufc":
             return TimeColumn(_from_numbers(first.real.astype(float), place))
-    reader = CellReader(table.options)
+    reader = CellReader(notation.options)
     text = _joined([as_text(column) for column in columns], reader)
     present = where(pc.not_equal(text, ""))
     probes = text.take(present[:: len(present) // 20 + 1]).to_pylist()
     # 01.02.2024 and 18.00.00 are no numbers, under either decimal mark.
     if 2 * sum(reader.kind(cell) is Kind.NUMBER for cell in probes) >= len(probes):
-        numbers = read_numbers(first if len(columns) == 1 else text, table, place, markers=False)
+        numbers = read_numbers(first if len(columns) == 1 else text, notation, place, markers=False)
         return TimeColumn(_from_numbers(numbers.values.real, place))
     written = text.take(present)
     dated, warning = respell_periods(written, lambda row: place(present[row]))
-    stamps = _read_stamps(dated, table.options.dayfirst, lambda row: place(present[row]))
+    stamps = _read_stamps(dated, notation.options.dayfirst, lambda row: place(present[row]))
     if np.isnan(stamps).any():
         row = int(np.isnan(stamps).argmax())
         raise _bad_stamp(place(present[row]), written[row].as_py(), is_first=row == 0)

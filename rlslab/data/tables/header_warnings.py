@@ -1,4 +1,4 @@
-"""Why rows that were taken for a header or for units may be samples after all."""
+"""Warnings that rows which were taken for a header or for units may be samples."""
 
 import re
 from collections.abc import Sequence
@@ -11,17 +11,7 @@ _FAULT = re.compile(
 )
 
 
-def is_small_number(name: str) -> bool:
-    """Such a name may be meant as a column's position, and is a likely value too."""
-    return re.fullmatch(r"[0-9]{1,2}", name) is not None
-
-
-def can_recur_as_data(names: Sequence[str]) -> bool:
-    """Under a header such as 0,1, the same line again is a sample and no repeat."""
-    return all(map(is_small_number, names))
-
-
-def header_doubt(cells: Sequence[str]) -> str:
+def header_warning(cells: Sequence[str]) -> str:
     return (
         f"the data begin here, and {shown(' '.join(cells))} above was read as the header, since "
         "it holds a name that you gave. If it is a sample, name the columns c1, c2, …; if not, "
@@ -29,7 +19,7 @@ def header_doubt(cells: Sequence[str]) -> str:
     )
 
 
-def units_doubt(header: Sequence[str], units: Sequence[Sequence[str]]) -> str | None:
+def units_warning(header: Sequence[str], units: Sequence[Sequence[str]]) -> str | None:
     """Each row is given by its cells in the columns of numbers."""
     # A ruler of dashes is no sample.
     worded = [row for row in units if any(map(str.isalnum, "".join(row)))]

@@ -11,12 +11,12 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from rlslab.data.tables import limits
 from rlslab.data.tables.cells import CellReader
-from rlslab.data.tables.doubts import can_recur_as_data
-from rlslab.data.tables.layout import SAMPLE_ROWS, Layout, Row, find_layout
-from rlslab.data.tables.margins import find_footer, without_spacers
-from rlslab.data.tables.names import folded
+from rlslab.data.tables.empty_rows import settle_empty_rows
+from rlslab.data.tables.footers import find_footer
+from rlslab.data.tables.names import can_recur_as_data, folded
 from rlslab.data.tables.numbers import cell_text
 from rlslab.data.tables.options import ReadOptions
+from rlslab.data.tables.outline import SAMPLE_ROWS, Outline, Row, find_outline
 from rlslab.data.tables.table import Table
 from rlslab.errors import InputError, suggest
 
@@ -46,25 +46,25 @@ def read_workbook(content: bytes, title: str, options: ReadOptions, wanted: Sequ
     """The sheet that data.sheet names, or else the first that has the wanted columns."""
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     reader = CellReader(options)
-    best: tuple[tuple[int, bool], str, list[list[Any]], list[Row], Layout] | None = None
+    best: tuple[tuple[int, bool], str, list[list[Any]], list[Row], Outline] | None = None
     sheets = _candidates(book, options.sheet, title)
     for name in sheets:
         grid = book.get_sheet_by_name(name).to_python(skip_empty_area=False)[options.skip :]
         width = len(grid[0]) if grid else 1
         limits.check_shape(len(grid), width, title)
         rows = [_row(cells) for cells in grid[: min(SAMPLE_ROWS, 20 + _SAMPLE_CELLS // width)]]
-        layout = find_layout(rows, reader, wanted, options.header)
-        merit = (layout.found if layout.numeric else 0, bool(layout.numeric))
+        outline = find_outline(rows, reader, wanted, options.header)
+        merit = (outline.found if outline.numeric else 0, bool(outline.numeric))
         if best is None or merit > best[0]:
-            best = merit, name, grid, rows, layout
+            best = merit, name, grid, rows, outline
         if merit == (len(set(map(folded, wanted))), True):
             break
     if best is None:
         raise InputError(f"{title} has no visible sheet of cells. Name one with data.sheet.")
-    _, name, grid, rows, layout = best
+    _, name, grid, rows, outline = best
     of_several = f" (one of {len(sheets)}; see data.sheet)" if len(sheets) > 1 else ""
-    account = [f"sheet '{name}'{of_several}", *layout.account(rows, "row", options.skip + 1)]
-    return _table(grid, layout, title, options, account)
+    account = [f"sheet '{name}'{of_several}", *outline.account(rows, "row", options.skip + 1)]
+    return _table(grid, outline, title, options, account)
 
 
 def _candidates(book: CalamineWorkbook, sheet: str | None, title: str) -> list[str]:
@@ -89,12 +89,12 @@ def _is_comment(cells: list[Any]) -> bool:
 
 
 def _table(
-    grid: list[list[Any]], layout: Layout, title: str, options: ReadOptions, account: list[str]
+    grid: list[list[Any]], outline: Outline, title: str, options: ReadOptions, account: list[str]
 ) -> Table:
-    header = None if layout.header is None else grid[layout.header]
-    repeat = None if can_recur_as_data(layout.names) else header
+    header = None if outline.header is None else grid[outline.header]
+    repeat = None if can_recur_as_data(outline.names) else header
     kept = [
-        i for i in range(layout.start, len(grid)) if grid[i] != repeat and not _is_comment(grid[i])
+        i for i in range(outline.start, len(grid)) if grid[i] != repeat and not _is_comment(grid[i])
     ]
     lines = np.array(kept, int) + options.skip + 1
     cells = np.empty((len(kept), len(grid[0]) if grid else 0), object)
@@ -104,24 +104,24 @@ def _table(
     rows, warnings = find_footer(
         lambda row: [cell_text(cell) for cell in cells[row]],
         empty,
-        layout,
+        outline,
         CellReader(options),
         lambda row: f"{title}, row {lines[row]}",
     )
-    if layout.doubt and rows:
-        warnings.insert(0, f"{title}, row {lines[0]}: {layout.doubt}")
+    if outline.warning and rows:
+        warnings.insert(0, f"{title}, row {lines[0]}: {outline.warning}")
     # Without a header, c1 is the first column that holds anything.
-    margin = int((cells != "").any(axis=0).argmax()) if header is None and rows else 0
-    layout.numeric = [column - margin for column in layout.numeric]
+    blank_columns = int((cells != "").any(axis=0).argmax()) if header is None and rows else 0
+    outline.numeric = [column - blank_columns for column in outline.numeric]
     table = Table(
         title,
-        layout.names[: len(layout.names) - margin],
+        outline.names[: len(outline.names) - blank_columns],
         rows,
-        lambda indices: [cells[:rows, margin + index] for index in indices],
+        lambda indices: [cells[:rows, blank_columns + index] for index in indices],
         options,
         account,
         warnings,
         lines[:rows],
         sample=[cell for cell in cells[:200, :100].flat if isinstance(cell, str)],
     )
-    return without_spacers(table, empty[:rows], layout)
+    return settle_empty_rows(table, empty[:rows], outline)

@@ -8,8 +8,8 @@ from difflib import SequenceMatcher
 from functools import cache
 
 from rlslab.data.tables.cells import CellReader, Kind, counted, is_sheet_error, shown
-from rlslab.data.tables.doubts import header_doubt, is_small_number, units_doubt
-from rlslab.data.tables.names import folded, is_position, with_positions
+from rlslab.data.tables.header_warnings import header_warning, units_warning
+from rlslab.data.tables.names import folded, is_position, is_small_number, with_positions
 
 SAMPLE_ROWS = 1000
 MAX_UNIT_ROWS = 4
@@ -27,7 +27,7 @@ class Row:
 
 
 @dataclass
-class Layout:
+class Outline:
     """Positions are indices into the rows that were searched."""
 
     names: list[str]
@@ -44,7 +44,7 @@ class Layout:
     """How many digits of the data lie in cells that make sense; more is a better separator."""
     problem: str | None = None
     """Why the header cannot be matched with the columns."""
-    doubt: str | None = None
+    warning: str | None = None
     """Why the data may begin at another row."""
 
     def account(self, rows: Sequence[Row], word: str, first: int) -> list[str]:
@@ -60,13 +60,13 @@ class Layout:
         return phrases
 
 
-def find_layout(
+def find_outline(
     rows: Sequence[Row],
     reader: CellReader,
     wanted: Sequence[str],
     header: bool | None,
     is_spaced: bool = False,
-) -> Layout:
+) -> Outline:
     """`wanted` are the user's column names, y first; the header is the row that has them."""
     search = _Search(rows, reader, wanted, is_spaced)
     if header is None:
@@ -104,8 +104,8 @@ class _Search:
         ]
         self.data = [i for i in filled if self._is_data(i)]
 
-    def by_name(self) -> Layout | None:
-        """The layout under the row that names y."""
+    def by_name(self) -> Outline | None:
+        """The outline under the row that names y."""
         if not self.wanted:
             return None
         data = set(self.data)
@@ -121,13 +121,13 @@ class _Search:
         best = max(ranks.values())
         tied = [i for i, rank in ranks.items() if rank == best]
         end = next((i for i in self.data if i > tied[0]), len(self.rows))
-        layout = self.below(max(i for i in tied if i < end))
+        outline = self.below(max(i for i in tied if i < end))
         if self.may_mean_position and self.data and self.data[0] < tied[0]:
-            layout.doubt = header_doubt(layout.names)
-        return None if layout.problem and self.by_position else layout
+            outline.warning = header_warning(outline.names)
+        return None if outline.problem and self.by_position else outline
 
-    def by_shape(self) -> Layout:
-        """The layout around the first run of numbers."""
+    def by_shape(self) -> Outline:
+        """The outline around the first run of numbers."""
         start = self.data[0] if self.data else len(self.rows)
         above = [i for i in range(start) if self.rows[i].cells]
         while above and self._may_be_data(above[-1]):
@@ -145,9 +145,9 @@ class _Search:
                 candidates.append((likeness, not self.rows[i].is_comment, -i))
         if not candidates:
             return self.headerless(start)
-        layout = self.below(-max(candidates)[-1])
-        layout.start, layout.doubt = start, self._doubt(start) or layout.doubt
-        return layout
+        outline = self.below(-max(candidates)[-1])
+        outline.start, outline.warning = start, self._first_row_warning(start) or outline.warning
+        return outline
 
     def named_or_next(self, comment: int) -> int:
         """The header, when the first line is a comment: that line, or the first that is none."""
@@ -155,34 +155,40 @@ class _Search:
             return comment
         return next((i for i, kinds in enumerate(self.kinds) if kinds), comment)
 
-    def headerless(self, start: int) -> Layout:
+    def headerless(self, start: int) -> Outline:
         longest = 0 if self.is_spaced else max((len(self.kinds[i]) for i in self.data), default=0)
         # One line that is too long is a fault; many mean that the others omit empty cells.
         is_usual = sum(len(self.kinds[i]) == longest for i in self.data) > 2
         names = with_positions([], longest if is_usual else self.width)
-        return Layout(names, start, self.numeric, digits=self._digits(), doubt=self._doubt(start))
+        return Outline(
+            names,
+            start,
+            self.numeric,
+            digits=self._digits(),
+            warning=self._first_row_warning(start),
+        )
 
-    def below(self, header: int) -> Layout:
+    def below(self, header: int) -> Outline:
         cells, fits = self._header_cells(header)
         names = with_positions(cells, max(len(cells), self.width))
-        layout = Layout(names, header + 1, self.numeric, header, digits=self._digits())
-        layout.found = self._found(cells)
+        outline = Outline(names, header + 1, self.numeric, header, digits=self._digits())
+        outline.found = self._found(cells)
         if self.is_spaced and len(cells) > len(self.rows[header].cells):
-            layout.split_stamp = self._split_stamp()
+            outline.split_stamp = self._split_stamp()
         if not fits:
             names_count = counted(len(cells), "name")
-            layout.problem = (
+            outline.problem = (
                 f"the header has {names_count}, but rows have {counted(self.width, 'field')}"
             )
         for i in range(header + 1, len(self.rows)):
-            if self._is_units(i) and len(layout.units) < MAX_UNIT_ROWS:
-                layout.units.append(i)
-                layout.start = i + 1
+            if self._is_units(i) and len(outline.units) < MAX_UNIT_ROWS:
+                outline.units.append(i)
+                outline.start = i + 1
             elif "".join(self.rows[i].cells).strip() and not self.rows[i].is_comment:
                 break
-        units = [self._numeric_cells(i) for i in layout.units]
-        layout.doubt = units_doubt(self._numeric_cells(header), units)
-        return layout
+        units = [self._numeric_cells(i) for i in outline.units]
+        outline.warning = units_warning(self._numeric_cells(header), units)
+        return outline
 
     def _numeric_cells(self, i: int) -> list[str]:
         return [self.rows[i].cells[c].strip() for c in self.numeric if c < len(self.kinds[i])]
@@ -215,7 +221,7 @@ class _Search:
         is_wordy = texts > 0 and not kinds[Kind.STAMP] and not any(map(is_sheet_error, cells))
         return is_wordy and not any(_MEASUREMENT.search(cell) for cell in cells)
 
-    def _doubt(self, start: int) -> str | None:
+    def _first_row_warning(self, start: int) -> str | None:
         if start >= len(self.rows):
             return None
         cells = [cell.strip() for cell in self.rows[start].cells]
@@ -230,18 +236,18 @@ class _Search:
             )
         return None
 
-    def _under_numbers(self) -> Layout | None:
-        """The layout under a first row of numbers, such as years, that holds wanted names."""
+    def _under_numbers(self) -> Outline | None:
+        """The outline under a first row of numbers, such as years, that holds wanted names."""
         first = next((i for i in self.data if len(self.kinds[i]) >= self.width), None)
         if first is None or not (found := self._found(self.rows[first].cells)):
             return None
         has_rival = self.by_shape().header is not None
         if has_rival and (self.may_mean_position or found < len(set(self.wanted))):
             return None
-        layout = self.below(first)
+        outline = self.below(first)
         if has_rival or self.may_mean_position:
-            layout.doubt = header_doubt(layout.names)
-        return layout
+            outline.warning = header_warning(outline.names)
+        return outline
 
     def _header_cells(self, i: int) -> tuple[list[str], bool]:
         """A row as names, one over each column if that can be done, and whether it can."""
