@@ -37,6 +37,8 @@ class Group:
     evidence: Evidence | None
     wound_up_at: np.ndarray
     """For each trial, the step of its first windup, or 0."""
+    lost: dict[int, np.ndarray]
+    """For each trial that wound up, the indices of the parameters that it lost."""
     seconds: float
 
 
@@ -146,4 +148,5 @@ class Experiment:
                 report()
             if evidence:
                 evidence.close(bank)
-            return Group(tally, tally.contributions(bank), evidence, wound_up_at, seconds)
+            lost = {trial: bank.lost(trial) for trial in np.flatnonzero(wound_up_at).tolist()}
+            return Group(tally, tally.contributions(bank), evidence, wound_up_at, lost, seconds)

@@ -14,7 +14,7 @@ from rlslab.analysis.evidence import Evidence
 from rlslab.analysis.metrics import Timeline, Totals
 from rlslab.data.base import Recording
 from rlslab.estimators.bank import Wanted
-from rlslab.estimators.messages import divergence_message, windup_message
+from rlslab.estimators.messages import divergence_message, loss_message
 from rlslab.job import Job, prepare
 from rlslab.kernels.driver import STOP_ROW
 from rlslab.montecarlo import Experiment, Group, Progress, available_threads, offered_rows
@@ -55,6 +55,9 @@ def run(
             evidence, seconds = group.evidence or evidence, seconds + group.seconds
         result = _summarise(job, totals, evidence)
         result.seconds_per_sample = seconds / (job.steps * job.trials)
+        # A bad reading in the data is the likely cause of whatever else is noted.
+        if job.recording:
+            result.notes += [Note("data", text) for text in job.recording.warnings]
         result.notes += troubles.notes()
         if job.recording:
             _add_measured(job, job.recording, result, evidence, timeline)
@@ -121,12 +124,15 @@ class _Troubles:
         self.messages: dict[str, str] = {}
 
     def add(self, group: Group) -> None:
-        name, stopped, wound = self.job.estimator.name, group.tally.stopped_at, group.wound_up_at
+        estimator, stopped, wound = self.job.estimator, group.tally.stopped_at, group.wound_up_at
+        name, names = estimator.name, estimator.parameter_names(self.job.description.names)
         for trial in np.flatnonzero(stopped | wound):
             if stopped[trial]:
                 code, text = "diverged", divergence_message(name, stopped[trial], wound[trial] > 0)
             else:
-                code, text = "windup", windup_message(name, wound[trial])
+                lost = [names[j] for j in group.lost[int(trial)]]
+                code = "windup"
+                text = loss_message(estimator.windup_message, name, wound[trial], lost)
             self.counts[code] += 1
             self.messages.setdefault(code, text)
 
@@ -143,7 +149,6 @@ def _add_measured(
 ) -> None:
     result.errors = recordings.row_errors(recording, evidence, timeline)
     result.facts |= {"reading": recording.reading, "output": recording.output}
-    result.notes += [Note("data", warning) for warning in recording.warnings]
     if recording.times is not None:
         result.facts["time_name"] = recording.time_name or "time"
         result.curves["time"] = recording.times[timeline.points - 1]

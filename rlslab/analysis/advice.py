@@ -10,7 +10,7 @@ from rlslab.analysis import regressors
 from rlslab.analysis.evidence import Evidence
 from rlslab.data.base import Description
 from rlslab.estimators.base import Estimator
-from rlslab.estimators.messages import users_of
+from rlslab.estimators.messages import listed, users_of
 from rlslab.result import Note, Result
 
 FALSE_ALARM = 1e-3
@@ -74,7 +74,7 @@ class Adviser:
             yield Note(
                 "unused",
                 f"{self.estimator.name} does not use the data's {offer}. "
-                f"To use them, choose estimator={users_of(offer)}.",
+                f"To use them, choose estimator={users_of(offer, self.estimator.name)}.",
             )
 
     def _prior(self) -> Iterator[Note]:
@@ -206,6 +206,4 @@ class Adviser:
             )
 
     def _listed(self, columns: "np.ndarray | list[int]") -> str:
-        names = [self.result.names[column] for column in columns]
-        names = [*names[:8], f"{len(names) - 8} more"] if len(names) > 9 else names
-        return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]])) if names else ""
+        return listed([self.result.names[column] for column in columns])

@@ -4,7 +4,7 @@ import numpy as np
 
 from rlslab.estimators.compiled_bank import Engine, States
 from rlslab.estimators.engines import CompiledEstimator
-from rlslab.estimators.factors import Factors, factor_of
+from rlslab.estimators.factors import Factors, factor_of, known_factor
 from rlslab.estimators.prior import prior_covariance
 from rlslab.estimators.rows import Shape
 from rlslab.kernels.mixture import MIXTURE, REFEREES
@@ -25,7 +25,7 @@ class Auto(CompiledEstimator):
 
     signal = "effective_lambda"
 
-    p0 = prior_covariance()
+    p0 = prior_covariance(np.inf)
     members = integer(18, "how many estimators are mixed", at_least=3, at_most=100)
     longest = number(3e4, "the longest finite memory, in steps", at_least=100)
 
@@ -42,10 +42,12 @@ class Auto(CompiledEstimator):
             "factors": factor_of(prior),
             "lams": lams,
             "signal": np.average(lams, weights=weights),
-            "lowest": np.inf,
+            **dict.fromkeys(("lowest", "levels"), np.inf),
             "p_limit": prior.P.diagonal().real.max(),
+            "challenger": known_factor(prior),
         }
-        return Engine(MIXTURE, start, _mixed_p, sizes={"members": self.members})
+        sizes = {"members": self.members, "revision": self.revision}
+        return Engine(MIXTURE, start, _mixed_p, sizes=sizes)
 
 
 def _mixed_p(states: States) -> np.ndarray:

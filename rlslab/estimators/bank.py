@@ -9,7 +9,7 @@ import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.estimators.rows import Rows, Shape
-from rlslab.kernels.driver import STOP_CODE, STOP_ROW
+from rlslab.kernels.driver import LOST, STOP_CODE, STOP_ROW, WINDUP_ROW
 from rlslab.kernels.inputs import DIVERGED, USABLE
 
 
@@ -73,7 +73,7 @@ class Bank(ABC):
         self.steps = 0
         self.fixed_block: int | None = None
         """The size of every block, for an estimator that cannot let it vary."""
-        self.events = np.zeros((count, 3), np.int64)
+        self.events = np.zeros((count, LOST + parameters), np.int64)
         """See `kernels.driver`; the rows count from the start of the `feed` that set them."""
 
     @property
@@ -82,6 +82,15 @@ class Bank(ABC):
 
     def mark_diverged(self, trial: int, row: int) -> None:
         self.events[trial, [STOP_CODE, STOP_ROW]] = DIVERGED, row
+
+    def mark_lost(self, trial: int, row: int, marks: np.ndarray) -> None:
+        """Record the first loss of parameters. `row` counts from 1."""
+        if not self.events[trial, WINDUP_ROW]:
+            self.events[trial, WINDUP_ROW], self.events[trial, LOST:] = row, marks
+
+    def lost(self, trial: int) -> np.ndarray:
+        """The indices of the parameters that were lost in the row that `events` gives."""
+        return np.flatnonzero(self.events[trial, LOST:])
 
     def copy(self) -> Self:
         """A bank that can be fed without changing this one."""

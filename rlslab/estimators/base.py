@@ -17,7 +17,7 @@ from rlslab.estimators.compiled_bank import CompiledBank
 from rlslab.estimators.exact_fit import leaves_only_rounding
 from rlslab.estimators.frames import Labels, as_labels, labels_as_json
 from rlslab.estimators.labelled_settings import LabelledSettings
-from rlslab.estimators.messages import divergence_message, refusal, windup_message
+from rlslab.estimators.messages import WINDUP, divergence_message, loss_message, refusal
 from rlslab.estimators.prior import Prior, as_matrix, as_vector
 from rlslab.estimators.rows import (
     ArxOrders,
@@ -62,6 +62,8 @@ class Estimator(LabelledSettings):
     """The name of a series of its own, which the state holds as `signal`."""
     assumes_white_noise: ClassVar[bool] = True
     """Coloured equation noise biases it on ARX data."""
+    windup_message: ClassVar[str] = WINDUP
+    """What it says on losing parameters, with the fields `name`, `step` and `lost`."""
 
     theta0 = numbers(0.0, "initial estimate: one number, or one for each parameter", real=False)
 
@@ -362,10 +364,12 @@ class Estimator(LabelledSettings):
             self._keep(bank, known)
             step = before + row + 1
             raise DivergenceError(divergence_message(self.name, step, bank.is_wound_up(0)), step)
-        wound_up_at = int(bank.events[0, WINDUP_ROW])
+        wound_up_at, lost = int(bank.events[0, WINDUP_ROW]), bank.lost(0)
         self._keep(bank, known)
         if wound_up_at:
-            warnings.warn(windup_message(self.name, before + wound_up_at), WindupWarning, 3)
+            names = [self.names[j] for j in lost]
+            message = loss_message(self.windup_message, self.name, before + wound_up_at, names)
+            warnings.warn(message, WindupWarning, 3)
         return out
 
     def _keep(self, bank: Bank, known: Mapping[str, Labels]) -> None:

@@ -1,17 +1,21 @@
 """The bank behind `ls`: it stores every row, and solves with LAPACK."""
 
 from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 
 from rlslab.estimators.bank import Bank, Output, Wanted
 from rlslab.estimators.engines import noise_variance
-from rlslab.estimators.factors import NULL_SHARE, adjoint
+from rlslab.estimators.factors import adjoint
 from rlslab.estimators.prior import Prior
 from rlslab.estimators.rows import Rows, Shape, refuse_infinity
+from rlslab.kernels.driver import LOST, WINDUP_ROW
+from rlslab.kernels.factor import NULL_SHARE
 
 GROWTH_BETWEEN_REFITS = 20
 FADED = 1e-12
+_LOOKOUT = "lookout/"
 
 
 @dataclass(frozen=True)
@@ -23,10 +27,18 @@ class Fit:
 
 class BatchBank(Bank):
     def __init__(
-        self, prior: Prior, lam: float, refit_every: int | None, shape: Shape, count: int
+        self,
+        prior: Prior,
+        lam: float,
+        refit_every: int | None,
+        lookout: Bank | None,
+        shape: Shape,
+        count: int,
     ) -> None:
         super().__init__(shape, shape.n, count)
         self.prior, self.lam, self.refit_every = prior, lam, refit_every
+        self.lookout = lookout
+        """A recursion with the same P. Refits are too rare to notice a lost parameter in time."""
         # Rows (x, y), zero where missing. Copies of the bank share these arrays, which is safe
         # because rows are only ever written past `stored`.
         self.table = np.zeros((count, 0, shape.n + 1), shape.dtype)
@@ -36,12 +48,18 @@ class BatchBank(Bank):
         self.refitted_at = 0
         self.fit = self._solve(0)
 
+    def copy(self) -> Self:
+        twin = super().copy()
+        twin.lookout = self.lookout and self.lookout.copy()
+        return twin
+
     def feed(self, rows: Rows, wanted: Wanted) -> Output:
         refuse_infinity(rows)
         self.shape = replace(self.shape, block=rows.shape.block)
         out = Output.allocate(rows, self.parameters, wanted).blank()
         kept, done = wanted.kept(rows.steps), 0
         self._store(rows)
+        self._look_out(rows)
         while done < rows.steps:
             gap = self.refit_every or max(1, self.refitted_at // GROWTH_BETWEEN_REFITS)
             due = self.refitted_at + gap - self.steps
@@ -62,13 +80,22 @@ class BatchBank(Bank):
         self.steps += rows.steps
         return out
 
+    def _look_out(self, rows: Rows) -> None:
+        if self.lookout is None:
+            return
+        self.lookout.feed(rows, Wanted(every=max(rows.steps, 1)))
+        events = self.lookout.events
+        for trial in np.flatnonzero(events[:, WINDUP_ROW]):
+            self.mark_lost(int(trial), events[trial, WINDUP_ROW], events[trial, LOST:])
+        events.fill(0)
+
     def _has_forgotten(self, before: Fit) -> np.ndarray:
         """Windup: the rows that determined some parameter have faded below rounding error."""
         was, still = (np.isfinite(fit.P).all(axis=(1, 2)) for fit in (before, self.fit))
         return was & ~still & (self.lam**self.refitted_at < FADED)
 
     def is_wound_up(self, trial: int) -> bool:
-        return self.lam < 1 and np.trace(self.fit.P[trial]).real * FADED > 1
+        return self.lookout is not None and self.lookout.is_wound_up(trial)
 
     def _hold(self, out: Output, part: slice) -> None:
         out.theta[:, part] = self.fit.theta[:, None]
@@ -101,15 +128,21 @@ class BatchBank(Bank):
         roots = np.sqrt(self.lam) ** (t - self.times[:used][::-1])
         prior_root = np.sqrt(self.lam) ** t
         prior_rows = np.column_stack([prior.rows, prior.rows @ prior.theta])
-        prior_rows = np.tile(prior_rows / np.sqrt(prior.ud[1])[:, None], (len(self.table), 1, 1))
+        prior_rows = prior_root * (prior_rows / np.sqrt(prior.row_variances)[:, None])
         data = self.table[:, :used][:, ::-1] * roots[:, None]
-        weighted = np.concatenate([data, prior_root * prior_rows], axis=1)
+        known = np.flatnonzero(prior.known)
+        if len(known):
+            # A known parameter's share moves into y, and one row of its own fills its column.
+            data[:, :, n] -= data[:, :, known] @ prior.theta[known]
+            data[:, :, known], prior_rows[known, known] = 0, 1
+        weighted = np.concatenate([data, np.tile(prior_rows, (len(data), 1, 1))], axis=1)
         R = np.asarray(np.linalg.qr(weighted, mode="r"))[:, :n]
         inverse, free, rank = _generalised_inverse(R[:, :, :n], used)
         theta = (inverse @ R[:, :, n:])[:, :, 0]
         if free.any():
             unseen = (np.eye(n) - inverse @ R[:, :, :n]) @ prior.theta
             theta = theta + np.where(free, unseen, 0)
+        theta[:, known], inverse[:, known], rank = prior.theta[known], 0, rank - len(known)
         with np.errstate(all="ignore"):
             P = inverse @ adjoint(inverse)
             if self.lam < 1:
@@ -121,6 +154,7 @@ class BatchBank(Bank):
             count, count2 = ((seen * roots**power).sum(axis=1) for power in (2, 4))
             sigma2 = noise_variance((abs(residuals) ** 2).sum(axis=1), count, count2, rank)
             variances = sigma2[:, None] * (abs(inverse) ** 2).sum(axis=2)
+        variances[:, known] = 0
         return Fit(
             theta,
             np.where(free[:, :, None] & free[:, None, :], np.inf, P),
@@ -149,7 +183,9 @@ class BatchBank(Bank):
         return gain if self.shape.block else gain[:, :, 0]
 
     def export(self) -> dict[str, np.ndarray]:
+        lookout = self.lookout.export() if self.lookout else {}
         return {
+            **{_LOOKOUT + key: value for key, value in lookout.items()},
             "table": self.table[0, : self.stored],
             "seen": self.seen[0, : self.stored],
             "times": self.times[: self.stored],
@@ -164,6 +200,21 @@ class BatchBank(Bank):
         self.table = table.astype(self.shape.dtype)
         self.seen = arrays["seen"].reshape(1, self.stored).copy()
         self.fit = Fit(*(arrays[f"fit_{field.name}"][None] for field in fields(Fit)))
+        lookout = {k.removeprefix(_LOOKOUT): a for k, a in arrays.items() if k.startswith(_LOOKOUT)}
+        if self.lookout and lookout:
+            self.lookout.restore(lookout)
+        elif self.lookout and self.stored:
+            self._replay(self.lookout)
+
+    def _replay(self, lookout: Bank) -> None:
+        """Version 1 of the saved format has no lookout, which learns from the stored rows."""
+        place = np.arange(self.stored) - np.searchsorted(self.times, self.times)
+        table = np.full((1, self.times[-1], place.max() + 1, self.parameters + 1), np.nan)
+        table = table.astype(self.shape.dtype)
+        table[0, self.times - 1, place] = self.table[0]
+        rows = Rows(table[..., :-1], table[..., -1], is_block=bool(place.any()))
+        lookout.feed(rows, Wanted(every=rows.steps))
+        lookout.events.fill(0)
 
 
 def _generalised_inverse(R: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

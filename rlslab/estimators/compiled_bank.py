@@ -43,6 +43,8 @@ class Engine:
     """From the covariance that came with blocks of m, if any, to the one to use."""
     counters: Mapping[str, float] = field(default_factory=dict)
     """Fields that the kernel uses as indices, with the largest value that each may have."""
+    known: np.ndarray | bool = False
+    """The parameters whose prior variance is 0."""
 
     def starting(self, **values: Any) -> Self:
         return replace(self, start={**self.start, **values})
@@ -54,7 +56,7 @@ class CompiledBank(Bank):
         self.engine = engine
         self.layout = engine.recursion.layout(self.parameters, **engine.sizes)
         self.states = self.layout.allocate(count, shape.dtype)
-        for key, value in {"lam": 1.0, "windup_level": np.inf, **engine.start}.items():
+        for key, value in {"lam": 1.0, **engine.start}.items():
             self.layout.write(self.states[:1], key, value)
         self.states[1:] = self.states[:1]
         self.fixed_block = engine.sizes.get("block")
@@ -146,8 +148,9 @@ class CompiledBank(Bank):
         assert self.engine.read_variances
         with np.errstate(all="ignore"):
             variances = self.engine.read_variances(states)
-            # 0·∞ and 0/0 arise only where the data do not yet tell the error.
-            return np.sqrt(np.where(variances >= 0, variances, np.inf))
+            # 0·∞ and 0/0 arise where the data do not yet tell σ² or a variance.
+            untold = np.where(self.engine.known, 0.0, np.inf)
+            return np.sqrt(np.where(variances >= 0, variances, untold))
 
     def theta(self) -> np.ndarray:
         return self._current()["theta"]
@@ -165,7 +168,7 @@ class CompiledBank(Bank):
         return self._work_layout().read(self._work, "gains").swapaxes(1, 2)
 
     def is_wound_up(self, trial: int) -> bool:
-        return bool(self._current()["steps_wound_up"][trial].real > 0)
+        return bool(self._current()["alarmed"][trial].real > 0)
 
     def export(self) -> dict[str, np.ndarray]:
         kept = (key for key, spec in self.layout.fields.items() if not spec.scratch)
@@ -176,13 +179,15 @@ class CompiledBank(Bank):
         }
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        for key, expected in self.export().items():
+        counters = {"watched": self.parameters, **self.engine.counters}
+        fresh = self.export()
+        if "watched" not in arrays:
+            added = (key for key, spec in self.layout.fields.items() if spec.added)
+            arrays = {**{key: fresh[key] for key in added if key in fresh}, **arrays}
+        for key, expected in fresh.items():
             if arrays[key].shape != expected.shape:
                 raise ValueError(f"{key} has the wrong shape")
-            if (
-                key in self.engine.counters
-                and not 0 <= arrays[key].real <= self.engine.counters[key]
-            ):
+            if key in counters and not 0 <= arrays[key].real <= counters[key]:
                 raise ValueError(f"{key} is out of range")
             if key in self.layout.fields:
                 self.layout.write(self.states, key, arrays[key])

@@ -1,5 +1,6 @@
 from rlslab.estimators.compiled_bank import Engine
 from rlslab.estimators.engines import ForgettingEstimator, on_factor
+from rlslab.estimators.messages import WINDUP_CAUSE
 from rlslab.estimators.rows import Shape
 from rlslab.kernels.bounded import DIRECTIONAL
 from rlslab.registry import register
@@ -15,7 +16,7 @@ class Directional(ForgettingEstimator):
     2.0
     """
 
-    winds_up = False
+    windup_message = WINDUP_CAUSE + "Use auto, or centre and scale the regressors."
 
     def engine(self, shape: Shape) -> Engine:
         return on_factor(DIRECTIONAL, self.prior(shape.n))

@@ -1,7 +1,8 @@
 """The base of the built-in estimators, and the numerical forms that several of them share."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,9 @@ from rlslab.estimators.compiled_bank import CompiledBank, Engine, States
 from rlslab.estimators.factors import Factors, adjoint, factor_of
 from rlslab.estimators.prior import Prior, forgetting, prior_covariance
 from rlslab.estimators.rows import Shape
+from rlslab.estimators.watching import watch_start
 from rlslab.kernels import covariance, handover, information
 from rlslab.kernels.state import Recursion
-
-# In a direction that the data have never informed, P may grow this far before it is windup.
-UNINFORMED_GROWTH = 1e8
 
 
 class CompiledEstimator(Estimator):
@@ -35,18 +34,20 @@ class CompiledEstimator(Estimator):
 class ForgettingEstimator(CompiledEstimator):
     """A compiled estimator with a forgetting factor and a prior."""
 
-    winds_up: ClassVar[bool] = True
-
     lam = forgetting()
     p0 = prior_covariance()
 
+    def can_wind_up(self) -> bool:
+        """Does P grow in a direction that the regressors do not excite?"""
+        return self.lam < 1
+
     def new_bank(self, shape: Shape, count: int) -> Bank:
         engine = self.engine(shape).starting(lam=self.lam)
-        if self.winds_up and self.lam < 1:
-            diagonal = self.prior(len(engine.start["theta"])).P.diagonal().real
-            level = UNINFORMED_GROWTH * max(float(diagonal.sum()), 1.0)
-            engine = engine.starting(windup_level=level, informed_below=diagonal.max() / 2)
-        return CompiledBank(engine, shape, count)
+        prior = self.prior(len(engine.start["theta"]))
+        if self.can_wind_up():
+            # Parameters past the regressors' own, such as those of a noise model, are not watched.
+            engine = engine.starting(**watch_start(prior.P.diagonal().real, shape.n))
+        return CompiledBank(replace(engine, known=prior.known), shape, count)
 
 
 def factor_p(states: States) -> np.ndarray:
@@ -127,7 +128,7 @@ def _covariance_engine(
             # Where P·S·P is lost to rounding, its value for steady regressors stands in.
             steady = diagonal * (states["count2"].real / states["count"].real)[:, None]
             diagonal = np.where(rounding < 1e-3 * sandwich, sandwich, steady)
-        rank = Factors(states["factor"]).rank if prior.is_exact else len(prior.theta)
+        rank = Factors(states["factor"]).rank if prior.is_exact else prior.unknowns
         return _scale(states, prior, states["cost"].real, rank) * diagonal
 
     first = {"factor": factor_of(prior)} if prior.is_exact else start

@@ -6,10 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from rlslab.estimators.prior import Prior
-from rlslab.kernels.factor import COST, EXTRA_ROWS, NORMS, RHS, V
-
-# A parameter counts as undetermined if it has more than this share in a null direction.
-NULL_SHARE = 1e-7
+from rlslab.kernels.factor import COST, EXTRA_ROWS, NORMS, NULL_SHARE, RHS, V
 
 
 def factor_of(prior: Prior) -> np.ndarray:
@@ -17,6 +14,13 @@ def factor_of(prior: Prior) -> np.ndarray:
     factor = np.zeros((n + EXTRA_ROWS, n), np.result_type(prior.theta, prior.P))
     factor[:n] = np.triu(prior.rows, 1)
     factor[RHS], factor[V] = prior.rows @ prior.theta, prior.ud[1]
+    return factor
+
+
+def known_factor(prior: Prior) -> np.ndarray:
+    """A factor that holds the known parameters, and nothing else of the prior."""
+    factor = empty_factor(len(prior.theta)).astype(prior.theta.dtype)
+    factor[RHS, prior.known], factor[V, prior.known] = prior.theta[prior.known], 0
     return factor
 
 
@@ -61,7 +65,8 @@ class Factors:
 
     @property
     def rank(self) -> np.ndarray:
-        return np.isfinite(self.v).sum(axis=1)
+        """How many parameters are estimated: neither undetermined nor known."""
+        return (self.finite_v > 0).sum(axis=1)
 
     @property
     def finite_v(self) -> np.ndarray:
@@ -69,8 +74,8 @@ class Factors:
 
     @property
     def root(self) -> np.ndarray:
-        """A matrix B with Bᴴ·B = Ω."""
-        return self.R / np.sqrt(self.v)[:, :, None]
+        """A matrix B with Bᴴ·B = Ω, over the parameters that are not known."""
+        return self.R / np.sqrt(np.where(self.v > 0, self.v, np.inf))[:, :, None]
 
     @property
     def undetermined(self) -> np.ndarray:

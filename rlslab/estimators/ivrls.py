@@ -1,3 +1,4 @@
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -47,7 +48,9 @@ class IVRLS(ForgettingEstimator):
         sizes = {"k": k, **orders}
         if k == n and not prior.is_exact:
             start = {"theta": prior.theta, "P": prior.P.T}
-            return Engine(DIRECT, start, _direct_p, _direct_variances, sizes)
+            return Engine(
+                DIRECT, start, _direct_p, partial(_direct_variances, prior.unknowns), sizes
+            )
         start = {
             "theta": prior.theta,
             **dict.fromkeys(("prior", "factor"), factor_of(prior)),
@@ -82,12 +85,12 @@ def _sigma2(states: States, residual_sum: np.ndarray, rank: np.ndarray | int) ->
     return noise_variance(residual_sum, states["count"].real, states["count2"].real, rank)[:, None]
 
 
-def _direct_variances(states: States) -> np.ndarray:
+def _direct_variances(rank: int, states: States) -> np.ndarray:
     theta, p = states["theta"], _direct_p(states)
     fitted = np.einsum("cij,cj->ci", hermitian(states["xx"]), theta)
     residual_sum = (states["yy"] + (theta.conj() * (fitted - 2 * states["xy"])).sum(axis=1)).real
     sandwich = (p @ hermitian(states["zz"]) * p.conj()).sum(axis=2).real
-    return _sigma2(states, residual_sum, theta.shape[1]) * sandwich
+    return _sigma2(states, residual_sum, rank) * sandwich
 
 
 def _two_stage_p(states: States) -> np.ndarray:

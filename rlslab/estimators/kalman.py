@@ -5,6 +5,7 @@ import numpy as np
 from rlslab.estimators import engines
 from rlslab.estimators.compiled_bank import Engine
 from rlslab.estimators.factors import Factors
+from rlslab.estimators.messages import WINDUP_CAUSE
 from rlslab.estimators.prior import Prior, as_matrix, covariance
 from rlslab.estimators.rows import Shape
 from rlslab.kernels.covariance import JOSEPH
@@ -25,6 +26,7 @@ class Kalman(engines.ForgettingEstimator):
 
     accepts = frozenset({"noise_cov"})
     per_component = frozenset({"r"})
+    windup_message = WINDUP_CAUSE + "Use auto, a lambda nearer to 1, or a smaller estimator.q."
 
     q = covariance(0.0, "covariance Q of a step of θ's random walk", singular=True)
     r = covariance(1.0, "noise covariance R, where the data give none")
@@ -46,6 +48,9 @@ class Kalman(engines.ForgettingEstimator):
 
     def follows_change(self) -> bool:
         return self.lam < 1 or not self.is_least_squares()
+
+    def can_wind_up(self) -> bool:
+        return self.follows_change()
 
     def is_least_squares(self) -> bool:
         return not to_array(self.q).any()

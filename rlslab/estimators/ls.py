@@ -2,6 +2,7 @@ from rlslab.estimators.bank import Bank
 from rlslab.estimators.base import Estimator
 from rlslab.estimators.batch_bank import BatchBank
 from rlslab.estimators.prior import forgetting, prior_covariance
+from rlslab.estimators.rls import RLS
 from rlslab.estimators.rows import Shape
 from rlslab.registry import register
 from rlslab.settings import integer
@@ -31,7 +32,9 @@ class LS(Estimator):
     )
 
     def new_bank(self, shape: Shape, count: int) -> Bank:
-        return BatchBank(self.prior(shape.n), self.lam, self.refit_every, shape, count)
+        recursive = RLS(lam=self.lam, p0=self.p0, form="qr")
+        lookout = recursive.new_bank(shape, count) if self.lam < 1 else None
+        return BatchBank(self.prior(shape.n), self.lam, self.refit_every, lookout, shape, count)
 
     def remarks(self, offers: frozenset[str]) -> list[str]:
         if self.refit_every == 1:

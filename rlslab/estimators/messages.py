@@ -1,16 +1,31 @@
 """What estimators say when something is wrong, in the library and in a run's summary alike."""
 
+from collections.abc import Sequence
+
 from rlslab import registry
 
-_WINDUP_REMEDY = "Use directional, resetting or auto, or a lambda nearer to 1."
+_WINDUP_REMEDY = "Use auto or directional, or a lambda nearer to 1."
+
+WINDUP_CAUSE = (
+    "Covariance windup in {name} at step {step}: {lost} no longer determined. The regressors have "
+    "stopped varying in some direction, and the rows in which they did are being forgotten, so "
+    "noise can throw the estimate far off. "
+)
+WINDUP = WINDUP_CAUSE + _WINDUP_REMEDY
 
 
-def windup_message(name: str, step: int) -> str:
-    return (
-        f"Covariance windup in {name} at step {step}: the regressors have stopped exciting some "
-        "direction, so forgetting has blown P up and noise can throw the estimate far off. "
-        + _WINDUP_REMEDY
+def listed(names: Sequence[str]) -> str:
+    """Such as "a, b and c", cut short after eight names."""
+    names = [*names[:8], f"{len(names) - 8} more"] if len(names) > 9 else names
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]])) if names else ""
+
+
+def loss_message(template: str, name: str, step: int, lost: Sequence[str]) -> str:
+    """An estimator's `windup_message`, for the parameters that it has lost."""
+    subject = (
+        f"the parameter {lost[0]} is" if len(lost) == 1 else f"the parameters {listed(lost)} are"
     )
+    return template.format(name=name, step=step, lost=subject)
 
 
 def divergence_message(name: str, step: int, wound_up: bool) -> str:
@@ -25,11 +40,12 @@ def divergence_message(name: str, step: int, wound_up: bool) -> str:
     return f"{name} diverged at step {step}. The likely cause is {cause}"
 
 
-def users_of(offer: str) -> str:
+def users_of(offer: str, other_than: str = "") -> str:
     """The estimators that accept weights, a noise covariance or instruments."""
     plugins = registry.plugins("estimator").items()
-    return " or ".join(name for name, plugin in plugins if offer in getattr(plugin, "accepts", ()))
+    users = (name for name, plugin in plugins if offer in getattr(plugin, "accepts", ()))
+    return " or ".join(name for name in users if name != other_than)
 
 
 def refusal(name: str, offer: str) -> str:
-    return f"{name} cannot use {offer}. Leave them out, or use {users_of(offer)}."
+    return f"{name} cannot use {offer}. Leave them out, or use {users_of(offer, name)}."

@@ -4,6 +4,7 @@ from rlslab.estimators.compiled_bank import Engine
 from rlslab.estimators.engines import CompiledEstimator
 from rlslab.estimators.prior import as_vector
 from rlslab.estimators.rows import Shape
+from rlslab.estimators.watching import watch_start
 from rlslab.kernels import gradient
 from rlslab.registry import register
 from rlslab.settings import number
@@ -19,12 +20,19 @@ class NLMS(CompiledEstimator):
     array([2.])
     """
 
+    windup_message = (
+        "The input of {name} has faded at step {step}: {lost} no longer determined. Each step is "
+        "divided by the input's power, so noise can now throw the estimate far off. Raise "
+        "estimator.eps to about a hundredth of the usual sum of squares of a row of x."
+    )
+
     mu = number(0.1, "step size μ", above=0, below=2)
     eps = number(1e-6, "ε, which keeps the step finite when x is 0", above=0)
 
     def engine(self, shape: Shape) -> Engine:
         theta = as_vector(self.theta0, shape.n, self.label("theta0"))
-        return Engine(gradient.NLMS, {"theta": theta, "mu": self.mu, "eps": self.eps})
+        watch = watch_start(np.full(shape.n, np.inf), shape.n)
+        return Engine(gradient.NLMS, {"theta": theta, "mu": self.mu, "eps": self.eps, **watch})
 
     def cautions(self, x: np.ndarray, P: np.ndarray | None) -> list[str]:
         steps = x / np.sqrt(self.eps + (abs(x) ** 2).sum(axis=1, keepdims=True))

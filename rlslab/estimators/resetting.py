@@ -22,7 +22,12 @@ class Resetting(ForgettingEstimator):
     5.0
     """
 
-    winds_up = False
+    windup_message = (
+        "Covariance windup in {name} at step {step}: {lost} no longer determined. The regressors "
+        "have stopped varying in some direction, and P has grown towards a bound so high that "
+        "noise can throw the estimate far off. Lower estimator.p_max to a few times the P that "
+        "the estimator has on good data, or use auto."
+    )
 
     p_max = covariance(None, "what P tends to while idle; by default p0, or 1e6 when that is inf")
 
@@ -47,4 +52,6 @@ class Resetting(ForgettingEstimator):
         prior = self.prior(n)
         if self.p_max is not None:
             return Prior(prior.theta, as_matrix(self.p_max, n, self.label("p_max")))
-        return Prior(prior.theta, np.where(np.isinf(prior.P), P_MAX_FOR_EXACT_START, prior.P))
+        # A known parameter needs no floor, and any finite one leaves it as it is.
+        bound = prior.P + np.diag(prior.known)
+        return Prior(prior.theta, np.where(np.isinf(bound), P_MAX_FOR_EXACT_START, bound))

@@ -1,7 +1,7 @@
 from rlslab.estimators.compiled_bank import Engine
 from rlslab.estimators.engines import ForgettingEstimator, on_factor
 from rlslab.estimators.rows import Shape
-from rlslab.kernels.robust import ROBUST
+from rlslab.kernels.robust import ROBUST, START_ROWS, START_ROWS_PER_PARAMETER
 from rlslab.registry import register
 from rlslab.settings import integer, number
 
@@ -23,7 +23,12 @@ class Robust(ForgettingEstimator):
     span = integer(51, "how many innovations the median takes", at_least=3, at_most=100_000)
 
     def engine(self, shape: Shape) -> Engine:
+        length = START_ROWS + START_ROWS_PER_PARAMETER * shape.n
+        room = 2 * length
         engine = on_factor(
-            ROBUST, self.prior(shape.n), sizes={"span": self.span}, counters={"rows": 2.0**53}
+            ROBUST,
+            self.prior(shape.n),
+            sizes={"span": self.span, "room": room, "revision": self.revision},
+            counters={"rows": 2.0**53, "held": room, "hold_until": room},
         )
-        return engine.starting(threshold=self.threshold)
+        return engine.starting(threshold=self.threshold, hold_until=length)

@@ -9,7 +9,10 @@ import numpy as np
 from rlslab.errors import InputError
 from rlslab.estimators.bank import Bank, Output, Wanted
 from rlslab.estimators.rows import Rows, Shape, refuse_infinity
+from rlslab.estimators.watching import Watches
 from rlslab.kernels.driver import GAIN_NORM, SIGNAL
+
+_WATCH = "watch/state"
 
 
 class SteppedBank(Bank):
@@ -23,10 +26,14 @@ class SteppedBank(Bank):
             raise InputError(f"{estimator.name}.start(n) must return a 'theta' of shape (n,).")
         first.update({key: first[key].astype(shape.dtype) for key in {"theta", "P"} & first.keys()})
         self.states = [_namespace(first) for _ in range(count)]
+        forgets = estimator.settings.get("lam", 1.0) < 1
+        has_p = np.shape(first.get("P", 0)) == (shape.n, shape.n)
+        self.watches = Watches(first["P"], count) if forgets and has_p else None
 
     def copy(self) -> Self:
         twin = super().copy()
         twin.states = copy.deepcopy(self.states)
+        twin.watches = copy.deepcopy(self.watches)
         return twin
 
     def feed(self, rows: Rows, wanted: Wanted) -> Output:
@@ -60,6 +67,9 @@ class SteppedBank(Bank):
             if not healthy:
                 self.mark_diverged(trial, t)
                 return
+            lost = self.watches.look(trial, state.P, self.steps + t + 1) if self.watches else None
+            if lost is not None:
+                self.mark_lost(trial, t + 1, lost)
             out.theta[trial, row] = state.theta
             if hasattr(state, "P"):
                 out.trace_p[trial, row] = np.trace(state.P).real
@@ -85,10 +95,17 @@ class SteppedBank(Bank):
     def stderr(self) -> np.ndarray | None:
         return self._stack("stderr")
 
+    def is_wound_up(self, trial: int) -> bool:
+        return self.watches is not None and self.watches.is_alarmed(trial)
+
     def export(self) -> dict[str, np.ndarray]:
-        return {key: np.array(value) for key, value in vars(self.states[0]).items()}
+        own = {key: np.array(value) for key, value in vars(self.states[0]).items()}
+        return {**own, _WATCH: self.watches.states[0].copy()} if self.watches else own
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        if self.watches and _WATCH in arrays:
+            self.watches.restore(arrays[_WATCH])
+        arrays = {key: array for key, array in arrays.items() if key != _WATCH}
         if arrays["theta"].shape != (self.parameters,):
             raise ValueError("theta has the wrong shape")
         fresh = self.export()

@@ -3,9 +3,10 @@ import numpy as np
 from rlslab.errors import InputError
 from rlslab.estimators.compiled_bank import Engine, States
 from rlslab.estimators.engines import CompiledEstimator, noise_variance, on_factor
-from rlslab.estimators.factors import Factors, empty_factor
+from rlslab.estimators.factors import Factors, known_factor
 from rlslab.estimators.prior import prior_covariance
 from rlslab.estimators.rows import Shape
+from rlslab.estimators.watching import watch_start
 from rlslab.kernels.factor import factor_field
 from rlslab.kernels.window import WINDOW
 from rlslab.registry import register
@@ -16,7 +17,7 @@ LARGEST_STATE = 2 << 30
 
 @register("window")
 class Window(CompiledEstimator):
-    """Exact least squares on the last `window` steps.
+    """Exact least squares, weighted or not, on the last `window` steps.
 
     The prior counts as step 0, so it too leaves the window.
 
@@ -24,17 +25,36 @@ class Window(CompiledEstimator):
     array([3.])
     """
 
+    accepts = frozenset({"weights"})
+    windup_message = (
+        "At step {step} the window no longer determines θ: {lost} no longer determined, because "
+        "its rows are missing or their regressors have stopped varying. The estimate rests on the "
+        "last few informative rows, and can be far off. Make estimator.window longer than such a "
+        "stretch, or use auto."
+    )
+
     p0 = prior_covariance()
     window = integer(200, "how many steps it remembers", at_least=1)
 
+    @property
+    def revision(self) -> int:
+        return self._revision
+
+    @revision.setter
+    def revision(self, value: int) -> None:
+        self._revision = value
+        if value == 1:
+            # Stored runs and streams ignored the weights that their data offered.
+            vars(self)["accepts"] = frozenset()
+
     def engine(self, shape: Shape) -> Engine:
         prior, m = self.prior(shape.n), shape.block or 1
-        if self.window * m < shape.n:
+        if self.window * m < prior.unknowns:
             raise InputError(
-                f"A window of {self.window} cannot determine {shape.n} parameters. "
-                f"Make estimator.window at least {-(-shape.n // m)}."
+                f"A window of {self.window} cannot determine {prior.unknowns} parameters. "
+                f"Make estimator.window at least {-(-prior.unknowns // m)}."
             )
-        longest = LARGEST_STATE // (8 * (factor_field(shape.n).size + m * (shape.n + 5)))
+        longest = LARGEST_STATE // (8 * (factor_field(shape.n).size + m * (shape.n + 6)))
         if self.window > longest:
             raise InputError(
                 f"A window of {self.window} with {shape.n} parameters needs over 2 GB. Make "
@@ -47,13 +67,15 @@ class Window(CompiledEstimator):
             sigma2 = noise_variance(factors.cost - penalty, count, count, factors.rank)
             return sigma2[:, None] * factors.variances()
 
+        watch = watch_start(prior.P.diagonal().real, shape.n)
         return on_factor(
             WINDOW,
             prior,
             read_variances=variances,
             sizes={"length": self.window, "block": m},
             counters={"slot": self.window * m},
-        ).starting(lap=empty_factor(shape.n))
+            known=prior.known,
+        ).starting(lap=known_factor(prior), variances=1.0, **watch)
 
     def prior_weight(self, steps: int) -> float:
         return float(steps <= self.window)

@@ -3,11 +3,25 @@
 import numpy as np
 
 from rlslab.kernels.compiler import inline, routine
-from rlslab.kernels.factor import Factor, eliminate, factor_at, factor_field, load_row
-from rlslab.kernels.information import factor_fields, factor_trace, innovation, main_factor, update
+from rlslab.kernels.factor import (
+    Factor,
+    eliminate,
+    factor_at,
+    factor_field,
+    load_row,
+    quadratic_form,
+)
+from rlslab.kernels.information import (
+    factor_diagonal,
+    factor_fields,
+    factor_trace,
+    innovation,
+    main_factor,
+    update,
+)
 from rlslab.kernels.packs import Number, Pointer, abs2, at, conj, fma, lanes, load, store
 from rlslab.kernels.state import Measurement, Recursion, State
-from rlslab.kernels.vectors import clear, dot, inner, padded
+from rlslab.kernels.vectors import clear, copy, dot, inner, padded
 
 
 @inline
@@ -22,22 +36,47 @@ def directional_step(s: State, m: Measurement) -> tuple[Number, float, float]:
 
 @routine
 def forget_along(f: Factor, x: Pointer, lam: float) -> None:
-    """The downdate is Bierman's update, applied to Ω in place of P, so nothing cancels.
+    """Ω −= (1−λ)·Ωx̄xᵀΩ/(xᵀΩx̄), over the parameters that are not known (Cao and Schwartz)."""
+    free = f.row
+    copy(x, free, f.n)
+    for j in range(f.n):
+        if f.v[j] == 0:
+            free[j] = 0.0
+    for j in range(f.n):
+        f.response[j] = conj(free[j]) + inner(at(f.R, j * padded(f.n)), free, f.n)
+    _downdate(f, lam)
 
-    With p = R·x̄, it starts from α = λ/(1−λ)·Σ|pⱼ|²/vⱼ and works from the last row upwards.
+
+@routine
+def forget_prediction(f: Factor, x: Pointer, lam: float) -> None:
+    """Ω −= (1−λ)·x̄xᵀ/(xᵀPx̄) (Kulhavý), which does not depend on the units of x.
+
+    The variance of x·θ grows by 1/λ, and what is known of θ given x·θ stays as it is.
+    """
+    if quadratic_form(f, x) < np.inf:
+        for j in range(f.n):
+            f.response[j] = f.v[j].real * conj(f.row[j]) if f.v[j].real < np.inf else 0.0
+        _downdate(f, lam)
+
+
+@routine
+def _downdate(f: Factor, lam: float) -> None:
+    """Ω −= (1−λ)·ΩddᴴΩ/(dᴴΩd), where `f.response` holds p = R·d.
+
+    This is Bierman's update, applied to Ω in place of P, so nothing cancels. It starts from
+    α = λ/(1−λ)·Σ|pⱼ|²/vⱼ and works from the last row upwards.
     """
     n, p, b = f.n, f.response, f.row
-    known = 0.0
+    information = 0.0
     for j in range(n):
-        p[j] = conj(x[j]) + inner(at(f.R, j * padded(n)), x, n)
-        known += abs2(p[j]) / f.v[j].real
-    if known == 0:
+        information += abs2(p[j]) / f.v[j].real if f.v[j] != 0 else 0.0
+    if information == 0:
         return
-    alpha = known * lam / (1 - lam)
+    alpha = information * lam / (1 - lam)
     clear(b, n)
     b_rhs = 0 * f.rhs[0]
     for j in range(n - 1, -1, -1):
-        if f.v[j].real == np.inf:
+        if f.v[j] == 0 or f.v[j].real == np.inf:
             continue
         g, shift = conj(p[j]) / f.v[j].real, -p[j] / alpha
         before, alpha = alpha, alpha + abs2(p[j]) / f.v[j].real
@@ -66,11 +105,12 @@ def resetting_step(s: State, m: Measurement) -> tuple[Number, float, float]:
 
 
 DIRECTIONAL = Recursion(
-    "directional", lambda n, k: factor_fields(n), directional_step, factor_trace
+    "directional", lambda n, k: factor_fields(n), directional_step, factor_trace, factor_diagonal
 )
 RESETTING = Recursion(
     "resetting",
     lambda n, k: {**factor_fields(n), "floor": factor_field(n)},
     resetting_step,
     factor_trace,
+    factor_diagonal,
 )

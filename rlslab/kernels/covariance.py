@@ -1,6 +1,9 @@
 """Recursions that carry P itself: Bierman's UD form, the textbook form and Joseph's form."""
 
+import math
 from typing import NamedTuple
+
+import numpy as np
 
 from rlslab.kernels.compiler import inline
 from rlslab.kernels.packs import (
@@ -139,6 +142,28 @@ def _shear(u: Pointer, i: int, column: _Column, b: Pack, squares: Pack) -> tuple
 
 
 @inline
+def ud_diagonal(s: State) -> float:
+    """The diagonal of P is Σ dⱼ·|uⱼ|², and its determinant Π dⱼ."""
+    clear(s.diagonal, s.n)
+    column, log_det = s.U, 0.0
+    for j in range(s.n):
+        d = s.d[j].real
+        for i in range(0, j + 1, lanes(column)):
+            u = load(column, i)
+            store(s.diagonal, i, fma(d * u, conj(u), load(s.diagonal, i)))
+        log_det += math.log(d) if d > 0 else 0.0
+        column = at(column, padded(j + 1))
+    return log_det
+
+
+@inline
+def dense_diagonal(s: State) -> float:
+    for i in range(s.n):
+        s.diagonal[i] = abs(s.P[i * padded(s.n) + i])
+    return np.nan
+
+
+@inline
 def note_diagonal(s: State) -> float:
     """Store tr(P) of a dense P, and return Σ|Pᵢᵢ|."""
     trace = extent = 0.0
@@ -207,6 +232,7 @@ UD = Recursion(
     lambda n, k: {"U": triangle(n), "d": array(n), **_error_fields(n)},
     ud_step,
     stored_trace,
+    ud_diagonal,
     unrolled_up_to=8,
 )
 TEXTBOOK = Recursion(
@@ -214,11 +240,13 @@ TEXTBOOK = Recursion(
     lambda n, k: {"P": array(n, n), "M": scratch(n), **_error_fields(n)},
     textbook_step,
     stored_trace,
+    dense_diagonal,
 )
 JOSEPH = Recursion(
     "joseph",
     lambda n, k: {"P": array(n, n), "Q": array(n, n), "M": scratch(n), "trace_p": NUMBER},
     joseph_step,
     stored_trace,
+    dense_diagonal,
     unrolled_up_to=4,
 )

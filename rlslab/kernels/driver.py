@@ -8,25 +8,24 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from rlslab.kernels import blocks
+from rlslab.kernels import blocks, watch
 from rlslab.kernels.compiler import array_type, compiled, inline
 from rlslab.kernels.inputs import DIVERGED, MISSING, USABLE, take_row
 from rlslab.kernels.packs import Pointer, address, at, copy_memory, lanes, on_stack
-from rlslab.kernels.state import Layout, Measurement, Recursion, State
+from rlslab.kernels.state import Layout, Measurement, Recursion
 from rlslab.kernels.vectors import copy, inner
 
-# The columns of `events`: why a trial stopped, in which row, and where it wound up (from 1).
-STOP_CODE, STOP_ROW, WINDUP_ROW = range(3)
+# The columns of `events`: why a trial stopped, in which row, and in which row (from 1) it first
+# lost a parameter. From LOST on, each parameter has a column that marks it as one of those.
+STOP_CODE, STOP_ROW, WINDUP_ROW, LOST = range(4)
 GAIN_NORM, SIGNAL = range(2)
-
-WINDUP_GROWTH = 1e4
-WINDUP_PATIENCE = 10
 
 # `kernel` binds these for each recursion.
 IS_BLOCK: Any = None
 LOCAL_SIZE: Any = None
 bind: Any = None
 bind_work: Any = None
+diagonal: Any = None
 step: Any = None
 trace: Any = None
 
@@ -86,7 +85,6 @@ def drive(
                 for c in range(m if code == USABLE else 0):
                     _, spread, extent = step(s, blocks.component(s, w, c, x_t))
                     blocks.note_component(s, w, c, spread)
-                    predicted += spread
                 if t == steps - 1 or (kept and variance.size + extras.size > 0):
                     blocks.compose(s, w)
                 gain, gains, variances = w.gains, w.gain_size, w.variances
@@ -107,8 +105,10 @@ def drive(
                 events[trial, STOP_CODE], events[trial, STOP_ROW] = code, t
                 eventful = True
                 break
-            if has_wound_up(s, extent, predicted) and events[trial, WINDUP_ROW] == 0:
+            is_looking = watch.is_due(s) and s.watched[0] != 0
+            if is_looking and watch.look(s, diagonal(s)) and events[trial, WINDUP_ROW] == 0:
                 events[trial, WINDUP_ROW] = t + 1
+                watch.mark_lost(s, at(address(events), trial * events.shape[1] + LOST))
                 eventful = True
             if not kept:
                 continue
@@ -142,21 +142,6 @@ def write_out(source: Pointer, target: Pointer, n: int) -> None:
             target[whole + i] = source[whole + i]
 
 
-@inline
-def has_wound_up(s: State, extent: float, predicted: float) -> bool:
-    """True once, when P has stayed far above the smallest size that the data had given it."""
-    if predicted == np.inf:
-        # A parameter has just been determined, so earlier sizes left it out.
-        s.windup_level[0] = np.inf
-    if 0 < extent < s.informed_below[0].real:
-        s.windup_level[0] = min(s.windup_level[0].real, WINDUP_GROWTH * extent)
-    if extent <= s.windup_level[0].real:
-        s.steps_wound_up[0] = 0.0
-        return False
-    s.steps_wound_up[0] += 1.0
-    return s.steps_wound_up[0].real == WINDUP_PATIENCE
-
-
 def kernel(recursion: Recursion, layout: Layout, dtype: Any, is_block: bool) -> Callable[..., bool]:
     """`drive`, compiled for one recursion, one dtype, and scalars or blocks."""
     name = recursion.name + " complex" * (dtype == np.complex128) + " blocks" * is_block
@@ -173,6 +158,7 @@ def kernel(recursion: Recursion, layout: Layout, dtype: Any, is_block: bool) -> 
             "LOCAL_SIZE": layout.size if fixed else 0,
             "bind": layout.binder(fixed),
             "bind_work": blocks.work_layout(1, 1, 0).binder(),
+            "diagonal": recursion.diagonal,
             "step": recursion.step,
             "trace": recursion.trace,
         },

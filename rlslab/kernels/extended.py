@@ -1,7 +1,13 @@
 """Extended least squares: the last nc residuals are further regressors."""
 
 from rlslab.kernels.compiler import inline
-from rlslab.kernels.information import factor_fields, factor_trace, innovation, update
+from rlslab.kernels.information import (
+    factor_diagonal,
+    factor_fields,
+    factor_trace,
+    innovation,
+    update,
+)
 from rlslab.kernels.packs import Number
 from rlslab.kernels.state import Measurement, Recursion, State, array
 
@@ -24,4 +30,5 @@ EXTENDED = Recursion(
     lambda n, k, nc: {**factor_fields(n), "residuals": array(nc)},
     extended_step,
     factor_trace,
+    factor_diagonal,
 )

@@ -3,9 +3,10 @@
 The rotations are Gentleman's, which need no square root. The information matrix is
 Ω = Rᴴ·diag(1/v)·R with R unit upper triangular (its diagonal is not stored), and the estimate
 solves R·θ = rhs. vⱼ = ∞ says that nothing is known of parameter j beyond those before it,
-which is the exact start.
+which is the exact start. vⱼ = 0 says that parameter j is known.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from rlslab.kernels.packs import (
     zero,
 )
 from rlslab.kernels.state import Field, array, scratch
-from rlslab.kernels.vectors import clear, copy, padded
+from rlslab.kernels.vectors import add_scaled, clear, copy, padded
 
 # The rows that follow R in a factor's array.
 RHS, V, NORMS, COST = range(-4, 0)
@@ -36,6 +37,8 @@ EXTRA_ROWS = 4
 # Eight times as much costs a digit on NIST's Filip; an eighth takes rounding error for signal.
 RANK_TOLERANCE = 4 * np.finfo(float).eps
 LARGEST_VARIANCE = 1e290
+# A parameter counts as undetermined if it has more than this share in a null direction.
+NULL_SHARE = 1e-7
 
 
 class Factor(NamedTuple):
@@ -84,6 +87,17 @@ def make_empty(f: Factor) -> None:
     clear(f.R, (f.n + EXTRA_ROWS) * padded(f.columns))
     for j in range(f.n):
         f.v[j] = np.inf
+
+
+@routine
+def forget_all(f: Factor) -> None:
+    """Empty the factor of everything but the known parameters."""
+    clear(f.R, f.n * padded(f.columns))
+    clear(f.norms, f.columns)
+    f.cost[0] = 0.0
+    for j in range(f.n):
+        if f.v[j] != 0:
+            f.v[j], f.rhs[j] = np.inf, 0.0
 
 
 @inline
@@ -138,6 +152,28 @@ def eliminate(f: Factor, y: Number, variance: float, lam: float) -> float:
 
 
 @routine
+def impose(f: Factor, y: Number) -> None:
+    """`eliminate` for a measurement without noise, which displaces the first row that it meets."""
+    x = f.row
+    for j in range(f.n):
+        p, v, row = x[j], f.v[j].real, at(f.R, j * padded(f.columns))
+        if p == 0:
+            continue
+        x[j], left = 0.0, y - p * f.rhs[j]
+        if v == 0:
+            add_scaled(-p, row, x, f.columns)
+            y = left
+            continue
+        inverse = conj(p) / abs2(p)
+        for i in range(j + 1, f.columns):
+            row[i], x[i] = x[i] * inverse, x[i] - p * row[i]
+        f.v[j], f.rhs[j] = 0.0, y * inverse
+        if v < np.inf:
+            eliminate(f, left, v * abs2(p), 1.0)
+        return
+
+
+@routine
 def _is_rounding_error(f: Factor, j: int, news: float) -> bool:
     """Is column j, to rounding, the combination Σcᵢ·(column i) of those before it?"""
     c, width = f.spare, padded(f.columns)
@@ -173,6 +209,35 @@ def is_determined(f: Factor) -> bool:
     for j in range(f.n):
         largest = max(largest, f.v[j].real)
     return largest < np.inf
+
+
+@inline
+def rank(f: Factor) -> int:
+    """How many parameters the data or a prior determine, not counting the known ones."""
+    result = 0
+    for j in range(f.n):
+        result += 0 < f.v[j].real < np.inf
+    return result
+
+
+@routine
+def diagonal_of_p(f: Factor, result: Pointer) -> float:
+    """Pᵢᵢ = Σⱼ|Uᵢⱼ|²·vⱼ with U = R⁻¹, or ∞. Returns log det P, or NaN while P is infinite."""
+    u, step, log_det = f.spare, lanes(f.R), 0.0
+    for i in range(f.n):
+        clear(u, f.n)
+        u[i], variance = 1.0, 0.0
+        for j in range(i, f.n):
+            p, v, row = u[j], f.v[j].real, at(f.R, j * padded(f.columns))
+            if v < np.inf:
+                variance += abs2(p) * v
+            elif j == i or abs2(p) * f.norms[i].real > NULL_SHARE**2 * f.norms[j].real:
+                variance = np.inf
+            for k in range((j + 1) & -step, f.n, step):
+                store(u, k, fma(-p, load(row, k), load(u, k)))
+        result[i] = variance
+        log_det += math.log(f.v[i].real) if 0 < f.v[i].real < np.inf else 0.0
+    return log_det if is_determined(f) else np.nan
 
 
 @routine

@@ -5,14 +5,20 @@ from collections.abc import Callable
 from rlslab.kernels.compiler import inline, routine
 from rlslab.kernels.covariance import TEXTBOOK, UD, note_errors, stored_trace
 from rlslab.kernels.factor import is_determined, times_p, trace_of_p
-from rlslab.kernels.information import factor_fields, innovation, main_factor, update
+from rlslab.kernels.information import (
+    factor_diagonal,
+    factor_fields,
+    innovation,
+    main_factor,
+    update,
+)
 from rlslab.kernels.packs import Number, abs2, at, conj
 from rlslab.kernels.state import NUMBER, Measurement, Recursion, State
 from rlslab.kernels.vectors import clear, padded
 
 
 def _from_exact_start(recursion: Recursion, hand_over: Callable[[State], None]) -> Recursion:
-    ordinary_step = recursion.step
+    ordinary_step, ordinary_diagonal = recursion.step, recursion.diagonal
 
     @inline
     def step(s: State, m: Measurement) -> tuple[Number, float, float]:
@@ -28,11 +34,16 @@ def _from_exact_start(recursion: Recursion, hand_over: Callable[[State], None]) 
             extent += s.trace_p[0].real
         return e, predicted, extent
 
+    @inline
+    def diagonal(s: State) -> float:
+        return ordinary_diagonal(s) if s.handed_over[0] != 0 else factor_diagonal(s)
+
     return Recursion(
         f"exact_{recursion.name}",
         lambda n, k: {**recursion.fields(n, k), **factor_fields(n), "handed_over": NUMBER},
         step,
         stored_trace,
+        diagonal,
     )
 
 

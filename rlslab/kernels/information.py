@@ -7,9 +7,11 @@ from rlslab.kernels.covariance import COUNTS, count
 from rlslab.kernels.factor import (
     Factor,
     absorb,
+    diagonal_of_p,
     eliminate,
     factor_at,
     factor_field,
+    impose,
     load_row,
     make_empty,
     solve,
@@ -37,6 +39,11 @@ def main_factor(s: State) -> Factor:
 @inline
 def factor_trace(s: State) -> float:
     return trace_of_p(main_factor(s))
+
+
+@inline
+def factor_diagonal(s: State) -> float:
+    return diagonal_of_p(main_factor(s), s.diagonal)
 
 
 @inline
@@ -92,7 +99,10 @@ def _let_drift(s: State, growth: float) -> None:
                 joint.row[i] = -dot(f.row, at(s.drift, i * padded(n)), n)
             for i in range(n):
                 joint.row[q + i] = f.row[i]
-            eliminate(joint, f.rhs[j], growth * f.v[j].real, 1.0)
+            if f.v[j] == 0:
+                impose(joint, f.rhs[j])
+            else:
+                eliminate(joint, f.rhs[j], growth * f.v[j].real, 1.0)
     for j in range(n):
         f.v[j], f.norms[j] = joint.v[q + j], joint.norms[q + j]
         f.rhs[j] = joint.rhs[q + j] if f.v[j].real < np.inf else s.theta[j]
@@ -110,6 +120,9 @@ QR = Recursion(
     lambda n, k: {**factor_fields(n), "moments": factor_field(n), **COUNTS},
     qr_step,
     factor_trace,
+    factor_diagonal,
     unrolled_up_to=4,
 )
-DRIFTING_QR = Recursion("drifting_qr", _drifting_fields, drifting_qr_step, factor_trace)
+DRIFTING_QR = Recursion(
+    "drifting_qr", _drifting_fields, drifting_qr_step, factor_trace, factor_diagonal
+)

@@ -4,7 +4,7 @@ import numpy as np
 
 from rlslab.kernels.arx_instruments import arx_fields, build_instruments, learn_model
 from rlslab.kernels.compiler import inline, routine
-from rlslab.kernels.covariance import COUNTS, count, note_diagonal, stored_trace
+from rlslab.kernels.covariance import COUNTS, count, dense_diagonal, note_diagonal, stored_trace
 from rlslab.kernels.factor import (
     LARGEST_VARIANCE,
     Factor,
@@ -13,14 +13,14 @@ from rlslab.kernels.factor import (
     factor_at,
     factor_field,
     factor_size,
+    forget_all,
     is_determined,
-    make_empty,
     solve,
     times_p,
     trace_of_p,
     work_field,
 )
-from rlslab.kernels.information import factor_fields, innovation, main_factor
+from rlslab.kernels.information import factor_diagonal, factor_fields, innovation, main_factor
 from rlslab.kernels.packs import Number, abs2, at, conj, fma, lanes, load, store
 from rlslab.kernels.state import (
     NUMBER,
@@ -117,7 +117,7 @@ def two_stage_step(s: State, m: Measurement) -> tuple[Number, float, float]:
         learn_model(s, m, e)
     if not extent < LARGEST_VARIANCE:
         return e, np.nan, np.inf
-    return e, np.nan, size if is_determined(second) else 0 * size
+    return e, np.nan, size
 
 
 @routine
@@ -129,7 +129,7 @@ def _start_from_prior(s: State, second: Factor, lam: float) -> None:
         largest = max(largest, prior.v[j].real)
     # A faded prior is dropped well before its variance could overflow in a rotation.
     if lam < 1 and 1e100 < largest < np.inf:
-        make_empty(prior)
+        forget_all(prior)
     copy(s.prior, s.factor, factor_size(s.n))
 
 
@@ -177,5 +177,9 @@ def _two_stage_fields(n: int, k: int, builds: int, na: int, nb: int) -> dict[str
     }
 
 
-DIRECT = Recursion("direct_iv", _direct_fields, direct_step, stored_trace, unrolled_up_to=4)
-TWO_STAGE = Recursion("two_stage_iv", _two_stage_fields, two_stage_step, two_stage_trace)
+DIRECT = Recursion(
+    "direct_iv", _direct_fields, direct_step, stored_trace, dense_diagonal, unrolled_up_to=4
+)
+TWO_STAGE = Recursion(
+    "two_stage_iv", _two_stage_fields, two_stage_step, two_stage_trace, factor_diagonal
+)

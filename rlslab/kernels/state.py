@@ -4,7 +4,7 @@ import functools
 import math
 from collections import namedtuple
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,8 @@ class Field:
     """It holds nothing from one step to the next, and is not saved."""
     history: bool = False
     """It is large, and not needed to read the current estimate."""
+    added: bool = False
+    """Version 1 of the saved format lacks it. Such a state goes on from the field's first value."""
 
     @property
     def size(self) -> int:
@@ -79,6 +81,16 @@ def triangle(n: int) -> Field:
 
 
 NUMBER = Field()
+
+
+def added(fields: Mapping[str, Field]) -> dict[str, Field]:
+    return {key: replace(field, added=True) for key, field in fields.items()}
+
+
+def watch_fields(n: int) -> dict[str, Field]:
+    """What `watch.py` keeps in every state."""
+    numbers = dict.fromkeys(("watched", "since_look", "lowest_log_det", "alarmed"), NUMBER)
+    return added({"diagonal": scratch(n), "last_diagonal": array(n), "limits": array(n), **numbers})
 
 
 class Layout:
@@ -170,6 +182,8 @@ class Recursion:
     `step(state, measurement)` updates `theta` and `gain`. It returns the innovation, its
     predicted variance, and a cheap measure of the size of P that is NaN or infinite once the
     state has overflowed. `trace(state)` is tr(P), and is called only for rows that are kept.
+    `diagonal(state)` writes the parameters' variances to the field of that name for `watch.py`,
+    and returns log det P, or NaN where that is not cheap.
     """
 
     name: str
@@ -177,6 +191,7 @@ class Recursion:
     """From the sizes, given by name, to the fields beyond those that every state has."""
     step: Callable[[State, Measurement], tuple[Number, float, float]]
     trace: Callable[[State], float]
+    diagonal: Callable[[State], float]
     unrolled_up_to: int = 0
     """Up to this n, it gains enough from a kernel for each n to repay the compiling."""
 
@@ -189,6 +204,6 @@ class Recursion:
 def _layout(recursion: Recursion, n: int, k: int, more: tuple[tuple[str, int], ...]) -> Layout:
     sizes = {"n": n, "k": k, **dict(more)}
     common = {"theta": array(n), "gain": array(n), "x": scratch(n), "z": scratch(max(k, n))}
-    numbers = ("lam", "signal", "windup_level", "informed_below", "steps_wound_up")
-    fields = {**common, **dict.fromkeys(numbers, NUMBER), **recursion.fields(**sizes)}
+    numbers = dict.fromkeys(("lam", "signal"), NUMBER)
+    fields = {**common, **numbers, **watch_fields(n), **recursion.fields(**sizes)}
     return Layout(recursion.name, sizes, fields)

@@ -6,6 +6,7 @@ from rlslab.kernels.compiler import inline
 from rlslab.kernels.factor import quadratic_form
 from rlslab.kernels.information import (
     ROUNDING,
+    factor_diagonal,
     factor_fields,
     factor_trace,
     innovation,
@@ -48,4 +49,4 @@ def _fields(n: int, k: int) -> dict[str, Field]:
     return {**factor_fields(n), **dict.fromkeys(numbers, NUMBER)}
 
 
-VARIABLE = Recursion("variable", _fields, variable_step, factor_trace)
+VARIABLE = Recursion("variable", _fields, variable_step, factor_trace, factor_diagonal)

@@ -16,13 +16,22 @@ from rlslab.kernels.factor import (
     factor_at,
     factor_field,
     factor_size,
+    forget_all,
+    is_determined,
     load_row,
-    make_empty,
 )
-from rlslab.kernels.information import factor_fields, factor_trace, innovation, main_factor, update
+from rlslab.kernels.information import (
+    factor_diagonal,
+    factor_fields,
+    factor_trace,
+    innovation,
+    main_factor,
+    update,
+)
 from rlslab.kernels.packs import Number, at
-from rlslab.kernels.state import NUMBER, Field, Measurement, Recursion, State
+from rlslab.kernels.state import NUMBER, Field, Measurement, Recursion, State, added
 from rlslab.kernels.vectors import copy, padded
+from rlslab.kernels.watch import look_after_this_step
 
 
 @inline
@@ -38,8 +47,11 @@ def window_step(s: State, m: Measurement) -> tuple[Number, float, float]:
     s.count[0] += seen - s.seen[slot]
     copy(s.x, at(s.xs, slot * padded(s.n)), s.n)
     s.ys[slot], s.seen[slot], s.slot[0] = m.y, seen, slot + 1.0
-    absorb(lap, s.x, m.y, 1.0, 1.0)
-    predicted, extent = update(s, m, 1.0, 1.0)
+    s.variances[slot] = m.variance
+    absorb(lap, s.x, m.y, m.variance, 1.0)
+    predicted, extent = update(s, m, m.variance, 1.0)
+    if predicted == np.inf or not is_determined(main_factor(s)):
+        look_after_this_step(s)
     return e, predicted, extent
 
 
@@ -47,12 +59,16 @@ def window_step(s: State, m: Measurement) -> tuple[Number, float, float]:
 def _build_tails(s: State, lap: Factor) -> None:
     """Tail i holds the lap's steps after step i. The prior is in none: it has left the window."""
     size = factor_size(s.n)
-    make_empty(lap)
+    forget_all(lap)
     for i in range(s.length - 1, -1, -1):
         copy(s.lap, at(s.tails, i * size), size)
         for slot in range(i * s.block, (i + 1) * s.block):
-            absorb(lap, at(s.xs, slot * padded(s.n)), s.ys[slot], 1.0, 1.0)
-    make_empty(lap)
+            absorb(lap, at(s.xs, slot * padded(s.n)), s.ys[slot], s.variances[slot].real, 1.0)
+    forget_all(lap)
+    if s.full[0] == 0:
+        # The variances so far owed something to the prior.
+        for j in range(s.n):
+            s.limits[j] = np.inf
     s.slot[0], s.full[0] = 0.0, 1.0
 
 
@@ -67,7 +83,7 @@ def _merge(s: State, lap: Factor) -> None:
             # What the window does not determine stays where it was.
             f.rhs[j] = s.theta[j]
     for j in range(s.n):
-        if lap.v[j].real < np.inf:
+        if 0 < lap.v[j].real < np.inf:
             load_row(lap, j, f.row)
             eliminate(f, lap.rhs[j], lap.v[j].real, 1.0)
 
@@ -81,7 +97,8 @@ def _fields(n: int, k: int, length: int, block: int) -> dict[str, Field]:
         "lap": factor_field(n),
         **dict.fromkeys(("slot", "full", "count"), NUMBER),
         **{name: Field(shape, history=True) for name, shape in shapes.items()},
+        **added({"variances": Field((rows,), history=True)}),
     }
 
 
-WINDOW = Recursion("window", _fields, window_step, factor_trace)
+WINDOW = Recursion("window", _fields, window_step, factor_trace, factor_diagonal)

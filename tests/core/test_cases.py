@@ -58,6 +58,22 @@ def test_weights():
     assert_allclose(estimator.theta, [1.528571, 0.671429], atol=1e-6)
 
 
+def test_a_weight_of_zero():
+    estimator = make_estimator("wrls", p0=np.inf)
+    estimator.run(X, Y, weights=[1, 1, 0, 1, 1])
+    assert_allclose(estimator.theta, [1.65, 0.8])
+    assert_allclose(estimator.stderr, [0.873928, 0.342783], atol=1e-6)
+
+
+def test_a_weighted_window():
+    estimator, weights = make_estimator("window", window=3, p0=np.inf), [1, 1, 1, 1, 4]
+    estimator.run(X, Y, weights=weights)
+    assert_allclose(estimator.theta, [1.333333, 0.714286], atol=1e-6)
+    last = make_estimator("wrls", p0=np.inf)
+    last.run(X[2:], Y[2:], weights=weights[2:])
+    assert_allclose(estimator.stderr, last.stderr)
+
+
 def read_only(array):
     array = array.copy()
     array.flags.writeable = False
@@ -190,7 +206,8 @@ def test_eight_thousand_zero_rows():
         assert_allclose(estimator.theta, [1.4, 0.8], atol=0.15)
 
 
-@pytest.mark.filterwarnings("error")
+# `resetting` keeps θ and P bounded, and says that its bound leaves parameters undetermined.
+@pytest.mark.filterwarnings("error", "ignore:Covariance windup in resetting")
 @pytest.mark.parametrize("p0", [1e4, np.inf])
 def test_a_constant_regressor_for_a_long_time(p0):
     rng = np.random.default_rng(0)

@@ -22,6 +22,7 @@ def drawn(data, seed, steps=8000, count=6, **settings):
 
 
 @SEEDS
+@pytest.mark.filterwarnings("ignore:Covariance windup in resetting")
 @pytest.mark.parametrize("level", [0, 1], ids=["zero", "constant"])
 @pytest.mark.parametrize("name", ["directional", "resetting", "auto"])
 def test_idling_then_a_change(name, level, seed):

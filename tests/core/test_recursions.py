@@ -10,9 +10,13 @@ from hypothesis import strategies as st
 
 from rlslab import make_estimator
 
+pytestmark = pytest.mark.filterwarnings("ignore::rlslab.WindupWarning")
+
 STEPS = 40
-SCALARS, BLOCKS = (1, False), (3, True)
-KINDS = pytest.mark.parametrize("kind", [SCALARS, BLOCKS], ids=["real scalars", "complex blocks"])
+SCALARS = (1, False)
+KINDS = pytest.mark.parametrize(
+    "kind", [SCALARS, (2, False), (3, True)], ids=["real scalars", "real blocks", "complex blocks"]
+)
 # Small n have kernels of their own, and those that 4 does not divide leave lanes empty.
 PROBLEMS = given(
     seed=st.integers(0, 10**6),
@@ -151,6 +155,14 @@ def test_estimators_for_long_operation_follow_their_definitions(name, kind, seed
     assert_follows(*run(name, p, lam=lam), *getattr(twins, name)(p.x, p.y, lam, p.theta0, p.p0))
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_robust_refits_again_when_a_regressor_starts_late(seed):
+    p = problem(seed, 3, SCALARS, steps=400)
+    p.x[: 50 * (1 + seed), :, 2], p.y[[0, 50 * (1 + seed)]] = 0, 500
+    p.p0 = 1e6 * np.eye(3)
+    assert_follows(*run("robust", p, lam=0.99), *twins.robust(p.x, p.y, 0.99, p.theta0, p.p0))
+
+
 @KINDS
 @pytest.mark.parametrize("exact", [False, True], ids=["prior", "exact"])
 @given(seed=st.integers(0, 10**6), n=st.sampled_from([2, 5]), length=st.integers(9, 14))
@@ -158,6 +170,9 @@ def test_window_equals_a_batch_solve_on_its_window(exact, kind, seed, n, length)
     p = problem(seed, n, kind)
     expected = twins.window(p.x, p.y, length, p.theta0, None if exact else p.p0)
     assert_follows(*run("window", p, exact, window=length), *expected)
+    expected = twins.window(p.x, p.y, length, p.theta0, None if exact else p.p0, p.cov)
+    weights = {"weights": np.linalg.inv(p.cov)}
+    assert_follows(*run("window", p, exact, weights, window=length), *expected)
 
 
 @PROBLEMS
@@ -175,11 +190,13 @@ def test_nlms_follows_its_definition(kind, seed, n, lam):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_auto_follows_its_definition(seed):
+def test_the_first_revision_of_auto_follows_its_definition(seed):
     rng = np.random.default_rng(seed)
     x = 30 * rng.standard_normal((600, 2))
     y = x @ [1, -1] + np.where(np.arange(600) > 300, 0.1 * x[:, 0], 0) + rng.standard_normal(600)
-    assert_close(make_estimator("auto", p0=1e-3).run(x, y).theta, twins.auto(x, y, 1e-3))
+    estimator = make_estimator("auto", p0=1e-3)
+    estimator.revision = 1
+    assert_close(estimator.run(x, y).theta, twins.auto(x, y, 1e-3))
 
 
 @pytest.mark.parametrize("name", ["rls", "ivrls", "kalman"])

@@ -17,7 +17,7 @@ SAVED = sorted((Path(__file__).parent / "saved").glob("v*/*.npz"))
 
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
-    estimator = rlslab.Window(window=5)
+    estimator = rlslab.Window(window=9)
     estimator.run(DATA.x[:13], DATA.y[:13])
     path = tmp_path_factory.mktemp("saved") / "state"
     estimator.save(path, {"note": "é"})

@@ -126,26 +126,58 @@ def variable(x, y, lam, theta0, p0):
 
 
 def robust(x, y, lam, theta0, p0):
-    sizes, n = [], len(theta0)
+    n = len(theta0)
+    length = 60 + 8 * n
+    theta, omega, sizes, steps = theta0, inv(p0), [], []
+    held, end, before, fading = [], length, None, 1
 
-    def forget(omega, row, is_first, e):
-        factor, r = lam if is_first else 1, 1
-        if e != 0:
+    def limit(values):
+        return 1.345 * np.quantile(values, 0.5, method="lower") / 0.6744897501960817
+
+    def refit(theta):
+        rows, values, factors, variances = map(np.array, zip(*held, strict=True))
+        kept = np.append(np.cumprod(factors[::-1])[::-1], 1)
+        settled = False
+        while not settled:
+            residuals = abs(values - rows @ theta) / np.sqrt(max(1 - n / len(held), 0.5))
+            old, variances = variances, np.maximum(1, residuals / limit(residuals))
+            settled = (abs(np.log(variances / old)) < np.log(1.1)).all()
+            weighted = H(rows) * kept[1:] / variances
+            omega = kept[0] * before[0] + weighted @ rows
+            theta = solve(omega, kept[0] * before[0] @ before[1] + weighted @ values)
+        held[:] = zip(rows, values, factors, variances, strict=True)
+        return theta, omega, list(residuals)
+
+    for t in range(len(x)):
+        for c, seen in enumerate(present(x[t], y[t])):
+            row, value = (x[t, c], y[t, c]) if seen else (np.zeros(n), 0)
+            e, factor, r = value - row @ theta, lam if c == 0 else 1, 1
             spread = 1 + (row @ solve(omega, row.conj())).real
-            sizes.append(abs(e) / np.sqrt(spread))
-            sigma = np.quantile(sizes[-51:], 0.5, method="lower") / 0.6744897501960817
-            r = 1 + spread * max(sizes[-1] / (1.345 * sigma) - 1, 0)
-            if len(sizes) <= 60 + 8 * n:
-                factor *= (1 - 1 / (len(sizes) + n + 1)) ** 3
-        return factor * omega, r
+            if e != 0:
+                sizes.append(abs(e) / np.sqrt(spread))
+                r = 1 + spread * max(sizes[-1] / limit(sizes[-51:]) - 1, 0)
+            if spread > 1000:
+                held = [] if len(held) >= end else held
+                end = min(len(held) + length, 2 * length)
+            if not held:
+                before, fading = (omega, theta), 1
+            fading *= factor
+            omega = factor * omega + np.outer(row.conj(), row) / r
+            theta = theta + solve(omega, row.conj()) * e / r
+            if len(held) < end and row.any():
+                held.append((row, value, fading, r))
+                fading = 1
+                if end - len(held) in (0, length // 2, 3 * length // 4):
+                    theta, omega, sizes = refit(theta)
+        steps.append((theta, inv(omega)))
+    return collect(steps)
 
-    return information_form(x, y, theta0, p0, forget)
 
-
-def window(x, y, length, theta0, p0):
+def window(x, y, length, theta0, p0, cov=None):
     def last(t):
         part = slice(max(t + 1 - length, 0), t + 1)
-        thetas, Ps = batch(x[part], y[part], 1, theta0, p0 if t < length else None)
+        prior = p0 if t < length else None
+        thetas, Ps = batch(x[part], y[part], 1, theta0, prior, None if cov is None else cov[part])
         return thetas[-1], Ps[-1]
 
     return collect(last(t) for t in range(len(x)))
