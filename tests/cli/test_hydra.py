@@ -231,3 +231,31 @@ def test_switching_numba_off_gets_a_message(cli, small):
     done = cli(*small, "tracking=none", env={"NUMBA_DISABLE_JIT": "1"}, check=False)
     assert done.returncode == 1
     assert done.stderr.startswith("Error: NUMBA_DISABLE_JIT")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_config_file_as_windows_saves_it(conf, encoding):
+    text = GLOBAL + "# Zoë's\nsteps: 50\ntrials: 2\n"
+    Path("conf/exp").mkdir(parents=True)
+    Path("conf/exp/saved.yaml").write_text(text, encoding, newline="\r\n")
+    (run,) = conf("+exp=saved").runs
+    assert (run["steps"], run["trials"]) == (50, 2)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"# @package _global_\n# Zo\xeb\nsteps: 50", "line 2 is not UTF-8"),
+        (b"---\n# @package _global_\nsteps: 50", "only on the first line"),
+        (b"# Mine\r\n\r\n# @package _global_\r\nsteps: 50", "only on the first line"),
+        (b"# @package\nsteps: 50", "Write its first line like"),
+        (b"data:\n\tn: 2", "at line 2"),
+    ],
+    ids=["code page", "marker", "comment", "header", "tab"],
+)
+def test_a_faulty_config_file_is_named_with_its_cause(conf, content, cause):
+    Path("conf/exp").mkdir(parents=True)
+    Path("conf/exp/faulty.yaml").write_bytes(content)
+    message = " ".join(conf("+exp=faulty", status=1).err.split())
+    assert "faulty.yaml" in message
+    assert cause in message

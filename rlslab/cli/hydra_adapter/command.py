@@ -14,10 +14,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from rlslab.cli.hydra_adapter import arguments, features
-from rlslab.cli.hydra_adapter.composer import Composer, hydra_errors, hydra_resolver, read_yaml
+from rlslab.cli.hydra_adapter.composer import Composer, hydra_errors, hydra_resolver
 from rlslab.cli.hydra_adapter.flags import FlagParser
 from rlslab.cli.hydra_adapter.launcher import HydraLauncher
 from rlslab.cli.hydra_adapter.run_config import RunConfigs
+from rlslab.cli.hydra_adapter.yaml_files import read_yaml
 from rlslab.data.file_settings import file_path
 from rlslab.errors import InputError, suggest
 from rlslab.lab.plan import Plan, plan_all

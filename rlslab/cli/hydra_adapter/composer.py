@@ -23,6 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from rlslab import registry
 from rlslab.cli.hydra_adapter.arguments import escape
+from rlslab.cli.hydra_adapter.yaml_files import Repository
 from rlslab.errors import InputError, suggest
 from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, key_of
 from rlslab.lab.locations import packaged
@@ -45,6 +46,7 @@ class Composer:
         setup_globals()
         self.load_plugins([])
         self.loader = ConfigLoaderImpl(_search_path(flags, warn))
+        self.loader.repository = Repository(self.loader.config_search_path)
         with hydra_errors():
             # So that groups are also looked for in the folders of hydra.searchpath.
             widen: Any = self.loader._process_config_searchpath
@@ -130,18 +132,6 @@ def declared_node(plugin: type[Plugin]) -> dict[str, Any]:
     return node
 
 
-def read_yaml(path: Path) -> Any:
-    try:
-        # From bytes, YAML itself tells UTF-16 from UTF-8.
-        with path.open("rb") as file:
-            _refuse_deep_nesting(file)
-            file.seek(0)
-            return OmegaConf.to_container(OmegaConf.load(file))
-    except (OSError, ValueError, yaml.YAMLError, OmegaConfBaseException, RecursionError) as error:
-        problem = " ".join(str(error).replace(f'in "{path}", ', "at ").split())[:300]
-        raise InputError(f"{problem}. Check its YAML syntax, and save it in UTF-8.") from None
-
-
 @contextmanager
 def hydra_resolver(config: DictConfig) -> Iterator[None]:
     """Within it `${hydra:…}` reads this config. A caller's own Hydra application is left alone."""
@@ -186,16 +176,6 @@ def _search_path(flags: argparse.Namespace, warn: Callable[[str], None]) -> Any:
             if twin.is_file() and twin.read_bytes() != file.read_bytes():
                 warn(f"Warning: the packaged file wins over {twin}. Use --config-path to read it.")
     return search_path
-
-
-def _refuse_deep_nesting(file: Any, deepest: int = 30) -> None:
-    """Before loading, since YAML's C loader would overflow the stack."""
-    depth = 0
-    for event in yaml.parse(file, yaml.SafeLoader):
-        depth += isinstance(event, yaml.CollectionStartEvent)
-        depth -= isinstance(event, yaml.CollectionEndEvent)
-        if depth > deepest:
-            raise ValueError(f"it is nested more than {deepest} levels deep")
 
 
 def _as_data(default: Any) -> Any:
