@@ -32,7 +32,16 @@ def _as_name(value: Any) -> str:
     # A name such as 1 or true arrives from the command line as a number or a flag.
     if not isinstance(value, str | Real) or not str(value).strip():
         raise ValueError("a name. Put quotes around one that holds brackets or commas.")
-    return str(value).strip()
+    return _as_text(value).strip()
+
+
+def _as_text(value: Any) -> str:
+    """An argument that is not in the locale's encoding arrives with its bytes undecoded."""
+    content = str(value).encode(errors="surrogateescape")
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
 
 
 def file_path(help: str) -> Setting[str | None]:
@@ -86,7 +95,9 @@ def markers(help: str) -> Setting[list[float | str]]:
         items = [item for item in _as_list(value) if item is not None]
         if not all(isinstance(item, str | Real) for item in items):
             raise ValueError("a list of numbers or words, such as [-999, ERR].")
-        return [to_float(item) if math.isfinite(to_float(item)) else str(item) for item in items]
+        return [
+            to_float(item) if math.isfinite(to_float(item)) else _as_text(item) for item in items
+        ]
 
     return Setting([], help, parse)
 

@@ -70,6 +70,7 @@ class RowParser:
         self._time_columns: list[int] = []
         self._has_summary_labels: bool | None = None
         self._is_below_header = False
+        self._has_warned_of_short_rows = False
 
     def feed(self, line: str) -> Iterator[InputRow]:
         """The rows that this line completes: one at most, once the data have begun."""
@@ -196,6 +197,7 @@ class RowParser:
         self._is_below_header = False
         time = " ".join(cells[i].strip() for i in self._time_columns if i < len(cells))
         try:
+            self._check_width(line, cells or [""], form, number)
             yield InputRow(number, self._values(cells or [""], form, number), time.strip())
         except _BadRow as fault:
             is_whole = len(cells) == len(form.names)
@@ -213,15 +215,26 @@ class RowParser:
         if looks_like_row(cells, len(form.names), self._columns, self._reader):
             self._tell(f"Warning: line {number}: {skipped_row_warning(line)}")
 
-    def _values(self, cells: list[str], form: TableForm, number: int) -> list[float]:
+    def _check_width(self, line: str, cells: list[str], form: TableForm, number: int) -> None:
         width = len(form.names)
         if len(cells[0]) > MAX_LINE:
             raise _BadRow(f"it is longer than {MAX_LINE} characters")
-        if len(cells) != width:
-            is_cut = len(cells) < max(max(self._columns) + 1, form.needed * (form.sep == SPACES))
-            if is_cut or "".join(cells[width:]).strip():
-                fields = counted(len(cells), "field")
-                raise _BadRow(f"{shown(form.sep.join(cells))} has {fields}, not {width}")
+        if len(cells) == width:
+            return
+        problem = f"{shown(form.sep.join(cells))} has {counted(len(cells), 'field')}, not {width}"
+        is_cut = len(cells) < max(max(self._columns) + 1, form.needed * (form.sep == SPACES))
+        # A line break in a quoted cell leaves the rest of its row in the wrong columns.
+        is_rest = len(cells) < width and line.count('"') % 2 and '"' in cells[0]
+        if is_cut or is_rest or "".join(cells[width:]).strip():
+            raise _BadRow(problem)
+        if len(cells) < form.needed and not self._has_warned_of_short_rows:
+            self._has_warned_of_short_rows = True
+            self._tell(
+                f"Warning: line {number}: {problem}. The last cells of such lines are taken as "
+                "missing; check that no separator was lost."
+            )
+
+    def _values(self, cells: list[str], form: TableForm, number: int) -> list[float]:
         if self._has_summary_labels is None:
             self._has_summary_labels = has_summary_word(cells)
         if not self._has_summary_labels and has_summary_word(cells):

@@ -367,3 +367,17 @@ def test_the_state_knows_its_parameters_names(tmp_path):
     stream(plant(), *ARX, f"state={tmp_path / 's'}")
     with pytest.raises(InputError, match=r"\['a1', 'b1', 'const'\]"):
         rlslab.load(tmp_path / "s").predict({"t": [0], "u": [1], "y": [2]})
+
+
+def test_the_rest_of_a_row_broken_in_a_quoted_cell_is_not_read_as_a_row(capsys):
+    lines = ["n,note,x,y,z", "1,a,0,1,7", '2,"two', 'lines",5,6,7', "3,b,1,3,7"]
+    rows = stream("\n".join(lines), *LINE)
+    assert_allclose([column(rows, name)[-1] for name in ("const", "x")], [1, 2])
+    assert "2 bad" in capsys.readouterr().err
+
+
+def test_short_rows_are_used_with_one_warning(capsys):
+    stream("x,y,z\n0,1,7\n1,3\n2,5\n", *LINE)
+    told = capsys.readouterr().err
+    assert told.count("has 2 fields, not 3") == 1
+    assert "3 used" in told

@@ -304,3 +304,30 @@ def test_any_text_is_read_or_refused(load, pieces, top, y, time, header):
         assert "\n" not in str(error)
     else:
         assert np.isfinite(recording.samples.y).any()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_names_typed_in_another_encoding_than_the_locales(load, encoding):
+    y, word = (t.encode(encoding).decode("ascii", "surrogateescape") for t in ("débit", "raté"))
+    recording = load("x,débit\n1,2\n2,raté\n3,5\n", y=y, x="x", missing=[word])
+    assert_array_equal(recording.samples.y, [2, np.nan, 5])
+
+
+@pytest.mark.parametrize(
+    ("cell", "remedy"),
+    [
+        ("about 0.126", "Mend the cell"),
+        ("ca. 12,50", "Mend the cell"),
+        ("under 12,50", "Mend the cell"),
+        ("Jan 5,2024", "belongs in data.time"),
+        ("Jan 15, 24", "belongs in data.time"),
+    ],
+)
+def test_a_word_before_a_number_is_no_date(load, cell, remedy):
+    with pytest.raises(InputError, match=remedy):
+        load(f"x;y\n1;2\n2;{cell}\n3;5\n", y="y", x="x")
+
+
+def test_colour_codes_in_a_header_are_spelled_out(load):
+    with pytest.raises(InputError, match=re.escape(r"y\x1b[0m")):
+        load("x,y\x1b[0m\n" + ROWS, y="y", x="x")

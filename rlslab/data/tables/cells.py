@@ -22,7 +22,9 @@ _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\ufef
 _EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _STAMP = re.compile(
     r"\d{1,4}([-/.])\d\d?\1\d{1,4}\b|\d{4}-\d\d-\d\dt|\d+:\d\d[\d:.,]*( ?[ap]m)?$|\d{4}-\d\d$"
-    r"|(\w{3,9},? )?(\d\d?[-. ]*[a-z]{3,9}|[a-z]{3,9}\.? \d\d?)[-., ]+\d{2,4}\b"
+    # "Jan 5, 24" is a date, but "about 5.24" is a word and a number.
+    r"|(\w{3,9},? )?(\d\d?[-. ]*[a-z]{3,9}|[a-z]{3,9}\.? \d\d?(?![.,](?!(19|20)\d\d\b)\d))"
+    r"[-., ]+\d{2,4}\b"
 )
 # In any language: #DIV/0!, #WERT!, #¿NOMBRE?, #N/D, and the hashes of a narrow column.
 _SHEET_ERROR = re.compile(r"#([¡¿]?[^\W\d][\w/]*[!?]|N[/.]?[ABDV]\.?|GETTING_DATA|###+)")

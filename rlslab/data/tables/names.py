@@ -58,9 +58,9 @@ def find_column(name: str, names: Sequence[str], setting: str, title: str) -> in
     if not found:
         is_unnamed = all(map(is_position, names)) and not is_position(name)
         hint = " No header was found; if there is one, set data.skip and data.header=true."
-        raise InputError(
-            f"{title} has no column '{name}' ({setting}). {suggest(name, names)}{hint * is_unnamed}"
-        )
+        # A terminal would hide a colour code in a name, or obey it.
+        offer = suggest(name, [n if n.isprintable() else repr(n)[1:-1] for n in names])
+        raise InputError(f"{title} has no column '{name}' ({setting}). {offer}{hint * is_unnamed}")
     if len(found) > 1:
         positions = " or ".join(f"c{i + 1}" for i in found)
         raise InputError(
