@@ -28,11 +28,11 @@ from rlslab.estimators import (
     load,
     make_estimator,
 )
-from rlslab.estimators.prior import forgetting, prior_covariance
-from rlslab.estimators.rows import ArxOrders
 from rlslab.registry import load_plugin_file, register
 from rlslab.result import Result, RunSpec
 from rlslab.runner import run
+from rlslab.runtime.prior import forgetting, prior_covariance
+from rlslab.runtime.rows import ArxOrders
 
 __version__ = "0.1.0"
 

@@ -10,8 +10,8 @@ from rlslab import registry
 from rlslab.data.base import Chunk, DataSource, Description, Recording, Simulation
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
-from rlslab.estimators.rows import Rows, refuse_infinity
 from rlslab.result import RunSpec
+from rlslab.runtime.rows import Rows, refuse_infinity
 from rlslab.settings import Plugin, integer
 
 SIZES = {

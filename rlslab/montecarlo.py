@@ -13,12 +13,9 @@ import numpy as np
 from rlslab.analysis.evidence import Evidence
 from rlslab.analysis.metrics import SAMPLE_TRIALS, Tally, Timeline
 from rlslab.errors import InputError
-from rlslab.estimators.bank import Bank, Wanted
-from rlslab.estimators.compiled_bank import CompiledBank
-from rlslab.estimators.rows import Rows, refuse_infinity
 from rlslab.job import Job
-from rlslab.kernels.driver import STOP_CODE, STOP_ROW, WINDUP_ROW
-from rlslab.kernels.inputs import INFINITE
+from rlslab.runtime.backends.base import Backend, Wanted
+from rlslab.runtime.rows import Rows, refuse_infinity
 
 # Regressor values in one chunk: enough to drown Python's overhead, few enough for the cache.
 CHUNK_VALUES = 1 << 19
@@ -53,24 +50,24 @@ def available_threads() -> int:
     return max(1, min([cores, *limits]))
 
 
-def offered_rows(job: Job, rows: Rows, bank: Bank) -> Rows:
+def offered_rows(job: Job, rows: Rows, backend: Backend) -> Rows:
     """What the data offer and the estimator accepts."""
     rows = rows.only(job.estimator.accepts)
     # Kernels trust these sizes, so a plugin that breaks its word must not reach them.
-    bank.refuse_change(rows.shape)
-    if rows.shape.block != bank.shape.block or rows.shape.is_complex > bank.shape.is_complex:
+    backend.refuse_change(rows.shape)
+    if rows.shape.block != backend.shape.block or rows.shape.is_complex > backend.shape.is_complex:
         raise InputError(f"The trials of {job.data.name} differ in form. Give them all one shape.")
-    return rows.as_complex() if bank.shape.is_complex else rows
+    return rows.as_complex() if backend.shape.is_complex else rows
 
 
-class Experiment:
+class MonteCarlo:
     def __init__(self, job: Job, timeline: Timeline, progress: Progress | None) -> None:
         self.job, self.timeline, self.progress = job, timeline, progress
         shape = job.description.shape
-        self.bank = job.estimator.bank(shape, 1)
+        self.backend = job.estimator.backend(shape, 1)
         self.width = (shape.block or 1) * max(shape.n, shape.block or 1, 4)
         self.length = max(1, min(job.steps, CHUNK_VALUES // self.width))
-        state = self.bank.layout.size if isinstance(self.bank, CompiledBank) else shape.n**2
+        state = self.backend.state_size
         self.group_size = max(1, CHUNK_VALUES // max(job.steps * self.width, state // 4, 2048))
         self._done = 0
         self._lock = threading.Lock()
@@ -78,17 +75,13 @@ class Experiment:
 
     def groups(self, threads: int) -> Iterator[Group]:
         """Every group, in the order of the trials."""
-        self.bank.warm_up()
+        self.backend.warm_up()
         # Once it has freed a block this large, glibc reuses smaller ones instead of asking the
         # system for fresh pages for every chunk, which would make the threads wait for each other.
         np.empty(31 << 20, np.uint8)
         trials = range(self.job.trials)
         ranges = (trials[first : first + self.group_size] for first in trials[:: self.group_size])
-        if (
-            threads == 1
-            or len(trials) <= self.group_size
-            or not isinstance(self.bank, CompiledBank)
-        ):
+        if threads == 1 or len(trials) <= self.group_size or not self.backend.runs_in_threads:
             yield from (self._run(group, self._report) for group in ranges)
             return
         # Only a few groups are under way at a time, which keeps memory flat.
@@ -116,10 +109,12 @@ class Experiment:
 
     def _run(self, trials: range, report: Callable[[], None]) -> Group:
         job = self.job
-        bank = job.estimator.bank(job.description.shape, len(trials))
-        tally, seconds = Tally(self.timeline, trials, bank), 0.0
+        backend = job.estimator.backend(job.description.shape, len(trials))
+        tally, seconds = Tally(self.timeline, trials, backend), 0.0
         limit = (
-            job.steps if job.recording else max(EVIDENCE_VALUES // self.width, 10 * bank.parameters)
+            job.steps
+            if job.recording
+            else max(EVIDENCE_VALUES // self.width, 10 * backend.parameters)
         )
         evidence = Evidence(limit) if trials.start == 0 else None
         knows_noise = job.estimator.knows_noise(job.description.offers)
@@ -129,24 +124,23 @@ class Experiment:
             for chunk in job.chunks(trials, self.length):
                 if self._cancelled:
                     raise InterruptedError
-                rows, before = offered_rows(job, chunk.rows, bank), bank.steps
-                was_running = bank.running[0]
+                rows, before = offered_rows(job, chunk.rows, backend), backend.steps
+                was_running = backend.running[0]
                 started = time.perf_counter()
-                out = bank.feed(rows, wanted)
+                out = backend.feed(rows, wanted)
                 seconds += time.perf_counter() - started
-                if (bank.events[:, STOP_CODE] == INFINITE).any():
+                if backend.met_infinity:
                     refuse_infinity(rows, before)
-                newly = (wound_up_at == 0) & (bank.events[:, WINDUP_ROW] > 0)
-                wound_up_at[newly] = before + bank.events[newly, WINDUP_ROW]
-                tally.add(out, chunk.truth, bank, knows_noise)
+                newly = (wound_up_at == 0) & (backend.windup_row > 0)
+                wound_up_at[newly] = before + backend.windup_row[newly]
+                tally.add(out, chunk.truth, backend, knows_noise)
                 if evidence and was_running:
-                    evidence.add(
-                        rows, out, rows.steps if bank.running[0] else bank.events[0, STOP_ROW]
-                    )
+                    valid = rows.steps if backend.running[0] else backend.stop_row[0]
+                    evidence.add(rows, out, valid)
                 with self._lock:
                     self._done += len(trials) * rows.steps
                 report()
             if evidence:
-                evidence.close(bank)
-            lost = {trial: bank.lost(trial) for trial in np.flatnonzero(wound_up_at).tolist()}
-            return Group(tally, tally.contributions(bank), evidence, wound_up_at, lost, seconds)
+                evidence.close(backend)
+            lost = {trial: backend.lost(trial) for trial in np.flatnonzero(wound_up_at).tolist()}
+            return Group(tally, tally.contributions(backend), evidence, wound_up_at, lost, seconds)

@@ -13,12 +13,11 @@ from rlslab.analysis.advice import Adviser
 from rlslab.analysis.evidence import Evidence
 from rlslab.analysis.metrics import Timeline, Totals
 from rlslab.data.base import Recording
-from rlslab.estimators.bank import Wanted
-from rlslab.estimators.messages import divergence_message, loss_message
 from rlslab.job import Job, prepare
-from rlslab.kernels.driver import STOP_ROW
-from rlslab.montecarlo import Experiment, Group, Progress, available_threads, offered_rows
+from rlslab.montecarlo import Group, MonteCarlo, Progress, available_threads, offered_rows
 from rlslab.result import Note, Result, RunSpec
+from rlslab.runtime.backends.base import Wanted
+from rlslab.runtime.messages import divergence_message, loss_message
 from rlslab.settings import integer
 
 if TYPE_CHECKING:
@@ -44,12 +43,12 @@ def run(
     job = spec if isinstance(spec, Job) else prepare(spec)
     threads = checked_threads(threads) or available_threads()
     timeline = Timeline(job.steps)
-    experiment = Experiment(job, timeline, progress)
-    totals = Totals(timeline, 1 + experiment.bank.shape.is_complex)
+    monte_carlo = MonteCarlo(job, timeline, progress)
+    totals = Totals(timeline, 1 + monte_carlo.backend.shape.is_complex)
     evidence, seconds, troubles = Evidence(0), 0.0, _Troubles(job)
     # BLAS rounds differently on more threads, and would compete with ours.
     with threadpool_limits(1), np.errstate(all="ignore"):
-        for group in experiment.groups(threads):
+        for group in monte_carlo.groups(threads):
             totals.add(group.tally, group.contributions)
             troubles.add(group)
             evidence, seconds = group.evidence or evidence, seconds + group.seconds
@@ -61,7 +60,7 @@ def run(
         result.notes += troubles.notes()
         if job.recording:
             _add_measured(job, job.recording, result, evidence, timeline)
-            _trace_rows(job, job.recording, result, experiment.length, on_rows)
+            _trace_rows(job, job.recording, result, monte_carlo.length, on_rows)
         result.notes += Adviser(job.estimator, job.description, evidence, result).notes()
     return result
 
@@ -164,7 +163,7 @@ def _trace_rows(
     on_rows: "Callable[[pd.DataFrame], None] | None",
 ) -> None:
     """A second pass for standard errors, which cost more than the estimate and spoil its timing."""
-    rows, bank = job.fitted_rows, job.estimator.bank(job.description.shape, 1)
+    rows, backend = job.fitted_rows, job.estimator.backend(job.description.shape, 1)
     assert rows is not None
     if on_rows is None and np.isnan(result.stderr).all() and result.status == "finished":
         return
@@ -173,13 +172,13 @@ def _trace_rows(
     ends = [*range(length, job.steps, length), job.steps] if on_rows else points.tolist()
     for start, end in itertools.pairwise([0, *ends]):
         wanted = Wanted(1 if on_rows else end - start, extras=signal is not None, stderr=True)
-        out = bank.feed(offered_rows(job, rows.during(slice(start, end)), bank), wanted)
-        valid = end - start if bank.running[0] else int(bank.events[0, STOP_ROW])
+        out = backend.feed(offered_rows(job, rows.during(slice(start, end)), backend), wanted)
+        valid = end - start if backend.running[0] else int(backend.stop_row[0])
         inside = (points > start) & (points <= start + valid)
         curve[inside] = out.stderr[0, (points[inside] - start - 1) // wanted.every]
         if on_rows:
             on_rows(recordings.row_table(recording, result.names, signal, start, out, valid))
-        if not bank.running[0]:
+        if not backend.running[0]:
             break
     if np.isfinite(curve).any():
         result.curves["stderr"] = np.where(np.isfinite(curve), curve, np.nan)

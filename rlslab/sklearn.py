@@ -16,9 +16,9 @@ from sklearn.utils.validation import (
 
 from rlslab import registry
 from rlslab.errors import InputError
-from rlslab.estimators import frames, labels
 from rlslab.estimators.base import Estimator
-from rlslab.estimators.rows import to_numbers
+from rlslab.runtime import frames, labels
+from rlslab.runtime.rows import to_numbers
 from rlslab.settings import holds_masks
 
 _NESTED = "estimator__"

@@ -1,4 +1,4 @@
-# Needs no λ: a bank of windup-proof estimators, mixed by how well they predict.
+# Needs no λ: mixes a filter bank by how well its members predict.
 name: auto
 theta0: 0       # initial estimate: one number, or one for each parameter
 p0: ${p0}       # initial covariance: a number, a diagonal or a matrix; inf is the exact start

@@ -10,8 +10,8 @@ from rlslab.analysis import regressors
 from rlslab.analysis.evidence import Evidence
 from rlslab.data.base import Description
 from rlslab.estimators.base import Estimator
-from rlslab.estimators.messages import listed, users_of
 from rlslab.result import Note, Result
+from rlslab.runtime.messages import listed, users_of
 
 FALSE_ALARM = 1e-3
 NOTICEABLE_CORRELATION = 0.1

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rlslab.estimators.rows import ArxOrders
 from rlslab.kernels.plants import free_run
+from rlslab.runtime.rows import ArxOrders
 
 
 def describe_model(

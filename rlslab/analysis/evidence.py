@@ -8,10 +8,11 @@ import numpy as np
 
 from rlslab.analysis import residuals
 from rlslab.errors import InputError
-from rlslab.estimators.bank import Bank, Output
-from rlslab.estimators.exact_fit import fits_exactly
-from rlslab.estimators.rows import Rows
-from rlslab.estimators.trace import standardised
+from rlslab.kernels.arguments import Outputs
+from rlslab.runtime.backends.base import Backend
+from rlslab.runtime.exact_fit import fits_exactly
+from rlslab.runtime.rows import Rows
+from rlslab.runtime.trace import standardised
 
 PLOTTED_POINTS = 1000
 
@@ -28,7 +29,7 @@ class Evidence:
     stderr: np.ndarray | None = None
     _pieces: dict[str, list[np.ndarray]] = field(default_factory=dict)
 
-    def add(self, rows: Rows, out: Output, valid: int) -> None:
+    def add(self, rows: Rows, out: Outputs, valid: int) -> None:
         """Take a chunk, of which the first trial got through `valid` rows."""
         count = min(valid, self.limit - self.steps)
         if count <= 0:
@@ -41,12 +42,12 @@ class Evidence:
         self.steps += count
         self.theta = out.theta[0, count - 1].copy()
 
-    def close(self, bank: Bank) -> None:
-        if bank.running[0]:
+    def close(self, backend: Backend) -> None:
+        if backend.running[0]:
             self.P, self.stderr = (
-                a if a is None else a[0] for a in (bank.covariance(), bank.stderr())
+                a if a is None else a[0] for a in (backend.covariance(), backend.stderr())
             )
-            self.theta = bank.theta()[0] if self.steps == bank.steps else self.theta
+            self.theta = backend.theta()[0] if self.steps == backend.steps else self.theta
 
     def series(self, name: str) -> np.ndarray:
         """`x`, `y`, `z`, `innovation` or `variance`, with the axes (time, component, …)."""

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rlslab.estimators.bank import Bank, Output
 from rlslab.kernels import tally as sums
-from rlslab.kernels.driver import GAIN_NORM, SIGNAL, STOP_ROW
+from rlslab.kernels.arguments import Outputs
+from rlslab.runtime.backends.base import Backend
 
 POINTS = 200
 # Bands and other things that need each trial's own curve are taken from this many trials.
@@ -32,23 +32,25 @@ class Timeline:
 class Tally:
     """The sums of a group of trials, taken chunk by chunk."""
 
-    def __init__(self, timeline: Timeline, trials: range, bank: Bank) -> None:
+    def __init__(self, timeline: Timeline, trials: range, backend: Backend) -> None:
         self.timeline, self.trials = timeline, trials
         count, points = len(trials), len(timeline.points)
-        shape, self.done = bank.shape, 0
+        shape, self.done = backend.shape, 0
         self.sums = np.zeros((count, points, sums.QUANTITIES))
-        self.theta = np.zeros((count, points, bank.parameters), shape.dtype)
+        self.theta = np.zeros((count, points, backend.parameters), shape.dtype)
         self.truth: np.ndarray | None = None
-        self.extras = np.zeros((count, points, 2))
+        self.gain_norm, self.signal = np.zeros((2, count, points))
         self.stopped_at = np.zeros(count, np.int64)
         """The step at which each trial diverged, or 0."""
         self._previous = np.full((count, (shape.block or 1) * (1 + shape.is_complex)), np.nan)
 
-    def add(self, out: Output, truth: np.ndarray | None, bank: Bank, knows_noise: bool) -> None:
+    def add(
+        self, out: Outputs, truth: np.ndarray | None, backend: Backend, knows_noise: bool
+    ) -> None:
         count, steps = out.trace_p.shape
-        newly = ~bank.running & (self.stopped_at == 0)
-        self.stopped_at[newly] = self.done + bank.events[newly, STOP_ROW] + 1
-        lengths = np.where(bank.running, steps, np.maximum(self.stopped_at - self.done - 1, 0))
+        newly = ~backend.running & (self.stopped_at == 0)
+        self.stopped_at[newly] = self.done + backend.stop_row[newly] + 1
+        lengths = np.where(backend.running, steps, np.maximum(self.stopped_at - self.done - 1, 0))
         points = self.timeline.points
         known = np.empty((count, 1, 0)) if truth is None else np.asarray(truth, out.theta.dtype)
         sums.tally(
@@ -67,27 +69,28 @@ class Tally:
         inside = slice(*np.searchsorted(points, [self.done + 1, self.done + steps + 1]))
         rows = points[inside] - self.done - 1
         self.theta[:, inside] = out.theta.take(rows, axis=1)
-        if out.extras.size:
-            self.extras[:, inside] = out.extras.take(rows, axis=1)
+        if out.gain_norm.size:
+            self.gain_norm[:, inside] = out.gain_norm.take(rows, axis=1)
+            self.signal[:, inside] = out.signal.take(rows, axis=1)
         if truth is not None:
             if self.truth is None:
                 self.truth = np.zeros((count, len(points), known.shape[2]), known.dtype)
             self.truth[:, inside] = known.take(rows, axis=1) if known.shape[1] > 1 else known
         self.done += steps
 
-    def contributions(self, bank: Bank) -> dict[str, np.ndarray]:
+    def contributions(self, backend: Backend) -> dict[str, np.ndarray]:
         """What each trial adds to the totals. A trial counts in curves until it diverges."""
-        finished = bank.running
+        finished = backend.running
         if not finished.all():
             incomplete = self.sums[:, :, sums.COMPLETE] == 0
-            for array in (self.sums, self.theta, self.extras):
+            for array in (self.sums, self.theta, self.gain_norm, self.signal):
                 array[incomplete] = 0
-        stderr = bank.stderr()
+        stderr = backend.stderr()
         final = {
             "tail": self._after(self.timeline.tail),
             "scored": self._after(self.timeline.startup),
-            "theta": bank.theta(),
-            "stderr": np.full((len(finished), bank.parameters), np.nan)
+            "theta": backend.theta(),
+            "stderr": np.full((len(finished), backend.parameters), np.nan)
             if stderr is None
             else stderr,
             **({} if self.truth is None else {"truth": self.truth[:, -1].copy()}),
@@ -130,7 +133,7 @@ class Totals:
         if wanted:
             at_ends = tally.sums[:wanted, :, [sums.ERROR_AT_END, sums.TRACE_AT_END]]
             reached = tally.sums[:wanted, :, [sums.COMPLETE]] > 0
-            values = np.concatenate([at_ends, tally.extras[:wanted]], axis=2)
+            values = np.dstack([at_ends, tally.gain_norm[:wanted], tally.signal[:wanted]])
             self.sample.append(np.where(reached, values, np.nan))
             if tally.trials.start == 0:
                 self.first["theta"] = np.where(reached[0], tally.theta[0], np.nan)
@@ -168,20 +171,20 @@ class Totals:
         """Those that have a value anywhere."""
         bins = self.totals["bins"].T
         alive = bins[sums.COMPLETE]
-        sample = np.concatenate(self.sample)
+        error, trace_p, gain_norm, own = np.moveaxis(np.concatenate(self.sample), 2, 0)
         curves = {
             "trace_p": bins[sums.TRACE_AT_END] / alive,
-            **_band("trace_p", sample[:, :, 1]),
+            **_band("trace_p", trace_p),
             **self._innovation_statistics(bins, bins),
             "diverged": self.finished + self.diverged - alive,
             **self.first,
             "theta_mean": self.totals["theta_curve"] / alive[:, None],
-            "gain_norm": _mean(sample[:, :, 2 + GAIN_NORM]),
-            **({signal: _mean(sample[:, :, 2 + SIGNAL])} if signal else {}),
+            "gain_norm": _mean(gain_norm),
+            **({signal: _mean(own)} if signal else {}),
         }
         if "truth" in self.first:
             curves["param_error"] = np.sqrt(bins[sums.ERROR_AT_END] / alive)
-            curves.update(_band("param_error", np.sqrt(sample[:, :, 0])))
+            curves.update(_band("param_error", np.sqrt(error)))
         finite = {name: np.where(np.isfinite(v), v, np.nan) for name, v in curves.items()}
         present = {name: v for name, v in finite.items() if not np.isnan(v).all()}
         return {"step": self.timeline.points, **present}

@@ -8,10 +8,9 @@ from rlslab.analysis import dynamics
 from rlslab.analysis.evidence import Evidence, thinned
 from rlslab.analysis.metrics import Timeline
 from rlslab.data.base import Recording
-from rlslab.estimators.bank import Output
-from rlslab.estimators.trace import frame_of
-from rlslab.kernels.driver import SIGNAL
+from rlslab.kernels.arguments import Outputs
 from rlslab.result import Note, Result
+from rlslab.runtime.trace import frame_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,7 +61,7 @@ def score_model(recording: Recording, result: Result) -> dict[str, float]:
 
 
 def row_table(
-    recording: Recording, names: list[str], signal: str | None, start: int, out: Output, valid: int
+    recording: Recording, names: list[str], signal: str | None, start: int, out: Outputs, valid: int
 ) -> "pd.DataFrame":
     """The first `valid` rows of a trace that begins at sample `start`."""
     if recording.times is None:
@@ -75,5 +74,5 @@ def row_table(
     innovation = out.innovation[0, :valid]
     columns += [("innovation", innovation[:, 0] if innovation.shape[1] == 1 else innovation)]
     columns += [("trace_p", out.trace_p[0, :valid])]
-    columns += [(signal, out.extras[0, :valid, SIGNAL])] if signal else []
+    columns += [(signal, out.signal[0, :valid])] if signal else []
     return frame_of(columns)

@@ -5,9 +5,9 @@ import numpy as np
 from rlslab.data.base import Chunk, Description
 from rlslab.data.generator import Draws, Generator, spans
 from rlslab.errors import InputError
-from rlslab.estimators.rows import MAX_PARAMETERS, ArxOrders, Rows, Shape
 from rlslab.kernels.plants import arx_response
 from rlslab.registry import register
+from rlslab.runtime.rows import MAX_PARAMETERS, ArxOrders, Rows, Shape
 from rlslab.settings import choice, integer, number, numbers
 
 

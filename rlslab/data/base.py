@@ -9,9 +9,9 @@ import numpy as np
 
 from rlslab import registry
 from rlslab.errors import InputError
-from rlslab.estimators import frames, labels
-from rlslab.estimators.frames import Labels
-from rlslab.estimators.rows import ArxOrders, Rows, Shape, check_rows, numbered_names, to_numbers
+from rlslab.runtime import frames, labels
+from rlslab.runtime.frames import Labels
+from rlslab.runtime.rows import ArxOrders, Rows, Shape, check_rows, numbered_names, to_numbers
 from rlslab.settings import Plugin
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from rlslab.data.base import Samples
 from rlslab.errors import InputError
-from rlslab.estimators.rows import MAX_PARAMETERS, ArxOrders
+from rlslab.runtime.rows import MAX_PARAMETERS, ArxOrders
 
 Columns = Mapping[str, np.ndarray]
 

@@ -1,5 +1,8 @@
 """The estimator contract, and the built-in estimators, which register as they are imported."""
 
+import sys
+import types
+
 from rlslab.estimators.auto import Auto
 from rlslab.estimators.base import Estimator, load, make_estimator
 from rlslab.estimators.directional import Directional
@@ -11,10 +14,16 @@ from rlslab.estimators.nlms import NLMS
 from rlslab.estimators.resetting import Resetting
 from rlslab.estimators.rls import RLS
 from rlslab.estimators.robust import Robust
-from rlslab.estimators.trace import Trace
 from rlslab.estimators.variable import Variable
 from rlslab.estimators.window import Window
 from rlslab.estimators.wrls import WRLS
+from rlslab.runtime.rows import ArxOrders
+from rlslab.runtime.trace import Trace
+
+# Pickles from the first release name these two public classes by the modules that held them then.
+for _name, _moved in {"trace": Trace, "rows": ArxOrders}.items():
+    _module = sys.modules[f"{__name__}.{_name}"] = types.ModuleType(f"{__name__}.{_name}")
+    setattr(_module, _moved.__name__, _moved)
 
 __all__ = [
     "ELS",

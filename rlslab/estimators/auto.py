@@ -2,19 +2,19 @@ import functools
 
 import numpy as np
 
-from rlslab.estimators.compiled_bank import Engine, States
-from rlslab.estimators.engines import CompiledEstimator
-from rlslab.estimators.factors import Factors, factor_of, known_factor
-from rlslab.estimators.prior import prior_covariance
-from rlslab.estimators.rows import Shape
-from rlslab.kernels.mixture import MIXTURE, REFEREES
+from rlslab.estimators.compiled import CompiledEstimator
+from rlslab.kernels.recursions.mixture import MIXTURE, REFEREES
 from rlslab.registry import register
+from rlslab.runtime.backends.compiled import KernelSpec, States
+from rlslab.runtime.factors import Factors, factor_of, known_factor
+from rlslab.runtime.prior import prior_covariance
+from rlslab.runtime.rows import Shape
 from rlslab.settings import integer, number
 
 
 @register("auto")
 class Auto(CompiledEstimator):
-    """Needs no λ: a bank of windup-proof estimators, mixed by how well they predict.
+    """Needs no λ: mixes a filter bank by how well its members predict.
 
     θ = Σ wᵢ·θᵢ over members with memories 1/(1−λᵢ) from about n steps to for ever.
 
@@ -29,7 +29,7 @@ class Auto(CompiledEstimator):
     members = integer(18, "how many estimators are mixed", at_least=3, at_most=100)
     longest = number(3e4, "the longest finite memory, in steps", at_least=100)
 
-    def engine(self, shape: Shape) -> Engine:
+    def kernel_spec(self, shape: Shape) -> KernelSpec:
         prior = self.prior(shape.n)
         shortest = min(1 + shape.n / (2 * (shape.block or 1)), self.longest)
         lams = [*(1 - 1 / np.geomspace(max(shortest, 2), self.longest, self.members - 1)), 1.0]
@@ -47,7 +47,7 @@ class Auto(CompiledEstimator):
             "challenger": known_factor(prior),
         }
         sizes = {"members": self.members, "revision": self.revision}
-        return Engine(MIXTURE, start, _mixed_p, sizes=sizes)
+        return KernelSpec(MIXTURE, start, _mixed_p, sizes=sizes)
 
 
 def _mixed_p(states: States) -> np.ndarray:

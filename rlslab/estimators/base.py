@@ -1,26 +1,25 @@
-"""The contract that every estimator keeps."""
+"""The side of the contract that an estimator's user sees. `hooks.py` has its author's."""
 
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from types import SimpleNamespace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rlslab import registry
 from rlslab.errors import DivergenceError, InputError, WindupWarning
-from rlslab.estimators import labels, storage
-from rlslab.estimators.bank import Bank, Output, Wanted
-from rlslab.estimators.compiled_bank import CompiledBank
-from rlslab.estimators.exact_fit import leaves_only_rounding
-from rlslab.estimators.frames import Labels, as_labels, labels_as_json
-from rlslab.estimators.labelled_settings import LabelledSettings
-from rlslab.estimators.messages import WINDUP, divergence_message, loss_message, refusal
-from rlslab.estimators.prior import Prior, as_matrix, as_vector
-from rlslab.estimators.rows import (
-    ArxOrders,
+from rlslab.estimators.hooks import EstimatorHooks
+from rlslab.kernels.arguments import Outputs
+from rlslab.keys import in_callers_terms
+from rlslab.runtime import labels, storage
+from rlslab.runtime.backends.base import Backend, FastUpdate, Wanted
+from rlslab.runtime.coefficients import coefficient_table
+from rlslab.runtime.exact_fit import leaves_only_rounding
+from rlslab.runtime.frames import Labels, as_labels, labels_as_json
+from rlslab.runtime.messages import divergence_message, loss_message, refusal
+from rlslab.runtime.rows import (
     Rows,
     Shape,
     check_rows,
@@ -28,11 +27,11 @@ from rlslab.estimators.rows import (
     one_step,
     refuse_infinity,
 )
-from rlslab.estimators.shortcut import Shortcut
-from rlslab.estimators.stepped_bank import SteppedBank
-from rlslab.estimators.trace import Trace
-from rlslab.kernels.driver import GAIN_NORM, SIGNAL, STOP_ROW, WINDUP_ROW
-from rlslab.settings import integer, numbers, to_array
+from rlslab.runtime.trace import Trace
+from rlslab.settings import integer, to_array
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 REVISION = 2
 """The revision of the built-in methods. It rises when one of them changes its numbers.
@@ -40,32 +39,15 @@ REVISION = 2
 Whatever was stored keeps its revision, and so goes on or reproduces as it was computed.
 """
 
+_NO_DATA = "The estimator has seen no data. Call update or run first."
 _EVERY = integer(1, "", at_least=1)
 
 
-class Estimator(LabelledSettings):
+class Estimator(EstimatorHooks):
     """An online estimator of θ in y = x·θ + e.
 
     A plugin declares its settings and defines `step`; it may also define `start` and `skip`.
     """
-
-    kind = "estimator"
-    accepts: ClassVar[frozenset[str]] = frozenset()
-    """Which of "weights", "noise_cov" and "instruments" it can use."""
-    takes_blocks: ClassVar[bool] = False
-    takes_complex: ClassVar[bool] = False
-    starts_exactly: ClassVar[bool] = False
-    """It takes p0=inf."""
-    keeps_data: ClassVar[bool] = False
-    """A batch method, whose state grows with time."""
-    signal: ClassVar[str | None] = None
-    """The name of a series of its own, which the state holds as `signal`."""
-    assumes_white_noise: ClassVar[bool] = True
-    """Coloured equation noise biases it on ARX data."""
-    windup_message: ClassVar[str] = WINDUP
-    """What it says on losing parameters, with the fields `name`, `step` and `lost`."""
-
-    theta0 = numbers(0.0, "initial estimate: one number, or one for each parameter", real=False)
 
     def __init__(self, *unnamed: Any, **settings: Any) -> None:
         self._refuse_unused_hooks()
@@ -78,98 +60,32 @@ class Estimator(LabelledSettings):
         self.attachments: dict[str, Any] = {}
         """JSON data that were saved with the estimator."""
         self.revision = REVISION
-        self._bank: Bank | None = None
-        self._shortcut: Shortcut | None = None
+        self._backend: Backend | None = None
+        self._fast_update: FastUpdate | None = None
         self._known: Mapping[str, Labels] = {}
         """The labels that the input has had; see `labels.Matched`."""
         self._order_settings({})
 
-    # What a plugin defines.
-
-    def start(self, n: int) -> dict[str, Any]:
-        """The first state, as named arrays: `theta`, and `P` if there is a setting `p0`."""
-        if "p0" not in self._values:
-            return {"theta": as_vector(self.theta0, n, self.label("theta0"))}
-        prior = self.prior(n)
-        if prior.is_exact:
-            raise InputError(f"{self.name} has no exact start. Give a finite p0, such as p0=1e4.")
-        return {"theta": prior.theta, "P": prior.P}
-
-    def step(self, state: SimpleNamespace, x: np.ndarray, y: Any) -> None:
-        """Change `state` for one measurement. What it `accepts` comes by keyword, if given."""
-        raise NotImplementedError(f"{type(self).__name__} must define step(state, x, y)")
-
-    def skip(self, state: SimpleNamespace) -> None:
-        """Let time pass over a missing measurement."""
-        if hasattr(state, "P"):
-            state.P = state.P / self._values.get("lam", 1.0)
-
-    def parameter_names(self, regressors: Sequence[str]) -> tuple[str, ...]:
-        return tuple(regressors)
-
-    def prepared_for(self, shape: Shape, offers: frozenset[str], arx: ArxOrders | None) -> Self:
-        """A fresh estimator for such data, or an `InputError` that says why there is none."""
-        fresh = self.replace()
-        fresh.bank(shape, 1)
-        return fresh
-
-    def remarks(self, offers: frozenset[str]) -> list[str]:
-        """What a summary should say about this estimator on data that offer these things."""
-        return []
-
-    def cautions(self, x: np.ndarray, P: np.ndarray | None) -> list[str]:
-        """Warnings about its own settings, from the rows of regressors that it took and its P."""
-        return []
-
-    def knows_noise(self, offers: frozenset[str]) -> bool:
-        """Is the innovation's predicted variance absolute on such data?"""
-        return "noise_cov" in offers & self.accepts
-
-    def follows_change(self) -> bool:
-        """Does it let old data go?"""
-        return self._values.get("lam", 0.0) < 1
-
-    def prior_weight(self, steps: int) -> float:
-        """How much of the prior is left in the criterion after this many steps."""
-        return self._values.get("lam", 1.0) ** steps if "p0" in self._values else 0.0
-
-    def is_least_squares(self) -> bool:
-        """Is θ that of `rls` with this λ, on noise of constant variance? Then theory applies."""
-        return False
-
-    def new_bank(self, shape: Shape, count: int) -> Bank:
-        return SteppedBank(self, shape, count)
-
-    # What it gets in return.
-
-    def name_regressors(self, names: Sequence[str]) -> None:
-        """Before any data: name the columns of x, as a first frame would."""
-        if self._bank is not None:
-            raise InputError("The estimator has taken data. Name the regressors of a fresh one.")
-        known = {**self._known, "x": tuple(names)}
-        self._order_settings(known)
-        self._known = known
-
-    def prior(self, n: int) -> Prior:
-        theta = as_vector(self.theta0, n, self.label("theta0"))
-        return Prior(theta, as_matrix(self._values["p0"], n, "p0"))
-
-    def bank(self, shape: Shape, count: int) -> Bank:
-        """`count` fresh copies of the state, for Monte Carlo trials."""
-        shape = replace(
-            shape,
-            instruments=shape.instruments * ("instruments" in self.accepts),
-            is_complex=shape.is_complex or self._has_complex_setting(),
-        )
-        self._refuse_unsuited(shape)
-        return self.new_bank(shape, count)
-
     def update(
         self, x: Any, y: Any, *, weights: Any = None, noise_cov: Any = None, instruments: Any = None
     ) -> Any:
-        """Take one step, and return its innovation."""
-        if self._shortcut is not None:
-            error = self._shortcut.update(x, y, weights, noise_cov, instruments)
+        """Take one step, and return its innovation: the error y − x·θ before the update.
+
+        Parameters
+        ----------
+        x : array_like, Series or dict
+            The regressors: (n,), or (m, n) for a block of m measurements.
+        y : float, complex or array_like
+            The measurement, or (m,) of them. NaN in x or y means that it is missing.
+        weights : float or array_like, optional
+            Its weight: a number or, for a block, (m,) or (m, m).
+        noise_cov : float or array_like, optional
+            The variance of its noise, in the same shapes.
+        instruments : array_like, optional
+            (k,), or (m, k) for a block, with k at least n.
+        """
+        if self._fast_update is not None:
+            error = self._fast_update(x, y, weights, noise_cov, instruments)
             if error is not None:
                 return error
         offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
@@ -177,9 +93,8 @@ class Estimator(LabelledSettings):
         rows = one_step(**matched.inputs)
         with self._settings_matched(matched.known, rows.shape.n) as known:
             errors = self._take(rows, Wanted(), known).innovation[0, 0]
-        bank = self._bank
-        if isinstance(bank, CompiledBank) and not bank.shape.is_complex:
-            self._shortcut = None if np.isnan(errors).all() else Shortcut(bank, rows)
+        if self._backend and not np.isnan(errors).all():
+            self._fast_update = self._backend.fast_update(rows)
         return errors if rows.is_block else errors.item()
 
     def run(
@@ -196,8 +111,24 @@ class Estimator(LabelledSettings):
     ) -> Trace:
         """Take many steps, as a loop of `update` would. Time is every array's first axis.
 
-        The trace keeps each `every`-th row and the last. `details` adds the gain's norm and the
-        innovation's predicted variance, and `stderr` the standard errors.
+        Parameters
+        ----------
+        X : array_like, DataFrame or dict
+            The regressors: (T, n), or (T, m, n) for blocks. Named columns are matched by name.
+        y : array_like
+            The measurements: (T,), or (T, m) for blocks. NaN or a mask in X or y means missing.
+        weights : float or array_like, optional
+            One weight for all rows, or (T,), (T, m) or (T, m, m). A weight of 0 means missing.
+        noise_cov : float or array_like, optional
+            The variance of the noise, in the same shapes.
+        instruments : array_like, optional
+            (T, k), or (T, m, k) for blocks, with k at least n.
+        every : int
+            The trace keeps each `every`-th row, and the last.
+        details : bool
+            Also keep the gain's norm and the innovation's predicted variance.
+        stderr : bool
+            Also keep the standard errors.
         """
         every = _EVERY.checked(every, "every") or 1
         offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
@@ -205,8 +136,8 @@ class Estimator(LabelledSettings):
         rows, before, index = check_rows(**matched.inputs), self.steps, matched.index
         every = min(every, max(rows.steps, 1))
         wanted = Wanted(every, details, details or self.signal is not None, stderr)
-        if rows.steps == 0 and (self._bank or np.ndim(matched.inputs["x"]) == 1):
-            out = Output.allocate(rows, self._bank.parameters if self._bank else 0, wanted)
+        if rows.steps == 0 and (self._backend or np.ndim(matched.inputs["x"]) == 1):
+            out = wanted.allocate(rows, self._backend.parameters if self._backend else 0)
         else:
             with self._settings_matched(matched.known, rows.shape.n) as known:
                 out = self._take(rows, wanted, known)
@@ -222,19 +153,25 @@ class Estimator(LabelledSettings):
             range(before + every, self.steps + every, every),
             self.steps,
             innovation_variance=out.variance[0, :, component] if details else None,
-            gain_norm=out.extras[0, :, GAIN_NORM] if details else None,
-            signals={self.signal: out.extras[0, :, SIGNAL]} if self.signal else {},
+            gain_norm=out.gain_norm[0] if details else None,
+            signals={self.signal: out.signal[0]} if self.signal else {},
             stderr=out.stderr[0] if stderr else None,
             index=None if index is None else index[wanted.kept(rows.steps) - 1],
             _is_exact=is_exact,
         )
 
     def predict(self, X: Any) -> Any:
-        """x·θ for a row, or for each of many."""
+        """x·θ for a row, or for each of many.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or dict
+            The regressors, on the last axis. Named columns are matched by name.
+        """
         theta = self.theta
         if theta is None:
-            raise InputError("The estimator has seen no data. Call update or run first.")
-        n = self._bank.shape.n if self._bank else len(theta)
+            raise InputError(_NO_DATA)
+        n = self._backend.shape.n if self._backend else len(theta)
         x = labels.match_regressors(X, self._with_prior_names(self._known, n), n)
         x = x[..., None] if n == 1 and x.shape[-1:] != (1,) and x.ndim < 2 else x
         if x.shape[-1:] != (n,):
@@ -242,60 +179,97 @@ class Estimator(LabelledSettings):
         # BLAS would round a row on its own differently from the same row among others.
         return np.multiply(x, theta[:n], order="C").sum(axis=-1)
 
+    def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
+        """The estimates with their standard errors and intervals, by parameter.
+
+        Parameters
+        ----------
+        level : float
+            The share of such intervals that hold the true value.
+        """
+        if self._backend is None:
+            raise InputError(_NO_DATA)
+        return coefficient_table(self.names, self.theta, self.stderr, level)
+
     @property
     def steps(self) -> int:
         """How many rows it has taken, missing ones included."""
-        return self._bank.steps if self._bank else 0
+        return self._backend.steps if self._backend else 0
 
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters' names: those of the columns of x, or theta1, theta2, …."""
-        if self._bank is None:
+        if self._backend is None:
             return ()
-        names = labels.regressor_names(self._known) or numbered_names(self._bank.shape.n)
+        names = labels.regressor_names(self._known) or numbered_names(self._backend.shape.n)
         return self.parameter_names(tuple(map(str, names)))
 
     @property
     def theta(self) -> Any:
-        """(n,); None while neither data nor `theta0` have told n."""
-        if self._bank is None:
+        """The estimate, (n,); None while neither data nor `theta0` have told n."""
+        if self._backend is None:
             return to_array(self.theta0) if len(self.theta0) > 1 else None
-        return self._bank.theta()[0]
+        return self._backend.theta()[0]
 
     @property
     def P(self) -> Any:
-        """(n, n), with inf for what is undetermined; None before data, or without a P."""
-        return _first(self._bank and self._bank.covariance())
+        """The covariance matrix, (n, n), with inf for what is undetermined.
+
+        None before any data, or for a method without a P.
+        """
+        return _first(self._backend and self._backend.covariance())
 
     @property
     def gain(self) -> Any:
         """The last step's K: (n,), or (n, m) for a block."""
-        return _first(self._bank and self._bank.gain())
+        return _first(self._backend and self._backend.gain())
 
     @property
     def stderr(self) -> Any:
-        """(n,), with inf where the data do not yet tell; None without a theory for it."""
-        return _first(self._bank and self._bank.stderr())
+        """θ's standard errors: (n,), inf where the data do not yet tell; None without a theory."""
+        return _first(self._backend and self._backend.stderr())
 
     def save(self, path: str | os.PathLike[str], attachments: dict[str, Any] | None = None) -> None:
-        """Write the estimator, and any JSON `attachments`, for `rlslab.load`."""
+        """Write the estimator to a file, for `rlslab.load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file. It is replaced in one step, so a crash leaves the old one or the new one.
+        attachments : dict, optional
+            JSON data to keep with it; by default its current `attachments`.
+        """
         if "name" not in vars(type(self)):
             raise InputError(f"Only a registered estimator can be saved. Add @register to {self}.")
         header, state = self.__getstate__()
         header["attachments"] = self.attachments if attachments is None else attachments
         storage.write(path, {"estimator": self.name, **header}, state)
 
+    def name_regressors(self, names: Sequence[str]) -> None:
+        """Before any data: name the columns of x, as a first frame would.
+
+        Parameters
+        ----------
+        names : sequence of str
+            One for each regressor.
+        """
+        if self._backend is not None:
+            raise InputError("The estimator has taken data. Name the regressors of a fresh one.")
+        known = {**self._known, "x": tuple(names)}
+        self._order_settings(known)
+        self._known = known
+
     def __getstate__(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header = {
             "settings": self.settings,
             "revision": self.revision,
             "steps": self.steps,
-            "shape": asdict(self._bank.shape) if self._bank else None,
+            "shape": asdict(self._backend.shape) if self._backend else None,
             "names": tuple(map(str, labels.regressor_names(self._known) or ())) or None,
             "labels": {key: labels_as_json(own) for key, own in self._known.items()},
             "attachments": self.attachments,
         }
-        return header, self._bank.export() if self._bank else {}
+        return header, self._backend.export() if self._backend else {}
 
     def __setstate__(self, saved: tuple[dict[str, Any], dict[str, np.ndarray]]) -> None:
         header, state = saved
@@ -305,76 +279,54 @@ class Estimator(LabelledSettings):
         self._known = _saved_labels(header)
         self._order_settings(self._known)
         if header["shape"]:
-            self._bank = self._restored(Shape(**header["shape"]), int(header["steps"]), state)
+            self._backend = self._restored(Shape(**header["shape"]), int(header["steps"]), state)
 
-    def _restored(self, shape: Shape, steps: int, state: dict[str, np.ndarray]) -> Bank:
-        bank = self.bank(shape, 1)
-        bank.steps = steps
-        bank.restore(state)
-        return bank
+    def _restored(self, shape: Shape, steps: int, state: dict[str, np.ndarray]) -> Backend:
+        backend = self.backend(shape, 1)
+        backend.steps = steps
+        backend.restore(state)
+        return backend
 
-    @classmethod
-    def _refuse_unused_hooks(cls) -> None:
-        """A kernel or a batch solve never calls `start`, `step` or `skip`."""
-        owner = next(base for base in cls.__mro__ if "new_bank" in vars(base))
-        if owner is Estimator or not owner.__module__.startswith("rlslab."):
-            return
-        for hook in ("step", "start", "skip"):
-            if getattr(cls, hook) is not getattr(Estimator, hook):
-                raise InputError(
-                    f"{cls.__name__} defines {hook}, which would never be called: the estimator "
-                    "that it extends does not run step by step in Python. Subclass "
-                    f"rlslab.Estimator to write your own {hook}."
-                )
-
-    def _has_complex_setting(self) -> bool:
-        lists = (value for value in self._values.values() if isinstance(value, list))
-        return any(np.asarray(value).dtype.kind == "U" for value in lists)
-
-    def _refuse_unsuited(self, shape: Shape) -> None:
-        if shape.block is not None and not self.takes_blocks:
-            raise InputError(f"{self.name} takes scalar measurements, not blocks. Try wrls.")
-        if shape.is_complex and not self.takes_complex:
-            raise InputError(f"{self.name} takes real data only. Try rls or wrls.")
-
-    def _bank_for(self, rows: Rows) -> Bank:
-        """A bank to feed, which replaces the current one only if all goes well."""
+    def _backend_for(self, rows: Rows) -> Backend:
+        """A backend to feed, which replaces the current one only if all goes well."""
         for name in sorted(rows.arrays().keys() - {"x", "y"} - self.accepts):
             raise InputError(refusal(self.name, name))
         if rows.weights is not None and rows.noise_cov is not None:
             raise InputError("weights and noise_cov say the same thing. Give only one of them.")
-        if self._bank is None:
-            return self.bank(rows.shape, 1)
-        now, before = rows.shape, self._bank.shape
+        if self._backend is None:
+            return self.backend(rows.shape, 1)
+        now, before = rows.shape, self._backend.shape
         self._refuse_unsuited(now)
-        self._bank.refuse_change(now)
+        self._backend.refuse_change(now)
         if now.is_complex and not before.is_complex:
-            return self._restored(replace(before, is_complex=True), self.steps, self._bank.export())
-        return self._bank.copy()
+            return self._restored(
+                replace(before, is_complex=True), self.steps, self._backend.export()
+            )
+        return self._backend.copy()
 
-    def _take(self, rows: Rows, wanted: Wanted, known: Mapping[str, Labels]) -> Output:
-        bank = self._bank_for(rows)
-        rows = rows.as_complex() if bank.shape.is_complex else rows
-        before, out = self.steps, bank.feed(rows, wanted)
-        if not bank.running[0]:
+    def _take(self, rows: Rows, wanted: Wanted, known: Mapping[str, Labels]) -> Outputs:
+        backend = self._backend_for(rows)
+        rows = rows.as_complex() if backend.shape.is_complex else rows
+        before, out = self.steps, backend.feed(rows, wanted)
+        if not backend.running[0]:
             refuse_infinity(rows)
-            row = int(bank.events[0, STOP_ROW])
-            bank = self._bank_for(rows)
-            bank.feed(rows.during(slice(row)), Wanted(every=row + 1))
-            self._keep(bank, known)
+            row = int(backend.stop_row[0])
+            backend = self._backend_for(rows)
+            backend.feed(rows.during(slice(row)), Wanted(every=row + 1))
+            self._keep(backend, known)
             step = before + row + 1
-            raise DivergenceError(divergence_message(self.name, step, bank.is_wound_up(0)), step)
-        wound_up_at, lost = int(bank.events[0, WINDUP_ROW]), bank.lost(0)
-        self._keep(bank, known)
+            raise DivergenceError(divergence_message(self.name, step, backend.is_wound_up(0)), step)
+        wound_up_at, lost = int(backend.windup_row[0]), backend.lost(0)
+        self._keep(backend, known)
         if wound_up_at:
             names = [self.names[j] for j in lost]
             message = loss_message(self.windup_message, self.name, before + wound_up_at, names)
-            warnings.warn(message, WindupWarning, 3)
+            warnings.warn(in_callers_terms(message), WindupWarning, 3)
         return out
 
-    def _keep(self, bank: Bank, known: Mapping[str, Labels]) -> None:
-        bank.events.fill(0)
-        self._bank, self._shortcut, self._known = bank, None, known
+    def _keep(self, backend: Backend, known: Mapping[str, Labels]) -> None:
+        backend.clear_events()
+        self._backend, self._fast_update, self._known = backend, None, known
 
 
 def _saved_labels(header: dict[str, Any]) -> dict[str, Labels]:
@@ -394,12 +346,26 @@ def _first(stack: Any) -> Any:
 
 
 def make_estimator(name: str, **settings: Any) -> Estimator:
-    """The estimator registered under `name`."""
+    """The estimator registered under a name.
+
+    Parameters
+    ----------
+    name : str
+        Such as "rls", "kalman" or "auto", or that of a plugin.
+    **settings
+        Its settings, which `help` on its class lists.
+    """
     return registry.find("estimator", name)(**settings)
 
 
 def load(path: str | os.PathLike[str]) -> Estimator:
-    """The estimator that `save` wrote. It goes on bit for bit."""
+    """The estimator that `save` wrote. It goes on bit for bit.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, which may be from an earlier release.
+    """
     header, state = storage.read(path)
     plugin = registry.find("estimator", str(header.get("estimator")))
     estimator = plugin.__new__(plugin)

@@ -1,9 +1,10 @@
-from rlslab.estimators.compiled_bank import Engine
-from rlslab.estimators.engines import ForgettingEstimator, on_factor
-from rlslab.estimators.messages import WINDUP_CAUSE
-from rlslab.estimators.rows import Shape
-from rlslab.kernels.bounded import DIRECTIONAL
+from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.kernels.recursions.directional import DIRECTIONAL
 from rlslab.registry import register
+from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.forms import on_factor
+from rlslab.runtime.messages import WINDUP_CAUSE
+from rlslab.runtime.rows import Shape
 
 
 @register("directional")
@@ -18,5 +19,5 @@ class Directional(ForgettingEstimator):
 
     windup_message = WINDUP_CAUSE + "Use auto, or centre and scale the regressors."
 
-    def engine(self, shape: Shape) -> Engine:
+    def kernel_spec(self, shape: Shape) -> KernelSpec:
         return on_factor(DIRECTIONAL, self.prior(shape.n))

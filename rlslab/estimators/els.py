@@ -1,10 +1,11 @@
 from collections.abc import Sequence
 
-from rlslab.estimators.compiled_bank import Engine
-from rlslab.estimators.engines import ForgettingEstimator, on_factor
-from rlslab.estimators.rows import Shape
-from rlslab.kernels.extended import EXTENDED
+from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.kernels.recursions.els import EXTENDED
 from rlslab.registry import register
+from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.forms import on_factor
+from rlslab.runtime.rows import Shape
 from rlslab.settings import integer
 
 
@@ -25,7 +26,7 @@ class ELS(ForgettingEstimator):
 
     nc = integer(2, "order of the noise model C", at_least=1, at_most=1000)
 
-    def engine(self, shape: Shape) -> Engine:
+    def kernel_spec(self, shape: Shape) -> KernelSpec:
         return on_factor(EXTENDED, self.prior(shape.n + self.nc), sizes={"nc": self.nc})
 
     def parameter_names(self, regressors: Sequence[str]) -> tuple[str, ...]:

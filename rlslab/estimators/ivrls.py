@@ -4,12 +4,14 @@ from typing import Self
 import numpy as np
 
 from rlslab.errors import InputError
-from rlslab.estimators.compiled_bank import Engine, States
-from rlslab.estimators.engines import ForgettingEstimator, hermitian, noise_variance
-from rlslab.estimators.factors import Factors, adjoint, empty_factor, factor_of
-from rlslab.estimators.rows import ArxOrders, Shape
-from rlslab.kernels.instrumental import DIRECT, TWO_STAGE
+from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.kernels.recursions.direct_iv import DIRECT
+from rlslab.kernels.recursions.two_stage_iv import TWO_STAGE
 from rlslab.registry import register
+from rlslab.runtime.backends.compiled import KernelSpec, States
+from rlslab.runtime.factors import Factors, adjoint, empty_factor, factor_of, noise_variance
+from rlslab.runtime.forms import hermitian
+from rlslab.runtime.rows import ArxOrders, Shape
 from rlslab.settings import choice, integer
 
 
@@ -42,13 +44,13 @@ class IVRLS(ForgettingEstimator):
             )
         return self.replace(na=arx.na, nb=self.nb or arx.nb[0]).prepared_for(shape, offers, arx)
 
-    def engine(self, shape: Shape) -> Engine:
+    def kernel_spec(self, shape: Shape) -> KernelSpec:
         n, k, prior = shape.n, shape.instruments or shape.n, self.prior(shape.n)
         orders = {"builds": 0, "na": 0, "nb": 0} if shape.instruments else self._orders(shape)
         sizes = {"k": k, **orders}
         if k == n and not prior.is_exact:
             start = {"theta": prior.theta, "P": prior.P.T}
-            return Engine(
+            return KernelSpec(
                 DIRECT, start, _direct_p, partial(_direct_variances, prior.unknowns), sizes
             )
         start = {
@@ -58,7 +60,7 @@ class IVRLS(ForgettingEstimator):
             "first_stage": empty_factor(k, k + n),
             "moments": empty_factor(k),
         }
-        return Engine(TWO_STAGE, start, _two_stage_p, _two_stage_variances, sizes)
+        return KernelSpec(TWO_STAGE, start, _two_stage_p, _two_stage_variances, sizes)
 
     def _orders(self, shape: Shape) -> dict[str, int]:
         if self.na is None:

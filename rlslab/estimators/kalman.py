@@ -2,20 +2,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from rlslab.estimators import engines
-from rlslab.estimators.compiled_bank import Engine
-from rlslab.estimators.factors import Factors
-from rlslab.estimators.messages import WINDUP_CAUSE
-from rlslab.estimators.prior import Prior, as_matrix, covariance
-from rlslab.estimators.rows import Shape
-from rlslab.kernels.covariance import JOSEPH
-from rlslab.kernels.information import DRIFTING_QR
+from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.kernels.recursions.drifting_qr import DRIFTING_QR
+from rlslab.kernels.recursions.joseph import JOSEPH
 from rlslab.registry import register
+from rlslab.runtime import forms
+from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.factors import Factors
+from rlslab.runtime.messages import WINDUP_CAUSE
+from rlslab.runtime.prior import Prior, as_matrix, covariance
+from rlslab.runtime.rows import Shape
 from rlslab.settings import number, to_array
 
 
 @register("kalman")
-class Kalman(engines.ForgettingEstimator):
+class Kalman(ForgettingEstimator):
     """The Kalman filter for parameters that stand still or follow a random walk.
 
     P = P/λ + Q,  K = PAᴴ(R + APAᴴ)⁻¹,  θ += Ke,  P = (I − KA)P(I − KA)ᴴ + KRKᴴ.
@@ -32,11 +33,11 @@ class Kalman(engines.ForgettingEstimator):
     r = covariance(1.0, "noise covariance R, where the data give none")
     r_scale = number(1.0, "factor on R from either source, to see what a wrong R does", above=0)
 
-    def engine(self, shape: Shape) -> Engine:
+    def kernel_spec(self, shape: Shape) -> KernelSpec:
         prior, q = self.prior(shape.n), as_matrix(self.q, shape.n, self.label("q"))
         self._noise_cov(None, shape.block or 1)
-        engine = _drifting_engine(prior, q) if q.any() else engines.stable_engine(prior)
-        return replace(engine, noise_cov=self._noise_cov)
+        spec = _drifting_form(prior, q) if q.any() else forms.stable_form(prior)
+        return replace(spec, noise_cov=self._noise_cov)
 
     def _noise_cov(self, given: np.ndarray | None, m: int) -> np.ndarray:
         if given is None:
@@ -66,9 +67,9 @@ class Kalman(engines.ForgettingEstimator):
         return []
 
 
-def _drifting_engine(prior: Prior, q: np.ndarray) -> Engine:
+def _drifting_form(prior: Prior, q: np.ndarray) -> KernelSpec:
     if not prior.is_exact:
-        return Engine(
+        return KernelSpec(
             JOSEPH,
             {"theta": prior.theta, "P": prior.P, "Q": q},
             lambda states: states["P"],
@@ -79,7 +80,7 @@ def _drifting_engine(prior: Prior, q: np.ndarray) -> Engine:
     divisor = np.where(spread > 0, spread, 1.0)
     values, vectors = np.linalg.eigh(q / np.outer(divisor, divisor))
     columns = (spread[:, None] * vectors * np.sqrt(values.clip(0))).T[values > 1e-14]
-    return engines.on_factor(
+    return forms.on_factor(
         DRIFTING_QR,
         prior,
         sizes={"rank": len(columns)},

@@ -1,10 +1,10 @@
-from rlslab.estimators.bank import Bank
 from rlslab.estimators.base import Estimator
-from rlslab.estimators.batch_bank import BatchBank
-from rlslab.estimators.prior import forgetting, prior_covariance
 from rlslab.estimators.rls import RLS
-from rlslab.estimators.rows import Shape
 from rlslab.registry import register
+from rlslab.runtime.backends.base import Backend
+from rlslab.runtime.backends.batch import BatchBackend
+from rlslab.runtime.prior import forgetting, prior_covariance
+from rlslab.runtime.rows import Shape
 from rlslab.settings import integer
 
 
@@ -24,6 +24,7 @@ class LS(Estimator):
     takes_complex = True
     starts_exactly = True
     keeps_data = True
+    runs_step = False
 
     lam = forgetting()
     p0 = prior_covariance()
@@ -31,10 +32,10 @@ class LS(Estimator):
         None, "steps between refits; by default, whenever the data have grown by 5%", at_least=1
     )
 
-    def new_bank(self, shape: Shape, count: int) -> Bank:
+    def new_backend(self, shape: Shape, count: int) -> Backend:
         recursive = RLS(lam=self.lam, p0=self.p0, form="qr")
-        lookout = recursive.new_bank(shape, count) if self.lam < 1 else None
-        return BatchBank(self.prior(shape.n), self.lam, self.refit_every, lookout, shape, count)
+        lookout = recursive.new_backend(shape, count) if self.lam < 1 else None
+        return BatchBackend(self.prior(shape.n), self.lam, self.refit_every, lookout, shape, count)
 
     def remarks(self, offers: frozenset[str]) -> list[str]:
         if self.refit_every == 1:

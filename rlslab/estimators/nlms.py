@@ -1,12 +1,12 @@
 import numpy as np
 
-from rlslab.estimators.compiled_bank import Engine
-from rlslab.estimators.engines import CompiledEstimator
-from rlslab.estimators.prior import as_vector
-from rlslab.estimators.rows import Shape
-from rlslab.estimators.watching import watch_start
-from rlslab.kernels import gradient
+from rlslab.estimators.compiled import CompiledEstimator
+from rlslab.kernels.recursions import nlms
 from rlslab.registry import register
+from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.backends.watching import watch_start
+from rlslab.runtime.prior import as_vector
+from rlslab.runtime.rows import Shape
 from rlslab.settings import number
 
 
@@ -29,10 +29,10 @@ class NLMS(CompiledEstimator):
     mu = number(0.1, "step size μ", above=0, below=2)
     eps = number(1e-6, "ε, which keeps the step finite when x is 0", above=0)
 
-    def engine(self, shape: Shape) -> Engine:
+    def kernel_spec(self, shape: Shape) -> KernelSpec:
         theta = as_vector(self.theta0, shape.n, self.label("theta0"))
         watch = watch_start(np.full(shape.n, np.inf), shape.n)
-        return Engine(gradient.NLMS, {"theta": theta, "mu": self.mu, "eps": self.eps, **watch})
+        return KernelSpec(nlms.NLMS, {"theta": theta, "mu": self.mu, "eps": self.eps, **watch})
 
     def cautions(self, x: np.ndarray, P: np.ndarray | None) -> list[str]:
         steps = x / np.sqrt(self.eps + (abs(x) ** 2).sum(axis=1, keepdims=True))

@@ -1,12 +1,13 @@
 import numpy as np
 
-from rlslab.estimators.compiled_bank import Engine
-from rlslab.estimators.engines import ForgettingEstimator, on_factor
-from rlslab.estimators.factors import factor_of
-from rlslab.estimators.prior import Prior, as_matrix, covariance
-from rlslab.estimators.rows import Shape
-from rlslab.kernels.bounded import RESETTING
+from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.kernels.recursions.resetting import RESETTING
 from rlslab.registry import register
+from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.factors import factor_of
+from rlslab.runtime.forms import on_factor
+from rlslab.runtime.prior import Prior, as_matrix, covariance
+from rlslab.runtime.rows import Shape
 
 P_MAX_FOR_EXACT_START = 1e6
 NOTICEABLE_SHARE = 0.3
@@ -31,7 +32,7 @@ class Resetting(ForgettingEstimator):
 
     p_max = covariance(None, "what P tends to while idle; by default p0, or 1e6 when that is inf")
 
-    def engine(self, shape: Shape) -> Engine:
+    def kernel_spec(self, shape: Shape) -> KernelSpec:
         floor = factor_of(self._floor(shape.n))
         return on_factor(RESETTING, self.prior(shape.n)).starting(floor=floor)
 

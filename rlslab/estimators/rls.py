@@ -1,19 +1,20 @@
-from rlslab.estimators import engines
-from rlslab.estimators.compiled_bank import Engine
-from rlslab.estimators.rows import Shape
+from rlslab.estimators.compiled import ForgettingEstimator
 from rlslab.registry import register
+from rlslab.runtime import forms
+from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.rows import Shape
 from rlslab.settings import choice
 
 _FORMS = {
-    "auto": engines.stable_engine,
-    "textbook": engines.textbook_engine,
-    "ud": engines.ud_engine,
-    "qr": engines.qr_engine,
+    "auto": forms.stable_form,
+    "textbook": forms.textbook_form,
+    "ud": forms.ud_form,
+    "qr": forms.qr_form,
 }
 
 
 @register("rls")
-class RLS(engines.ForgettingEstimator):
+class RLS(ForgettingEstimator):
     """Recursive least squares with exponential forgetting.
 
     At every t, θ minimises Σ λ^(t−s)·|y_s − x_s·θ|² + λ^t·(θ−θ0)ᴴP0⁻¹(θ−θ0).
@@ -24,7 +25,7 @@ class RLS(engines.ForgettingEstimator):
 
     form = choice("auto", "numerical form; auto is ud, or qr when p0 is inf", tuple(_FORMS))
 
-    def engine(self, shape: Shape) -> Engine:
+    def kernel_spec(self, shape: Shape) -> KernelSpec:
         return _FORMS[self.form](self.prior(shape.n))
 
     def is_least_squares(self) -> bool:

@@ -1,8 +1,9 @@
-from rlslab.estimators.compiled_bank import Engine
-from rlslab.estimators.engines import ForgettingEstimator, on_factor
-from rlslab.estimators.rows import Shape
-from rlslab.kernels.robust import ROBUST, START_ROWS, START_ROWS_PER_PARAMETER
+from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.kernels.recursions.robust import ROBUST, START_ROWS, START_ROWS_PER_PARAMETER
 from rlslab.registry import register
+from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.forms import on_factor
+from rlslab.runtime.rows import Shape
 from rlslab.settings import integer, number
 
 
@@ -22,13 +23,13 @@ class Robust(ForgettingEstimator):
     threshold = number(1.345, "Huber's threshold, in standard deviations", above=0)
     span = integer(51, "how many innovations the median takes", at_least=3, at_most=100_000)
 
-    def engine(self, shape: Shape) -> Engine:
+    def kernel_spec(self, shape: Shape) -> KernelSpec:
         length = START_ROWS + START_ROWS_PER_PARAMETER * shape.n
         room = 2 * length
-        engine = on_factor(
+        spec = on_factor(
             ROBUST,
             self.prior(shape.n),
             sizes={"span": self.span, "room": room, "revision": self.revision},
             counters={"rows": 2.0**53, "held": room, "hold_until": room},
         )
-        return engine.starting(threshold=self.threshold, hold_until=length)
+        return spec.starting(threshold=self.threshold, hold_until=length)

@@ -1,9 +1,10 @@
-from rlslab.estimators.compiled_bank import Engine
-from rlslab.estimators.engines import ForgettingEstimator, on_factor
-from rlslab.estimators.prior import forgetting
-from rlslab.estimators.rows import Shape
-from rlslab.kernels.variable import VARIABLE
+from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.kernels.recursions.variable import VARIABLE
 from rlslab.registry import register
+from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.forms import on_factor
+from rlslab.runtime.prior import forgetting
+from rlslab.runtime.rows import Shape
 from rlslab.settings import number
 
 
@@ -25,9 +26,9 @@ class Variable(ForgettingEstimator):
     lam_min = number(0.8, "the floor under λ", above=0, at_most=1)
     threshold = number(2.5, "λ falls once recent squares exceed the usual by this", at_least=1)
 
-    def engine(self, shape: Shape) -> Engine:
-        engine = on_factor(VARIABLE, self.prior(shape.n))
-        return engine.starting(lam_min=self.lam_min, threshold=self.threshold)
+    def kernel_spec(self, shape: Shape) -> KernelSpec:
+        spec = on_factor(VARIABLE, self.prior(shape.n))
+        return spec.starting(lam_min=self.lam_min, threshold=self.threshold)
 
     def follows_change(self) -> bool:
         return True

@@ -1,15 +1,16 @@
 import numpy as np
 
 from rlslab.errors import InputError
-from rlslab.estimators.compiled_bank import Engine, States
-from rlslab.estimators.engines import CompiledEstimator, noise_variance, on_factor
-from rlslab.estimators.factors import Factors, known_factor
-from rlslab.estimators.prior import prior_covariance
-from rlslab.estimators.rows import Shape
-from rlslab.estimators.watching import watch_start
+from rlslab.estimators.compiled import CompiledEstimator
 from rlslab.kernels.factor import factor_field
-from rlslab.kernels.window import WINDOW
+from rlslab.kernels.recursions.window import WINDOW
 from rlslab.registry import register
+from rlslab.runtime.backends.compiled import KernelSpec, States
+from rlslab.runtime.backends.watching import watch_start
+from rlslab.runtime.factors import Factors, known_factor, noise_variance
+from rlslab.runtime.forms import on_factor
+from rlslab.runtime.prior import prior_covariance
+from rlslab.runtime.rows import Shape
 from rlslab.settings import integer
 
 LARGEST_STATE = 2 << 30
@@ -47,7 +48,7 @@ class Window(CompiledEstimator):
             # Stored runs and streams ignored the weights that their data offered.
             vars(self)["accepts"] = frozenset()
 
-    def engine(self, shape: Shape) -> Engine:
+    def kernel_spec(self, shape: Shape) -> KernelSpec:
         prior, m = self.prior(shape.n), shape.block or 1
         if self.window * m < prior.unknowns:
             raise InputError(

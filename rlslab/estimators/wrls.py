@@ -1,18 +1,19 @@
-from rlslab.estimators import engines
-from rlslab.estimators.compiled_bank import Engine
-from rlslab.estimators.rows import Shape
+from rlslab.estimators.compiled import ForgettingEstimator
 from rlslab.registry import register
+from rlslab.runtime import forms
+from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.rows import Shape
 from rlslab.settings import choice
 
 _FORMS = {
-    "auto": engines.stable_engine,
-    "information": engines.qr_engine,
-    "riccati": engines.ud_engine,
+    "auto": forms.stable_form,
+    "information": forms.qr_form,
+    "riccati": forms.ud_form,
 }
 
 
 @register("wrls")
-class WRLS(engines.ForgettingEstimator):
+class WRLS(ForgettingEstimator):
     """Weighted recursive least squares, for real or complex blocks.
 
     θ minimises Σ λ^(t−s)·e_sᴴS_s e_s plus the prior term of `rls`. The information form keeps
@@ -28,7 +29,7 @@ class WRLS(engines.ForgettingEstimator):
         "auto", "numerical form; auto is riccati, or information when p0 is inf", tuple(_FORMS)
     )
 
-    def engine(self, shape: Shape) -> Engine:
+    def kernel_spec(self, shape: Shape) -> KernelSpec:
         return _FORMS[self.form](self.prior(shape.n))
 
     def is_least_squares(self) -> bool:

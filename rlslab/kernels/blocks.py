@@ -11,18 +11,18 @@ import numpy as np
 
 from rlslab.kernels.compiler import inline, routine
 from rlslab.kernels.inputs import MISSING, USABLE, take_row
-from rlslab.kernels.packs import Pointer, abs2, at, conj
-from rlslab.kernels.state import Layout, Measurement, State, array
-from rlslab.kernels.vectors import add_scaled, copy, dot, padded
+from rlslab.kernels.simd.packs import Pointer, abs2, at, conj
+from rlslab.kernels.simd.vectors import add_scaled, copy, dot, padded
+from rlslab.kernels.state import Measurement, State, StateLayout, array
 
 
 @functools.lru_cache(maxsize=64)
-def work_layout(m: int, n: int, k: int) -> Layout:
+def work_layout(m: int, n: int, k: int) -> StateLayout:
     """Room for one block."""
     vectors = dict.fromkeys(("y", "seen", "D", "spreads", "variances"), array(m))
     matrices = {"L": array(m, m), "C": array(m, m), "A": array(m, n), "Z": array(m, k)}
     gains = array(m, n)
-    return Layout(
+    return StateLayout(
         "Block", {"m": m, "gain_size": gains.size}, {**vectors, **matrices, "gains": gains}
     )
 

@@ -131,7 +131,7 @@ def _cache_somewhere(dispatcher: Any) -> None:
 
 @functools.cache
 def _source_digest() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     return hashlib.sha256(b"".join(sources)).hexdigest()[:10]
 
 

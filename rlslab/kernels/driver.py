@@ -6,19 +6,23 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import types
 
 from rlslab.kernels import blocks, watch
-from rlslab.kernels.compiler import array_type, compiled, inline
+from rlslab.kernels.arguments import (
+    LOST,
+    STOP_CODE,
+    STOP_ROW,
+    WINDUP_ROW,
+    Inputs,
+    Memory,
+    Outputs,
+    argument_types,
+)
+from rlslab.kernels.compiler import compiled, inline
 from rlslab.kernels.inputs import DIVERGED, MISSING, USABLE, take_row
-from rlslab.kernels.packs import Pointer, address, at, copy_memory, lanes, on_stack
-from rlslab.kernels.state import Layout, Measurement, Recursion
-from rlslab.kernels.vectors import copy, inner
-
-# The columns of `events`: why a trial stopped, in which row, and in which row (from 1) it first
-# lost a parameter. From LOST on, each parameter has a column that marks it as one of those.
-STOP_CODE, STOP_ROW, WINDUP_ROW, LOST = range(4)
-GAIN_NORM, SIGNAL = range(2)
+from rlslab.kernels.simd.packs import Pointer, address, at, copy_memory, lanes, on_stack
+from rlslab.kernels.simd.vectors import copy, inner
+from rlslab.kernels.state import Measurement, Recursion, StateLayout
 
 # `kernel` binds these for each recursion.
 IS_BLOCK: Any = None
@@ -30,31 +34,16 @@ step: Any = None
 trace: Any = None
 
 
-def drive(
-    states: np.ndarray,
-    plan: np.ndarray,
-    work: np.ndarray,
-    work_plan: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    z: np.ndarray,
-    cov: np.ndarray,
-    every: int,
-    theta: np.ndarray,
-    innovation: np.ndarray,
-    trace_p: np.ndarray,
-    variance: np.ndarray,
-    extras: np.ndarray,
-    snapshots: np.ndarray,
-    events: np.ndarray,
-) -> bool:
+def drive(memory: Memory, inputs: Inputs, out: Outputs, every: int) -> bool:
     """Advance each state through its rows; keep each `every`-th row and the last.
 
-    An output with no rows is not wanted. Returns whether anything was written to `events`.
+    Returns whether anything was written to the events.
     """
-    trials, steps, m, inputs = x.shape
+    states, events, snapshots = memory.states, memory.events, memory.snapshots
+    x, y, z, cov = inputs
+    trials, steps, m, columns = x.shape
     m = m if IS_BLOCK else 1
-    k, rows = z.shape[3], innovation.shape[1]
+    k, rows = z.shape[3], out.innovation.shape[1]
     cov_stride = m * m if cov.shape[1] > 1 else 0
     eventful = False
     for trial in range(trials):
@@ -65,31 +54,31 @@ def drive(
         if LOCAL_SIZE:
             live = on_stack(base, LOCAL_SIZE)
             copy_memory(base, live, LOCAL_SIZE)
-        s = bind(live, address(plan))
+        s = bind(live, address(memory.plan))
         if LOCAL_SIZE:
-            inputs, k = s.n, s.k if k else 0
+            columns, k = s.n, s.k if k else 0
         own_cov = at(address(cov), trial * cov.shape[1] * m * m if len(cov) > 1 else 0)
         row, countdown = trial * rows, every
         for t in range(steps):
             first = (trial * steps + t) * m
-            x_t, y_t = at(address(x), first * inputs), at(address(y), first)
+            x_t, y_t = at(address(x), first * columns), at(address(y), first)
             z_t, cov_t = at(address(z), first * k), at(own_cov, t * cov_stride)
-            errors = at(address(innovation), row * m)
+            errors = at(address(out.innovation), row * m)
             countdown -= 1
             kept = countdown == 0 or t == steps - 1
             predicted = extent = 0.0
             if IS_BLOCK:
-                w = bind_work(address(work), address(work_plan))
+                w = bind_work(address(memory.work), address(memory.work_plan))
                 fresh_cov = t == 0 or cov_stride > 0
                 code = blocks.decorrelate(s, w, x_t, y_t, z_t, k, cov_t, fresh_cov, errors)
                 for c in range(m if code == USABLE else 0):
                     _, spread, extent = step(s, blocks.component(s, w, c, x_t))
                     blocks.note_component(s, w, c, spread)
-                if t == steps - 1 or (kept and variance.size + extras.size > 0):
+                if t == steps - 1 or (kept and out.variance.size + out.gain_norm.size > 0):
                     blocks.compose(s, w)
                 gain, gains, variances = w.gains, w.gain_size, w.variances
             else:
-                code = take_row(x_t, y_t[0], z_t, s.x, s.z, inputs, k)
+                code = take_row(x_t, y_t[0], z_t, s.x, s.z, columns, k)
                 seen = code == USABLE
                 if seen or code == MISSING:
                     observed = y_t[0] if seen else 0.0
@@ -112,18 +101,18 @@ def drive(
                 eventful = True
             if not kept:
                 continue
-            if theta.size > 0:
-                write_out(s.theta, at(address(theta), row * s.n), s.n)
-                address(trace_p)[row] = trace(s)
-            if variance.size > 0:
+            if out.theta.size > 0:
+                write_out(s.theta, at(address(out.theta), row * s.n), s.n)
+                address(out.trace_p)[row] = trace(s)
+            if out.variance.size > 0:
                 if IS_BLOCK:
                     for c in range(m):
-                        address(variance)[row * m + c] = variances[c].real
+                        address(out.variance)[row * m + c] = variances[c].real
                 else:
-                    address(variance)[row] = predicted
-            if extras.size > 0:
-                address(extras)[2 * row + GAIN_NORM] = math.sqrt(inner(gain, gain, gains).real)
-                address(extras)[2 * row + SIGNAL] = s.signal[0].real
+                    address(out.variance)[row] = predicted
+            if out.gain_norm.size > 0:
+                address(out.gain_norm)[row] = math.sqrt(inner(gain, gain, gains).real)
+                address(out.signal)[row] = s.signal[0].real
             if snapshots.size > 0:
                 copy_memory(live, base, LOCAL_SIZE)
                 size = snapshots.shape[2]
@@ -142,7 +131,9 @@ def write_out(source: Pointer, target: Pointer, n: int) -> None:
             target[whole + i] = source[whole + i]
 
 
-def kernel(recursion: Recursion, layout: Layout, dtype: Any, is_block: bool) -> Callable[..., bool]:
+def kernel(
+    recursion: Recursion, layout: StateLayout, dtype: Any, is_block: bool
+) -> Callable[..., bool]:
     """`drive`, compiled for one recursion, one dtype, and scalars or blocks."""
     name = recursion.name + " complex" * (dtype == np.complex128) + " blocks" * is_block
     # With constant sizes the loops unroll, and a state this small then lives in registers.
@@ -152,7 +143,7 @@ def kernel(recursion: Recursion, layout: Layout, dtype: Any, is_block: bool) -> 
     return compiled(
         drive,
         name,
-        functools.partial(_signature, dtype),
+        functools.partial(argument_types, dtype),
         lambda: {
             "IS_BLOCK": is_block,
             "LOCAL_SIZE": layout.size if fixed else 0,
@@ -163,11 +154,3 @@ def kernel(recursion: Recursion, layout: Layout, dtype: Any, is_block: bool) -> 
             "trace": recursion.trace,
         },
     )
-
-
-def _signature(dtype: Any) -> tuple[Any, ...]:
-    data = functools.partial(array_type, dtype)
-    real = functools.partial(array_type, np.float64)
-    plan = array_type(np.int64, 1)
-    inputs = (data(2), plan, data(2), plan, data(4), data(3), data(4), data(4), types.intp)
-    return (*inputs, data(3), data(3), real(2), real(3), real(3), data(3), array_type(np.int64, 2))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rlslab.kernels.compiler import inline, routine
-from rlslab.kernels.packs import (
+from rlslab.kernels.simd.packs import (
     LANES,
     Number,
     Pointer,
@@ -27,8 +27,8 @@ from rlslab.kernels.packs import (
     total,
     zero,
 )
+from rlslab.kernels.simd.vectors import add_scaled, clear, copy, padded
 from rlslab.kernels.state import Field, array, scratch
-from rlslab.kernels.vectors import add_scaled, clear, copy, padded
 
 # The rows that follow R in a factor's array.
 RHS, V, NORMS, COST = range(-4, 0)

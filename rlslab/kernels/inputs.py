@@ -3,8 +3,8 @@
 import math
 
 from rlslab.kernels.compiler import inline, routine
-from rlslab.kernels.packs import Number, Pointer, abs2
-from rlslab.kernels.vectors import clear, fetch, inner
+from rlslab.kernels.simd.packs import Number, Pointer, abs2
+from rlslab.kernels.simd.vectors import clear, fetch, inner
 
 USABLE, MISSING, INFINITE, DIVERGED = range(4)
 

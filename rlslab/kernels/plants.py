@@ -5,7 +5,17 @@ import math
 import numpy as np
 
 from rlslab.kernels.compiler import inline, kernel
-from rlslab.kernels.packs import Number, Pointer, address, at, fma, lanes, load_between, total, zero
+from rlslab.kernels.simd.packs import (
+    Number,
+    Pointer,
+    address,
+    at,
+    fma,
+    lanes,
+    load_between,
+    total,
+    zero,
+)
 
 
 @kernel

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from rlslab.kernels.compiler import inline, kernel
-from rlslab.kernels.packs import address, at
+from rlslab.kernels.simd.packs import address, at
 
 Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 

@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from rlslab.kernels.lowering import keep_loops_as_written
-from rlslab.kernels.packs import LANES, Number, Pointer
+from rlslab.kernels.simd.packs import LANES, Number, Pointer
 
 State = Any
 """In a kernel: a named tuple with each size as an integer and each field as a pointer."""
@@ -93,7 +93,7 @@ def watch_fields(n: int) -> dict[str, Field]:
     return added({"diagonal": scratch(n), "last_diagonal": array(n), "limits": array(n), **numbers})
 
 
-class Layout:
+class StateLayout:
     """Where each field lies in the flat array."""
 
     def __init__(self, name: str, sizes: Mapping[str, int], fields: Mapping[str, Field]) -> None:
@@ -195,15 +195,15 @@ class Recursion:
     unrolled_up_to: int = 0
     """Up to this n, it gains enough from a kernel for each n to repay the compiling."""
 
-    def layout(self, n: int, k: int = 0, **sizes: int) -> Layout:
+    def layout(self, n: int, k: int = 0, **sizes: int) -> StateLayout:
         """The layout for n parameters and k instruments."""
         return _layout(self, n, k, tuple(sizes.items()))
 
 
 @functools.lru_cache(maxsize=64)
-def _layout(recursion: Recursion, n: int, k: int, more: tuple[tuple[str, int], ...]) -> Layout:
+def _layout(recursion: Recursion, n: int, k: int, more: tuple[tuple[str, int], ...]) -> StateLayout:
     sizes = {"n": n, "k": k, **dict(more)}
     common = {"theta": array(n), "gain": array(n), "x": scratch(n), "z": scratch(max(k, n))}
     numbers = dict.fromkeys(("lam", "signal"), NUMBER)
     fields = {**common, **numbers, **watch_fields(n), **recursion.fields(**sizes)}
-    return Layout(recursion.name, sizes, fields)
+    return StateLayout(recursion.name, sizes, fields)

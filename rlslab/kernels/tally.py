@@ -7,7 +7,7 @@ Complex arrays come as their real views, with twice the columns.
 import numpy as np
 
 from rlslab.kernels.compiler import inline, kernel
-from rlslab.kernels.packs import Pointer, address, at
+from rlslab.kernels.simd.packs import Pointer, address, at
 
 QUANTITIES = 13
 (

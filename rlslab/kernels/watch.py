@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from rlslab.kernels.compiler import array_type, compiled, inline
-from rlslab.kernels.packs import Pointer, address
-from rlslab.kernels.state import Layout, State, watch_fields
+from rlslab.kernels.simd.packs import Pointer, address
+from rlslab.kernels.state import State, StateLayout, watch_fields
 
 # A look can cost n³, so looks are also at least 2n steps apart.
 SHORTEST_INTERVAL = 16
@@ -84,8 +84,8 @@ def look_alone(
 
 
 @functools.lru_cache(maxsize=64)
-def layout(n: int) -> Layout:
-    return Layout("Watch", {"n": n}, watch_fields(n))
+def layout(n: int) -> StateLayout:
+    return StateLayout("Watch", {"n": n}, watch_fields(n))
 
 
 def kernel() -> Callable[..., bool]:

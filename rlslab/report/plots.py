@@ -8,13 +8,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from rlslab.errors import InputError, suggest
-from rlslab.estimators.trace import Trace
 from rlslab.report import static
 from rlslab.report.content import Content
 from rlslab.report.figures import over_time
 from rlslab.report.figures.drawn import Drawn
 from rlslab.report.figures.shapes import PALETTE, Figure
 from rlslab.result import Result, RunSpec
+from rlslab.runtime.trace import Trace
 from rlslab.tracking.record import Record, Sweep
 
 TRACE_POINTS = 2000

@@ -10,7 +10,7 @@ from rlslab.data.logger_codes import CodeWatch
 from rlslab.data.regressors import Regression, usable
 from rlslab.errors import DivergenceError
 from rlslab.estimators.base import Estimator
-from rlslab.estimators.trace import Trace
+from rlslab.runtime.trace import Trace
 from rlslab.streaming.output import Estimate
 from rlslab.streaming.rows import InputRow
 

@@ -14,9 +14,9 @@ from rlslab.data.regressors import Regression
 from rlslab.data.tables.cells import counted
 from rlslab.errors import InputError, RlslabError
 from rlslab.estimators.base import Estimator
-from rlslab.estimators.rows import Shape
 from rlslab.job import Setup, set_up
 from rlslab.result import RunSpec
+from rlslab.runtime.rows import Shape
 from rlslab.settings import Setting, integer, number
 from rlslab.streaming.clock import ClockWatch
 from rlslab.streaming.lines import LineDecoder

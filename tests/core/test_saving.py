@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rlslab
 from rlslab import InputError
-from rlslab.estimators import storage
+from rlslab.runtime import storage
 
 DATA = rlslab.make_data("arx").trial(300)
 SAVED = sorted((Path(__file__).parent / "saved").glob("v*/*.npz"))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import rlslab
 from rlslab.analysis.regressors import constancy_p_value
-from rlslab.estimators.bank import Wanted
+from rlslab.runtime.backends.base import Wanted
 
 UNEQUAL = {"noise_spread": 10, "block": 2, "noise_correlation": 0.6}
 WHITE = {"noise_model": "white"}
@@ -34,9 +34,9 @@ WHITE = {"noise_model": "white"}
 def test_95_percent_intervals_cover_the_truth(name, settings, data, data_settings):
     job = rlslab.runner.prepare(rlslab.RunSpec(name, data, settings, data_settings, 1000))
     chunk = next(job.chunks(range(1500), 1000))
-    bank = job.estimator.bank(job.description.shape, 1500)
-    bank.feed(chunk.rows.only(job.estimator.accepts), Wanted(every=1000))
-    covered = abs(bank.theta() - chunk.truth[:, -1]) < 1.96 * bank.stderr()
+    backend = job.estimator.backend(job.description.shape, 1500)
+    backend.feed(chunk.rows.only(job.estimator.accepts), Wanted(every=1000))
+    covered = abs(backend.theta() - chunk.truth[:, -1]) < 1.96 * backend.stderr()
     assert 0.93 <= covered.mean() <= 0.97
 
 
@@ -67,7 +67,7 @@ def test_weights_are_relative_and_a_noise_covariance_is_absolute():
 
 @pytest.mark.parametrize("name", ["rls", "window", "kalman"])
 def test_stderr_in_a_trace_is_that_of_each_step(name, monkeypatch):
-    monkeypatch.setattr("rlslab.estimators.compiled_bank.SNAPSHOT_VALUES", 1000)
+    monkeypatch.setattr("rlslab.runtime.backends.compiled.SNAPSHOT_VALUES", 1000)
     data, looped = rlslab.make_data("static").trial(250), rlslab.make_estimator(name)
     trace = rlslab.make_estimator(name).run(data.x, data.y, stderr=True, every=3)
     each = [(looped.update(x, y), looped.stderr)[1] for x, y in zip(data.x, data.y, strict=True)]

@@ -1,0 +1,44 @@
+"""The bases of the estimators whose steps run in a kernel."""
+
+from dataclasses import replace
+
+from rlslab.estimators.base import Estimator
+from rlslab.runtime.backends.base import Backend
+from rlslab.runtime.backends.compiled import CompiledBackend, KernelSpec
+from rlslab.runtime.backends.watching import watch_start
+from rlslab.runtime.prior import forgetting, prior_covariance
+from rlslab.runtime.rows import Shape
+
+
+class CompiledEstimator(Estimator):
+    """An estimator whose steps run in a kernel. It defines `kernel_spec` in place of `step`."""
+
+    takes_blocks = True
+    takes_complex = True
+    starts_exactly = True
+    runs_step = False
+
+    def kernel_spec(self, shape: Shape) -> KernelSpec:
+        raise NotImplementedError
+
+    def new_backend(self, shape: Shape, count: int) -> Backend:
+        return CompiledBackend(self.kernel_spec(shape), shape, count)
+
+
+class ForgettingEstimator(CompiledEstimator):
+    """A compiled estimator with a forgetting factor and a prior."""
+
+    lam = forgetting()
+    p0 = prior_covariance()
+
+    def can_wind_up(self) -> bool:
+        """Does P grow in a direction that the regressors do not excite?"""
+        return self.lam < 1
+
+    def new_backend(self, shape: Shape, count: int) -> Backend:
+        spec = self.kernel_spec(shape).starting(lam=self.lam)
+        prior = self.prior(len(spec.start["theta"]))
+        if self.can_wind_up():
+            # Parameters past the regressors' own, such as those of a noise model, are not watched.
+            spec = spec.starting(**watch_start(prior.P.diagonal().real, shape.n))
+        return CompiledBackend(replace(spec, known=prior.known), shape, count)

@@ -1,0 +1,184 @@
+"""The side of the contract that an estimator's author sees."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from rlslab.errors import InputError
+from rlslab.runtime.backends.base import Backend
+from rlslab.runtime.backends.stepped import SteppedBackend
+from rlslab.runtime.labelled_settings import LabelledSettings
+from rlslab.runtime.messages import WINDUP
+from rlslab.runtime.prior import Prior, as_matrix, as_vector
+from rlslab.runtime.rows import ArxOrders, Shape
+from rlslab.settings import numbers
+
+
+class EstimatorHooks(LabelledSettings):
+    """What an estimator declares and may define, and the helpers that it gets in return."""
+
+    kind = "estimator"
+    accepts: ClassVar[frozenset[str]] = frozenset()
+    """Which of "weights", "noise_cov" and "instruments" it can use."""
+    takes_blocks: ClassVar[bool] = False
+    takes_complex: ClassVar[bool] = False
+    starts_exactly: ClassVar[bool] = False
+    """It takes p0=inf."""
+    keeps_data: ClassVar[bool] = False
+    """A batch method, whose state grows with time."""
+    signal: ClassVar[str | None] = None
+    """The name of a series of its own, which the state holds as `signal`."""
+    assumes_white_noise: ClassVar[bool] = True
+    """Coloured equation noise biases it on ARX data."""
+    windup_message: ClassVar[str] = WINDUP
+    """What it says on losing parameters, with the fields `name`, `step` and `lost`."""
+    runs_step: ClassVar[bool] = True
+    """Its backend calls `start`, `step` and `skip`, which a kernel or a batch solve does not."""
+
+    theta0 = numbers(0.0, "initial estimate: one number, or one for each parameter", real=False)
+
+    # What a plugin defines.
+
+    def start(self, n: int) -> dict[str, Any]:
+        """The first state, as named arrays: `theta`, and `P` if there is a setting `p0`.
+
+        Parameters
+        ----------
+        n : int
+            The number of regressors.
+        """
+        if "p0" not in self._values:
+            return {"theta": as_vector(self.theta0, n, self.label("theta0"))}
+        prior = self.prior(n)
+        if prior.is_exact:
+            raise InputError(f"{self.name} has no exact start. Give a finite p0, such as p0=1e4.")
+        return {"theta": prior.theta, "P": prior.P}
+
+    def step(self, state: SimpleNamespace, x: np.ndarray, y: Any) -> None:
+        """Change `state` for one measurement. What it `accepts` comes by keyword, if given.
+
+        Parameters
+        ----------
+        state : SimpleNamespace
+            The arrays that `start` named.
+        x : ndarray
+            The regressors: (n,), or (m, n) for a block.
+        y : float, complex or ndarray
+            The measurement: a number, or (m,) for a block.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define step(state, x, y)")
+
+    def skip(self, state: SimpleNamespace) -> None:
+        """Let time pass over a missing measurement.
+
+        Parameters
+        ----------
+        state : SimpleNamespace
+            The arrays that `start` named.
+        """
+        if hasattr(state, "P"):
+            state.P = state.P / self._values.get("lam", 1.0)
+
+    def parameter_names(self, regressors: Sequence[str]) -> tuple[str, ...]:
+        """The names of θ's elements, from those of the `regressors`."""
+        return tuple(regressors)
+
+    def prepared_for(self, shape: Shape, offers: frozenset[str], arx: ArxOrders | None) -> Self:
+        """An unused estimator for such data, or an `InputError` that says why there is none.
+
+        It is this one, unless that has taken rows or needs settings from the data.
+
+        Parameters
+        ----------
+        shape : Shape
+            The form of one measurement.
+        offers : frozenset of str
+            Which of "weights", "noise_cov" and "instruments" come with the data.
+        arx : ArxOrders or None
+            The orders, if the regressors are those of an ARX model.
+        """
+        fresh = self.replace() if self.steps else self
+        fresh.backend(shape, 1)
+        return fresh
+
+    def remarks(self, offers: frozenset[str]) -> list[str]:
+        """What a summary should say about this estimator on such data.
+
+        Parameters
+        ----------
+        offers : frozenset of str
+            Which of "weights", "noise_cov" and "instruments" come with the data.
+        """
+        return []
+
+    def cautions(self, x: np.ndarray, P: np.ndarray | None) -> list[str]:
+        """Warnings about its own settings, for a run's summary.
+
+        Parameters
+        ----------
+        x : ndarray
+            (T, n): the rows of regressors that it took.
+        P : ndarray or None
+            Its last P.
+        """
+        return []
+
+    def knows_noise(self, offers: frozenset[str]) -> bool:
+        """Is the innovation's predicted variance absolute, given what the data `offers`?"""
+        return "noise_cov" in offers & self.accepts
+
+    def follows_change(self) -> bool:
+        """Does it let old data go?"""
+        return self._values.get("lam", 0.0) < 1
+
+    def prior_weight(self, steps: int) -> float:
+        """How much of the prior is left in the criterion after this many `steps`."""
+        return self._values.get("lam", 1.0) ** steps if "p0" in self._values else 0.0
+
+    def is_least_squares(self) -> bool:
+        """Is θ that of `rls` with this λ, on noise of constant variance? Then theory applies."""
+        return False
+
+    def new_backend(self, shape: Shape, count: int) -> Backend:
+        """What runs `count` trials on measurements of a `shape` that this estimator takes."""
+        return SteppedBackend(self, shape, count)
+
+    # What it gets in return.
+
+    def prior(self, n: int) -> Prior:
+        """`theta0` and `p0` for `n` parameters."""
+        theta = as_vector(self.theta0, n, self.label("theta0"))
+        return Prior(theta, as_matrix(self._values["p0"], n, "p0"))
+
+    def backend(self, shape: Shape, count: int) -> Backend:
+        """`count` fresh states for measurements of this `shape`, which is checked."""
+        shape = replace(
+            shape,
+            instruments=shape.instruments * ("instruments" in self.accepts),
+            is_complex=shape.is_complex or self._has_complex_setting(),
+        )
+        self._refuse_unsuited(shape)
+        return self.new_backend(shape, count)
+
+    @classmethod
+    def _refuse_unused_hooks(cls) -> None:
+        for hook in () if cls.runs_step else ("step", "start", "skip"):
+            if getattr(cls, hook) is not getattr(EstimatorHooks, hook):
+                raise InputError(
+                    f"{cls.__name__} defines {hook}, which would never be called: the estimator "
+                    "that it extends does not run step by step in Python. Subclass "
+                    f"rlslab.Estimator to write your own {hook}."
+                )
+
+    def _has_complex_setting(self) -> bool:
+        lists = (value for value in self._values.values() if isinstance(value, list))
+        return any(np.asarray(value).dtype.kind == "U" for value in lists)
+
+    def _refuse_unsuited(self, shape: Shape) -> None:
+        if shape.block is not None and not self.takes_blocks:
+            raise InputError(f"{self.name} takes scalar measurements, not blocks. Try wrls.")
+        if shape.is_complex and not self.takes_complex:
+            raise InputError(f"{self.name} takes real data only. Try rls or wrls.")

@@ -1,0 +1,75 @@
+"""What the driver takes: C-contiguous arrays, in named groups. The trial is their first axis."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+
+from rlslab.kernels.compiler import array_type
+
+# The columns of `Memory.events`: why a trial stopped, in which row, and in which row (from 1) it
+# first lost a parameter. From LOST on, each parameter has a column that marks it as one of those.
+STOP_CODE, STOP_ROW, WINDUP_ROW, LOST = range(4)
+
+
+class Memory(NamedTuple):
+    """What the driver changes in place. A plan says where a `StateLayout` has each field."""
+
+    states: np.ndarray
+    plan: np.ndarray
+    work: np.ndarray
+    """Room for one block."""
+    work_plan: np.ndarray
+    events: np.ndarray
+    snapshots: np.ndarray
+    """The head of the state in each kept row, unless this has no rows."""
+
+
+class Inputs(NamedTuple):
+    """Arrays with the axes (trial, time, component, …)."""
+
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    """The instruments; empty without any."""
+    cov: np.ndarray
+    """The noise covariance, with length 1 on an axis along which it does not change."""
+
+
+class Outputs(NamedTuple):
+    """Arrays with the axes (trial, kept row, …). What is not wanted has no rows.
+
+    A trial's rows from the one in which it stopped hold no meaningful values.
+    """
+
+    theta: np.ndarray
+    innovation: np.ndarray
+    trace_p: np.ndarray
+    variance: np.ndarray
+    """The innovation's, as predicted."""
+    gain_norm: np.ndarray
+    signal: np.ndarray
+    """The estimator's own series. It is wanted whenever `gain_norm` is."""
+    stderr: np.ndarray
+    """The driver leaves this to the backend, which reads it from snapshots."""
+
+
+class Arguments(NamedTuple):
+    memory: Memory
+    inputs: Inputs
+    outputs: Outputs
+    every: int
+
+
+def argument_types(dtype: Any) -> tuple[Any, ...]:
+    """`Arguments` in Numba's terms, for real or complex data."""
+    data = functools.partial(array_type, dtype)
+    real = functools.partial(array_type, np.float64)
+    whole = functools.partial(array_type, np.int64)
+    groups: list[Any] = [
+        Memory(data(2), whole(1), data(2), whole(1), whole(2), data(3)),
+        Inputs(data(4), data(3), data(4), data(4)),
+        Outputs(data(3), data(3), real(2), real(3), real(2), real(2), real(3)),
+    ]
+    return (*(types.NamedTuple(list(group), type(group)) for group in groups), types.intp)

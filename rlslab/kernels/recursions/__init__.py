@@ -1,0 +1,1 @@
+"""One file for each method. Each defines a `Recursion`, which the driver runs."""

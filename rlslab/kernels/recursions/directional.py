@@ -1,0 +1,88 @@
+"""Forgetting only along the regressor, so that P stays bounded while the plant idles."""
+
+import numpy as np
+
+from rlslab.kernels.compiler import inline, routine
+from rlslab.kernels.factor import Factor, quadratic_form
+from rlslab.kernels.information import (
+    factor_diagonal,
+    factor_fields,
+    factor_trace,
+    innovation,
+    main_factor,
+    update,
+)
+from rlslab.kernels.simd.packs import Number, Pointer, abs2, at, conj, fma, lanes, load, store
+from rlslab.kernels.simd.vectors import clear, copy, inner, padded
+from rlslab.kernels.state import Measurement, Recursion, State
+
+
+@inline
+def directional_step(s: State, m: Measurement) -> tuple[Number, float, float]:
+    """Ω = Ω − (1−λ)·Ωx̄xᵀΩ/(xᵀΩx̄) + x̄xᵀ. Each component of a block forgets along itself."""
+    e = innovation(s, m)
+    if s.lam[0].real < 1:
+        forget_along(main_factor(s), s.x, s.lam[0].real)
+    predicted, extent = update(s, m, m.variance, 1.0)
+    return e, predicted, extent
+
+
+@routine
+def forget_along(f: Factor, x: Pointer, lam: float) -> None:
+    """Ω −= (1−λ)·Ωx̄xᵀΩ/(xᵀΩx̄), over the parameters that are not known (Cao and Schwartz)."""
+    free = f.row
+    copy(x, free, f.n)
+    for j in range(f.n):
+        if f.v[j] == 0:
+            free[j] = 0.0
+    for j in range(f.n):
+        f.response[j] = conj(free[j]) + inner(at(f.R, j * padded(f.n)), free, f.n)
+    _downdate(f, lam)
+
+
+@routine
+def forget_prediction(f: Factor, x: Pointer, lam: float) -> None:
+    """Ω −= (1−λ)·x̄xᵀ/(xᵀPx̄) (Kulhavý), which does not depend on the units of x.
+
+    The variance of x·θ grows by 1/λ, and what is known of θ given x·θ stays as it is.
+    """
+    if quadratic_form(f, x) < np.inf:
+        for j in range(f.n):
+            f.response[j] = f.v[j].real * conj(f.row[j]) if f.v[j].real < np.inf else 0.0
+        _downdate(f, lam)
+
+
+@routine
+def _downdate(f: Factor, lam: float) -> None:
+    """Ω −= (1−λ)·ΩddᴴΩ/(dᴴΩd), where `f.response` holds p = R·d.
+
+    This is Bierman's update, applied to Ω in place of P, so nothing cancels. It starts from
+    α = λ/(1−λ)·Σ|pⱼ|²/vⱼ and works from the last row upwards.
+    """
+    n, p, b = f.n, f.response, f.row
+    information = 0.0
+    for j in range(n):
+        information += abs2(p[j]) / f.v[j].real if f.v[j] != 0 else 0.0
+    if information == 0:
+        return
+    alpha = information * lam / (1 - lam)
+    clear(b, n)
+    b_rhs = 0 * f.rhs[0]
+    for j in range(n - 1, -1, -1):
+        if f.v[j] == 0 or f.v[j].real == np.inf:
+            continue
+        g, shift = conj(p[j]) / f.v[j].real, -p[j] / alpha
+        before, alpha = alpha, alpha + abs2(p[j]) / f.v[j].real
+        f.v[j] = f.v[j].real * (alpha / before)
+        f.rhs[j], b_rhs = f.rhs[j] + shift * b_rhs, b_rhs + g * f.rhs[j]
+        row = at(f.R, j * padded(n))
+        for i in range(0, n, lanes(row)):
+            old, partial = load(row, i), load(b, i)
+            store(row, i, fma(shift, partial, old))
+            store(b, i, fma(g, old, partial))
+        b[j] += g
+
+
+DIRECTIONAL = Recursion(
+    "directional", lambda n, k: factor_fields(n), directional_step, factor_trace, factor_diagonal
+)

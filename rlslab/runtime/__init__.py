@@ -1,0 +1,1 @@
+"""What runs an estimator: input checks, backends, traces and saved files."""

@@ -1,0 +1,173 @@
+"""What stands behind an estimator: the states of one or many trials, advanced together."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from rlslab.errors import InputError
+from rlslab.kernels.arguments import LOST, STOP_CODE, STOP_ROW, WINDUP_ROW, Outputs
+from rlslab.kernels.inputs import DIVERGED, INFINITE, USABLE
+from rlslab.runtime.rows import Rows, Shape
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What to record besides θ, the innovation and tr(P)."""
+
+    every: int = 1
+    variance: bool = False
+    extras: bool = False
+    """The gain's norm and the estimator's own signal."""
+    stderr: bool = False
+
+    def kept(self, steps: int) -> np.ndarray:
+        """The rows that are kept, counted from 1."""
+        kept = np.arange(self.every, steps + self.every, self.every)
+        kept[-1:] = steps
+        return kept
+
+    def allocate(self, rows: Rows, parameters: int) -> Outputs:
+        """Room for what these rows will give."""
+        trials, steps, m = rows.y.shape
+        kept = -(-steps // self.every)
+        return Outputs(
+            theta=np.empty((trials, kept, parameters), rows.y.dtype),
+            innovation=np.empty((trials, kept, m), rows.y.dtype),
+            trace_p=np.empty((trials, kept)),
+            variance=np.empty((trials, kept * self.variance, m)),
+            gain_norm=np.empty((trials, kept * self.extras)),
+            signal=np.empty((trials, kept * self.extras)),
+            stderr=np.empty((trials, kept * self.stderr, parameters)),
+        )
+
+    def blank(self, rows: Rows, parameters: int) -> Outputs:
+        """The same filled with NaN, for a backend that does not have every kind of value."""
+        outputs = self.allocate(rows, parameters)
+        for array in outputs:
+            array.fill(np.nan)
+        return outputs
+
+
+FastUpdate = Callable[[Any, Any, Any, Any, Any], Any]
+"""From x, y, weights, noise_cov and instruments to the innovation.
+
+For anything unusual it returns None, and leaves the state as it was.
+"""
+
+
+class Backend(ABC):
+    """Independent copies of one estimator. Whatever it returns has the trial as first axis.
+
+    Callers never ask which kind of backend they have, but what it can do: `runs_in_threads`,
+    `state_size` and `fast_update`.
+    """
+
+    runs_in_threads: ClassVar[bool] = False
+    """`feed` releases the interpreter lock, so groups of trials gain from threads."""
+
+    def __init__(self, shape: Shape, parameters: int, count: int) -> None:
+        self.shape = shape
+        self.parameters = parameters
+        self.steps = 0
+        self.fixed_block: int | None = None
+        """The size of every block, for an estimator that cannot let it vary."""
+        self.events = np.zeros((count, LOST + parameters), np.int64)
+        """See `kernels.arguments`; the rows count from the start of the `feed` that set them."""
+
+    @property
+    def running(self) -> np.ndarray:
+        return self.events[:, STOP_CODE] == USABLE
+
+    @property
+    def stop_row(self) -> np.ndarray:
+        """For each trial that has stopped, the row of that `feed`, from 0."""
+        return self.events[:, STOP_ROW]
+
+    @property
+    def windup_row(self) -> np.ndarray:
+        """For each trial, the row in which it first lost a parameter, from 1; or 0."""
+        return self.events[:, WINDUP_ROW]
+
+    @property
+    def met_infinity(self) -> bool:
+        """Did an infinite input stop a trial?"""
+        return bool((self.events[:, STOP_CODE] == INFINITE).any())
+
+    @property
+    def state_size(self) -> int:
+        """About how many numbers one trial's state takes."""
+        return self.shape.n**2
+
+    def fast_update(self, like: Rows) -> FastUpdate | None:
+        """A quicker way than `feed` to take single steps like this one, if there is one."""
+        return None
+
+    def clear_events(self) -> None:
+        self.events.fill(0)
+
+    def mark_diverged(self, trial: int, row: int) -> None:
+        self.events[trial, [STOP_CODE, STOP_ROW]] = DIVERGED, row
+
+    def mark_lost(self, trial: int, row: int, lost: np.ndarray) -> None:
+        """Record the first loss of parameters, by their indices. `row` counts from 1."""
+        if not self.windup_row[trial]:
+            self.windup_row[trial], self.events[trial, LOST + lost] = row, 1
+
+    def lost(self, trial: int) -> np.ndarray:
+        """The indices of the parameters that were lost in `windup_row`."""
+        return np.flatnonzero(self.events[trial, LOST:])
+
+    def copy(self) -> Self:
+        """A backend that can be fed without changing this one."""
+        twin = copy.copy(self)
+        twin.events = self.events.copy()
+        return twin
+
+    def refuse_change(self, shape: Shape) -> None:
+        """Raise unless rows of this shape can follow those taken so far."""
+        for what, now, before in (
+            ("regressors", shape.n, self.shape.n),
+            ("instruments", shape.instruments, self.shape.instruments),
+            ("components", shape.block or 1, self.fixed_block or shape.block or 1),
+        ):
+            if now != before:
+                raise InputError(
+                    f"Row 0 has {now} {what}, but the estimator's earlier rows had {before}. "
+                    "Give the same number, or make a new estimator."
+                )
+
+    def warm_up(self) -> None:  # noqa: B027
+        """Do now what would otherwise delay the first `feed`."""
+
+    @abstractmethod
+    def feed(self, rows: Rows, wanted: Wanted) -> Outputs:
+        """Advance every running trial. One that fails stops, as `events` then says."""
+
+    @abstractmethod
+    def theta(self) -> np.ndarray: ...
+
+    @abstractmethod
+    def covariance(self) -> np.ndarray | None:
+        """P."""
+
+    @abstractmethod
+    def gain(self) -> np.ndarray | None:
+        """The last step's K, as (trials, n) or (trials, n, m)."""
+
+    def stderr(self) -> np.ndarray | None:
+        return None
+
+    def is_wound_up(self, trial: int) -> bool:
+        return False
+
+    @abstractmethod
+    def export(self) -> dict[str, np.ndarray]:
+        """All that the first trial needs to go on, by name."""
+
+    @abstractmethod
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        """Undo `export` on a fresh backend of one trial. KeyError or ValueError if it cannot."""

@@ -1,0 +1,216 @@
+"""A backend on a compiled recursion."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from rlslab.kernels import driver
+from rlslab.kernels.arguments import Arguments, Inputs, Memory, Outputs
+from rlslab.kernels.blocks import work_layout
+from rlslab.kernels.state import Recursion, StateLayout
+from rlslab.runtime.backends.base import Backend, FastUpdate, Wanted
+from rlslab.runtime.backends.shortcut import Shortcut
+from rlslab.runtime.rows import Rows, Shape
+
+SNAPSHOT_VALUES = 1 << 20
+
+
+@dataclass(frozen=True)
+class States:
+    """A stack of states, read by field name."""
+
+    layout: StateLayout
+    flat: np.ndarray
+    steps: np.ndarray | int
+    absolute: bool
+    """Every measurement came with its noise covariance, so σ² is not to be estimated."""
+
+    def __getitem__(self, key: str) -> np.ndarray:
+        return self.layout.read(self.flat, key)
+
+
+@dataclass(frozen=True)
+class KernelSpec:
+    """How a built-in estimator runs: its recursion, its first state, and how to read a state."""
+
+    recursion: Recursion
+    start: Mapping[str, Any]
+    read_p: Callable[[States], np.ndarray] | None = None
+    read_variances: Callable[[States], np.ndarray] | None = None
+    """The squares of the standard errors."""
+    sizes: Mapping[str, int] = field(default_factory=dict)
+    noise_cov: Callable[[np.ndarray | None, int], np.ndarray] | None = None
+    """From the covariance that came with blocks of m, if any, to the one to use."""
+    counters: Mapping[str, float] = field(default_factory=dict)
+    """Fields that the kernel uses as indices, with the largest value that each may have."""
+    known: np.ndarray | bool = False
+    """The parameters whose prior variance is 0."""
+
+    def starting(self, **values: Any) -> Self:
+        return replace(self, start={**self.start, **values})
+
+
+class CompiledBackend(Backend):
+    runs_in_threads = True
+
+    def __init__(self, spec: KernelSpec, shape: Shape, count: int) -> None:
+        super().__init__(shape, len(spec.start["theta"]), count)
+        self.spec = spec
+        self.layout = spec.recursion.layout(self.parameters, **spec.sizes)
+        self.states = self.layout.allocate(count, shape.dtype)
+        for key, value in {"lam": 1.0, **spec.start}.items():
+            self.layout.write(self.states[:1], key, value)
+        self.states[1:] = self.states[:1]
+        self.fixed_block = spec.sizes.get("block")
+        self.absolute = True
+        self._work = self._new_work()
+
+    def copy(self) -> Self:
+        twin = super().copy()
+        twin.states = self.layout.allocate(len(self.states), self.shape.dtype)
+        twin.states[:] = self.states
+        twin._work = self._work.copy()
+        return twin
+
+    @property
+    def state_size(self) -> int:
+        return self.layout.size
+
+    def warm_up(self) -> None:
+        self._kernel()
+
+    def _kernel(self) -> Callable[..., bool]:
+        is_block = self.shape.block is not None
+        return driver.kernel(self.spec.recursion, self.layout, self.shape.dtype, is_block)
+
+    def feed(self, rows: Rows, wanted: Wanted) -> Outputs:
+        if rows.shape.block != self.shape.block:
+            self.shape = replace(self.shape, block=rows.shape.block)
+            self._work = self._new_work()
+        if self.absolute and rows.noise_cov is None and self.spec.noise_cov is None:
+            self.absolute = bool(np.isnan(rows.y[:, :1]).all() and np.isnan(rows.y).all())
+        out = wanted.allocate(rows, self.parameters)
+        if wanted.stderr and self.spec.read_variances:
+            self._feed_with_stderr(rows, wanted, out)
+        else:
+            out.stderr.fill(np.nan)
+            self._kernel()(*self._arguments(rows, wanted.every, out))
+        self.steps += rows.steps
+        return out
+
+    def _noise_cov(self, rows: Rows) -> np.ndarray:
+        """The covariance that the kernel is to use for these rows."""
+        cov, m = rows.covariance(), rows.y.shape[2]
+        if self.spec.noise_cov:
+            return self.spec.noise_cov(cov, m)
+        return np.eye(m)[None, None] if cov is None else cov
+
+    def fast_update(self, like: Rows) -> FastUpdate | None:
+        if self.shape.is_complex:
+            return None
+        rows = copy.deepcopy(like)
+        out = Wanted().allocate(rows, self.parameters)
+        # With no room for θ, the kernel also spares itself tr(P).
+        arguments = self._arguments(rows, 1, out._replace(theta=out.theta[:, :0]))
+        return Shortcut(self, rows, self._kernel(), arguments, self._noise_cov).update
+
+    def _arguments(
+        self, rows: Rows, every: int, out: Outputs, snapshots: np.ndarray | None = None
+    ) -> Arguments:
+        """The caller has checked that the rows fit."""
+        dtype, cov = self.shape.dtype, self._noise_cov(rows)
+        z = np.empty((0, 0, 0, 0), dtype) if rows.instruments is None else rows.instruments
+        inputs = Inputs(*(np.ascontiguousarray(array, dtype) for array in (rows.x, rows.y, z, cov)))
+        memory = Memory(
+            states=self.states,
+            plan=self.layout.plan,
+            work=self._work,
+            work_plan=self._work_layout().plan,
+            events=self.events,
+            snapshots=np.empty((0, 0, 0), dtype) if snapshots is None else snapshots,
+        )
+        return Arguments(memory, inputs, out, every)
+
+    def _feed_with_stderr(self, rows: Rows, wanted: Wanted, out: Outputs) -> None:
+        """One trial, in pieces, so that only a few snapshots of the state exist at a time."""
+        per_piece = max(1, SNAPSHOT_VALUES // self.layout.head)
+        for first in range(0, out.trace_p.shape[1], per_piece):
+            start, kept = first * wanted.every, slice(first, first + per_piece)
+            piece = rows.during(slice(start, start + per_piece * wanted.every))
+            part = Outputs(*(array[:, kept] for array in out))
+            snapshots = np.empty((*part.trace_p.shape, self.layout.head), self.shape.dtype)
+            had_wound_up = self.windup_row[0]
+            self._kernel()(*self._arguments(piece, wanted.every, part, snapshots))
+            if not had_wound_up and self.windup_row[0]:
+                self.windup_row[0] += start
+            steps = wanted.kept(piece.steps)
+            steps = steps if self.running[0] else steps[steps <= self.stop_row[0]]
+            if len(steps):
+                taken = snapshots[0, : len(steps)]
+                states = States(self.layout, taken, self.steps + start + steps, self.absolute)
+                part.stderr[0, : len(steps)] = self._stderr(states)
+            if not self.running[0]:
+                self.stop_row[0] += start
+                return
+
+    def _work_layout(self) -> StateLayout:
+        return work_layout(self.shape.block or 1, self.parameters, self.layout.sizes["k"])
+
+    def _new_work(self) -> np.ndarray:
+        return self._work_layout().allocate(1, self.shape.dtype)
+
+    def _current(self) -> States:
+        return States(self.layout, self.states, self.steps, self.absolute)
+
+    def _stderr(self, states: States) -> np.ndarray:
+        assert self.spec.read_variances
+        with np.errstate(all="ignore"):
+            variances = self.spec.read_variances(states)
+            # 0·∞ and 0/0 arise where the data do not yet tell σ² or a variance.
+            untold = np.where(self.spec.known, 0.0, np.inf)
+            return np.sqrt(np.where(variances >= 0, variances, untold))
+
+    def theta(self) -> np.ndarray:
+        return self._current()["theta"]
+
+    def covariance(self) -> np.ndarray | None:
+        with np.errstate(all="ignore"):
+            return self.spec.read_p(self._current()) if self.spec.read_p else None
+
+    def stderr(self) -> np.ndarray | None:
+        return self._stderr(self._current()) if self.spec.read_variances else None
+
+    def gain(self) -> np.ndarray:
+        if self.shape.block is None:
+            return self._current()["gain"]
+        return self._work_layout().read(self._work, "gains").swapaxes(1, 2)
+
+    def is_wound_up(self, trial: int) -> bool:
+        return bool(self._current()["alarmed"][trial].real > 0)
+
+    def export(self) -> dict[str, np.ndarray]:
+        kept = (key for key, spec in self.layout.fields.items() if not spec.scratch)
+        return {
+            **{key: self.layout.read(self.states[:1], key)[0] for key in kept},
+            "absolute": np.array(self.absolute),
+            "block_gain": self._work_layout().read(self._work, "gains")[0],
+        }
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        counters = {"watched": self.parameters, **self.spec.counters}
+        fresh = self.export()
+        if "watched" not in arrays:
+            added = (key for key, spec in self.layout.fields.items() if spec.added)
+            arrays = {**{key: fresh[key] for key in added if key in fresh}, **arrays}
+        for key, expected in fresh.items():
+            if arrays[key].shape != expected.shape:
+                raise ValueError(f"{key} has the wrong shape")
+            if key in counters and not 0 <= arrays[key].real <= counters[key]:
+                raise ValueError(f"{key} is out of range")
+            if key in self.layout.fields:
+                self.layout.write(self.states, key, arrays[key])
+        self.absolute = bool(arrays["absolute"])
+        self._work_layout().write(self._work, "gains", arrays["block_gain"])

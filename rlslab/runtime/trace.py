@@ -1,0 +1,135 @@
+"""What `run` returns."""
+
+import html
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import matplotlib.figure
+    import pandas as pd
+
+_SHOWN_PARAMETERS = 12
+
+
+def standardised(innovation: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return innovation / np.sqrt(np.where((variance > 0) & (variance < np.inf), variance, np.nan))
+
+
+@dataclass(frozen=True, repr=False)
+class Trace:
+    """One row for each step that was kept."""
+
+    theta: np.ndarray
+    """(T, n): the estimate after the step."""
+    innovation: np.ndarray
+    """(T,) or (T, m): the error before the step; NaN where the measurement is missing."""
+    trace_p: np.ndarray
+    """(T,): tr(P) after the step; inf while undetermined, NaN for an estimator without P."""
+    names: tuple[str, ...]
+    _kept: range
+    _last: int
+    innovation_variance: np.ndarray | None = None
+    """With `details=True`: as predicted, in units of σ² unless a noise covariance was given."""
+    gain_norm: np.ndarray | None = None
+    """With `details=True`: the Euclidean (Frobenius) norm of K."""
+    signals: dict[str, np.ndarray] = field(default_factory=dict)
+    """The estimator's own series, such as `effective_lambda`."""
+    stderr: np.ndarray | None = None
+    """With `stderr=True`: (T, n); NaN for an estimator without a theory for it."""
+    index: Any = None
+    """The pandas index of the rows, if the input had one."""
+    _is_exact: bool = False
+
+    @property
+    def step(self) -> np.ndarray:
+        """(T,): how many rows the estimator had taken, this one included."""
+        return np.minimum(np.arange(self._kept.start, self._kept.stop, self._kept.step), self._last)
+
+    @property
+    def recursive_residual(self) -> np.ndarray | None:
+        """With `details=True`: e/√(its variance); NaN in rows that determine a new parameter.
+
+        The residuals of an exact fit are 0, not its rounding errors.
+        """
+        if self.innovation_variance is None:
+            return None
+        residuals = standardised(self.innovation, self.innovation_variance)
+        return np.where(np.isnan(residuals), residuals, 0) if self._is_exact else residuals
+
+    def __len__(self) -> int:
+        return len(self.trace_p)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A column for each parameter and each series, under the input's index and names."""
+        import pandas as pd
+
+        columns = list(zip(self.names, self.theta.T, strict=True))
+        if self.stderr is not None:
+            columns += zip((f"stderr_{name}" for name in self.names), self.stderr.T, strict=True)
+        series = ("innovation", "trace_p", "innovation_variance", "gain_norm")
+        columns += [(key, getattr(self, key)) for key in series if getattr(self, key) is not None]
+        index = pd.Index(self.step, name="step") if self.index is None else self.index
+        return frame_of([*columns, *self.signals.items()], index)
+
+    def plot(self, figure: str | None = None) -> "matplotlib.figure.Figure":
+        """Draw the estimates, or another series, over time with Matplotlib.
+
+        Parameters
+        ----------
+        figure : str, optional
+            "estimates" by default. A name that does not apply is refused with a list of those
+            that do.
+        """
+        from rlslab.report.plots import plot_trace
+
+        return plot_trace(self, figure)
+
+    def __repr__(self) -> str:
+        heading, table = self._summary()
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        rows = ("  ".join(map(str.rjust, row, widths)) for row in table)
+        return "\n  ".join([heading, *rows])
+
+    def _repr_html_(self) -> str:
+        heading, table = self._summary()
+        rows = "".join(
+            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
+            for place, row in enumerate(table)
+            for tag in ["td" if place else "th"]
+        )
+        return f"<p><b>{html.escape(heading)}</b></p><table>{rows}</table>"
+
+    def _summary(self) -> tuple[str, list[list[str]]]:
+        """A heading, and a table of the last estimate."""
+        if not len(self):
+            return "Trace without rows", []
+        heading = f"Trace of {len(self):,} row{'s' * (len(self) > 1)}, up to step {self._last:,}"
+        errors = abs(self.innovation[~np.isnan(self.innovation)])
+        if errors.size:
+            heading += f"; RMS innovation {np.hypot.reduce(errors) / np.sqrt(errors.size):.4g}"
+        last = {"estimate": self.theta[-1]}
+        if self.stderr is not None and not np.isnan(self.stderr[-1]).all():
+            last["stderr"] = self.stderr[-1]
+        rows = [
+            [name[:40], *(f"{values[j]:.6g}" for values in last.values())]
+            for j, name in enumerate(self.names[:_SHOWN_PARAMETERS])
+        ]
+        if left_out := len(self.names) - len(rows):
+            rows.append([f"{left_out} more", *["…"] * len(last)])
+        return heading, [["parameter", *last], *rows]
+
+
+def frame_of(columns: list[tuple[str, np.ndarray]], index: Any = None) -> "pd.DataFrame":
+    """A block's components get numbered columns, and a name that is taken gets an underscore."""
+    import pandas as pd
+
+    named: dict[str, np.ndarray] = {}
+    for name, values in columns:
+        for i, column in enumerate(values.T if values.ndim == 2 else [values], 1):
+            key = f"{name}_{i}" if values.ndim == 2 else name
+            while key in named:
+                key += "_"
+            named[key] = column
+    return pd.DataFrame(named, index=index)
