@@ -64,7 +64,7 @@ class MonteCarlo:
     def __init__(self, job: Job, timeline: Timeline, progress: Progress | None) -> None:
         self.job, self.timeline, self.progress = job, timeline, progress
         shape = job.description.shape
-        self.backend = job.estimator.backend(shape, 1)
+        self.backend = job.estimator.make_backend(shape, 1)
         self.width = (shape.block or 1) * max(shape.n, shape.block or 1, 4)
         self.length = max(1, min(job.steps, CHUNK_VALUES // self.width))
         state = self.backend.state_size
@@ -109,7 +109,7 @@ class MonteCarlo:
 
     def _run(self, trials: range, report: Callable[[], None]) -> Group:
         job = self.job
-        backend = job.estimator.backend(job.description.shape, len(trials))
+        backend = job.estimator.make_backend(job.description.shape, len(trials))
         tally, seconds = Tally(self.timeline, trials, backend), 0.0
         limit = (
             job.steps

@@ -163,7 +163,7 @@ def _trace_rows(
     on_rows: "Callable[[pd.DataFrame], None] | None",
 ) -> None:
     """A second pass for standard errors, which cost more than the estimate and spoil its timing."""
-    rows, backend = job.fitted_rows, job.estimator.backend(job.description.shape, 1)
+    rows, backend = job.fitted_rows, job.estimator.make_backend(job.description.shape, 1)
     assert rows is not None
     if on_rows is None and np.isnan(result.stderr).all() and result.status == "finished":
         return

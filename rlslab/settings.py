@@ -1,11 +1,14 @@
 """Plugin settings: each is declared once, with its default, its meaning and its check."""
 
+import inspect
 import math
+import textwrap
 from collections import deque
 from collections.abc import Callable, Mapping
+from keyword import iskeyword
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Self, TypeVar, overload
+from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform, overload
 
 import numpy as np
 
@@ -26,7 +29,7 @@ class Setting(Generic[T]):
 
     def __init__(self, default: Any, help: str, parse: Callable[[Any], T]) -> None:
         self.default = default
-        self.help = help
+        self.help = self.__doc__ = help
         self.parse = parse
         self.name = ""
 
@@ -41,7 +44,7 @@ class Setting(Generic[T]):
     def __get__(self, plugin: "Plugin | None", owner: type) -> Any:
         return self if plugin is None else plugin._values[self.name]
 
-    def __set__(self, plugin: "Plugin", value: T) -> None:
+    def __set__(self, plugin: "Plugin", value: Any) -> None:
         raise AttributeError(f"Settings are fixed; use .replace({self.name}=...) for a new copy.")
 
     def checked(self, value: Any, label: str) -> T | None:
@@ -56,11 +59,38 @@ class Setting(Generic[T]):
             raise InputError(f"{label} is {shown}, but must be {problem}") from None
 
 
+@dataclass_transform(kw_only_default=True, eq_default=False)
+def shown_in_editors(plugin: type[T]) -> type[T]:
+    """Class decorator: editors and type checkers take the annotated settings for its keywords.
+
+    Parameters
+    ----------
+    plugin : class
+        It is returned as it is.
+    """
+    return plugin
+
+
 class Plugin:
     """Something with a name in the registry and a set of checked settings."""
 
     name: ClassVar[str] = ""
     kind: ClassVar[str] = ""
+    __signature__: ClassVar[inspect.Signature | None] = None
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """Show the settings in `help` and `inspect.signature`."""
+        super().__init_subclass__(**options)
+        declared = cls.declared()
+        if cls.__doc__ and declared and "Parameters\n" not in cls.__doc__:
+            cls.__doc__ = _with_parameters(cls.__doc__, declared)
+        keywords = [
+            inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=setting.default)
+            for key, setting in declared.items()
+            if not iskeyword(key)
+        ]
+        has_own = not cls.__init__.__module__.startswith("rlslab.")
+        cls.__signature__ = None if has_own else inspect.Signature(keywords)
 
     def __init__(self, *unnamed: Any, **settings: Any) -> None:
         declared = self.declared()
@@ -112,13 +142,29 @@ class Plugin:
         return dict(self._values)
 
     def replace(self, **changes: Any) -> Self:
-        """A fresh plugin with some settings changed."""
+        """A fresh plugin with some settings changed.
+
+        Parameters
+        ----------
+        **changes
+            The new values, by the settings' names.
+        """
         return type(self)(**{**self.settings, **changes})
 
     def __repr__(self) -> str:
         declared = self.declared()
         changed = (f"{k}={v!r}" for k, v in self.settings.items() if v != declared[k].default)
         return f"{type(self).__name__}({', '.join(changed)})"
+
+
+def _with_parameters(docstring: str, declared: Mapping[str, Setting[Any]]) -> str:
+    """With a section on the settings, before any example."""
+    text, prompt, example = inspect.cleandoc(docstring).partition("\n>>> ")
+    lines = [text.rstrip(), "", "Parameters", "----------"]
+    for key, setting in declared.items():
+        lines.append(f"{key} : default {setting.default!r}")
+        lines += textwrap.wrap(setting.help, 80, initial_indent="    ", subsequent_indent="    ")
+    return "\n".join(lines + ["", "Examples", "--------"] * bool(prompt)) + prompt + example
 
 
 def to_float(value: Any) -> float:

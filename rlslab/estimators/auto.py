@@ -1,4 +1,5 @@
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from rlslab.runtime.backends.compiled import KernelSpec, States
 from rlslab.runtime.factors import Factors, factor_of, known_factor
 from rlslab.runtime.prior import prior_covariance
 from rlslab.runtime.rows import Shape
-from rlslab.settings import integer, number
+from rlslab.settings import Setting, integer, number, shown_in_editors
 
 
 @register("auto")
+@shown_in_editors
 class Auto(CompiledEstimator):
     """Needs no λ: mixes a filter bank by how well its members predict.
 
@@ -25,9 +27,9 @@ class Auto(CompiledEstimator):
 
     signal = "effective_lambda"
 
-    p0 = prior_covariance(np.inf)
-    members = integer(18, "how many estimators are mixed", at_least=3, at_most=100)
-    longest = number(3e4, "the longest finite memory, in steps", at_least=100)
+    p0: Setting[Any] = prior_covariance(np.inf)
+    members: Setting[int] = integer(18, "how many estimators are mixed", at_least=3, at_most=100)
+    longest: Setting[float] = number(3e4, "the longest finite memory, in steps", at_least=100)
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         prior = self.prior(shape.n)

@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from abc import ABCMeta
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
@@ -40,10 +41,25 @@ Whatever was stored keeps its revision, and so goes on or reproduces as it was c
 """
 
 _NO_DATA = "The estimator has seen no data. Call update or run first."
+_FOR_USERS = ("name", "accepts", "settings", "replace", "attachments", "revision")
 _EVERY = integer(1, "", at_least=1)
 
 
-class Estimator(EstimatorHooks):
+class _HooksUnlisted(ABCMeta):
+    """Keeps what only authors need out of `help` and completion, for the built-in estimators."""
+
+    def __dir__(cls) -> list[str]:
+        return _for_users(cls, super().__dir__())
+
+
+def _for_users(plugin: Any, names: Iterable[str]) -> list[str]:
+    if not (plugin.name and plugin.is_built_in()):
+        return list(names)
+    shown = {*vars(Estimator), *plugin.declared(), *_FOR_USERS}
+    return [name for name in names if name in shown or name.startswith("_")]
+
+
+class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
     """An online estimator of θ in y = x·θ + e.
 
     A plugin declares its settings and defines `step`; it may also define `start` and `skip`.
@@ -259,6 +275,9 @@ class Estimator(EstimatorHooks):
         self._order_settings(known)
         self._known = known
 
+    def __dir__(self) -> list[str]:
+        return _for_users(type(self), super().__dir__())
+
     def __getstate__(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header = {
             "settings": self.settings,
@@ -282,7 +301,7 @@ class Estimator(EstimatorHooks):
             self._backend = self._restored(Shape(**header["shape"]), int(header["steps"]), state)
 
     def _restored(self, shape: Shape, steps: int, state: dict[str, np.ndarray]) -> Backend:
-        backend = self.backend(shape, 1)
+        backend = self.make_backend(shape, 1)
         backend.steps = steps
         backend.restore(state)
         return backend
@@ -294,7 +313,7 @@ class Estimator(EstimatorHooks):
         if rows.weights is not None and rows.noise_cov is not None:
             raise InputError("weights and noise_cov say the same thing. Give only one of them.")
         if self._backend is None:
-            return self.backend(rows.shape, 1)
+            return self.make_backend(rows.shape, 1)
         now, before = rows.shape, self._backend.shape
         self._refuse_unsuited(now)
         self._backend.refuse_change(now)

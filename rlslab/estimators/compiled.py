@@ -1,6 +1,7 @@
 """The bases of the estimators whose steps run in a kernel."""
 
 from dataclasses import replace
+from typing import Any
 
 from rlslab.estimators.base import Estimator
 from rlslab.runtime.backends.base import Backend
@@ -8,6 +9,7 @@ from rlslab.runtime.backends.compiled import CompiledBackend, KernelSpec
 from rlslab.runtime.backends.watching import watch_start
 from rlslab.runtime.prior import forgetting, prior_covariance
 from rlslab.runtime.rows import Shape
+from rlslab.settings import Setting, shown_in_editors
 
 
 class CompiledEstimator(Estimator):
@@ -25,11 +27,12 @@ class CompiledEstimator(Estimator):
         return CompiledBackend(self.kernel_spec(shape), shape, count)
 
 
+@shown_in_editors
 class ForgettingEstimator(CompiledEstimator):
     """A compiled estimator with a forgetting factor and a prior."""
 
-    lam = forgetting()
-    p0 = prior_covariance()
+    lam: Setting[float] = forgetting("forgetting factor λ", default=1.0)
+    p0: Setting[Any] = prior_covariance(1e4)
 
     def can_wind_up(self) -> bool:
         """Does P grow in a direction that the regressors do not excite?"""

@@ -5,9 +5,11 @@ from rlslab.runtime.backends.compiled import KernelSpec
 from rlslab.runtime.forms import on_factor
 from rlslab.runtime.messages import WINDUP_CAUSE
 from rlslab.runtime.rows import Shape
+from rlslab.settings import shown_in_editors
 
 
 @register("directional")
+@shown_in_editors
 class Directional(ForgettingEstimator):
     """Forgets only along the regressor, so an idle plant cannot wind it up.
 

@@ -6,10 +6,11 @@ from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
 from rlslab.runtime.forms import on_factor
 from rlslab.runtime.rows import Shape
-from rlslab.settings import integer
+from rlslab.settings import Setting, integer, shown_in_editors
 
 
 @register("els")
+@shown_in_editors
 class ELS(ForgettingEstimator):
     """Extended least squares: also learns a moving-average model of the noise (ARMAX).
 
@@ -24,7 +25,7 @@ class ELS(ForgettingEstimator):
     takes_complex = False
     assumes_white_noise = False
 
-    nc = integer(2, "order of the noise model C", at_least=1, at_most=1000)
+    nc: Setting[int] = integer(2, "order of the noise model C", at_least=1, at_most=1000)
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         return on_factor(EXTENDED, self.prior(shape.n + self.nc), sizes={"nc": self.nc})

@@ -14,9 +14,10 @@ from rlslab.runtime.labelled_settings import LabelledSettings
 from rlslab.runtime.messages import WINDUP
 from rlslab.runtime.prior import Prior, as_matrix, as_vector
 from rlslab.runtime.rows import ArxOrders, Shape
-from rlslab.settings import numbers
+from rlslab.settings import Setting, numbers, shown_in_editors
 
 
+@shown_in_editors
 class EstimatorHooks(LabelledSettings):
     """What an estimator declares and may define, and the helpers that it gets in return."""
 
@@ -38,7 +39,9 @@ class EstimatorHooks(LabelledSettings):
     runs_step: ClassVar[bool] = True
     """Its backend calls `start`, `step` and `skip`, which a kernel or a batch solve does not."""
 
-    theta0 = numbers(0.0, "initial estimate: one number, or one for each parameter", real=False)
+    theta0: Setting[list[Any]] = numbers(
+        0.0, "initial estimate: one number, or one for each parameter", real=False
+    )
 
     # What a plugin defines.
 
@@ -101,7 +104,7 @@ class EstimatorHooks(LabelledSettings):
             The orders, if the regressors are those of an ARX model.
         """
         fresh = self.replace() if self.steps else self
-        fresh.backend(shape, 1)
+        fresh.make_backend(shape, 1)
         return fresh
 
     def remarks(self, offers: frozenset[str]) -> list[str]:
@@ -153,7 +156,7 @@ class EstimatorHooks(LabelledSettings):
         theta = as_vector(self.theta0, n, self.label("theta0"))
         return Prior(theta, as_matrix(self._values["p0"], n, "p0"))
 
-    def backend(self, shape: Shape, count: int) -> Backend:
+    def make_backend(self, shape: Shape, count: int) -> Backend:
         """`count` fresh states for measurements of this `shape`, which is checked."""
         shape = replace(
             shape,

@@ -12,10 +12,11 @@ from rlslab.runtime.backends.compiled import KernelSpec, States
 from rlslab.runtime.factors import Factors, adjoint, empty_factor, factor_of, noise_variance
 from rlslab.runtime.forms import hermitian
 from rlslab.runtime.rows import ArxOrders, Shape
-from rlslab.settings import choice, integer
+from rlslab.settings import Setting, choice, integer, shown_in_editors
 
 
 @register("ivrls")
+@shown_in_editors
 class IVRLS(ForgettingEstimator):
     """Recursive instrumental variables: unbiased when the noise is correlated with x.
 
@@ -29,9 +30,15 @@ class IVRLS(ForgettingEstimator):
     accepts = frozenset({"instruments"})
     assumes_white_noise = False
 
-    source = choice("auxiliary", "how to build instruments for ARX data", ("auxiliary", "delayed"))
-    na = integer(None, "the first na regressors are lagged outputs; ARX data say so", at_least=0)
-    nb = integer(None, "the next nb are lags of one input; by default all the rest", at_least=1)
+    source: Setting[str] = choice(
+        "auxiliary", "how to build instruments for ARX data", ("auxiliary", "delayed")
+    )
+    na: Setting[int] = integer(
+        None, "the first na regressors are lagged outputs; ARX data say so", at_least=0
+    )
+    nb: Setting[int] = integer(
+        None, "the next nb are lags of one input; by default all the rest", at_least=1
+    )
 
     def prepared_for(self, shape: Shape, offers: frozenset[str], arx: ArxOrders | None) -> Self:
         if "instruments" in offers or self.na is not None:

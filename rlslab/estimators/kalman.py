@@ -1,4 +1,5 @@
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,11 @@ from rlslab.runtime.factors import Factors
 from rlslab.runtime.messages import WINDUP_CAUSE
 from rlslab.runtime.prior import Prior, as_matrix, covariance
 from rlslab.runtime.rows import Shape
-from rlslab.settings import number, to_array
+from rlslab.settings import Setting, number, shown_in_editors, to_array
 
 
 @register("kalman")
+@shown_in_editors
 class Kalman(ForgettingEstimator):
     """The Kalman filter for parameters that stand still or follow a random walk.
 
@@ -29,9 +31,11 @@ class Kalman(ForgettingEstimator):
     per_component = frozenset({"r"})
     windup_message = WINDUP_CAUSE + "Use auto, a lambda nearer to 1, or a smaller estimator.q."
 
-    q = covariance(0.0, "covariance Q of a step of θ's random walk", singular=True)
-    r = covariance(1.0, "noise covariance R, where the data give none")
-    r_scale = number(1.0, "factor on R from either source, to see what a wrong R does", above=0)
+    q: Setting[Any] = covariance(0.0, "covariance Q of a step of θ's random walk", singular=True)
+    r: Setting[Any] = covariance(1.0, "noise covariance R, where the data give none")
+    r_scale: Setting[float] = number(
+        1.0, "factor on R from either source, to see what a wrong R does", above=0
+    )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         prior, q = self.prior(shape.n), as_matrix(self.q, shape.n, self.label("q"))

@@ -1,3 +1,5 @@
+from typing import Any
+
 from rlslab.estimators.base import Estimator
 from rlslab.estimators.rls import RLS
 from rlslab.registry import register
@@ -5,10 +7,11 @@ from rlslab.runtime.backends.base import Backend
 from rlslab.runtime.backends.batch import BatchBackend
 from rlslab.runtime.prior import forgetting, prior_covariance
 from rlslab.runtime.rows import Shape
-from rlslab.settings import integer
+from rlslab.settings import Setting, integer, shown_in_editors
 
 
 @register("ls")
+@shown_in_editors
 class LS(Estimator):
     """Batch least squares: keeps the data, and solves from scratch by QR.
 
@@ -26,9 +29,9 @@ class LS(Estimator):
     keeps_data = True
     runs_step = False
 
-    lam = forgetting()
-    p0 = prior_covariance()
-    refit_every = integer(
+    lam: Setting[float] = forgetting("forgetting factor λ", default=1.0)
+    p0: Setting[Any] = prior_covariance(1e4)
+    refit_every: Setting[int] = integer(
         None, "steps between refits; by default, whenever the data have grown by 5%", at_least=1
     )
 

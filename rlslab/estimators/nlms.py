@@ -7,10 +7,11 @@ from rlslab.runtime.backends.compiled import KernelSpec
 from rlslab.runtime.backends.watching import watch_start
 from rlslab.runtime.prior import as_vector
 from rlslab.runtime.rows import Shape
-from rlslab.settings import number
+from rlslab.settings import Setting, number, shown_in_editors
 
 
 @register("nlms")
+@shown_in_editors
 class NLMS(CompiledEstimator):
     """Normalised least mean squares: the O(n) baseline, with no P.
 
@@ -26,8 +27,8 @@ class NLMS(CompiledEstimator):
         "estimator.eps to about a hundredth of the usual sum of squares of a row of x."
     )
 
-    mu = number(0.1, "step size μ", above=0, below=2)
-    eps = number(1e-6, "ε, which keeps the step finite when x is 0", above=0)
+    mu: Setting[float] = number(0.1, "step size μ", above=0, below=2)
+    eps: Setting[float] = number(1e-6, "ε, which keeps the step finite when x is 0", above=0)
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         theta = as_vector(self.theta0, shape.n, self.label("theta0"))

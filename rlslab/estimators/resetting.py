@@ -1,3 +1,5 @@
+from typing import Any
+
 import numpy as np
 
 from rlslab.estimators.compiled import ForgettingEstimator
@@ -8,12 +10,14 @@ from rlslab.runtime.factors import factor_of
 from rlslab.runtime.forms import on_factor
 from rlslab.runtime.prior import Prior, as_matrix, covariance
 from rlslab.runtime.rows import Shape
+from rlslab.settings import Setting, shown_in_editors
 
 P_MAX_FOR_EXACT_START = 1e6
 NOTICEABLE_SHARE = 0.3
 
 
 @register("resetting")
+@shown_in_editors
 class Resetting(ForgettingEstimator):
     """Forgets towards a floor, so that P stays bounded.
 
@@ -30,7 +34,9 @@ class Resetting(ForgettingEstimator):
         "the estimator has on good data, or use auto."
     )
 
-    p_max = covariance(None, "what P tends to while idle; by default p0, or 1e6 when that is inf")
+    p_max: Setting[Any] = covariance(
+        None, "what P tends to while idle; by default p0, or 1e6 when that is inf"
+    )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         floor = factor_of(self._floor(shape.n))

@@ -3,7 +3,7 @@ from rlslab.registry import register
 from rlslab.runtime import forms
 from rlslab.runtime.backends.compiled import KernelSpec
 from rlslab.runtime.rows import Shape
-from rlslab.settings import choice
+from rlslab.settings import Setting, choice, shown_in_editors
 
 _FORMS = {
     "auto": forms.stable_form,
@@ -14,6 +14,7 @@ _FORMS = {
 
 
 @register("rls")
+@shown_in_editors
 class RLS(ForgettingEstimator):
     """Recursive least squares with exponential forgetting.
 
@@ -23,7 +24,9 @@ class RLS(ForgettingEstimator):
     array([1., 2.])
     """
 
-    form = choice("auto", "numerical form; auto is ud, or qr when p0 is inf", tuple(_FORMS))
+    form: Setting[str] = choice(
+        "auto", "numerical form; auto is ud, or qr when p0 is inf", tuple(_FORMS)
+    )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         return _FORMS[self.form](self.prior(shape.n))

@@ -4,10 +4,11 @@ from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
 from rlslab.runtime.forms import on_factor
 from rlslab.runtime.rows import Shape
-from rlslab.settings import integer, number
+from rlslab.settings import Setting, integer, number, shown_in_editors
 
 
 @register("robust")
+@shown_in_editors
 class Robust(ForgettingEstimator):
     """Least squares with Huber's weights, so that a spike cannot throw it.
 
@@ -20,8 +21,10 @@ class Robust(ForgettingEstimator):
 
     signal = "noise_scale"
 
-    threshold = number(1.345, "Huber's threshold, in standard deviations", above=0)
-    span = integer(51, "how many innovations the median takes", at_least=3, at_most=100_000)
+    threshold: Setting[float] = number(1.345, "Huber's threshold, in standard deviations", above=0)
+    span: Setting[int] = integer(
+        51, "how many innovations the median takes", at_least=3, at_most=100_000
+    )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         length = START_ROWS + START_ROWS_PER_PARAMETER * shape.n

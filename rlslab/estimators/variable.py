@@ -5,10 +5,11 @@ from rlslab.runtime.backends.compiled import KernelSpec
 from rlslab.runtime.forms import on_factor
 from rlslab.runtime.prior import forgetting
 from rlslab.runtime.rows import Shape
-from rlslab.settings import number
+from rlslab.settings import Setting, number, shown_in_editors
 
 
 @register("variable")
+@shown_in_editors
 class Variable(ForgettingEstimator):
     """Forgets faster while the innovations are larger than usual.
 
@@ -22,9 +23,11 @@ class Variable(ForgettingEstimator):
 
     signal = "effective_lambda"
 
-    lam = forgetting("forgetting factor λ while all is calm")
-    lam_min = number(0.8, "the floor under λ", above=0, at_most=1)
-    threshold = number(2.5, "λ falls once recent squares exceed the usual by this", at_least=1)
+    lam: Setting[float] = forgetting("forgetting factor λ while all is calm", default=1.0)
+    lam_min: Setting[float] = number(0.8, "the floor under λ", above=0, at_most=1)
+    threshold: Setting[float] = number(
+        2.5, "λ falls once recent squares exceed the usual by this", at_least=1
+    )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         spec = on_factor(VARIABLE, self.prior(shape.n))

@@ -1,3 +1,5 @@
+from typing import Any
+
 import numpy as np
 
 from rlslab.errors import InputError
@@ -11,12 +13,13 @@ from rlslab.runtime.factors import Factors, known_factor, noise_variance
 from rlslab.runtime.forms import on_factor
 from rlslab.runtime.prior import prior_covariance
 from rlslab.runtime.rows import Shape
-from rlslab.settings import integer
+from rlslab.settings import Setting, integer, shown_in_editors
 
 LARGEST_STATE = 2 << 30
 
 
 @register("window")
+@shown_in_editors
 class Window(CompiledEstimator):
     """Exact least squares, weighted or not, on the last `window` steps.
 
@@ -34,8 +37,8 @@ class Window(CompiledEstimator):
         "stretch, or use auto."
     )
 
-    p0 = prior_covariance()
-    window = integer(200, "how many steps it remembers", at_least=1)
+    p0: Setting[Any] = prior_covariance(1e4)
+    window: Setting[int] = integer(200, "how many steps it remembers", at_least=1)
 
     @property
     def revision(self) -> int:

@@ -3,7 +3,7 @@ from rlslab.registry import register
 from rlslab.runtime import forms
 from rlslab.runtime.backends.compiled import KernelSpec
 from rlslab.runtime.rows import Shape
-from rlslab.settings import choice
+from rlslab.settings import Setting, choice, shown_in_editors
 
 _FORMS = {
     "auto": forms.stable_form,
@@ -13,6 +13,7 @@ _FORMS = {
 
 
 @register("wrls")
+@shown_in_editors
 class WRLS(ForgettingEstimator):
     """Weighted recursive least squares, for real or complex blocks.
 
@@ -25,7 +26,7 @@ class WRLS(ForgettingEstimator):
 
     accepts = frozenset({"weights", "noise_cov"})
 
-    form = choice(
+    form: Setting[str] = choice(
         "auto", "numerical form; auto is riccati, or information when p0 is inf", tuple(_FORMS)
     )
 

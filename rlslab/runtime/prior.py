@@ -11,13 +11,27 @@ from rlslab.runtime.definite import positive_definite
 from rlslab.settings import Setting, number, to_array, to_plain
 
 
-def forgetting(help: str = "forgetting factor λ") -> Setting[float]:
-    """The setting `lam`, which is the root key `lambda` in a config."""
-    return number(1.0, help, above=0, at_most=1)
+def forgetting(help: str = "forgetting factor λ", *, default: float = 1.0) -> Setting[float]:
+    """The setting `lam`, which is the root key `lambda` in a config.
+
+    Parameters
+    ----------
+    help : str
+        What it means for this estimator.
+    default : float
+        Its value where none is given.
+    """
+    return number(default, help, above=0, at_most=1)
 
 
 def prior_covariance(default: float = 1e4) -> Setting[Any]:
-    """The setting `p0`."""
+    """The setting `p0`.
+
+    Parameters
+    ----------
+    default : float
+        Its value where none is given.
+    """
     help = "initial covariance: a number, a diagonal or a matrix; inf is the exact start"
     return covariance(default, help, infinite=True, zero=True)
 

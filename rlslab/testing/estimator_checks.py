@@ -219,7 +219,7 @@ def state_does_not_grow(estimator: Estimator, folder: Path) -> None:
 def trials_are_independent(estimator: Estimator, folder: Path) -> None:
     problems = [_problem(seed=seed) for seed in range(3)]
     rows = Rows.stack([check_rows(x, y, **_needs(estimator, x)) for x, y in problems])
-    together = estimator.backend(rows.shape, 3).feed(rows, Wanted())
+    together = estimator.make_backend(rows.shape, 3).feed(rows, Wanted())
     alone = [_run(estimator.replace(), x, y).theta for x, y in problems]
     same(together.theta, alone, "theta of trials side by side; keep all state in `state`", 1e-12)
 

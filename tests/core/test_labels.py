@@ -135,7 +135,7 @@ def test_the_components_of_a_block_are_matched():
     )
     with pytest.raises(InputError, match="y has the labels"):
         WRLS().update(x, y.set_axis(list("pqrt")))
-    with pytest.raises(InputError, match=r"estimator\.r has the labels"):
+    with pytest.raises(InputError, match=r"^r has the labels"):
         Kalman(r=weights[other]).update(x, y)
 
 

@@ -34,7 +34,7 @@ WHITE = {"noise_model": "white"}
 def test_95_percent_intervals_cover_the_truth(name, settings, data, data_settings):
     job = rlslab.runner.prepare(rlslab.RunSpec(name, data, settings, data_settings, 1000))
     chunk = next(job.chunks(range(1500), 1000))
-    backend = job.estimator.backend(job.description.shape, 1500)
+    backend = job.estimator.make_backend(job.description.shape, 1500)
     backend.feed(chunk.rows.only(job.estimator.accepts), Wanted(every=1000))
     covered = abs(backend.theta() - chunk.truth[:, -1]) < 1.96 * backend.stderr()
     assert 0.93 <= covered.mean() <= 0.97
