@@ -35,7 +35,7 @@ def run_sweep(
     refuse_hopeless(plans)
     key = digest([planned.identity for planned in plans])
     name = re.sub(r"\W", "_", study.name)[:60] or "sweep"
-    ticket = Ticket("", key, f"{name}-{key[:8]}", workspace.fresh)
+    ticket = Ticket("", key, f"{name}-{key[:8]}", workspace.fresh, len(plans))
     sweep = Sweep([], command, study.title, study.question)
     workspace.progress(0, len(plans))
     with _tracker(workspace, ticket, sweep) as tracker:

@@ -40,7 +40,7 @@ def find_folder(address: Address, run_id: str, uri: str) -> Path | None:
     recorded = local_path(uri)
     if recorded is None or address.is_server:
         return recorded
-    own = _own_folder(address, run_id)
+    own = own_folder(address, run_id)
     # Unlike Path's, this test is false for a folder that may not be entered.
     if os.path.isdir(own):  # noqa: PTH112
         return own
@@ -51,23 +51,22 @@ def find_folder(address: Address, run_id: str, uri: str) -> Path | None:
         moved = address.database.parent.joinpath(*recorded.parts[-depth:])
         if os.path.isdir(moved):  # noqa: PTH112
             return moved
-    return own if _is_in_another_copy(address.database, recorded) else recorded
+    return own if _lies_with_another_copy(address.database, recorded.parent.parent) else recorded
 
 
-def place_new_run(database: "Database", run_id: str, uri: str) -> None:
-    """Give a new run this user's own folder, unless someone chose one for the experiment."""
-    address, proposed = database.address, local_path(uri)
-    if proposed is None:
+def was_chosen(address: Address, location: str) -> bool:
+    """Whether someone chose an experiment's artifact location. If not, `own_folder` is used."""
+    root = local_path(location)
+    if root is None:
         # Only a tracking server could resolve this scheme.
-        is_chosen = not uri.startswith("mlflow-artifacts:")
-    else:
-        root = proposed.parents[1]
-        is_automatic = root.name.endswith(_SUFFIX) or root.parent.name == "mlruns"
-        is_copied = address.database and _is_in_another_copy(address.database, proposed)
-        is_chosen = not (is_automatic or is_copied)
-    own = _own_folder(address, run_id).as_uri()
-    if not is_chosen and own != uri:
-        record_locations(database, {run_id: own})
+        return not location.startswith("mlflow-artifacts:")
+    is_automatic = root.name.endswith(_SUFFIX) or root.parent.name == "mlruns"
+    is_copied = address.database and _lies_with_another_copy(address.database, root)
+    return not (is_automatic or is_copied)
+
+
+def own_folder(address: Address, run_id: str) -> Path:
+    return address.artifacts / run_id / "artifacts"
 
 
 def moved_runs(database: "Database") -> dict[str, str]:
@@ -75,7 +74,7 @@ def moved_runs(database: "Database") -> dict[str, str]:
     address, moved = database.address, {}
     query = "SELECT run_uuid, artifact_uri FROM runs JOIN tags USING (run_uuid) WHERE key = :kind"
     for run_id, uri in database.execute(query, {"kind": tags.KIND}):
-        if uri and uri != _own_folder(address, run_id).as_uri():
+        if uri and uri != own_folder(address, run_id).as_uri():
             folder, recorded = find_folder(address, run_id, uri), local_path(uri)
             if folder and recorded and os.path.realpath(folder) != os.path.realpath(recorded):
                 moved[run_id] = folder.as_uri()
@@ -127,15 +126,8 @@ def _repository(address: Address, uri: str) -> Any:
     return get_artifact_repository(uri, tracking_uri=store)
 
 
-def _own_folder(address: Address, run_id: str) -> Path:
-    return address.artifacts / run_id / "artifacts"
-
-
-def _is_in_another_copy(database: Path, run_folder: Path) -> bool:
-    """Whether the folder lies with the database file that this one was copied from."""
-    if len(run_folder.parents) < 3:
-        return False
-    root = run_folder.parents[1]
+def _lies_with_another_copy(database: Path, root: Path) -> bool:
+    """Whether this folder of runs belongs to the database file that this one was copied from."""
     if root.name.endswith(_SUFFIX):
         originals = [root.with_name(f"{root.name.removesuffix(_SUFFIX)}.db")]
     else:

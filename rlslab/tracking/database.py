@@ -5,13 +5,13 @@ database for 100 s. So the database is looked at here first.
 """
 
 import os
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
-from sqlalchemy import URL, Connection, NullPool, create_engine, inspect, make_url, text
+from sqlalchemy import URL, Connection, NullPool, create_engine, event, inspect, make_url, text
 from sqlalchemy.exc import NoSuchModuleError
 
 from rlslab.errors import InputError
@@ -68,8 +68,11 @@ class Database:
             connection.commit()
             _open_with_mlflow(self.uri)
 
+    def transaction(self) -> AbstractContextManager[Connection]:
+        return self._engine.begin()
+
     def execute(self, statement: str, values: Any = None) -> list[Any]:
-        with self._engine.begin() as connection:
+        with self.transaction() as connection:
             found = connection.execute(text(statement), values)
             return list(found) if found.returns_rows else []
 
@@ -150,14 +153,26 @@ def _create_file(file: Path) -> None:
         uri = _sqlite_url(draft).render_as_string()
         try:
             try:
+                _skip_waiting_for_disk(uri)
                 _open_with_mlflow(uri)
             finally:
                 # Windows neither renames nor removes a file that is open.
                 _release(uri)
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
             draft.replace(file)
         finally:
             with suppress(OSError):
                 draft.unlink()
+
+
+def _skip_waiting_for_disk(uri: str) -> None:
+    """A draft takes hundreds of transactions, and only the last needs to reach the disk."""
+    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+    engine = SqlAlchemyStore._get_or_create_engine(uri)
+    event.listen(engine, "connect", lambda opened, _: opened.execute("PRAGMA synchronous = OFF"))
+    engine.dispose()
 
 
 def _open_with_mlflow(uri: str) -> None:

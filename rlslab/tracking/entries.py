@@ -6,15 +6,37 @@ These are for people who browse the store. rlslab reads the artifacts, which hol
 import json
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 from rlslab.result import METRICS, Result
 from rlslab.tracking.codec import flat_config
 from rlslab.tracking.provenance import digest
 from rlslab.tracking.record import Record
 
-CURVE_POINTS = 100
+_LARGE_SWEEP = 50
+"""From this many runs on, curves get fewer points, since these take most of the time to store."""
 _LONGEST_KEY, _LONGEST_NAME, _LONGEST_TAG, _LONGEST_PARAM = 250, 200, 2000, 6000
+
+
+@dataclass(frozen=True)
+class RunEntries:
+    name: str
+    status: str
+    time: int
+    """In milliseconds."""
+    tags: dict[str, str]
+    params: dict[str, str]
+    metrics: list[tuple[str, float, int]]
+
+    @classmethod
+    def of(
+        cls, record: Record, marks: Mapping[str, str], time: int, sweep_size: int
+    ) -> "RunEntries":
+        status = "FAILED" if record.result.status == "failed" else "FINISHED"
+        tags = {**descriptive_tags(record), **marks}
+        points = list(metrics(record.result, 25 if sweep_size >= _LARGE_SWEEP else 100))
+        return cls(run_name(record), status, time, tags, params(record), points)
 
 
 def run_name(record: Record) -> str:
@@ -46,14 +68,14 @@ def params(record: Record) -> dict[str, str]:
     return found
 
 
-def metrics(result: Result) -> Iterator[tuple[str, float, int]]:
+def metrics(result: Result, curve_points: int) -> Iterator[tuple[str, float, int]]:
     """Name, value and step. MLflow would turn infinity into 1.8e308, so it is left out."""
     final = {**result.metrics, "seconds_per_sample": result.seconds_per_sample}
     for name, value in final.items():
         if value is not None and math.isfinite(value):
             yield _key(name), float(value), int(result.steps)
     steps = result.curves.get("step", ())
-    kept = range(len(steps) - 1, -1, -max(1, round(len(steps) / CURVE_POINTS)))[::-1]
+    kept = range(len(steps) - 1, -1, -max(1, round(len(steps) / curve_points)))[::-1]
     for name in METRICS:
         for i in kept if name in result.curves else ():
             if math.isfinite(value := float(result.curves[name][i])):

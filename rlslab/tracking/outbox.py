@@ -28,6 +28,7 @@ class Ticket:
     sweep_key: str | None = None
     sweep_name: str = ""
     fresh: bool = False
+    sweep_size: int = 1
 
 
 @dataclass(frozen=True)

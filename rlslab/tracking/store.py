@@ -1,17 +1,20 @@
 """Records and sweeps as MLflow runs. A sweep is the parent of the runs that it computed."""
 
+import shutil
 import time
+import uuid
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rlslab.errors import InputError, RlslabError, suggest
-from rlslab.tracking import artifacts, codec, entries, tags
+from rlslab.tracking import artifacts, codec, tags
 from rlslab.tracking.address import HOME, Address
 from rlslab.tracking.connection import connect
+from rlslab.tracking.entries import RunEntries
 from rlslab.tracking.failures import (
     RefusedError,
     StoreError,
@@ -23,6 +26,9 @@ from rlslab.tracking.failures import (
 )
 from rlslab.tracking.record import Record, Sweep
 from rlslab.tracking.scope import Scope, entered
+
+if TYPE_CHECKING:
+    from rlslab.tracking.database import Database
 
 PAGE = 250
 """Runs in one answer: few enough for a busy server to give within the timeout."""
@@ -53,7 +59,7 @@ class Store:
     def __init__(
         self, address: Address, create: bool = True, warn: Callable[[str], None] = warn_by_default
     ) -> None:
-        self.address, self.warn = address, warn
+        self.address, self.warn, self._last_start = address, warn, 0
         with store_errors(address):
             if not create and address.database is not None and not address.database.is_file():
                 raise InputError(
@@ -62,7 +68,8 @@ class Store:
                 )
             self.client, self.database = connect(address, create)
         with self._calling():
-            self.experiment_id = self._experiment(create)
+            self.experiment_id, location = self._experiment(create)
+            self._places_files = bool(self.database) and not artifacts.was_chosen(address, location)
             if create and self.database and address.database:
                 # For MLflow's own tools, which trust the recorded paths.
                 artifacts.record_locations(self.database, artifacts.moved_runs(self.database))
@@ -95,32 +102,23 @@ class Store:
         """Whether this user made the run from this output_dir."""
         return run.data.tags.get(tags.OWNER, HOME) == self.address.owner
 
-    def add(self, record: Record, files: Path, marks: Mapping[str, str]) -> str:
+    def add(
+        self, record: Record, files: Path, marks: Mapping[str, str], sweep_size: int = 1
+    ) -> str:
         """Store a run, whose `files` are written already. It counts only once it has ended."""
-        from mlflow.entities import Metric, Param
-
-        result, now, run_id = record.result, _now(), None
-        params = [Param(key, text) for key, text in entries.params(record).items()]
-        metrics = [Metric(key, value, now, step) for key, value, step in entries.metrics(result)]
-        marks = {tags.KIND: "run", **entries.descriptive_tags(record), **marks}
+        marks = {tags.KIND: "run", tags.OWNER: self.address.owner, **marks}
+        # Runs are listed by their start, so no two may share a millisecond.
+        self._last_start = max(_now(), self._last_start + 1)
+        run = RunEntries.of(record, marks, self._last_start, sweep_size)
         with self._calling() as scope:
             try:
-                run_id = self._create_run(entries.run_name(record), marks)
-                self.client.log_batch(run_id, metrics, params)
-                self.client.log_artifacts(run_id, str(files))
-                self.end(run_id, "FAILED" if result.status == "failed" else "FINISHED")
-            except KeyboardInterrupt:
-                if run_id:
-                    with suppress(RlslabError):
-                        self.discard(run_id)
-                raise
+                if self.database and self._places_files:
+                    return self._insert(self.database, run, files)
+                return self._log(run, files, scope)
             except Exception as error:
-                if not is_refusal(scope, error):
-                    raise
-                if run_id:
-                    self.discard(run_id)
-                raise RefusedError(detail_of(self.address, error)) from None
-        return run_id
+                if is_refusal(scope, error):
+                    raise RefusedError(detail_of(self.address, error)) from None
+                raise
 
     def end(self, run_id: str, status: str) -> None:
         with self._calling():
@@ -161,7 +159,7 @@ class Store:
         with self._calling():
             earlier = [] if fresh else list(filter(self.owns, self.search(identity)))
             if not earlier:
-                return self._create_run(name, identity | marks)
+                return self._create_run(name, {**identity, **marks, tags.OWNER: self.address.owner})
             run_id = earlier[-1].info.run_id
             for tag, value in marks.items():
                 self.client.set_tag(run_id, tag, value)
@@ -257,12 +255,49 @@ class Store:
             return None
         return run if run.info.lifecycle_stage == "active" else None
 
-    def _create_run(self, name: str, marks: Mapping[str, str]) -> str:
-        marks = {**marks, tags.OWNER: self.address.owner}
-        run = self.client.create_run(self.experiment_id, tags=marks, run_name=name)
-        if self.database:
-            artifacts.place_new_run(self.database, run.info.run_id, run.info.artifact_uri)
-        return run.info.run_id
+    def _insert(self, database: "Database", run: RunEntries, files: Path) -> str:
+        """The files come first, so that the store never lists a run without them."""
+        from rlslab.tracking.insertion import insert_run
+
+        run_id = uuid.uuid4().hex
+        folder = artifacts.own_folder(self.address, run_id)
+        try:
+            folder.mkdir(parents=True)
+            for file in files.iterdir():
+                shutil.copyfile(file, folder / file.name)
+            insert_run(database, self.experiment_id, run_id, folder.as_uri(), run)
+        except BaseException:
+            # The transaction may have gone through just before Ctrl-C or a lost connection.
+            with suppress(Exception):
+                if not database.execute("SELECT 1 FROM runs WHERE run_uuid = :id", {"id": run_id}):
+                    shutil.rmtree(folder.parent)
+            raise
+        return run_id
+
+    def _log(self, run: RunEntries, files: Path, scope: Scope) -> str:
+        from mlflow.entities import Metric, Param
+
+        params = [Param(key, text) for key, text in run.params.items()]
+        metrics = [Metric(key, value, run.time, step) for key, value, step in run.metrics]
+        run_id = self._create_run(run.name, run.tags)
+        try:
+            self.client.log_batch(run_id, metrics, params)
+            self.client.log_artifacts(run_id, str(files))
+            self.end(run_id, run.status)
+        except BaseException as error:
+            if isinstance(error, KeyboardInterrupt) or is_refusal(scope, error):
+                # In a scope of its own, which leaves this one's last answer to be explained.
+                with suppress(RlslabError), entered(Scope(self.address)):
+                    self.discard(run_id)
+            raise
+        return run_id
+
+    def _create_run(self, name: str, marks: dict[str, str]) -> str:
+        info = self.client.create_run(self.experiment_id, tags=marks, run_name=name).info
+        own = artifacts.own_folder(self.address, info.run_id).as_uri()
+        if self.database and self._places_files and own != info.artifact_uri:
+            artifacts.record_locations(self.database, {info.run_id: own})
+        return info.run_id
 
     @contextmanager
     def _files(self, run: Run) -> Iterator[Path]:
@@ -294,7 +329,8 @@ class Store:
             if self.database:
                 self.database.release()
 
-    def _experiment(self, create: bool) -> str:
+    def _experiment(self, create: bool) -> tuple[str, str]:
+        """Its id and its artifact location."""
         from mlflow.exceptions import MlflowException
 
         address, name = self.address, self.address.experiment
@@ -308,7 +344,7 @@ class Store:
                 )
             location = None if address.is_server else address.artifacts.as_uri()
             try:
-                return self.client.create_experiment(name, artifact_location=location)
+                return self.client.create_experiment(name, location), location or ""
             except MlflowException:
                 # Another process may have been quicker. If not, the first answer is the cause.
                 with entered(Scope(address)):
@@ -320,7 +356,7 @@ class Store:
                 raise StoreError(f"The experiment '{name}' in {address} was deleted. Run again.")
             self._rename_deleted(found.experiment_id, f"{name} (deleted {_now()})")
             return self._experiment(create)
-        return found.experiment_id
+        return found.experiment_id, found.artifact_location or ""
 
     def _rename_deleted(self, experiment_id: str, name: str) -> None:
         """A deleted experiment still blocks its name, and MLflow renames only active ones."""

@@ -197,7 +197,8 @@ def _send(
         tags.FRESH: "true" if ticket.fresh else None,
     }
     try:
-        run_id = store.add(record, pending.files, {tag: v for tag, v in marks.items() if v})
+        present = {tag: value for tag, value in marks.items() if value}
+        run_id = store.add(record, pending.files, present, ticket.sweep_size)
     except RefusedError as error:
         problem = f"The MLflow store {store.address} refuses a result ({error})."
     except ServerFaultError as error:

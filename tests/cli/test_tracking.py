@@ -115,8 +115,12 @@ def test_a_file_that_is_no_store_is_left_alone_and_the_result_kept(rlslab, small
 
 
 def test_a_run_cut_short_while_it_is_stored_ends_up_stored_once(
-    rlslab, store, small, statuses, no_pages, monkeypatch
+    rlslab, client, small, statuses, no_pages, monkeypatch
 ):
+    # With a location of its own, as on a server, a run is stored in several steps.
+    client.create_experiment("steps", str(Path("elsewhere").absolute()))
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "steps")
+
     def fail(*_):
         raise OSError("the disk has gone")
 

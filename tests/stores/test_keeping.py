@@ -6,12 +6,15 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from rlslab import load_results
 from rlslab.errors import InputError
-from rlslab.tracking import StoreWarning
+from rlslab.tracking import StoreError, StoreWarning
+from rlslab.tracking.address import Address
 from rlslab.tracking.codec import read_record
+from rlslab.tracking.store import Store
 
 SWEEP = ("-m", "lambda=0.9,1")
 KEPT = ("FINISHED", "active")
@@ -93,7 +96,7 @@ def test_a_kept_result_is_sent_although_an_unreadable_twin_is_stored(command, cl
     (first,) = command("-m", "lambda=0.9").ids
     shutil.rmtree(files_of(first))
     with monkeypatch.context() as patch:
-        patch.setattr("mlflow.MlflowClient.log_batch", lambda *_: 1 / 0)
+        patch.setattr("rlslab.tracking.insertion.insert_run", lambda *_: 1 / 0)
         command("-m", "lambda=0.9", status=1)
     assert "Stored 1 result" in command("report", "all").err
 
@@ -120,7 +123,8 @@ def test_a_refused_result_is_set_aside_once(command, client, all_runs, monkeypat
     assert refused is None
     assert "refuses a result" in outcome.err
     assert (report.ids, report.err, all_runs(client)) == ([stored], "", before)
-    assert [run for run, (_, stage) in before.items() if stage == "active"] == [stored]
+    assert list(before) == [stored]
+    assert len(list(Path("outputs/mlflow-artifacts").rglob("record.json"))) == 1
     (kept,) = Path("outputs/refused").rglob("files")
     assert read_record(kept).config["lambda"] == 0.9
     shutil.copytree("outputs/refused", "outputs/pending", dirs_exist_ok=True)
@@ -134,3 +138,58 @@ def test_the_environment_names_the_experiment_and_the_key_wins(command, client, 
     assert list(load_results(experiment="rlslab")["run_id"]) == keyed
     with pytest.raises(InputError, match="Did you mean 'motors'"):
         load_results(experiment="motor")
+
+
+def test_a_run_inserted_directly_has_the_rows_that_mlflows_client_writes(client, command):
+    (first,) = command().ids
+    record, direct = read_record(files_of(first)), Store(Address.of("outputs"))
+    # With a location of its own, an experiment is written through the client.
+    client.create_experiment("chosen", str(Path("elsewhere").absolute()))
+    stores = direct, Store(Address.of("outputs", experiment="chosen"))
+    varying = {"run_uuid", "experiment_id", "artifact_uri", "timestamp", "start_time", "end_time"}
+
+    def rows(run_id, table):
+        with closing(sqlite3.connect("outputs/mlflow.db")) as database:
+            database.row_factory = sqlite3.Row
+            found = database.execute(f"SELECT * FROM {table} WHERE run_uuid = ?", [run_id])
+            return {
+                tuple((k, v) for k, v in dict(row).items() if k not in varying) for row in found
+            }
+
+    ours, theirs = (store.add(record, files_of(first), {"note": "é"}) for store in stores)
+    for table in ("runs", "tags", "params", "metrics", "latest_metrics"):
+        assert rows(ours, table) == rows(theirs, table) != set()
+    assert len(client.list_artifacts(ours)) == len(client.list_artifacts(theirs)) == 3
+
+
+def test_an_interrupt_just_after_the_commit_keeps_the_runs_files(client, command, monkeypatch):
+    from rlslab.tracking.insertion import insert_run
+
+    def interrupted(*arguments):
+        insert_run(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr("rlslab.tracking.insertion.insert_run", interrupted)
+        command(status=130)
+    report = command("report")
+    assert (len(report.ids), report.err) == (1, "")
+
+
+def test_nothing_is_added_to_an_experiment_that_was_deleted_meanwhile(client, command):
+    (first,) = command().ids
+    store = Store(Address.of("outputs"))
+    client.delete_experiment(store.experiment_id)
+    with pytest.raises(StoreError, match="was deleted"):
+        store.add(read_record(files_of(first)), files_of(first), {})
+    assert [path.name for path in Path("outputs/mlflow-artifacts").iterdir()] == [first]
+
+
+@pytest.mark.parametrize(("sweep_size", "points"), [(49, 100), (50, 25)])
+def test_a_large_sweep_logs_fewer_points_up_to_the_last_step(client, command, sweep_size, points):
+    (first,) = command().ids
+    record = read_record(files_of(first))
+    record.result.curves = {"step": np.arange(1, 201), "trace_p": np.ones(200)}
+    run_id = Store(Address.of("outputs")).add(record, files_of(first), {}, sweep_size)
+    steps = [point.step for point in client.get_metric_history(run_id, "curve/trace_p")]
+    assert (len(steps), max(steps)) == (points, 200)
