@@ -120,10 +120,15 @@ class MonteCarlo:
         knows_noise = job.estimator.knows_noise(job.description.offers)
         wanted = Wanted(1, knows_noise or trials.start == 0, trials.start < SAMPLE_TRIALS)
         wound_up_at = np.zeros(len(trials), np.int64)
+
+        def look_up() -> None:
+            if self._cancelled:
+                raise InterruptedError
+            report()
+
+        backend.between_pieces = look_up
         with np.errstate(all="ignore"):
             for chunk in job.chunks(trials, self.length):
-                if self._cancelled:
-                    raise InterruptedError
                 rows, before = offered_rows(job, chunk.rows, backend), backend.steps
                 was_running = backend.running[0]
                 started = time.perf_counter()
@@ -139,7 +144,7 @@ class MonteCarlo:
                     evidence.add(rows, out, valid)
                 with self._lock:
                     self._done += len(trials) * rows.steps
-                report()
+                look_up()
             if evidence:
                 evidence.close(backend)
             lost = {trial: backend.lost(trial) for trial in np.flatnonzero(wound_up_at).tolist()}

@@ -77,6 +77,8 @@ class Backend(ABC):
         """The size of every block, for an estimator that cannot let it vary."""
         self.events = np.zeros((count, LOST + parameters), np.int64)
         """See `kernels.arguments`; the rows count from the start of the `feed` that set them."""
+        self.between_pieces: Callable[[], None] = lambda: None
+        """Called several times a second during a long `feed`, which it may end by raising."""
 
     @property
     def running(self) -> np.ndarray:

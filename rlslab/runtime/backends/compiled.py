@@ -12,6 +12,7 @@ from rlslab.kernels.arguments import Arguments, Inputs, Memory, Outputs
 from rlslab.kernels.blocks import work_layout
 from rlslab.kernels.state import Recursion, StateLayout
 from rlslab.runtime.backends.base import Backend, FastUpdate, Wanted
+from rlslab.runtime.backends.pieces import Pace, Piece, pieces
 from rlslab.runtime.backends.shortcut import Shortcut
 from rlslab.runtime.rows import Rows, Shape
 
@@ -93,12 +94,29 @@ class CompiledBackend(Backend):
         if self.absolute and rows.noise_cov is None and self.spec.noise_cov is None:
             self.absolute = bool(np.isnan(rows.y[:, :1]).all() and np.isnan(rows.y).all())
         out = wanted.allocate(rows, self.parameters)
+        kernel, whole = self._kernel(), self._arguments(rows, wanted.every, out)
+        most_kept = None
         if wanted.stderr and self.spec.read_variances:
-            self._feed_with_stderr(rows, wanted, out)
+            # Standard errors are read from snapshots of the state, of which few exist at a time.
+            most_kept = max(1, SNAPSHOT_VALUES // self.layout.head)
         else:
             out.stderr.fill(np.nan)
-            self._kernel()(*self._arguments(rows, wanted.every, out))
-        self.steps += rows.steps
+        trials, steps, m = rows.y.shape
+        pace = Pace(self.layout.size * self.parameters * m + m**3, self.between_pieces)
+        for piece in pieces(trials, steps, wanted.every, pace, most_kept):
+            if not self.running[piece.trials].any():
+                continue
+            part = _cut(whole, piece, self.layout.head if most_kept else 0)
+            trial, start = piece.trials.start, piece.rows.start
+            had_wound_up = self.windup_row[trial]
+            kernel(*part)
+            if most_kept:
+                self._read_stderr(part, piece, wanted)
+            if not had_wound_up and self.windup_row[trial]:
+                self.windup_row[trial] += start
+            if not self.running[trial]:
+                self.stop_row[trial] += start
+        self.steps += steps
         return out
 
     def _noise_cov(self, rows: Rows) -> np.ndarray:
@@ -117,9 +135,7 @@ class CompiledBackend(Backend):
         arguments = self._arguments(rows, 1, out._replace(theta=out.theta[:, :0]))
         return Shortcut(self, rows, self._kernel(), arguments, self._noise_cov).update
 
-    def _arguments(
-        self, rows: Rows, every: int, out: Outputs, snapshots: np.ndarray | None = None
-    ) -> Arguments:
+    def _arguments(self, rows: Rows, every: int, out: Outputs) -> Arguments:
         """The caller has checked that the rows fit."""
         dtype, cov = self.shape.dtype, self._noise_cov(rows)
         z = np.empty((0, 0, 0, 0), dtype) if rows.instruments is None else rows.instruments
@@ -130,31 +146,18 @@ class CompiledBackend(Backend):
             work=self._work,
             work_plan=self._work_layout().plan,
             events=self.events,
-            snapshots=np.empty((0, 0, 0), dtype) if snapshots is None else snapshots,
+            snapshots=np.empty((0, 0, 0), dtype),
         )
         return Arguments(memory, inputs, out, every)
 
-    def _feed_with_stderr(self, rows: Rows, wanted: Wanted, out: Outputs) -> None:
-        """One trial, in pieces, so that only a few snapshots of the state exist at a time."""
-        per_piece = max(1, SNAPSHOT_VALUES // self.layout.head)
-        for first in range(0, out.trace_p.shape[1], per_piece):
-            start, kept = first * wanted.every, slice(first, first + per_piece)
-            piece = rows.during(slice(start, start + per_piece * wanted.every))
-            part = Outputs(*(array[:, kept] for array in out))
-            snapshots = np.empty((*part.trace_p.shape, self.layout.head), self.shape.dtype)
-            had_wound_up = self.windup_row[0]
-            self._kernel()(*self._arguments(piece, wanted.every, part, snapshots))
-            if not had_wound_up and self.windup_row[0]:
-                self.windup_row[0] += start
-            steps = wanted.kept(piece.steps)
-            steps = steps if self.running[0] else steps[steps <= self.stop_row[0]]
-            if len(steps):
-                taken = snapshots[0, : len(steps)]
-                states = States(self.layout, taken, self.steps + start + steps, self.absolute)
-                part.stderr[0, : len(steps)] = self._stderr(states)
-            if not self.running[0]:
-                self.stop_row[0] += start
-                return
+    def _read_stderr(self, part: Arguments, piece: Piece, wanted: Wanted) -> None:
+        trial, steps = piece.trials.start, wanted.kept(piece.rows.stop - piece.rows.start)
+        steps = steps if self.running[trial] else steps[steps <= self.stop_row[trial]]
+        if len(steps):
+            taken = part.memory.snapshots[0, : len(steps)]
+            steps += self.steps + piece.rows.start
+            states = States(self.layout, taken, steps, self.absolute)
+            part.outputs.stderr[0, : len(steps)] = self._stderr(states)
 
     def _work_layout(self) -> StateLayout:
         return work_layout(self.shape.block or 1, self.parameters, self.layout.sizes["k"])
@@ -214,3 +217,17 @@ class CompiledBackend(Backend):
                 self.layout.write(self.states, key, arrays[key])
         self.absolute = bool(arrays["absolute"])
         self._work_layout().write(self._work, "gains", arrays["block_gain"])
+
+
+def _cut(whole: Arguments, piece: Piece, snapshot_size: int) -> Arguments:
+    """The kernel's arguments for a piece of the work."""
+    memory, trials = whole.memory, piece.trials
+    # An axis of length 1 stands for all trials, or for all rows.
+    of_trials = (array[trials] if len(array) > 1 else array for array in whole.inputs)
+    inputs = Inputs(*(a[:, piece.rows] if a.shape[1] > 1 else a for a in of_trials))
+    outputs = Outputs(*(array[trials, piece.kept] for array in whole.outputs))
+    snapshots = np.empty((*outputs.trace_p.shape, snapshot_size), memory.states.dtype)
+    memory = memory._replace(
+        states=memory.states[trials], events=memory.events[trials], snapshots=snapshots
+    )
+    return Arguments(memory, inputs, outputs, whole.every)
