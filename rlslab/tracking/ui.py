@@ -32,7 +32,8 @@ def serve(address: Address, port: int, warn: Callable[[str], None] = warn_by_def
             uri = _served_uri(address, Path(scratch), warn)
         # In the environment, because other users can read a command line.
         settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-        environment = {"MLFLOW_LOGGING_LEVEL": "ERROR", **os.environ, **QUIET, **settings}
+        terse = {"MLFLOW_LOGGING_LEVEL": "ERROR", "PYTHONWARNINGS": "ignore"}
+        environment = {**terse, **os.environ, **QUIET, **settings}
         command = [sys.executable, "-m", "mlflow", "server", "--workers", "1"]
         command += ["--host", HOST, "--port", str(port), "--uvicorn-opts=--log-level warning"]
         command += ["--no-serve-artifacts", "--default-artifact-root", address.artifacts.as_uri()]

@@ -57,7 +57,7 @@ def test_the_interface_shows_a_moved_store_without_a_change(command, client, fre
     before, port = contents("moved"), free_port()
     url = f"http://127.0.0.1:{port}/get-artifact?run_id={run_id}&path=curves.csv"
     arguments = [sys.executable, "-m", "rlslab", "ui", "output_dir=moved", f"port={port}"]
-    with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as ui:
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as ui:
         try:
             while True:
                 assert ui.poll() is None, ui.stderr.read()
@@ -69,7 +69,9 @@ def test_the_interface_shows_a_moved_store_without_a_change(command, client, fre
                     time.sleep(0.2)
         finally:
             ui.terminate()
-        assert b"snapshot" in ui.communicate()[1]
+        out, err = ui.communicate()
+    assert b"snapshot" in err
+    assert b"/#/experiments/1/runs?workflowType=machine_learning" in out
     assert curves.startswith(b"step,")
     assert contents("moved") == before
 
