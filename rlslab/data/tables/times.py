@@ -122,7 +122,7 @@ def _read_stamps(text: pa.Array, dayfirst: bool | None, place: Place) -> np.ndar
     zoned = pc.match_substring_regex(text, _HAS_OFFSET).to_numpy(zero_copy_only=False)
     stamps = _parse_dates(text)
     # Local time beside UTC would shift some rows by hours.
-    stamps[zoned != zoned[0]] = np.datetime64("NaT")
+    stamps[zoned != zoned[0]] = np.datetime64("NaT", "us")
     return stamps
 
 
