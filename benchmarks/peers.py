@@ -11,7 +11,9 @@ import numpy as np
 Call = Callable[[], np.ndarray]
 
 
-def polars_ols(x: np.ndarray, y: np.ndarray, lam: float, p0: float) -> Call:
+def polars_ols(
+    x: np.ndarray, y: np.ndarray, lam: float, p0: float, groups: np.ndarray | None = None
+) -> Call:
     import polars as pl
     from polars_ols import RLSKwargs, compute_recursive_least_squares
 
@@ -20,6 +22,8 @@ def polars_ols(x: np.ndarray, y: np.ndarray, lam: float, p0: float) -> Call:
     options = RLSKwargs(half_life=half_life, initial_state_covariance=p0)
     columns = [pl.col(name) for name in frame.columns]
     fit = compute_recursive_least_squares(*columns, mode="coefficients", rls_kwargs=options)
+    if groups is not None:
+        frame, fit = frame.with_columns(group=groups), fit.over("group")
     return lambda: np.array(list(frame.select(fit)[-1, 0].values()), float)
 
 

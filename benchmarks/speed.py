@@ -1,7 +1,9 @@
 """The library's speed through its public interface, with checks on and the full trace."""
 
+import os
 from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -50,6 +52,23 @@ def against_polars_ols() -> Iterator[list[str]]:
         # 3n² for the UD update, n² for tr(P), 1.5n² for the standard errors' sums.
         share = (5.5 * n**2 + 20 * n) * steps / times[0] / peak_flops()
         yield [*_row(f"n = {n}", "polars-ols", times, steps, floor), f"{share:.0%}"]
+
+
+def many_series() -> Iterator[list[str]]:
+    series, length = 2000, 500
+    data, rows = _data(4, series * length), np.arange(series * length)
+    for layout, groups, floor in (
+        ("one after another", rows // length, 20),
+        ("interleaved", rows % series, 0),
+    ):
+
+        def ours(groups: np.ndarray = groups) -> np.ndarray:
+            # The peer has one thread too.
+            with mock.patch.dict(os.environ, OMP_NUM_THREADS="1"):
+                return rlslab.RLS(lam=LAM).run_groups(data.x, data.y, groups).theta[-1]
+
+        times = _race(ours, peers.polars_ols(data.x, data.y, LAM, P0, groups))
+        yield _row(f"2000 series of 500 rows, {layout}", "polars-ols", times, len(rows), floor)
 
 
 def against_the_others() -> Iterator[list[str]]:
@@ -111,6 +130,7 @@ def against_rls() -> Iterator[list[str]]:
 
 def main() -> None:
     table("`rls.run`, for each sample", (*HEADER, "Share of peak"), against_polars_ols())
+    table("`rls.run_groups`, n = 4, for each sample", HEADER, many_series())
     table("Other peers, for each step", HEADER, against_the_others())
     table(
         "Time as a multiple of `rls`'s", ("Estimator", "n = 4", "n = 16", "Target"), against_rls()

@@ -8,7 +8,7 @@ from rlslab.analysis.residuals import cusum, cusum_squares, recursive_residuals,
 from rlslab.data import Measured, Recording, Samples, Simulation, make_data
 from rlslab.data.arrays import from_arrays
 from rlslab.data.frame import from_frame
-from rlslab.errors import DivergenceError, InputError, RlslabError, WindupWarning
+from rlslab.errors import DivergenceError, DivergenceWarning, InputError, RlslabError, WindupWarning
 from rlslab.estimators import (
     ELS,
     IVRLS,
@@ -69,6 +69,7 @@ __all__ = [
     "Auto",
     "Directional",
     "DivergenceError",
+    "DivergenceWarning",
     "Estimator",
     "InputError",
     "Kalman",

@@ -25,6 +25,10 @@ class DivergenceError(RlslabError, ArithmeticError):
         self.step = step
 
 
+class DivergenceWarning(RuntimeWarning):
+    """Some of many series diverged. Their rows hold NaN from there on, and the others went on."""
+
+
 class WindupWarning(RuntimeWarning):
     """P has grown so far, for lack of excitation, that noise can throw the estimate."""
 

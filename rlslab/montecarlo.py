@@ -1,6 +1,5 @@
 """Generate, estimate and reduce: groups of trials, a chunk at a time, on several threads."""
 
-import os
 import threading
 import time
 from collections import deque
@@ -37,17 +36,6 @@ class Group:
     lost: dict[int, np.ndarray]
     """For each trial that wound up, the indices of the parameters that it lost."""
     seconds: float
-
-
-def available_threads() -> int:
-    """The cores that this process may use, within what a scheduler or the user has set."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    names = ("SLURM_CPUS_PER_TASK", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
-    limits = [int(value) for name in names if (value := os.environ.get(name, "")).isdecimal()]
-    if "SLURM_JOB_ID" in os.environ and "SLURM_CPUS_PER_TASK" not in os.environ:
-        limits.append(1)
-    return max(1, min([cores, *limits]))
 
 
 def offered_rows(job: Job, rows: Rows, backend: Backend) -> Rows:

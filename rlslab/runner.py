@@ -14,10 +14,11 @@ from rlslab.analysis.evidence import Evidence
 from rlslab.analysis.metrics import Timeline, Totals
 from rlslab.data.base import Recording
 from rlslab.job import Job, prepare
-from rlslab.montecarlo import Group, MonteCarlo, Progress, available_threads, offered_rows
+from rlslab.montecarlo import Group, MonteCarlo, Progress, offered_rows
 from rlslab.result import Note, Result, RunSpec
 from rlslab.runtime.backends.base import Wanted
 from rlslab.runtime.messages import divergence_message, loss_message
+from rlslab.runtime.threads import available_threads
 from rlslab.settings import integer
 
 if TYPE_CHECKING:

@@ -4,12 +4,14 @@ from typing import Any
 import numpy as np
 
 from rlslab.estimators.compiled import CompiledEstimator
+from rlslab.kernels.arguments import Outputs
 from rlslab.kernels.recursions.mixture import MIXTURE, REFEREES
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec, States
 from rlslab.runtime.factors import Factors, factor_of, known_factor
 from rlslab.runtime.prior import prior_covariance
-from rlslab.runtime.rows import Shape
+from rlslab.runtime.rows import Rows, Shape
+from rlslab.runtime.smoothing import Smoothed, both_ways
 from rlslab.settings import Setting, integer, number, shown_in_editors
 
 
@@ -26,10 +28,14 @@ class Auto(CompiledEstimator):
     """
 
     signal = "effective_lambda"
+    can_smooth = True
 
     p0: Setting[Any] = prior_covariance(np.inf)
     members: Setting[int] = integer(18, "how many estimators are mixed", at_least=3, at_most=100)
     longest: Setting[float] = number(3e4, "the longest finite memory, in steps", at_least=100)
+
+    def smooth_rows(self, rows: Rows, filtered: Outputs) -> Smoothed:
+        return both_ways(self.make_backend(rows.shape, 1), self.prior(rows.shape.n), rows, filtered)
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         prior = self.prior(shape.n)

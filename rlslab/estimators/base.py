@@ -5,21 +5,24 @@ import warnings
 from abc import ABCMeta
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from rlslab import registry
-from rlslab.errors import DivergenceError, InputError, WindupWarning
+from rlslab.errors import DivergenceError, DivergenceWarning, InputError, WindupWarning
 from rlslab.estimators.hooks import EstimatorHooks
-from rlslab.kernels.arguments import Outputs
+from rlslab.kernels.arguments import LOST, STOP_CODE, STOP_ROW, WINDUP_ROW, Outputs
 from rlslab.keys import in_callers_terms
-from rlslab.runtime import labels, storage
+from rlslab.runtime import intervals, labels, storage
 from rlslab.runtime.backends.base import Backend, FastUpdate, Wanted
 from rlslab.runtime.coefficients import coefficient_table
 from rlslab.runtime.exact_fit import leaves_only_rounding
-from rlslab.runtime.frames import Labels, as_labels, labels_as_json
-from rlslab.runtime.messages import divergence_message, loss_message, refusal
+from rlslab.runtime.frames import Labels, as_labels, is_pandas, labels_as_json, shared_index
+from rlslab.runtime.grouped_trace import GroupedTrace
+from rlslab.runtime.grouping import Grouping, group_rows
+from rlslab.runtime.many_series import affected, cut, feed_series
+from rlslab.runtime.messages import divergence_message, loss_message, refusal, smoothing_refusal
 from rlslab.runtime.rows import (
     Rows,
     Shape,
@@ -43,6 +46,7 @@ Whatever was stored keeps its revision, and so goes on or reproduces as it was c
 _NO_DATA = "The estimator has seen no data. Call update or run first."
 _FOR_USERS = ("name", "accepts", "settings", "replace", "attachments", "revision")
 _EVERY = integer(1, "", at_least=1)
+_RECENT_ERRORS = "intervals/errors"
 
 
 class _HooksUnlisted(ABCMeta):
@@ -78,6 +82,7 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         self.revision = REVISION
         self._backend: Backend | None = None
         self._fast_update: FastUpdate | None = None
+        self._recent_errors = intervals.RecentErrors()
         self._known: Mapping[str, Labels] = {}
         """The labels that the input has had; see `labels.Matched`."""
         self._order_settings({})
@@ -103,6 +108,8 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         if self._fast_update is not None:
             error = self._fast_update(x, y, weights, noise_cov, instruments)
             if error is not None:
+                if isinstance(error, float) and error == error:
+                    self._recent_errors.latest.append(error)
                 return error
         offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
         matched = labels.match_step({"x": x, "y": y, **offered}, self._known)
@@ -124,6 +131,7 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         every: int = 1,
         details: bool = False,
         stderr: bool = False,
+        interval: float | None = None,
     ) -> Trace:
         """Take many steps, as a loop of `update` would. Time is every array's first axis.
 
@@ -145,11 +153,15 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
             Also keep the gain's norm and the innovation's predicted variance.
         stderr : bool
             Also keep the standard errors.
+        interval : float, optional
+            Also keep `low` and `high`, which hold y with this probability, from the earlier rows.
         """
         every = _EVERY.checked(every, "every") or 1
         offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
         matched = labels.match_rows({"x": X, "y": y, **offered}, self._known)
-        rows, before, index = check_rows(**matched.inputs), self.steps, matched.index
+        rows, before = check_rows(**matched.inputs), self.steps
+        level = self._checked_interval(interval, rows)
+        start, earlier, ends = self._backend, self._recent_errors, np.empty((0, 2))
         every = min(every, max(rows.steps, 1))
         wanted = Wanted(every, details, details or self.signal is not None, stderr)
         if rows.steps == 0 and (self._backend or np.ndim(matched.inputs["x"]) == 1):
@@ -157,23 +169,128 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         else:
             with self._settings_matched(matched.known, rows.shape.n) as known:
                 out = self._take(rows, wanted, known)
-        is_exact = False
+        if level and rows.steps:
+            start = start or self.make_backend(rows.shape, 1)
+            ends = earlier.intervals(start, rows, out, self.predicts_from_memory, level)
+        kept = slice(None) if every == 1 else wanted.kept(rows.steps) - 1
+        out, is_exact = out._replace(innovation=out.innovation[:, kept]), False
         if details and rows.steps:
             is_exact = leaves_only_rounding(rows, out.theta[0, -1], out.innovation, out.variance)
-        component = slice(None) if rows.is_block else 0
         return Trace(
-            out.theta[0],
-            out.innovation[0, :, component],
-            out.trace_p[0],
-            self.names,
-            range(before + every, self.steps + every, every),
-            self.steps,
-            innovation_variance=out.variance[0, :, component] if details else None,
-            gain_norm=out.gain_norm[0] if details else None,
-            signals={self.signal: out.signal[0]} if self.signal else {},
-            stderr=out.stderr[0] if stderr else None,
-            index=None if index is None else index[wanted.kept(rows.steps) - 1],
+            **self._trace_columns(out, rows, wanted, ends[kept] if level else None),
+            _kept=range(before + every, self.steps + every, every),
+            _last=self.steps,
+            index=None if matched.index is None else matched.index[kept],
             _is_exact=is_exact,
+        )
+
+    def run_groups(
+        self,
+        X: Any,
+        y: Any,
+        groups: Any,
+        *,
+        weights: Any = None,
+        noise_cov: Any = None,
+        instruments: Any = None,
+        details: bool = False,
+        stderr: bool = False,
+        interval: float | None = None,
+    ) -> GroupedTrace:
+        """`run` a copy of the estimator on each of many series, on all cores. It stays as it is.
+
+        The trace has the rows in their given order. A group that diverges is named in a warning
+        and in the trace's `diverged`, and has NaN from there on.
+
+        Parameters
+        ----------
+        X, y : array_like, DataFrame or dict
+            As in `run`, with the rows of all the series, which may be interleaved.
+        groups : array_like, Series or DataFrame
+            Each row's label: a number, text, a date or a tuple. A table's rows count as tuples.
+        weights, noise_cov, instruments : array_like, optional
+            As in `run`.
+        details, stderr : bool
+            As in `run`.
+        interval : float, optional
+            As in `run`. Each group's intervals come from its own errors.
+        """
+        offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
+        matched = labels.match_rows({"x": X, "y": y, **offered}, self._known)
+        given, twin = check_rows(**matched.inputs), self._twin()
+        index = shared_index(
+            {"x": matched.index, "groups": groups.index if is_pandas(groups) else None}
+        )
+        grouping, level = group_rows(groups, given.steps), self._checked_interval(interval, given)
+        wanted = Wanted(1, details, details or self.signal is not None, stderr)
+        with twin._settings_matched(matched.known, given.shape.n) as known:
+            start = twin._backend_for(given)
+        twin._keep(start, known)
+        rows = grouping.gathered(given.as_complex() if start.shape.is_complex else given)
+        try:
+            out, events = feed_series(start, rows, grouping.bounds, wanted)
+        except InputError:
+            # Only the rows as they were given have the right numbers for the message.
+            refuse_infinity(given)
+            raise
+        if events[:, STOP_CODE].any():
+            refuse_infinity(given)
+        diverged, ends = twin._warn_of_groups(grouping, events), None
+        if level:
+            earlier, has_memory = self._recent_errors, self.predicts_from_memory
+            each = (
+                earlier.intervals(start, rows.during(part), cut(out, part), has_memory, level)
+                for part in grouping.parts()
+            )
+            ends = grouping.scattered(np.concatenate([np.empty((0, 2)), *each]))
+        out = Outputs(*(grouping.scattered(array, axis=1) for array in out))
+        return GroupedTrace(
+            **twin._trace_columns(out, rows, wanted, ends),
+            _kept=range(self.steps + 1, self.steps + 1),
+            _last=self.steps,
+            index=index,
+            _grouping=grouping,
+            diverged=diverged,
+        )
+
+    def smooth(self, X: Any, y: Any, *, noise_cov: Any = None, stderr: bool = False) -> Trace:
+        """Each row's θ from all the rows, earlier and later: for `kalman`, `rls` and `auto`.
+
+        It starts from the prior, and neither uses nor changes the state, so it may follow a `run`
+        on the same rows. The trace's `innovation` is still the filter's, which does not look ahead.
+
+        Parameters
+        ----------
+        X, y : array_like, DataFrame or dict
+            As in `run`.
+        noise_cov : float or array_like, optional
+            As in `run`.
+        stderr : bool
+            `kalman` always gives standard errors. For the others this gives NaN, as in `run`.
+        """
+        if not self.can_smooth:
+            raise InputError(smoothing_refusal(self.name))
+        matched = labels.match_rows({"x": X, "y": y, "noise_cov": noise_cov}, self._known)
+        rows, twin = check_rows(**matched.inputs), self._twin()
+        twin._backend = None
+        if not rows.steps:
+            raise InputError("There are no rows to smooth. Give at least one.")
+        with twin._settings_matched(matched.known, rows.shape.n) as known:
+            out = twin._take(rows, Wanted(), known)
+        found = twin.smooth_rows(rows.as_complex() if np.iscomplexobj(out.theta) else rows, out)
+        if not (is_finite := np.isfinite(found.theta).all(axis=1)).all():
+            step = int(np.flatnonzero(~is_finite)[-1]) + 1
+            raise DivergenceError(divergence_message(f"Smoothing with {self.name}", step), step)
+        untold = np.full(found.theta.shape, np.nan) if stderr else None
+        return Trace(
+            found.theta,
+            out.innovation[0] if rows.is_block else out.innovation[0, :, 0],
+            found.variances.sum(axis=1),
+            twin.names,
+            range(1, rows.steps + 1),
+            rows.steps,
+            stderr=untold if found.stderr is None else found.stderr,
+            index=matched.index,
         )
 
     def predict(self, X: Any) -> Any:
@@ -188,12 +305,27 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         if theta is None:
             raise InputError(_NO_DATA)
         n = self._backend.shape.n if self._backend else len(theta)
-        x = labels.match_regressors(X, self._with_prior_names(self._known, n), n)
-        x = x[..., None] if n == 1 and x.shape[-1:] != (1,) and x.ndim < 2 else x
-        if x.shape[-1:] != (n,):
-            raise InputError(f"x has shape {x.shape}. Give {n} regressors in each row.")
-        # BLAS would round a row on its own differently from the same row among others.
-        return np.multiply(x, theta[:n], order="C").sum(axis=-1)
+        return intervals.linear_predictions(self._regressors(X, n), theta)
+
+    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
+        """`low, high`: where y will lie for a row, or for each of many, were it to come next.
+
+        The width comes from the recent innovations, and is infinite before there are five.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or dict
+            The regressors, on the last axis. Named columns are matched by name.
+        level : float
+            The share of measurements that such intervals hold.
+        """
+        level = intervals.checked_level(level, "level")
+        if self._backend is None:
+            raise InputError(_NO_DATA)
+        x = self._regressors(X, self._backend.shape.n)
+        intervals.refuse_without_intervals(self._backend.shape, np.iscomplexobj(x))
+        predictions = intervals.next_predictions(self._backend, x, self.predicts_from_memory)
+        return self._recent_errors.next_interval(predictions, level)
 
     def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
         """The estimates with their standard errors and intervals, by parameter.
@@ -288,7 +420,9 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
             "labels": {key: labels_as_json(own) for key, own in self._known.items()},
             "attachments": self.attachments,
         }
-        return header, self._backend.export() if self._backend else {}
+        if self._backend is None:
+            return header, {}
+        return header, self._backend.export() | {_RECENT_ERRORS: self._recent_errors.export()}
 
     def __setstate__(self, saved: tuple[dict[str, Any], dict[str, np.ndarray]]) -> None:
         header, state = saved
@@ -297,8 +431,65 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         self.revision = int(header.get("revision", 1))
         self._known = _saved_labels(header)
         self._order_settings(self._known)
+        state = dict(state)
+        # Version 1 of the format has none, so its intervals start afresh.
+        self._recent_errors = intervals.RecentErrors(state.pop(_RECENT_ERRORS, None))
         if header["shape"]:
             self._backend = self._restored(Shape(**header["shape"]), int(header["steps"]), state)
+
+    def _twin(self) -> Self:
+        """A copy that can take rows without changing this one."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _fast_update=None)
+        return twin
+
+    def _regressors(self, X: Any, n: int) -> np.ndarray:
+        x = labels.match_regressors(X, self._with_prior_names(self._known, n), n)
+        x = x[..., None] if n == 1 and x.shape[-1:] != (1,) and x.ndim < 2 else x
+        if x.shape[-1:] != (n,):
+            raise InputError(f"x has shape {x.shape}. Give {n} regressors in each row.")
+        return x
+
+    def _checked_interval(self, interval: Any, rows: Rows) -> float | None:
+        if interval is None:
+            return None
+        is_complex = (
+            self._backend.shape.is_complex if self._backend else self._has_complex_setting()
+        )
+        intervals.refuse_without_intervals(rows.shape, is_complex)
+        return intervals.checked_level(interval, "interval")
+
+    def _trace_columns(
+        self, out: Outputs, rows: Rows, wanted: Wanted, ends: np.ndarray | None
+    ) -> dict[str, Any]:
+        component = slice(None) if rows.is_block else 0
+        return {
+            "names": self.names,
+            "theta": out.theta[0],
+            "innovation": out.innovation[0, :, component],
+            "trace_p": out.trace_p[0],
+            "innovation_variance": out.variance[0, :, component] if wanted.variance else None,
+            "gain_norm": out.gain_norm[0] if wanted.variance else None,
+            "signals": {self.signal: out.signal[0]} if self.signal else {},
+            "stderr": out.stderr[0] if wanted.stderr else None,
+            **({} if ends is None else {"low": ends[:, 0], "high": ends[:, 1]}),
+        }
+
+    def _warn_of_groups(self, grouping: Grouping, events: np.ndarray) -> dict[Any, int]:
+        """One warning for all that wound up, and one for all that diverged, which it returns."""
+        every, steps = grouping.labels, (self.steps + events).tolist()
+        if len(hit := np.flatnonzero(events[:, WINDUP_ROW])):
+            names = [self.names[j] for j in np.flatnonzero(events[hit[0], LOST:])]
+            loss = loss_message(self.windup_message, self.name, steps[hit[0]][WINDUP_ROW], names)
+            message = affected([every[i] for i in hit], len(every)) + loss
+            warnings.warn(in_callers_terms(message), WindupWarning, 3)
+        diverged = {every[i]: steps[i][STOP_ROW] + 1 for i in np.flatnonzero(events[:, STOP_CODE])}
+        if diverged:
+            message = affected(list(diverged), len(every))
+            message += divergence_message(self.name, next(iter(diverged.values())))
+            message += " Such a group's rows are NaN from that step on; see trace.diverged."
+            warnings.warn(in_callers_terms(message), DivergenceWarning, 3)
+        return diverged
 
     def _restored(self, shape: Shape, steps: int, state: dict[str, np.ndarray]) -> Backend:
         backend = self.make_backend(shape, 1)
@@ -331,19 +522,23 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
             refuse_infinity(rows)
             row = int(backend.stop_row[0])
             backend = self._backend_for(rows)
-            backend.feed(rows.during(slice(row)), Wanted(every=row + 1))
-            self._keep(backend, known)
+            out = backend.feed(rows.during(slice(row)), Wanted(every=row + 1))
+            self._keep(backend, known, out.innovation)
             step = before + row + 1
             raise DivergenceError(divergence_message(self.name, step, backend.is_wound_up(0)), step)
         wound_up_at, lost = int(backend.windup_row[0]), backend.lost(0)
-        self._keep(backend, known)
+        self._keep(backend, known, out.innovation)
         if wound_up_at:
             names = [self.names[j] for j in lost]
             message = loss_message(self.windup_message, self.name, before + wound_up_at, names)
             warnings.warn(in_callers_terms(message), WindupWarning, 3)
         return out
 
-    def _keep(self, backend: Backend, known: Mapping[str, Labels]) -> None:
+    def _keep(
+        self, backend: Backend, known: Mapping[str, Labels], innovation: np.ndarray | None = None
+    ) -> None:
+        if innovation is not None and innovation.shape[2] == 1 and innovation.dtype.kind == "f":
+            self._recent_errors = self._recent_errors.followed_by(innovation[0, :, 0])
         backend.clear_events()
         self._backend, self._fast_update, self._known = backend, None, known
 

@@ -24,6 +24,7 @@ class ELS(ForgettingEstimator):
     takes_blocks = False
     takes_complex = False
     assumes_white_noise = False
+    predicts_from_memory = True
 
     nc: Setting[int] = integer(2, "order of the noise model C", at_least=1, at_most=1000)
 

@@ -8,12 +8,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from rlslab.errors import InputError
+from rlslab.kernels.arguments import Outputs
 from rlslab.runtime.backends.base import Backend
 from rlslab.runtime.backends.stepped import SteppedBackend
 from rlslab.runtime.labelled_settings import LabelledSettings
 from rlslab.runtime.messages import WINDUP
 from rlslab.runtime.prior import Prior, as_matrix, as_vector
-from rlslab.runtime.rows import ArxOrders, Shape
+from rlslab.runtime.rows import ArxOrders, Rows, Shape
+from rlslab.runtime.smoothing import Smoothed
 from rlslab.settings import Setting, numbers, shown_in_editors
 
 
@@ -34,6 +36,10 @@ class EstimatorHooks(LabelledSettings):
     """The name of a series of its own, which the state holds as `signal`."""
     assumes_white_noise: ClassVar[bool] = True
     """Coloured equation noise biases it on ARX data."""
+    predicts_from_memory: ClassVar[bool] = False
+    """Its innovation is not y − x·θ, because past residuals or outputs enter its prediction."""
+    can_smooth: ClassVar[bool] = False
+    """It defines `smooth_rows`."""
     windup_message: ClassVar[str] = WINDUP
     """What it says on losing parameters, with the fields `name`, `step` and `lost`."""
     runs_step: ClassVar[bool] = True
@@ -144,6 +150,10 @@ class EstimatorHooks(LabelledSettings):
     def is_least_squares(self) -> bool:
         """Is θ that of `rls` with this λ, on noise of constant variance? Then theory applies."""
         return False
+
+    def smooth_rows(self, rows: Rows, filtered: Outputs) -> Smoothed:
+        """Each row's θ from all the `rows`. `filtered` is what a fresh backend made of them."""
+        raise NotImplementedError(f"{type(self).__name__} must define smooth_rows")
 
     def new_backend(self, shape: Shape, count: int) -> Backend:
         """What runs `count` trials on measurements of a `shape` that this estimator takes."""

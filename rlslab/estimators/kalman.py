@@ -4,6 +4,7 @@ from typing import Any
 import numpy as np
 
 from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.kernels.arguments import Outputs
 from rlslab.kernels.recursions.drifting_qr import DRIFTING_QR
 from rlslab.kernels.recursions.joseph import JOSEPH
 from rlslab.registry import register
@@ -12,7 +13,8 @@ from rlslab.runtime.backends.compiled import KernelSpec
 from rlslab.runtime.factors import Factors
 from rlslab.runtime.messages import WINDUP_CAUSE
 from rlslab.runtime.prior import Prior, as_matrix, covariance
-from rlslab.runtime.rows import Shape
+from rlslab.runtime.rows import Rows, Shape
+from rlslab.runtime.smoothing import Smoothed, TwoFilters
 from rlslab.settings import Setting, number, shown_in_editors, to_array
 
 
@@ -28,6 +30,7 @@ class Kalman(ForgettingEstimator):
     """
 
     accepts = frozenset({"noise_cov"})
+    can_smooth = True
     per_component = frozenset({"r"})
     windup_message = WINDUP_CAUSE + "Use auto, a lambda nearer to 1, or a smaller estimator.q."
 
@@ -47,6 +50,12 @@ class Kalman(ForgettingEstimator):
         if given is None:
             given = as_matrix(self.r, m, self.label("r"), "components in a measurement")[None, None]
         return given if self.r_scale == 1 else self.r_scale * given
+
+    def smooth_rows(self, rows: Rows, filtered: Outputs) -> Smoothed:
+        n = rows.shape.n
+        filters = TwoFilters(self.prior(n), self.lam, _root(as_matrix(self.q, n, self.label("q"))))
+        found = filters.smooth(rows, self._noise_cov(rows.noise_cov, rows.y.shape[2]))
+        return replace(found, stderr=np.sqrt(found.variances))
 
     def knows_noise(self, offers: frozenset[str]) -> bool:
         return True
@@ -79,14 +88,19 @@ def _drifting_form(prior: Prior, q: np.ndarray) -> KernelSpec:
             lambda states: states["P"],
             lambda states: np.einsum("cii->ci", states["P"]).real,
         )
-    # Scaling Q to a unit diagonal keeps small variances exact beside large ones.
-    spread = np.sqrt(q.diagonal().real)
-    divisor = np.where(spread > 0, spread, 1.0)
-    values, vectors = np.linalg.eigh(q / np.outer(divisor, divisor))
-    columns = (spread[:, None] * vectors * np.sqrt(values.clip(0))).T[values > 1e-14]
+    columns = _root(q)
     return forms.on_factor(
         DRIFTING_QR,
         prior,
         sizes={"rank": len(columns)},
         read_variances=lambda states: Factors(states["factor"]).variances(),
     ).starting(drift=columns)
+
+
+def _root(q: np.ndarray) -> np.ndarray:
+    """The columns of a G with G·Gᴴ = Q, as many as its rank."""
+    # Scaling Q to a unit diagonal keeps small variances exact beside large ones.
+    spread = np.sqrt(q.diagonal().real)
+    divisor = np.where(spread > 0, spread, 1.0)
+    values, vectors = np.linalg.eigh(q / np.outer(divisor, divisor))
+    return (spread[:, None] * vectors * np.sqrt(values.clip(0))).T[values > 1e-14]

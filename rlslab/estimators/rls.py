@@ -1,8 +1,10 @@
 from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.kernels.arguments import Outputs
 from rlslab.registry import register
 from rlslab.runtime import forms
 from rlslab.runtime.backends.compiled import KernelSpec
-from rlslab.runtime.rows import Shape
+from rlslab.runtime.rows import Rows, Shape
+from rlslab.runtime.smoothing import Smoothed, TwoFilters
 from rlslab.settings import Setting, choice, shown_in_editors
 
 _FORMS = {
@@ -24,12 +26,17 @@ class RLS(ForgettingEstimator):
     array([1., 2.])
     """
 
+    can_smooth = True
+
     form: Setting[str] = choice(
         "auto", "numerical form; auto is ud, or qr when p0 is inf", tuple(_FORMS)
     )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         return _FORMS[self.form](self.prior(shape.n))
+
+    def smooth_rows(self, rows: Rows, filtered: Outputs) -> Smoothed:
+        return TwoFilters(self.prior(rows.shape.n), self.lam).smooth(rows)
 
     def is_least_squares(self) -> bool:
         return True

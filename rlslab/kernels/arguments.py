@@ -35,6 +35,11 @@ class Inputs(NamedTuple):
     """The instruments; empty without any."""
     cov: np.ndarray
     """The noise covariance, with length 1 on an axis along which it does not change."""
+    bounds: np.ndarray
+    """Unless this is empty, the trials differ in length and lie end to end on the time axis.
+
+    Trial i then has the rows from bounds[i] up to bounds[i + 1], and every row is kept.
+    """
 
 
 class Outputs(NamedTuple):
@@ -45,6 +50,7 @@ class Outputs(NamedTuple):
 
     theta: np.ndarray
     innovation: np.ndarray
+    """Of every row, kept or not: prediction intervals rest on all of them."""
     trace_p: np.ndarray
     variance: np.ndarray
     """The innovation's, as predicted."""
@@ -69,7 +75,7 @@ def argument_types(dtype: Any) -> tuple[Any, ...]:
     whole = functools.partial(array_type, np.int64)
     groups: list[Any] = [
         Memory(data(2), whole(1), data(2), whole(1), whole(2), data(3)),
-        Inputs(data(4), data(3), data(4), data(4)),
+        Inputs(data(4), data(3), data(4), data(4), whole(1)),
         Outputs(data(3), data(3), real(2), real(3), real(2), real(2), real(3)),
     ]
     return (*(types.NamedTuple(list(group), type(group)) for group in groups), types.intp)

@@ -40,13 +40,13 @@ def drive(memory: Memory, inputs: Inputs, out: Outputs, every: int) -> bool:
     Returns whether anything was written to the events.
     """
     states, events, snapshots = memory.states, memory.events, memory.snapshots
-    x, y, z, cov = inputs
-    trials, steps, m, columns = x.shape
+    x, y, z, cov, bounds = inputs
+    _, steps, m, columns = x.shape
     m = m if IS_BLOCK else 1
-    k, rows = z.shape[3], out.innovation.shape[1]
+    k, rows = z.shape[3], out.trace_p.shape[1]
     cov_stride = m * m if cov.shape[1] > 1 else 0
     eventful = False
-    for trial in range(trials):
+    for trial in range(len(states)):
         if events[trial, STOP_CODE] != USABLE:
             continue
         base = at(address(states), trial * states.shape[1])
@@ -58,12 +58,15 @@ def drive(memory: Memory, inputs: Inputs, out: Outputs, every: int) -> bool:
         if LOCAL_SIZE:
             columns, k = s.n, s.k if k else 0
         own_cov = at(address(cov), trial * cov.shape[1] * m * m if len(cov) > 1 else 0)
-        row, countdown = trial * rows, every
+        start, row, countdown = trial * steps, trial * rows, every
+        if bounds.size > 0:
+            start = row = bounds[trial]
+            steps, own_cov = bounds[trial + 1] - start, at(own_cov, start * cov_stride)
         for t in range(steps):
-            first = (trial * steps + t) * m
+            first = (start + t) * m
             x_t, y_t = at(address(x), first * columns), at(address(y), first)
             z_t, cov_t = at(address(z), first * k), at(own_cov, t * cov_stride)
-            errors = at(address(out.innovation), row * m)
+            errors = at(address(out.innovation), first)
             countdown -= 1
             kept = countdown == 0 or t == steps - 1
             predicted = extent = 0.0

@@ -28,7 +28,7 @@ def loss_message(template: str, name: str, step: int, lost: Sequence[str]) -> st
     return template.format(name=name, step=step, lost=subject)
 
 
-def divergence_message(name: str, step: int, wound_up: bool) -> str:
+def divergence_message(name: str, step: int, wound_up: bool = False) -> str:
     if wound_up:
         cause = "covariance windup: P overflowed while the regressors did not excite it. "
         cause += _WINDUP_REMEDY
@@ -45,6 +45,12 @@ def users_of(offer: str, other_than: str = "") -> str:
     plugins = registry.plugins("estimator").items()
     users = (name for name, plugin in plugins if offer in getattr(plugin, "accepts", ()))
     return " or ".join(name for name in users if name != other_than)
+
+
+def smoothing_refusal(name: str) -> str:
+    plugins = registry.plugins("estimator").items()
+    able = " or ".join(key for key, plugin in plugins if getattr(plugin, "can_smooth", False))
+    return f"{name} cannot smooth. Use {able}."
 
 
 def refusal(name: str, offer: str) -> str:

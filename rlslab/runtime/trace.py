@@ -41,6 +41,10 @@ class Trace:
     index: Any = None
     """The pandas index of the rows, if the input had one."""
     _is_exact: bool = False
+    low: np.ndarray | None = None
+    """With `interval=`: (T,), the lower end of y's prediction interval, from the rows before it."""
+    high: np.ndarray | None = None
+    """Its upper end. Both are infinite before the first five errors, and NaN where x is missing."""
 
     @property
     def step(self) -> np.ndarray:
@@ -68,7 +72,7 @@ class Trace:
         columns = list(zip(self.names, self.theta.T, strict=True))
         if self.stderr is not None:
             columns += zip((f"stderr_{name}" for name in self.names), self.stderr.T, strict=True)
-        series = ("innovation", "trace_p", "innovation_variance", "gain_norm")
+        series = ("innovation", "low", "high", "trace_p", "innovation_variance", "gain_norm")
         columns += [(key, getattr(self, key)) for key in series if getattr(self, key) is not None]
         index = pd.Index(self.step, name="step") if self.index is None else self.index
         return frame_of([*columns, *self.signals.items()], index)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from scipy import signal
 
 import rlslab
-from rlslab import InputError, RunSpec, montecarlo, run
+from rlslab import InputError, RunSpec, montecarlo, run, runner
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -165,4 +165,4 @@ def test_a_file_is_fitted_scored_and_written_row_by_row(tmp_path, monkeypatch):
 
 def test_threads_stay_within_a_schedulers_allowance(monkeypatch):
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "1")
-    assert montecarlo.available_threads() == 1
+    assert runner.available_threads() == 1

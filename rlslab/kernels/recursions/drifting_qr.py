@@ -4,6 +4,7 @@ import numpy as np
 
 from rlslab.kernels.compiler import inline, routine
 from rlslab.kernels.factor import (
+    Factor,
     eliminate,
     factor_at,
     factor_field,
@@ -20,7 +21,7 @@ from rlslab.kernels.information import (
     main_factor,
     update,
 )
-from rlslab.kernels.simd.packs import Number, at
+from rlslab.kernels.simd.packs import Number, Pointer, at
 from rlslab.kernels.simd.vectors import clear, dot, padded
 from rlslab.kernels.state import Field, Measurement, Recursion, State, array, scratch
 
@@ -29,20 +30,21 @@ from rlslab.kernels.state import Field, Measurement, Recursion, State, array, sc
 def drifting_qr_step(s: State, m: Measurement) -> tuple[Number, float, float]:
     e = innovation(s, m)
     if m.first:
-        _let_drift(s, 1 / m.lam)
+        joint = factor_at(s.joint, s.joint_work, s.rank + s.n, s.rank + s.n)
+        let_drift(main_factor(s), joint, s.drift, 1 / m.lam, s.theta)
     predicted, extent = update(s, m, m.variance, 1.0)
     return e, predicted, extent
 
 
 @routine
-def _let_drift(s: State, growth: float) -> None:
-    """P = growth·P + G·Gᴴ, also while P is infinite. Row i of s.drift is column i of G.
+def let_drift(f: Factor, joint: Factor, drift: Pointer, growth: float, theta: Pointer) -> None:
+    """P = growth·P + G·Gᴴ, also while P is infinite. Row i of `drift` is column i of G.
 
     With θ_new = θ + G·w and w of unit variance, each row of R·θ = rhs is an equation in
     (w, θ_new). Factorising those leaves, in the last n rows, what is known of θ_new alone.
+    `joint` is the room for that, and what stays undetermined takes its value from `theta`.
     """
-    n, q = s.n, s.rank
-    f, joint = main_factor(s), factor_at(s.joint, s.joint_work, q + n, q + n)
+    n, q = f.n, joint.n - f.n
     make_empty(joint)
     for i in range(q):
         joint.v[i] = 1.0
@@ -51,7 +53,7 @@ def _let_drift(s: State, growth: float) -> None:
             load_row(f, j, f.row)
             clear(joint.row, q + n)
             for i in range(q):
-                joint.row[i] = -dot(f.row, at(s.drift, i * padded(n)), n)
+                joint.row[i] = -dot(f.row, at(drift, i * padded(n)), n)
             for i in range(n):
                 joint.row[q + i] = f.row[i]
             if f.v[j] == 0:
@@ -60,7 +62,7 @@ def _let_drift(s: State, growth: float) -> None:
                 eliminate(joint, f.rhs[j], growth * f.v[j].real, 1.0)
     for j in range(n):
         f.v[j], f.norms[j] = joint.v[q + j], joint.norms[q + j]
-        f.rhs[j] = joint.rhs[q + j] if f.v[j].real < np.inf else s.theta[j]
+        f.rhs[j] = joint.rhs[q + j] if f.v[j].real < np.inf else theta[j]
         for i in range(n):
             f.R[j * padded(n) + i] = joint.R[(q + j) * padded(q + n) + q + i]
 

@@ -36,7 +36,7 @@ class Wanted:
         kept = -(-steps // self.every)
         return Outputs(
             theta=np.empty((trials, kept, parameters), rows.y.dtype),
-            innovation=np.empty((trials, kept, m), rows.y.dtype),
+            innovation=np.empty((trials, steps, m), rows.y.dtype),
             trace_p=np.empty((trials, kept)),
             variance=np.empty((trials, kept * self.variance, m)),
             gain_norm=np.empty((trials, kept * self.extras)),
@@ -149,8 +149,27 @@ class Backend(ABC):
     def feed(self, rows: Rows, wanted: Wanted) -> Outputs:
         """Advance every running trial. One that fails stops, as `events` then says."""
 
+    def feed_copies(
+        self, rows: Rows, bounds: np.ndarray, wanted: Wanted, out: Outputs
+    ) -> np.ndarray:
+        """Advance a copy of this one trial over the rows between each two `bounds`.
+
+        It fills every row of `out`, and returns the `events` of the copies.
+        """
+        events = np.zeros((len(bounds) - 1, self.events.shape[1]), np.int64)
+        for i, part in enumerate(map(slice, bounds[:-1], bounds[1:])):
+            twin = self.copy()
+            for whole, own in zip(out, twin.feed(rows.during(part), wanted), strict=True):
+                whole[:, part] = own
+            events[i] = twin.events[0]
+        return events
+
     @abstractmethod
     def theta(self) -> np.ndarray: ...
+
+    def predicting_theta(self) -> np.ndarray:
+        """The θ from which the next innovation will be measured."""
+        return self.theta()
 
     @abstractmethod
     def covariance(self) -> np.ndarray | None:

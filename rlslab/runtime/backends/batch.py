@@ -64,9 +64,8 @@ class BatchBackend(Backend):
             due = self.refitted_at + gap - self.steps
             end = min(due, rows.steps)
             part = slice(*np.searchsorted(kept, [done + 1, end + 1]))
-            at = kept[part] - 1
-            predicted = (rows.x[:, at] * self.fit.theta[:, None, None]).sum(axis=3)
-            out.innovation[:, part] = rows.y[:, at] - predicted
+            predicted = (rows.x[:, done:end] * self.fit.theta[:, None, None]).sum(axis=3)
+            out.innovation[:, done:end] = rows.y[:, done:end] - predicted
             self._hold(out, part)
             if end == due:
                 self.refitted_at = self.steps + end
@@ -164,6 +163,9 @@ class BatchBackend(Backend):
 
     def theta(self) -> np.ndarray:
         return self._current().theta.copy()
+
+    def predicting_theta(self) -> np.ndarray:
+        return self.fit.theta.copy()
 
     def covariance(self) -> np.ndarray:
         return self._current().P.copy()

@@ -88,9 +88,7 @@ class CompiledBackend(Backend):
         return driver.kernel(self.spec.recursion, self.layout, self.shape.dtype, is_block)
 
     def feed(self, rows: Rows, wanted: Wanted) -> Outputs:
-        if rows.shape.block != self.shape.block:
-            self.shape = replace(self.shape, block=rows.shape.block)
-            self._work = self._new_work()
+        self._fit_block(rows)
         if self.absolute and rows.noise_cov is None and self.spec.noise_cov is None:
             self.absolute = bool(np.isnan(rows.y[:, :1]).all() and np.isnan(rows.y).all())
         out = wanted.allocate(rows, self.parameters)
@@ -119,6 +117,26 @@ class CompiledBackend(Backend):
         self.steps += steps
         return out
 
+    def feed_copies(
+        self, rows: Rows, bounds: np.ndarray, wanted: Wanted, out: Outputs
+    ) -> np.ndarray:
+        if wanted.stderr or len(bounds) == 2:
+            # A series that fills a call may be long, and `feed` can be interrupted.
+            return super().feed_copies(rows, bounds, wanted, out)
+        copies = self.copy()
+        copies._fit_block(rows)
+        copies.states = self.layout.allocate(len(bounds) - 1, self.shape.dtype)
+        copies.states[:] = self.states
+        copies.events = self.events.repeat(len(bounds) - 1, axis=0)
+        arguments = copies._arguments(rows, 1, out)
+        copies._kernel()(*arguments._replace(inputs=arguments.inputs._replace(bounds=bounds)))
+        return copies.events
+
+    def _fit_block(self, rows: Rows) -> None:
+        if rows.shape.block != self.shape.block:
+            self.shape = replace(self.shape, block=rows.shape.block)
+            self._work = self._new_work()
+
     def _noise_cov(self, rows: Rows) -> np.ndarray:
         """The covariance that the kernel is to use for these rows."""
         cov, m = rows.covariance(), rows.y.shape[2]
@@ -139,7 +157,8 @@ class CompiledBackend(Backend):
         """The caller has checked that the rows fit."""
         dtype, cov = self.shape.dtype, self._noise_cov(rows)
         z = np.empty((0, 0, 0, 0), dtype) if rows.instruments is None else rows.instruments
-        inputs = Inputs(*(np.ascontiguousarray(array, dtype) for array in (rows.x, rows.y, z, cov)))
+        x, y, z, cov = (np.ascontiguousarray(array, dtype) for array in (rows.x, rows.y, z, cov))
+        inputs = Inputs(x, y, z, cov, bounds=np.empty(0, np.int64))
         memory = Memory(
             states=self.states,
             plan=self.layout.plan,
@@ -223,9 +242,11 @@ def _cut(whole: Arguments, piece: Piece, snapshot_size: int) -> Arguments:
     """The kernel's arguments for a piece of the work."""
     memory, trials = whole.memory, piece.trials
     # An axis of length 1 stands for all trials, or for all rows.
-    of_trials = (array[trials] if len(array) > 1 else array for array in whole.inputs)
-    inputs = Inputs(*(a[:, piece.rows] if a.shape[1] > 1 else a for a in of_trials))
+    of_trials = (array[trials] if len(array) > 1 else array for array in whole.inputs[:-1])
+    x, y, z, cov = (array[:, piece.rows] if array.shape[1] > 1 else array for array in of_trials)
+    inputs = Inputs(x, y, z, cov, whole.inputs.bounds)
     outputs = Outputs(*(array[trials, piece.kept] for array in whole.outputs))
+    outputs = outputs._replace(innovation=whole.outputs.innovation[trials, piece.rows])
     snapshots = np.empty((*outputs.trace_p.shape, snapshot_size), memory.states.dtype)
     memory = memory._replace(
         states=memory.states[trials], events=memory.events[trials], snapshots=snapshots

@@ -55,7 +55,7 @@ class SteppedBackend(Backend):
         for t in range(rows.steps):
             row = t // wanted.every
             errors = rows.y[trial, t] - rows.x[trial, t] @ state.theta
-            out.innovation[trial, row] = errors * np.where(seen[t], 1, np.nan)
+            out.innovation[trial, t] = errors * np.where(seen[t], 1, np.nan)
             try:
                 if seen[t].any():
                     self.estimator.step(state, **_measurement(rows, trial, t, seen[t]))

@@ -1,0 +1,81 @@
+"""What `run_groups` returns."""
+
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rlslab.errors import InputError, suggest
+from rlslab.runtime.grouping import Grouping
+from rlslab.runtime.trace import Trace
+
+if TYPE_CHECKING:
+    import matplotlib.figure
+    import pandas as pd
+
+_SHOWN_GROUPS = 5
+_SHOWN_PARAMETERS = 6
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class GroupedTrace(Trace):
+    """The rows of many series, in the order in which they were given."""
+
+    _grouping: Grouping
+    diverged: dict[Any, int] = field(default_factory=dict)
+    """The step at which each group diverged, if any did. Its rows are NaN from there on."""
+
+    @property
+    def labels(self) -> list[Any]:
+        """The groups' labels, in the order of their first rows."""
+        return list(self._grouping.labels)
+
+    @property
+    def step(self) -> np.ndarray:
+        """(T,): how many rows that group's estimator had taken, this one included."""
+        return self._kept.start - 1 + self._grouping.row_numbers()
+
+    def group(self, label: Any) -> Trace:
+        """One group's rows, as `run` would have given them.
+
+        Parameters
+        ----------
+        label : object
+            One of `labels`.
+        """
+        if label not in self._grouping.labels:
+            known = map(repr, self._grouping.labels)
+            raise InputError(f"There is no group {label!r}. {suggest(repr(label), known)}")
+        rows = self._grouping.rows_of(self._grouping.labels.index(label))
+        own: dict[str, Any] = {item.name: getattr(self, item.name) for item in fields(Trace)}
+        own |= {key: value[rows] for key, value in own.items() if isinstance(value, np.ndarray)}
+        end = self._kept.start + len(rows)
+        own["signals"] = {key: values[rows] for key, values in self.signals.items()}
+        own["index"] = None if self.index is None else self.index[rows]
+        own["_kept"], own["_last"] = range(self._kept.start, end), end - 1
+        return Trace(**own)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """As for any trace, after a column `group` with each row's label."""
+        frame, name = super().to_frame(), "group"
+        while name in frame:
+            name += "_"
+        frame.insert(0, name, self._grouping.row_labels())
+        frame = frame.infer_objects()
+        return frame.reset_index(drop=True) if self.index is None else frame
+
+    def plot(self, figure: str | None = None) -> "matplotlib.figure.Figure":
+        """Refuses, whichever `figure` is named: many series have no common time."""
+        raise InputError("A plot shows one series. Use trace.group(label).plot().")
+
+    def _summary(self) -> tuple[str, list[list[str]]]:
+        labels = self._grouping.labels
+        heading = f"Trace of {len(self):,} rows in {len(labels):,} groups"
+        heading += f", of which {len(self.diverged):,} diverged" * bool(self.diverged)
+        table = [["group", *(name[:40] for name in self.names[:_SHOWN_PARAMETERS])]]
+        for i, label in enumerate(labels[:_SHOWN_GROUPS]):
+            last = self.theta[self._grouping.rows_of(i)[-1], :_SHOWN_PARAMETERS]
+            table.append([str(label)[:40], *(f"{value:.6g}" for value in last)])
+        if len(labels) > _SHOWN_GROUPS:
+            table.append([f"{len(labels) - _SHOWN_GROUPS:,} more", *["…"] * (len(table[0]) - 1)])
+        return heading, table

@@ -1,0 +1,120 @@
+"""Which rows belong to which series, from a label for each row."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rlslab.errors import InputError
+from rlslab.runtime import frames
+from rlslab.runtime.rows import Rows
+from rlslab.settings import masks_as_nan
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Groups in the order of their first rows. To be *gathered* is to lie group after group."""
+
+    labels: list[Any]
+    bounds: np.ndarray
+    """Where each group begins among the gathered rows, and where the last ends."""
+    order: np.ndarray | None = None
+    """The row that each gathered row is; None if the rows came gathered."""
+
+    def gathered(self, rows: Rows) -> Rows:
+        if self.order is None:
+            return rows
+        moved: dict[str, Any] = {
+            name: array.take(self.order, axis=1)
+            for name, array in rows.arrays().items()
+            if array.shape[1] == rows.steps
+        }
+        return replace(rows, **moved)
+
+    def scattered(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
+        """Gathered values, back in the order of the rows."""
+        return values if self.order is None or not values.size else values.take(self._places, axis)
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        places = np.empty(self.bounds[-1], np.intp)
+        places[self.order] = np.arange(len(places))
+        return places
+
+    def parts(self) -> list[slice]:
+        """Each group's gathered rows."""
+        return list(map(slice, self.bounds[:-1], self.bounds[1:]))
+
+    def rows_of(self, group: int) -> np.ndarray:
+        gathered = np.arange(self.bounds[group], self.bounds[group + 1])
+        return gathered if self.order is None else self.order[gathered]
+
+    def row_labels(self) -> np.ndarray:
+        labels = np.fromiter(self.labels, object, len(self.labels))
+        return self.scattered(labels.repeat(np.diff(self.bounds)))
+
+    def row_numbers(self) -> np.ndarray:
+        """Each row's number within its group, from 1."""
+        firsts = self.bounds[:-1].repeat(np.diff(self.bounds))
+        return self.scattered(np.arange(1, len(firsts) + 1) - firsts)
+
+
+def group_rows(groups: Any, steps: int) -> Grouping:
+    """From one label for each row, or a table with one row of labels for each."""
+    import pandas as pd
+
+    values = _label_array(groups)
+    if values.shape != (steps,):
+        raise InputError(
+            f"groups has the shape {values.shape}, but x has {steps} rows. Give one label for "
+            "each row, such as a column of the frame."
+        )
+    # Rows mostly come in long runs of one label, and then only the runs need to be looked up.
+    try:
+        starts = np.flatnonzero(np.append(steps > 0, values[1:] != values[:-1]))
+    except (TypeError, ValueError):
+        starts = np.arange(steps)
+    try:
+        codes, uniques = pd.factorize(values[starts])
+    except TypeError:
+        raise InputError(
+            "groups holds lists or other values that cannot be labels. Use numbers, text, dates "
+            "or tuples."
+        ) from None
+    if (codes < 0).any():
+        raise InputError(
+            f"groups has no label in row {starts[codes.argmin()]}. Give every row a label, or "
+            "drop the rows without one."
+        )
+    labels = list(pd.Index(uniques)) if values.dtype.kind in "mM" else uniques.tolist()
+    bounds = np.append(starts, steps).astype(np.int64)
+    if len(labels) == len(starts):
+        return Grouping(labels, bounds)
+    # NumPy sorts narrow integers in linear time.
+    codes = codes.astype(np.min_scalar_type(len(labels))).repeat(np.diff(bounds))
+    bounds = np.append(0, np.bincount(codes).cumsum()).astype(np.int64)
+    return Grouping(labels, bounds, np.argsort(codes, kind="stable"))
+
+
+def _label_array(groups: Any) -> np.ndarray:
+    if isinstance(groups, list | tuple):
+        # NumPy would turn 1 and "1" into one label, and tuples into rows.
+        return np.fromiter(groups, object, len(groups))
+    values: np.ndarray
+    foreign: Any = None if frames.is_pandas(groups) else frames.as_narwhals(groups)
+    if foreign is not None and hasattr(foreign, "rows"):
+        values = np.array(foreign.rows(), object)
+    elif foreign is not None and hasattr(foreign, "to_numpy"):
+        values = foreign.to_numpy()
+    else:
+        is_masked = np.ma.is_masked(groups)
+        values = np.asarray(masks_as_nan(groups.astype(object)) if is_masked else groups)
+    if values.ndim == 2 and values.shape[1] == 1:
+        return values[:, 0]
+    if values.ndim == 2 or (values.ndim == 1 and values.dtype.names):
+        import pandas as pd
+
+        present = ~pd.DataFrame(values).isna().any(axis=1)
+        return np.where(present, np.fromiter(map(tuple, values.tolist()), object), np.array(None))
+    return values

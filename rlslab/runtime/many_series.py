@@ -1,0 +1,59 @@
+"""Running a copy of one backend over each of many series, on all cores."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from rlslab.kernels.arguments import STOP_CODE, STOP_ROW, Outputs
+from rlslab.kernels.inputs import USABLE
+from rlslab.runtime.backends.base import Backend, Wanted
+from rlslab.runtime.messages import listed
+from rlslab.runtime.rows import Rows
+from rlslab.runtime.threads import available_threads
+
+# One call takes as many series as have this many values in their states or their regressors:
+# enough to drown Python's overhead, and few enough to share out evenly and to keep memory flat.
+BATCH_VALUES = 1 << 19
+
+
+def feed_series(
+    start: Backend, rows: Rows, bounds: np.ndarray, wanted: Wanted
+) -> tuple[Outputs, np.ndarray]:
+    """The outputs of the series between each two `bounds`, and the `events` of each.
+
+    A series that stops has NaN from that row on.
+    """
+    out = wanted.allocate(rows, start.parameters)
+    if not rows.steps:
+        return out, start.events[:0]
+    sizes = np.maximum(np.diff(bounds) * rows.x[0, 0].size, start.state_size)
+    firsts = np.flatnonzero(np.diff((sizes.cumsum() - sizes) // BATCH_VALUES, prepend=-1))
+    batches = [bounds[a : b + 1] for a, b in zip(firsts, [*firsts[1:], len(sizes)], strict=True)]
+
+    def feed(batch: np.ndarray) -> np.ndarray:
+        part = slice(batch[0], batch[-1])
+        return start.feed_copies(rows.during(part), batch - batch[0], wanted, cut(out, part))
+
+    threads = min(available_threads(), len(batches)) if start.runs_in_threads else 1
+    if threads == 1:
+        events = np.concatenate([feed(batch) for batch in batches])
+    else:
+        start.warm_up()
+        with ThreadPoolExecutor(threads) as pool:
+            events = np.concatenate(list(pool.map(feed, batches)))
+    for i in np.flatnonzero(events[:, STOP_CODE] != USABLE):
+        for array in out:
+            array[:, bounds[i] + events[i, STOP_ROW] : bounds[i + 1]] = np.nan
+    return out, events
+
+
+def cut(out: Outputs, part: slice) -> Outputs:
+    """Views of some rows, where every row was kept."""
+    return Outputs(*(array[:, part] for array in out))
+
+
+def affected(labels: list[Any], total: int) -> str:
+    """A sentence that names some of the groups, before a message about the first of them."""
+    names = listed([repr(label) for label in labels])
+    return f"This concerns {len(labels):,} of {total:,} groups: {names}. In group {labels[0]!r}: "
