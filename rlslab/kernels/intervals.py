@@ -39,12 +39,15 @@ def _fill_half_widths(
     sorted_sizes: np.ndarray,
     sorted_scores: np.ndarray,
 ) -> None:
-    widths[0], scale, count = np.inf, 0.0, 0
+    widths[0], scale, count, oldest = np.inf, 0.0, 0, 0
     for t in range(len(sizes)):
         # After errors that were all 0 there is no scale, and so no score.
         scores[t] = sizes[t] / scale
-        if t >= SCORE_ROWS and scores[t - SCORE_ROWS] < np.inf:
-            count = _remove(sorted_scores, count, scores[t - SCORE_ROWS])
+        # The large errors of the start-up make the first scores too small, so those leave early.
+        if oldest <= t - SCORE_ROWS or oldest < min((t - FEWEST_SCORES) // 2, SCALE_ROWS):
+            if scores[oldest] < np.inf:
+                count = _remove(sorted_scores, count, scores[oldest])
+            oldest += 1
         if scores[t] < np.inf:
             count = _insert(sorted_scores, count, scores[t])
         if t >= SCALE_ROWS:

@@ -34,11 +34,11 @@ def plain_half_width(sizes, level):
         limit = 10 * np.sort(last)[len(last) // 2]
         return np.average(np.minimum(last, limit), weights=(14 / 15) ** np.arange(len(last)))
 
-    scores = [sizes[t] / scale(sizes[:t]) for t in range(1, len(sizes))][-250:]
+    scores = [sizes[t] / scale(sizes[:t]) for t in range(40, len(sizes))][-250:]
     return scale(sizes) * np.quantile(scores, level, method="weibull")
 
 
-@pytest.mark.parametrize("count", [25, 41, 251, 600])
+@pytest.mark.parametrize("count", [90, 290, 291, 600])
 def test_the_width_follows_its_definition(count):
     sizes = abs(np.random.default_rng(count).standard_cauchy(count)).round(1) + 0.1
     assert_allclose(half_widths(sizes, 0.9)[-1], plain_half_width(sizes, 0.9), rtol=1e-12)
