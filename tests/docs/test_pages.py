@@ -28,6 +28,7 @@ def blocks(page):
     [
         "README.md",
         *(f"docs/{name}.md" for name in ("data", "library", "migrating", "reports", "uncertainty")),
+        *(f"docs/{name}.md" for name in ("groups", "intervals", "smoothing")),
     ],
 )
 def test_python_examples(page, tmp_path, monkeypatch):
