@@ -4,7 +4,7 @@ import os
 import sys
 from importlib import import_module
 
-SECTIONS = ("commands", "speed", "accuracy", "tuning", "forecasting")
+SECTIONS = ("commands", "speed", "accuracy", "tuning", "forecasting", "identify")
 
 
 def main(names: list[str]) -> int:

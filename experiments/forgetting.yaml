@@ -1,3 +1,4 @@
+format_version: 2
 title: How fast to forget
 question: >
   The parameters follow a random walk. Which λ tracks them best, does theory predict it,

@@ -1,3 +1,4 @@
+format_version: 2
 title: Bias under coloured noise
 question: >
   Noise on a plant's output makes the equation's noise coloured. Does more data cure the bias

@@ -1,3 +1,4 @@
+format_version: 2
 title: The Kalman gain, with R and Q right and wrong
 question: >
   Is tr(P) the mean squared error that the filter really makes, what does a wrong R or Q cost,

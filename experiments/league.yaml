@@ -1,3 +1,4 @@
+format_version: 2
 title: The league
 question: >
   Each estimator has one setting for all scenarios, as it would in service.

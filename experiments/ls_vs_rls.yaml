@@ -1,3 +1,4 @@
+format_version: 2
 title: Batch against recursive least squares
 question: >
   Does the recursion give the same estimate as solving the batch again at every step,

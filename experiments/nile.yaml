@@ -1,3 +1,4 @@
+format_version: 2
 title: The level of the Nile
 question: >
   The Nile's yearly flow dropped around 1899. Does an estimator that tracks the level predict

@@ -1,3 +1,4 @@
+format_version: 2
 title: Textbook, UD and QR forms
 question: >
   Without noise, all of the error is rounding. How much does each numerical form make as the

@@ -1,3 +1,4 @@
+format_version: 2
 title: Outliers and heavy tails
 question: >
   What do a few spikes, or heavy-tailed noise, cost least squares? What do Huber's weights win

@@ -1,3 +1,4 @@
+format_version: 2
 title: The prior as ridge regularisation
 question: >
   P0 is ridge regression with a penalty of 1/P0. When does that help, when does it hurt,

@@ -1,3 +1,4 @@
+format_version: 2
 title: What the right weights gain
 question: >
   Each step brings a block of four complex measurements. How much does weighting them by the

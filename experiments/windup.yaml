@@ -1,3 +1,4 @@
+format_version: 2
 title: Covariance windup
 question: >
   The regressors stand still for a long while, as when a plant idles, and then move again.

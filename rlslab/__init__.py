@@ -15,6 +15,7 @@ from rlslab.estimators import (
     LS,
     NLMS,
     RLS,
+    RPEM,
     WRLS,
     Auto,
     Directional,
@@ -28,6 +29,7 @@ from rlslab.estimators import (
     load,
     make_estimator,
 )
+from rlslab.models.model import Model, load_model
 from rlslab.registry import load_plugin_file, register
 from rlslab.result import Result, RunSpec
 from rlslab.runner import run
@@ -40,6 +42,7 @@ __version__ = "0.1.0"
 _LAZY = {
     "Comparison": "rlslab.lab.comparison",
     "RecursiveRegressor": "rlslab.sklearn",
+    "identify": "rlslab.lab.identify",
     "compare": "rlslab.lab.compare",
     "load_comparison": "rlslab.lab.stored",
     "load_results": "rlslab.tracking",
@@ -52,6 +55,7 @@ if TYPE_CHECKING:
     from rlslab.cli.hydra_adapter.studies import run_study as run_study
     from rlslab.lab.compare import compare as compare
     from rlslab.lab.comparison import Comparison as Comparison
+    from rlslab.lab.identify import identify as identify
     from rlslab.lab.reproduce import reproduce as reproduce
     from rlslab.lab.stored import load_comparison as load_comparison
     from rlslab.sklearn import RecursiveRegressor as RecursiveRegressor
@@ -64,6 +68,7 @@ __all__ = [
     "LS",
     "NLMS",
     "RLS",
+    "RPEM",
     "WRLS",
     "ArxOrders",
     "Auto",
@@ -74,6 +79,7 @@ __all__ = [
     "InputError",
     "Kalman",
     "Measured",
+    "Model",
     "Recording",
     "Resetting",
     "Result",
@@ -92,6 +98,7 @@ __all__ = [
     "from_arrays",
     "from_frame",
     "load",
+    "load_model",
     "load_plugin_file",
     "make_data",
     "make_estimator",

@@ -85,6 +85,11 @@ def prepare(spec: RunSpec | Setup) -> Job:
         offers = recording.samples.offers
         description = Description(recording.names, rows.shape, offers, recording.arx)
     estimator = setup.estimator.prepared_for(description.shape, description.offers, description.arx)
+    if estimator.looks_ahead() and recording is None:
+        raise InputError(
+            "estimator.passes goes over a measured record again. A simulation is made as it "
+            "runs, so leave it out."
+        )
     estimator.name_regressors(description.names)
     estimator.revision = spec.revision
     return Job(spec, estimator, data, description, steps, trials, recording, rows)

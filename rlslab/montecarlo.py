@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rlslab.analysis.candidates import drifts
 from rlslab.analysis.evidence import Evidence
 from rlslab.analysis.metrics import SAMPLE_TRIALS, Tally, Timeline
 from rlslab.errors import InputError
@@ -36,6 +37,8 @@ class Group:
     lost: dict[int, np.ndarray]
     """For each trial that wound up, the indices of the parameters that it lost."""
     seconds: float
+    backend: Backend
+    """With the trials' last states."""
 
 
 def offered_rows(job: Job, rows: Rows, backend: Backend) -> Rows:
@@ -104,7 +107,8 @@ class MonteCarlo:
             if job.recording
             else max(EVIDENCE_VALUES // self.width, 10 * backend.parameters)
         )
-        evidence = Evidence(limit) if trials.start == 0 else None
+        keeps_path = bool(job.recording and job.description.arx and drifts(job.estimator))
+        evidence = Evidence(limit, keeps_path) if trials.start == 0 else None
         knows_noise = job.estimator.knows_noise(job.description.offers)
         wanted = Wanted(1, knows_noise or trials.start == 0, trials.start < SAMPLE_TRIALS)
         wound_up_at = np.zeros(len(trials), np.int64)
@@ -136,4 +140,6 @@ class MonteCarlo:
             if evidence:
                 evidence.close(backend)
             lost = {trial: backend.lost(trial) for trial in np.flatnonzero(wound_up_at).tolist()}
-            return Group(tally, tally.contributions(backend), evidence, wound_up_at, lost, seconds)
+            return Group(
+                tally, tally.contributions(backend), evidence, wound_up_at, lost, seconds, backend
+            )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -15,6 +16,8 @@ from rlslab.settings import Plugin
 if TYPE_CHECKING:
     import matplotlib.figure
     import pandas as pd
+
+    from rlslab.models.model import Model
 
 METRICS = (
     "param_error",
@@ -172,8 +175,10 @@ class Result:
     `autocorrelation` of the innovations at lags 1, 2, …, and `autocorrelation_band` (a 95%
     half-width). Where the estimator has recursive residuals (of the first trial): `cusum_step`,
     `recursive_residual`, `cusum`, `cusum_band` (±), `cusum_squares`, `cusum_squares_low` and
-    `cusum_squares_high`. For measured ARX data: `output_step`, `output_measured` and
-    `output_simulated`.
+    `cusum_squares_high`. For a measured plant: `output_step`, `output_measured` and
+    `output_simulated`; then, with a column for each input, `step_response` (at `step_time`),
+    `bode_gain` and `bode_phase` (at `bode_frequency`), their standard errors, and the
+    innovations' `input_correlation` at lags 0, 1, … with its `input_correlation_band`.
     """
     facts: dict[str, Any] = field(default_factory=dict)
     """JSON values, each only where it applies.
@@ -181,11 +186,29 @@ class Result:
     `reading` (a line), `output` and `time_name` (names), `holdout_from` (the first held-out
     step), `theory` {`param_error`, `best_lambda`}, `whiteness` {`statistic`, `p_value`, `lags`},
     `arx` {`poles`: [[re, im], …], `static_gain`: [one for each input], `time_constants`: […],
-    `sample_time`}.
+    `sample_time`}. Measured data add `equation`, `simulation_diverged`, and under `arx` the
+    `inputs`, `static_gain_stderr` and `time_constants_stderr`; without a sample time, their
+    time constants are in rows.
     """
     notes: list[Note] = field(default_factory=list)
     seconds_per_sample: float | None = None
     """The estimator's own time for one step of one trial, compiling aside."""
+    paired_errors: dict[str, np.ndarray] = field(default_factory=dict)
+    """Like `errors`, for other metrics: a squared error for each held-out row, or each trial."""
+
+    @cached_property
+    def model(self) -> "Model":
+        """What a run on measured data has fitted, ready to predict, simulate, update and save.
+
+        A result that comes from a store is fitted again, which needs its data.
+        """
+        from rlslab.runner import model_again
+
+        return model_again(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The model's estimator may be of a class that cannot be pickled.
+        return {name: value for name, value in vars(self).items() if name != "model"}
 
     def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
         """The final estimates with their standard errors and intervals, by parameter.

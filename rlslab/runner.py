@@ -3,17 +3,22 @@
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rlslab.analysis import dynamics, recordings, theory
+from rlslab.analysis import recordings, scoring, theory
 from rlslab.analysis.advice import Adviser
 from rlslab.analysis.evidence import Evidence
 from rlslab.analysis.metrics import Timeline, Totals
 from rlslab.data.base import Recording
+from rlslab.errors import InputError
+from rlslab.estimators.base import REVISION
 from rlslab.job import Job, prepare
+from rlslab.models.dynamics import Dynamics
+from rlslab.models.model import Model
 from rlslab.montecarlo import Group, MonteCarlo, Progress, offered_rows
 from rlslab.result import Note, Result, RunSpec
 from rlslab.runtime.backends.base import Wanted
@@ -35,14 +40,30 @@ def run(
     threads: int | None = None,
     progress: Progress | None = None,
     on_rows: "Callable[[pd.DataFrame], None] | None" = None,
+    remedies: bool = True,
 ) -> Result:
-    """Run every trial. The numbers do not depend on `threads`.
+    """Run every trial of one estimator on one set of data.
 
-    `progress(done, total)` counts samples. On measured data, `on_rows` gets the estimates,
-    standard errors and innovations of every row, in consecutive frames.
+    Parameters
+    ----------
+    spec : RunSpec
+        What to run.
+    threads : int, optional
+        By default, all the cores that the process may use. The numbers do not depend on it.
+    progress : function, optional
+        Called as `progress(done, total)`, which count samples.
+    on_rows : function, optional
+        On measured data, gets the estimates, standard errors and innovations of every row, in
+        consecutive DataFrames.
+    remedies : bool
+        Where the model looks wrong, try other delays, orders and estimators, and name in the
+        notes those that help.
     """
     job = spec if isinstance(spec, Job) else prepare(spec)
     threads = checked_threads(threads) or available_threads()
+    if job.fitted_rows is not None and job.estimator.looks_ahead():
+        with threadpool_limits(1):
+            job = replace(job, estimator=job.estimator.primed(job.fitted_rows))
     timeline = Timeline(job.steps)
     monte_carlo = MonteCarlo(job, timeline, progress)
     totals = Totals(timeline, 1 + monte_carlo.backend.shape.is_complex)
@@ -59,11 +80,36 @@ def run(
         if job.recording:
             result.notes += [Note("data", text) for text in job.recording.warnings]
         result.notes += troubles.notes()
+        problem = log = None
         if job.recording:
-            _add_measured(job, job.recording, result, evidence, timeline)
+            problem, log = scoring.problem_of(job.recording), job.recording.log
+            _add_measured(job.recording, result, evidence, timeline)
+            if result.status == "finished":
+                estimator = job.estimator._in_state(group.backend, evidence.series("innovation"))
+                result.model = scoring.model_of(job.recording, problem, estimator)
+                scoring.score(result.model, problem, evidence, result)
             _trace_rows(job, job.recording, result, monte_carlo.length, on_rows)
-        result.notes += Adviser(job.estimator, job.description, evidence, result).notes()
+        # A run of an earlier revision is only ever computed to be compared.
+        remedies &= job.spec.revision == REVISION
+        adviser = Adviser(job.estimator, job.description, evidence, result, problem, log, remedies)
+        result.notes += adviser.notes()
     return result
+
+
+def model_again(result: Result) -> Model:
+    """For a result that has come without its model, as one from a store does."""
+    if result.status != "finished":
+        raise InputError(f"The run {result.status}, so it has no model. {result.error or ''}")
+    if not result.measured:
+        raise InputError("A simulation has many trials and no columns, so it gives no model.")
+    again = run(result.spec, remedies=False)
+    if again.theta.shape != result.theta.shape or not np.allclose(
+        again.theta, result.theta, 1e-6, 0
+    ):
+        raise InputError(
+            "The data have changed since this run, so its model is lost. Run it again."
+        )
+    return again.model
 
 
 def checked_threads(threads: int | None) -> int | None:
@@ -91,15 +137,21 @@ def _summarise(job: Job, totals: Totals, evidence: Evidence) -> Result:
         errors=np.concatenate(totals.errors),
     )
     if "truth" in totals.totals:
-        others = [data.other_truths.get(name, np.nan) for name in names[data.shape.n :]]
+        truths = data.box_jenkins_truths if "d1" in names[data.shape.n :] else data.other_truths
+        others = [truths.get(name, np.nan) for name in names[data.shape.n :]]
         result.truth = np.append(totals.mean("truth"), others)
         more = np.tile(others, (len(totals.timeline.points), 1))
         result.curves["truth"] = np.hstack([totals.first["truth"], more])
     if evidence.steps:
         result.diagnostics, result.facts = evidence.diagnostics()
     if data.arx and totals.finished and np.isrealobj(result.theta):
-        sample_time = job.recording.sample_time if job.recording else None
-        result.facts["arx"] = dynamics.describe_model(result.theta, data.arx, sample_time)
+        result.facts["arx"] = Dynamics.of(result.theta, data.arx).facts(None)
+    if result.truth is not None and not result.measured:
+        result.paired_errors["prediction_error"] = np.concatenate(totals.prediction_errors)
+    if data.bound and not job.estimator.follows_change():
+        tail = np.linspace(totals.timeline.tail + 1, job.steps, 201)
+        result.curves["bound_param_error"] = np.sqrt(data.bound / totals.timeline.points)
+        result.facts["bound"] = {"param_error": math.sqrt((data.bound / tail).mean())}
     if data.moments and job.estimator.is_least_squares():
         lam, timeline = job.estimator.settings.get("lam", 1.0), totals.timeline
         tail = np.linspace(timeline.tail + 1, job.steps, 201)
@@ -145,15 +197,13 @@ class _Troubles:
 
 
 def _add_measured(
-    job: Job, recording: Recording, result: Result, evidence: Evidence, timeline: Timeline
+    recording: Recording, result: Result, evidence: Evidence, timeline: Timeline
 ) -> None:
     result.errors = recordings.row_errors(recording, evidence, timeline)
     result.facts |= {"reading": recording.reading, "output": recording.output}
     if recording.times is not None:
         result.facts["time_name"] = recording.time_name or "time"
         result.curves["time"] = recording.times[timeline.points - 1]
-    if result.status == "finished":
-        result.metrics |= _finite(recordings.score_model(recording, result))
 
 
 def _trace_rows(

@@ -13,8 +13,11 @@ b: [1.0, 0.5]        # b1, b2, …; their number is the order nb
 nk: 1                # delay of the input
 input: binary        # the input u (binary, white, sine, step)
 period: 20           # steps in a period of the sine, or before the step
-noise_model: output  # noise on the output, or in the equation (output, white, coloured)
+noise_model: output  # white noise on the output, white or coloured noise in the equation, or C/D on the output (output, white, coloured, box_jenkins)
 c: [-0.7, 0.2]       # coloured noise is e(t) + c1·e(t−1) + …
+d: [-0.85]           # box_jenkins noise also goes through 1/(1 + d1·q⁻¹ + …)
+feedback: 0          # closes the loop: u = r − feedback·y, where r is data.input
+reference: true      # in a closed loop, offer the lags of r as instruments
 a_after: null        # a after the plant changes
 b_after: null        # b after the plant changes
 change_at: 0.5       # when it changes, as a share of the steps

@@ -8,8 +8,13 @@ import numpy as np
 
 from rlslab.analysis import regressors
 from rlslab.analysis.evidence import Evidence
+from rlslab.analysis.feedback import feedback_shares
+from rlslab.analysis.remedies import MOST_PARAMETERS, Remedies
 from rlslab.data.base import Description
 from rlslab.estimators.base import Estimator
+from rlslab.models.log import Log
+from rlslab.models.problem import Problem
+from rlslab.models.structure import Regression, structure_behind
 from rlslab.result import Note, Result
 from rlslab.runtime.messages import listed, users_of
 
@@ -26,10 +31,20 @@ class Adviser:
     data: Description
     evidence: Evidence
     result: Result
+    problem: Problem | None = None
+    """Of measured data, with the `log` behind it if they come from columns."""
+    log: Log | None = None
+    tries_remedies: bool = True
 
     def notes(self) -> Iterator[Note]:
         for remark in self.estimator.remarks(self.data.offers):
             yield Note("remark", remark, is_warning=False)
+        if self.estimator.looks_ahead():
+            message = (
+                "θ was fitted to all the rows at once, so it is the same in each of them, and the "
+                "innovations are residuals."
+            )
+            yield Note("remark", message, is_warning=False)
         yield from self._unused()
         if self.evidence.steps == 0:
             return
@@ -53,6 +68,8 @@ class Adviser:
         yield from self._confounded()
         if self.evidence.is_noisy and self.result.metrics["diverged"] != self.result.trials:
             yield from self._weak_instruments()
+            yield from self._feedback
+            yield from self._wrong_lags()
             yield from self._coloured()
             yield from self._changing()
             yield from self._wrong_noise()
@@ -66,6 +83,19 @@ class Adviser:
     @cached_property
     def _residuals(self) -> np.ndarray:
         return self.evidence.complete("y") - self._x @ self.evidence.theta[: self.data.shape.n]
+
+    @cached_property
+    def _remedies(self) -> Remedies | None:
+        """None where they cannot be tried; then none is recommended."""
+        shape, problem = self.data.shape, self.problem
+        if not self.tries_remedies or shape.n > MOST_PARAMETERS or self._feedback:
+            return None
+        if problem is None:
+            x, y = (self.evidence.series(name) for name in "xy")
+            rows = Regression(x, y, {}) if shape.block else Regression(x[:, 0], y[:, 0], {})
+            problem = Problem(structure_behind(self.data.names, "y", self.data.arx), rows, len(y))
+        where = " in the first trial" * (not self.result.measured)
+        return Remedies(self.estimator, problem, self.log, where)
 
     def _unused(self) -> Iterator[Note]:
         for offer in sorted(
@@ -105,9 +135,11 @@ class Adviser:
 
     def _poor_input(self) -> Iterator[Note]:
         arx = self.data.arx
+        # From a known rest, one step is enough.
         if (
             arx
             and arx.na
+            and not (self.log and self.log.at_rest)
             and not regressors.excites(self.evidence.series("x")[-INPUT_ROWS:, 0], arx)
         ):
             yield Note(
@@ -158,25 +190,71 @@ class Adviser:
                 "follow the regressors more closely, a richer input, or a lambda nearer to 1.",
             )
 
-    def _coloured(self) -> Iterator[Note]:
-        test, arx = self.evidence.whiteness, self.data.arx
+    @cached_property
+    def _feedback(self) -> list[Note]:
+        arx = self.data.arx
+        if not (arx and arx.nb) or self.data.shape.block or self.data.shape.is_complex:
+            return []
+        x, y = (self.evidence.series(name)[:, 0] for name in "xy")
+        rows, firsts = max(len(y) - max(arx.nk), 0), np.cumsum([arx.na, *arx.nb[:-1]])
+        inputs = [x[nk : nk + rows, first] for first, nk in zip(firsts, arx.nk, strict=True)]
+        shares = feedback_shares(y[:rows], inputs)
+        if not any(shares):
+            return []
+        name = f" '{self.problem.structure.u[np.argmax(shares)]}'" if self.problem else ""
+        found = (
+            f"Past outputs help to predict the input{name} (partial R² {max(shares):.2f}), so the "
+            "plant seems to be in a closed loop."
+        )
+        if "instruments" in self.data.offers & self.estimator.accepts:
+            return [Note("feedback", f"{found} Instruments from outside it allow for that.", False)]
+        consequence = (
+            "The input then depends on the noise, which biases an estimate unless its model of "
+            "the noise is right, and makes simulation a poor test. If the set point was logged, "
+            "name it as data.reference, which gives ivrls instruments from outside the loop."
+        )
+        return [Note("feedback", f"{found} {consequence}")]
+
+    def _wrong_lags(self) -> Iterator[Note]:
+        remedies = self._remedies if self.log and not self.data.shape.is_complex else None
+        if remedies is None or not (remedies.simulates or self._colour):
+            return
+        if remedies.delay:
+            yield Note("delay", f"The delay seems to be wrong: {remedies.gain(remedies.delay)}.")
+        if more := remedies.lags():
+            yield Note("missing_lags", f"The model seems to lack lags: {remedies.gain(more)}.")
+
+    @cached_property
+    def _colour(self) -> str | None:
+        test = self.evidence.whiteness
         if test is None or test.p_value > FALSE_ALARM / 10:
-            return
+            return None
         lag = int(abs(test.autocorrelation).argmax())
-        if abs(test.autocorrelation[lag]) < NOTICEABLE_CORRELATION:
+        if abs(correlation := test.autocorrelation[lag]) < NOTICEABLE_CORRELATION:
+            return None
+        return f"The innovations are coloured (correlation {correlation:.2f} at lag {lag + 1})"
+
+    def _other_estimators(self) -> str:
+        remedies = None if self.data.shape.is_complex else self._remedies
+        if remedies is None:
+            return ""
+        helpful = remedies.estimators(self.result.measured)
+        if not helpful:
+            return " Estimators for coloured noise were tried, and fit these data no better."
+        return f" Tried on these data, {'; '.join(map(remedies.gain, helpful))}."
+
+    def _coloured(self) -> Iterator[Note]:
+        found, arx, has_stderr = self._colour, self.data.arx, self.evidence.stderr is not None
+        if found is None:
             return
-        correlation = test.autocorrelation[lag]
-        found = f"The innovations are coloured (correlation {correlation:.2f} at lag {lag + 1})"
-        has_stderr = self.evidence.stderr is not None
         if arx and arx.na and self.estimator.assumes_white_noise:
-            remedy = "estimator=ivrls, or els" if arx.nb else "estimator=els"
             yield Note(
                 "coloured",
                 f"{found}, so this estimate is probably biased"
-                f"{' and its standard errors are unreliable' * has_stderr}. "
-                f"Try {remedy}, or a higher order.",
+                f"{' and its standard errors are unreliable' * has_stderr}."
+                + self._other_estimators(),
             )
-        elif has_stderr:
+        elif has_stderr and not self.estimator.allows_for_colour(self.data.offers):
             yield Note(
                 "coloured_stderr",
                 f"{found}. The standard errors assume white noise, and may be wrong several times "
@@ -185,14 +263,20 @@ class Adviser:
             )
 
     def _changing(self) -> Iterator[Note]:
-        if self.estimator.follows_change() or len(self._x) < 30:
+        if self.estimator.follows_change() or self.estimator.looks_ahead() or len(self._x) < 30:
             return
-        if regressors.constancy_p_value(self._x, self._residuals) < FALSE_ALARM:
-            yield Note(
-                "changing",
-                "The parameters seem to change over time, but with lambda=1 the estimate is only "
-                "their average. Try lambda=best, a lambda below 1, or estimator=auto.",
-            )
+        if regressors.constancy_p_value(self._x, self._residuals) >= FALSE_ALARM:
+            return
+        remedy = ""
+        if self._remedies and (gain := self._remedies.forgetting()):
+            remedy = f" Tried on these data, {gain}; lambda=best searches for the best value."
+        elif self._remedies:
+            remedy = " Forgetting was tried and predicts no better, so the model may lack a term."
+        yield Note(
+            "changing",
+            "The parameters seem to change over time, but with lambda=1 the estimate is only "
+            f"their average.{remedy}",
+        )
 
     def _wrong_noise(self) -> Iterator[Note]:
         nis = self.result.metrics["nis"]

@@ -22,6 +22,8 @@ class Evidence:
     """Collects the first `limit` steps, and the estimator's last state."""
 
     limit: int
+    keeps_path: bool = False
+    """Keep the estimate after every step too, as the series `theta`."""
     steps: int = 0
     theta: np.ndarray = field(default_factory=lambda: np.empty(0))
     """The estimate after the last collected step."""
@@ -36,6 +38,7 @@ class Evidence:
             return
         series = {"x": rows.x, "y": rows.y, "z": rows.instruments}
         series |= {"innovation": out.innovation, "variance": out.variance}
+        series["theta"] = out.theta if self.keeps_path else None
         for name, values in series.items():
             if values is not None:
                 self._pieces.setdefault(name, []).append(values[0, :count].copy())
@@ -123,8 +126,8 @@ class Evidence:
         return thinned(series)
 
 
-def thinned(series: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def thinned(series: dict[str, np.ndarray], points: int = PLOTTED_POINTS) -> dict[str, np.ndarray]:
     """Series of one length, cut down to what a plot can show."""
     length = len(next(iter(series.values())))
-    rows = np.linspace(0, length - 1, min(length, PLOTTED_POINTS)).round().astype(int)
+    rows = np.linspace(0, length - 1, min(length, points)).round().astype(int)
     return {name: values[rows] for name, values in series.items()}

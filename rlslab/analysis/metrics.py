@@ -116,6 +116,7 @@ class Totals:
     diverged: int = 0
     totals: dict[str, np.ndarray] = field(default_factory=dict)
     errors: list[np.ndarray] = field(default_factory=list)
+    prediction_errors: list[np.ndarray] = field(default_factory=list)
     sample: list[np.ndarray] = field(default_factory=list)
     first: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -123,10 +124,10 @@ class Totals:
         finished = tally.stopped_at == 0
         self.finished += int(finished.sum())
         self.diverged += int((~finished).sum())
-        if tally.truth is None:
-            scored = contributions["scored"]
-            errors = self.parts * scored[:, sums.SQUARES] / scored[:, sums.COUNT]
-        else:
+        scored = contributions["scored"]
+        errors = self.parts * scored[:, sums.SQUARES] / scored[:, sums.COUNT]
+        self.prediction_errors.append(np.where(finished, errors, np.nan))
+        if tally.truth is not None:
             errors = contributions["tail"][:, sums.ERROR_SUM] / self._tail_steps
         self.errors.append(np.where(finished, errors, np.nan))
         wanted = max(SAMPLE_TRIALS - tally.trials.start, 0)

@@ -18,7 +18,13 @@ from rlslab.tracking.address import without_credentials
 INTERRUPTED = 130
 
 # Each command's module is imported only when it is called, which keeps the others quick.
-_COMMANDS = {"list": "listing", **{n: n for n in ("check", "report", "ui", "stream", "reproduce")}}
+_COMMANDS = {
+    **{
+        name: name
+        for name in ("identify", "predict", "stream", "report", "reproduce", "check", "ui")
+    },
+    "list": "listing",
+}
 
 
 def entry_point() -> int:

@@ -34,9 +34,22 @@ class Output:
         self.is_table = settings["format"] == "table"
         self.report_folder = locations.new_report_folder(workspace.output_dir)
 
-    def say(self, text: str = "") -> None:
+    def say(self, text: str = "", is_folded: bool = True) -> None:
         if self.is_table:
-            self.terminal.out.say(text)
+            self.terminal.out.say(text, is_folded=is_folded)
+
+    def model_path(self, always: bool = False) -> Path | None:
+        """Where the model is to be saved, which is checked before any work."""
+        if self.settings["model"] is not None:
+            return locations.free_model_path(Path(self.settings["model"]).expanduser())
+        return locations.new_model_path(self.workspace.output_dir) if always else None
+
+    def model(self, result: Result, path: Path | None) -> None:
+        if path is not None:
+            model = result.model
+            path.parent.mkdir(parents=True, exist_ok=True)
+            model.save(path)
+            self.say(f"Model: {locations.shown(path)}")
 
     def json(self, record: Record, **more: Any) -> None:
         if not self.is_table:

@@ -9,7 +9,7 @@ from rlslab import registry
 from rlslab.cli.terminal import Screen
 from rlslab.keys import key_of
 from rlslab.report.naming import spelled
-from rlslab.report.text import counted, number, shortened
+from rlslab.report.text import counted, number, shortened, with_errors
 from rlslab.result import Note, Result
 
 MOST_PARAMETERS = 24
@@ -23,6 +23,8 @@ MEANINGS = {
     "simulation_fit": "% of the output that the input explains",
     "holdout_prediction_error": "RMS one-step error on held-out rows",
     "holdout_prediction_fit": "%",
+    "holdout_tracking_error": "the same while it goes on learning",
+    "holdout_tracking_fit": "%",
     "holdout_simulation_error": "RMS simulation error on held-out rows",
     "holdout_simulation_fit": "%",
 }
@@ -33,6 +35,8 @@ def show_summary(screen: Screen, result: Result) -> None:
     if "reading" in result.facts:
         screen.say(result.facts["reading"])
     screen.say()
+    if "equation" in result.facts:
+        screen.say(f"{result.facts['equation']}\n", indent="    ")
     _show_estimates(screen, result)
     screen.say()
     metrics = [
@@ -99,9 +103,15 @@ def _facts(facts: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
     }
     for name, values in lists.items():
         if values:
-            yield name, ", ".join(number(value, 4) for value in values)
+            errors = arx.get(f"{name.replace(' ', '_')}_stderr")
+            in_rows = name == "time constants" and not arx.get("sample_time")
+            yield name, with_errors(values, errors) + " rows" * in_rows
+    if arx.get("is_linearised"):
+        yield "", "These hold in the middle of the fitted range."
     if arx.get("sample_time"):
         yield "sample time", f"{arx['sample_time']:.6g}"
+    if "bound" in facts:
+        yield "Cramér–Rao bound", f"{number(facts['bound']['param_error'], 4)} on param_error"
     theory = facts.get("theory", {})
     for name in ("param_error", "best_lambda"):
         if theory.get(name) is not None:

@@ -33,10 +33,12 @@ class Screen:
         width = None if self.is_terminal else _PIPE_WIDTH
         self.console = Console(file=stream, width=width, markup=False, emoji=False, highlight=False)
 
-    def say(self, text: str = "", style: str = "", indent: str = "") -> None:
+    def say(
+        self, text: str = "", style: str = "", indent: str = "", is_folded: bool = True
+    ) -> None:
         """A paragraph. A path is never broken, so that it can be copied."""
         lines = printable(text).split("\n")
-        if self.is_terminal:
+        if self.is_terminal and is_folded:
             folder = textwrap.TextWrapper(
                 self.console.width,
                 subsequent_indent=indent,

@@ -6,9 +6,12 @@ from rlslab.data.base import Chunk, Description
 from rlslab.data.generator import Draws, Generator, spans
 from rlslab.errors import InputError
 from rlslab.kernels.plants import arx_response
+from rlslab.models.bound import cramer_rao
+from rlslab.models.structure import Structure
 from rlslab.registry import register
-from rlslab.runtime.rows import MAX_PARAMETERS, ArxOrders, Rows, Shape
-from rlslab.settings import choice, integer, number, numbers
+from rlslab.runtime.filters import radius
+from rlslab.runtime.rows import MAX_PARAMETERS, Rows, Shape
+from rlslab.settings import choice, flag, integer, number, numbers
 
 
 @register("arx")
@@ -21,9 +24,14 @@ class Arx(Generator):
     input = choice("binary", "the input u", ("binary", "white", "sine", "step"))
     period = integer(20, "steps in a period of the sine, or before the step", at_least=1)
     noise_model = choice(
-        "output", "noise on the output, or in the equation", ("output", "white", "coloured")
+        "output",
+        "white noise on the output, white or coloured noise in the equation, or C/D on the output",
+        ("output", "white", "coloured", "box_jenkins"),
     )
     c = numbers([-0.7, 0.2], "coloured noise is e(t) + c1·e(t−1) + …")
+    d = numbers([-0.85], "box_jenkins noise also goes through 1/(1 + d1·q⁻¹ + …)")
+    feedback = number(0.0, "closes the loop: u = r − feedback·y, where r is data.input")
+    reference = flag(True, "in a closed loop, offer the lags of r as instruments")
     a_after = numbers(None, "a after the plant changes")
     b_after = numbers(None, "b after the plant changes")
     change_at = number(0.5, "when it changes, as a share of the steps", at_least=0, at_most=1)
@@ -39,6 +47,11 @@ class Arx(Generator):
                 )
         if self.change_at != Arx.change_at.default and not (self.a_after or self.b_after):
             raise InputError("data.change_at needs a new plant. Give data.a_after or data.b_after.")
+        if self.d != Arx.d.default and self.noise_model != "box_jenkins":
+            raise InputError("data.d needs data.noise_model=box_jenkins.")
+        if radius(np.array(self.d)) >= 1:
+            raise InputError("data.d makes the noise unstable. Keep its roots in the unit circle.")
+        self._check_loop()
         for key in ("a", "a_after"):
             poles = np.roots([1, *(getattr(self, key) or [])])
             # Rounding moves a repeated pole on the unit circle by about this much.
@@ -50,29 +63,81 @@ class Arx(Generator):
                     f"{shown}. Choose coefficients whose poles lie inside the unit circle.{hint}"
                 )
 
+    def _check_loop(self) -> None:
+        if not self.feedback and not self.reference:
+            raise InputError("data.reference concerns a closed loop. Set data.feedback.")
+        if self.feedback and not (self.b and 1 <= self.nk <= 100):
+            raise InputError("data.feedback needs a plant with data.b, and data.nk from 1 to 100.")
+        for plant in self._closed_loop(self._plant(0, 2, None)) if self.feedback else ():
+            if radius(plant[: -len(self.b)]) >= 1:
+                raise InputError(
+                    f"The loop is unstable with data.feedback={self.feedback:g}. Lower it."
+                )
+
+    @property
+    def _structure(self) -> Structure:
+        inputs = bool(self.b)
+        reference = "r" if self.feedback and self.reference else None
+        orders = len(self.a), (len(self.b),) * inputs, (self.nk,) * inputs
+        return Structure("y", (), ("u",) * inputs, *orders, intercept=False, reference=reference)
+
     def describe(self, steps: int) -> Description:
-        na, nb = len(self.a), len(self.b)
-        names = (*(f"a{i + 1}" for i in range(na)), *(f"b{i + 1}" for i in range(nb)))
+        structure, model = self._structure, self.noise_model
         # Noise on the output is equation noise coloured by A itself.
-        c = {"output": self.a, "white": [], "coloured": self.c}[self.noise_model]
-        truths = {f"c{i + 1}": value for i, value in enumerate([*c, *[0.0] * 20])}
-        orders = ArxOrders(na, (nb,), (self.nk,)) if nb else ArxOrders(na)
-        return Description(names, Shape(na + nb), arx=orders, other_truths=truths)
+        armax = {"output": self.a, "white": [], "coloured": self.c}.get(model)
+        c = self.c if model in ("coloured", "box_jenkins") else []
+        d = {"output": [], "box_jenkins": self.d}.get(model, self.a)
+        return Description(
+            structure.names,
+            Shape(structure.size, None, structure.instrument_count),
+            structure.offers,
+            structure.arx,
+            other_truths={} if armax is None else _numbered("c", armax),
+            box_jenkins_truths=_numbered("c", c) | _numbered("d", d),
+            bound=self._bound(c, d),
+        )
+
+    def _bound(self, c: list[float], d: list[float]) -> float | None:
+        """It holds for an open loop with white input and Gaussian noise, while nothing changes."""
+        troubles = (
+            self.feedback,
+            self.tails,
+            self.outliers,
+            self.missing,
+            self.a_after,
+            self.b_after,
+        )
+        is_plain = self.input in ("binary", "white") and self.idle == "never" and not any(troubles)
+        if not (is_plain and self.noise and self.b):
+            return None
+        shares_poles = self.noise_model in ("white", "coloured")
+        return cramer_rao(self.a, self.b, c, None if shares_poles else d, self.noise)
 
     def chunks(self, steps: int, seed: int, trials: range, length: int) -> Iterator[Chunk]:
         na, nb = len(self.a), len(self.b)
-        lead = max(na, self.nk + nb - 1, 1)
-        draws = Draws(seed, trials)
-        u, e, clean, measured = (np.zeros((len(trials), lead + len(self.c))) for _ in range(4))
-        past = u.shape[1]
+        structure, draws = self._structure, Draws(seed, trials)
+        lead = max(structure.lags, self.nk + nb - 1, 1)
+        past = lead + len(self.c) + len(self.d)
+        r, u, e, noise, clean, measured = (np.zeros((len(trials), past)) for _ in range(6))
         # The first span only fills the lags, so that every row is complete.
         for start, size in [(-lead, lead), *spans(steps, length)]:
             plant = self._plant(start, size, steps)
-            u = np.hstack([u[:, -past:], self._input(draws, start, size, steps)])
+            r = np.hstack([r[:, -past:], self._input(draws, start, size, steps)])
             e = np.hstack([e[:, -past:], self.noise * self.unit_noise(draws, size)])
-            clean = np.hstack([clean[:, -past:], self._equation_noise(e, size)])
-            arx_response(plant, na, self.nk, u, clean)
-            y = clean[:, past:] + (e[:, past:] if self.noise_model == "output" else 0.0)
+            noise = np.hstack([noise[:, -past:], self._moving_average(e, size)])
+            if self.noise_model == "box_jenkins" and self.d:
+                arx_response(np.tile(self.d, (size, 1)), len(self.d), 0, noise, noise)
+            on_output = self.noise_model in ("output", "box_jenkins")
+            in_equation = np.zeros((len(trials), size)) if on_output else noise[:, past:]
+            clean = np.hstack([clean[:, -past:], in_equation])
+            if self.feedback:
+                loop, drive = self._closed_loop(plant), r - self.feedback * on_output * noise
+                arx_response(loop, loop.shape[1] - nb, self.nk, drive, clean)
+                u = drive - self.feedback * clean
+            else:
+                u = r
+                arx_response(plant, na, self.nk, u, clean)
+            y = clean[:, past:] + (noise[:, past:] if on_output else 0.0)
             self.disturb(y, draws)
             measured = np.hstack([measured[:, -past:], y])
             if start < 0:
@@ -83,11 +148,22 @@ class Arx(Generator):
             for i in range(nb):
                 x[:, :, 0, na + i] = _lagged(u, self.nk + i, size)
             moving = plant if (plant[0] != plant[-1]).any() else plant[:1]
-            yield Chunk(Rows(x, y[..., None]), np.tile(moving, (len(trials), 1, 1)))
+            lags = [_lagged(r, self.nk + i, size) for i in range(structure.instrument_count)]
+            z = np.stack(lags, axis=-1)[:, :, None] if lags else None
+            yield Chunk(Rows(x, y[..., None], instruments=z), np.tile(moving, (len(trials), 1, 1)))
 
-    def _plant(self, start: int, size: int, steps: int) -> np.ndarray:
+    def _closed_loop(self, plant: np.ndarray) -> np.ndarray:
+        """The same rows with A + feedback·B in place of A."""
+        na, nb = len(self.a), len(self.b)
+        a = np.zeros((len(plant), max(na, self.nk + nb - 1)))
+        a[:, :na] = plant[:, :na]
+        a[:, self.nk - 1 : self.nk - 1 + nb] += self.feedback * plant[:, na:]
+        return np.hstack([a, plant[:, na:]])
+
+    def _plant(self, start: int, size: int, steps: int | None) -> np.ndarray:
+        """Its coefficients in each row. Without `steps` it changes after the first row."""
         plant = np.empty((size, len(self.a) + len(self.b)))
-        change = max(round(self.change_at * steps) - start, 0)
+        change = 1 if steps is None else max(round(self.change_at * steps) - start, 0)
         plant[:change] = [*self.a, *self.b]
         plant[change:] = [*(self.a_after or self.a), *(self.b_after or self.b)]
         return plant
@@ -106,13 +182,15 @@ class Arx(Generator):
         u[:, self.idling(start, size, steps)] = float(self.idle == "constant")
         return u
 
-    def _equation_noise(self, e: np.ndarray, size: int) -> np.ndarray:
-        if self.noise_model == "output":
-            return np.zeros((len(e), size))
+    def _moving_average(self, e: np.ndarray, size: int) -> np.ndarray:
         noise = e[:, -size:]
-        for lag, c in enumerate(self.c if self.noise_model == "coloured" else [], 1):
+        for lag, c in enumerate([] if self.noise_model in ("output", "white") else self.c, 1):
             noise = noise + c * _lagged(e, lag, size)
         return noise
+
+
+def _numbered(letter: str, coefficients: list[float]) -> dict[str, float]:
+    return {f"{letter}{i + 1}": value for i, value in enumerate([*coefficients, *[0.0] * 20])}
 
 
 def _lagged(series: np.ndarray, lag: int, size: int) -> np.ndarray:

@@ -9,6 +9,8 @@ import numpy as np
 
 from rlslab import registry
 from rlslab.errors import InputError
+from rlslab.models.log import Log
+from rlslab.models.structure import Structure
 from rlslab.runtime import frames, labels
 from rlslab.runtime.frames import Labels
 from rlslab.runtime.rows import ArxOrders, Rows, Shape, check_rows, numbered_names, to_numbers
@@ -81,6 +83,10 @@ class Description:
     moments: Moments | None = None
     other_truths: Mapping[str, float] = field(default_factory=dict)
     """True values of parameters without a regressor, such as a noise model's `c1`."""
+    box_jenkins_truths: Mapping[str, float] = field(default_factory=dict)
+    """The same for a noise model that has its own denominator, `d1`, `d2`, …."""
+    bound: float | None = None
+    """The Cramér–Rao bound on the mean of ‖θ̂ − θ‖², times the number of steps."""
 
 
 @dataclass(frozen=True)
@@ -117,6 +123,11 @@ class Recording:
     output_offset: float = 0.0
     """What was subtracted from y."""
     warnings: tuple[str, ...] = ()
+    structure: Structure | None = None
+    log: Log | None = None
+    """With `structure`: the raw columns behind the samples, on which other models can be tried."""
+    missing: tuple[float | str, ...] = ()
+    """What stands for a missing value in those columns."""
 
     def as_arrays(self) -> "Recording":
         """With plain samples. `names` may rename labelled columns, but never mislabels one."""

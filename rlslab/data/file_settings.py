@@ -88,6 +88,20 @@ def per_input(help: str, at_least: int) -> Setting[int | list[int]]:
     return Setting(1, help, parse)
 
 
+def row_range(help: str) -> Setting[list[int | None] | None]:
+    """The first and the last row, counted from 1; the last may be null."""
+
+    def parse(value: Any) -> list[int | None]:
+        ends = _as_list(value)
+        first, last = map(to_float, ends) if len(ends) == 2 else (math.nan, math.nan)
+        is_open = len(ends) == 2 and ends[1] is None
+        if not (first.is_integer() and first >= 1 and (is_open or first <= last == last // 1)):
+            raise ValueError("the first and the last row, counted from 1, as in [100, 2000].")
+        return [int(first), None if is_open else int(last)]
+
+    return Setting(None, help, parse)
+
+
 def markers(help: str) -> Setting[list[float | str]]:
     """Numbers and words that stand for a missing value."""
 

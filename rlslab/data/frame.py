@@ -1,16 +1,20 @@
 """A DataFrame as measured data, with the settings of `data=file`."""
 
 import io
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from rlslab.data.file import File
 from rlslab.data.in_memory import InMemory, content_hash
+from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
+from rlslab.models.structure import Columns, Structure
 
 if TYPE_CHECKING:
     from rlslab.data.tables.table import Table
@@ -22,7 +26,8 @@ Names = str | Sequence[str]
 
 
 @dataclass(frozen=True)
-class _Columns:
+class _Cells:
+    title: str
     names: list[str]
     cells: list[Any]
 
@@ -30,55 +35,22 @@ class _Columns:
     def digest(self) -> str:
         return content_hash(zip(self.names, self.cells, strict=True))
 
-
-class Frame(File, InMemory):
-    """A table in memory. It is stored and reported as `data=file`."""
-
-    name = File.name
-    file_suffix = ".parquet"
-    _columns: _Columns
-
-    def check(self) -> None:
-        super().check()
-        for key in _FOR_FILES:
-            if self.settings[key] != File.declared()[key].default:
-                raise InputError(
-                    f"data.{key} is for reading a file, not a DataFrame. Leave it out."
-                )
-
-    def replace(self, **changes: Any) -> Self:
-        changed = super().replace(**changes)
-        changed._columns = self._columns
-        return changed
-
-    def table(self, wanted: Sequence[str] = ()) -> "Table":
+    def table(self, options: ReadOptions) -> "Table":
         from rlslab.data.tables.table import Table
 
-        names, cells = self._columns.names, self._columns.cells
+        names, cells = self.names, self.cells
         rows, account = len(cells[0]) if cells else 0, [f"{len(names)} columns"]
-        return Table(
-            TITLE,
-            names,
-            rows,
-            lambda found: [cells[i] for i in found],
-            self.read_options(),
-            account,
-        )
+        return Table(self.title, names, rows, lambda at: [cells[i] for i in at], options, account)
 
-    def fingerprint(self) -> dict[str, str]:
-        return {TITLE: self._columns.digest}
-
-    def as_file(self, variants: Sequence[Self]) -> bytes:
+    def as_parquet(self, used: set[str]) -> bytes:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
         from rlslab.data.tables.names import matches
 
-        used = {name for one in variants for name in (*one.regression().sources, *one.time)}
         columns = {}
         for name in sorted(used):
-            for index in matches(name, self._columns.names)[:1]:
-                cells = self._columns.cells[index]
+            for cells in (self.cells[index] for index in matches(name, self.names)[:1]):
                 # Arrow has no complex numbers, and the reader takes them from text exactly.
                 is_complex = isinstance(cells, np.ndarray) and np.iscomplexobj(cells)
                 columns[name] = (
@@ -87,6 +59,92 @@ class Frame(File, InMemory):
         content = io.BytesIO()
         pq.write_table(pa.table(columns), content)
         return content.getvalue()
+
+
+class Frame(File, InMemory):
+    """Tables in memory in place of files. It is stored and reported as `data=file`."""
+
+    name = File.name
+    file_suffix = ".parquet"
+    _held: dict[str, _Cells]
+    """By the setting that would name the file."""
+
+    def replace(self, **changes: Any) -> Self:
+        return super().replace(**changes)._holding(self._held)
+
+    def table(self, wanted: Sequence[str] = ()) -> "Table":
+        held = self._held.get("path")
+        return held.table(self.read_options()) if held else super().table(wanted)
+
+    def validation_table(self, wanted: Sequence[str]) -> "Table":
+        held = self._held.get("validation")
+        return held.table(self.read_options()) if held else super().validation_table(wanted)
+
+    def files(self) -> list[Path]:
+        return super().files()[: -1 if "validation" in self._held else None]
+
+    def fingerprint(self) -> dict[str, str]:
+        return {held.title: held.digest for held in self._held.values()}
+
+    def as_files(self, variants: Sequence[Self]) -> dict[str, bytes]:
+        used = {
+            name
+            for one in variants
+            for name in (*one.structure().sources, *one.time, *one.validation_columns.values())
+        }
+        return {key: held.as_parquet(used) for key, held in self._held.items()}
+
+    def _holding(self, held: dict[str, _Cells]) -> Self:
+        for key in _FOR_FILES if "path" in held else ():
+            if self.settings[key] != File.declared()[key].default:
+                raise InputError(
+                    f"data.{key} is for reading a file, not a DataFrame. Leave it out."
+                )
+        if "validation" in held and self.validation != held["validation"].title:
+            raise InputError("These data hold their validation record. Leave out data.validation.")
+        self._held = held
+        return self
+
+
+def table_source(table: Any, validation: Any = None, **settings: Any) -> File:
+    """`data=file` on a path or on a table in memory, and likewise for the validation record."""
+    held = {}
+    if _is_path(table):
+        settings["path"] = table
+    else:
+        held["path"] = _cells(TITLE, table)
+    if validation is not None and not _is_path(validation):
+        held["validation"] = _cells(f"validation {TITLE}", validation)
+        validation = held["validation"].title
+    data = (Frame if held else File)(**settings, validation=validation)
+    return data._holding(held) if isinstance(data, Frame) else data
+
+
+def read_columns(
+    table: Any, structure: Structure, names: Sequence[str], missing: Sequence[float | str]
+) -> Columns:
+    """Those of the structure's columns that are named, in that order; y is empty if it is not."""
+    return columns_in(table_source(table, missing=missing).table(names), structure, names)
+
+
+def columns_in(table: "Table", structure: Structure, names: Sequence[str]) -> Columns:
+    columns = table.numbers(dict.fromkeys(names, "in the model")).columns if names else {}
+    absent = dict.fromkeys(structure.sources, np.full(table.rows, np.nan))
+    structure.refuse_faults(absent | columns, table.place)
+    return {structure.y: absent[structure.y], **columns}
+
+
+def _is_path(table: Any) -> bool:
+    return isinstance(table, str | os.PathLike)
+
+
+def _cells(title: str, frame: Any) -> _Cells:
+    from rlslab.data.tables.frames import columns_of
+
+    if hasattr(frame, "items") and all(np.ndim(value) == 0 for _, value in frame.items()):
+        # One row, as a dict or as a row of a DataFrame.
+        frame = {name: [value] for name, value in frame.items()}
+    return _Cells(title, *columns_of(frame))
 
 
 def from_frame(
@@ -100,7 +158,7 @@ def from_frame(
     nk: int | Sequence[int] = 1,
     holdout: float = 0.0,
     **settings: Any,
-) -> Frame:
+) -> File:
     """A table as measured data for `compare` and `RunSpec`, read as `data=file` reads a file.
 
     Parameters
@@ -122,15 +180,13 @@ def from_frame(
         The share of rows at the end that is only scored.
     **settings
         The other settings of `data=file`, such as `intercept`, `time`, `weights` and `missing`.
+        `validation` may be a table too.
 
     Examples
     --------
     >>> from_frame({"u": [0, 1, 0, 1], "y": [0, 0, 2, 1]}, y="y", u="u", na=1).load().names
     ('a1', 'b1', 'const')
     """
-    from rlslab.data.tables.frames import columns_of
-
-    data = Frame(y=y, x=x, u=u, na=na, nb=nb, nk=nk, holdout=holdout, **settings)
-    data._columns = _Columns(*columns_of(frame))
+    data = table_source(frame, y=y, x=x, u=u, na=na, nb=nb, nk=nk, holdout=holdout, **settings)
     data.load()
     return data

@@ -19,8 +19,8 @@ class InMemory(ABC):
         """A name for the data -> the hash of their content; empty if they come from a file."""
 
     @abstractmethod
-    def as_file(self, variants: Sequence[Self]) -> bytes:
-        """A file that gives these data to each of `variants`, which differ in their settings."""
+    def as_files(self, variants: Sequence[Self]) -> dict[str, bytes]:
+        """Files that give these data to each of `variants`, by the setting that names them."""
 
 
 def content_hash(columns: Iterable[tuple[str, Any]]) -> str:

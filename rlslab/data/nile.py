@@ -4,6 +4,7 @@ import numpy as np
 
 from rlslab.data.base import Measured, Recording, Samples
 from rlslab.errors import InputError
+from rlslab.models.structure import Structure
 from rlslab.registry import register
 
 
@@ -29,4 +30,5 @@ class Nile(Measured):
             times=frame["year"].to_numpy(dtype=float, copy=True),
             time_name="year",
             sample_time=1.0,
+            structure=Structure("volume"),
         )

@@ -14,6 +14,7 @@ from rlslab.estimators.nlms import NLMS
 from rlslab.estimators.resetting import Resetting
 from rlslab.estimators.rls import RLS
 from rlslab.estimators.robust import Robust
+from rlslab.estimators.rpem import RPEM
 from rlslab.estimators.variable import Variable
 from rlslab.estimators.window import Window
 from rlslab.estimators.wrls import WRLS
@@ -31,6 +32,7 @@ __all__ = [
     "LS",
     "NLMS",
     "RLS",
+    "RPEM",
     "WRLS",
     "Auto",
     "Directional",

@@ -218,6 +218,8 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
         matched = labels.match_rows({"x": X, "y": y, **offered}, self._known)
         given, twin = check_rows(**matched.inputs), self._twin()
+        if self.looks_ahead() and not self.steps:
+            raise InputError("estimator.passes fits one record. Leave it out, or loop over run.")
         index = shared_index(
             {"x": matched.index, "groups": groups.index if is_pandas(groups) else None}
         )
@@ -410,6 +412,12 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
     def __dir__(self) -> list[str]:
         return _for_users(type(self), super().__dir__())
 
+    def _in_state(self, backend: Backend, innovations: np.ndarray) -> Self:
+        """A copy of this unused estimator that goes on from where a backend of its own stands."""
+        taken = self._twin()
+        taken._keep(backend, self._known, innovations[None])
+        return taken
+
     def __getstate__(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header = {
             "settings": self.settings,
@@ -504,7 +512,7 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         if rows.weights is not None and rows.noise_cov is not None:
             raise InputError("weights and noise_cov say the same thing. Give only one of them.")
         if self._backend is None:
-            return self.make_backend(rows.shape, 1)
+            return self.primed(rows).make_backend(rows.shape, 1)
         now, before = rows.shape, self._backend.shape
         self._refuse_unsuited(now)
         self._backend.refuse_change(now)

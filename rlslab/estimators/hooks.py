@@ -143,6 +143,18 @@ class EstimatorHooks(LabelledSettings):
         """Does it let old data go?"""
         return self._values.get("lam", 0.0) < 1
 
+    def allows_for_colour(self, offers: frozenset[str]) -> bool:
+        """Do its standard errors hold when the innovations are coloured, given these `offers`?"""
+        return False
+
+    def looks_ahead(self) -> bool:
+        """Does it study a whole record before its first step? Then it defines `primed`."""
+        return False
+
+    def primed(self, rows: Rows) -> Self:
+        """An unused estimator, made ready to take exactly these `rows` first."""
+        return self
+
     def prior_weight(self, steps: int) -> float:
         """How much of the prior is left in the criterion after this many `steps`."""
         return self._values.get("lam", 1.0) ** steps if "p0" in self._values else 0.0

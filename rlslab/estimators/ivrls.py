@@ -41,6 +41,11 @@ class IVRLS(ForgettingEstimator):
     )
 
     def prepared_for(self, shape: Shape, offers: frozenset[str], arx: ArxOrders | None) -> Self:
+        if "instruments" not in offers and arx and arx.products and arx.na:
+            raise InputError(
+                "ivrls builds instruments for linear models only. Leave out data.lag_degree, "
+                "give data.instruments, or use a least-squares estimator."
+            )
         if "instruments" in offers or self.na is not None:
             return super().prepared_for(shape, offers, arx)
         if arx is None or not arx.nb:
@@ -51,10 +56,13 @@ class IVRLS(ForgettingEstimator):
             )
         return self.replace(na=arx.na, nb=self.nb or arx.nb[0]).prepared_for(shape, offers, arx)
 
+    def allows_for_colour(self, offers: frozenset[str]) -> bool:
+        return "instruments" not in offers and self.revision > 1
+
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         n, k, prior = shape.n, shape.instruments or shape.n, self.prior(shape.n)
         orders = {"builds": 0, "na": 0, "nb": 0} if shape.instruments else self._orders(shape)
-        sizes = {"k": k, **orders}
+        sizes = {"k": k, **orders, "revision": self.revision}
         if k == n and not prior.is_exact:
             start = {"theta": prior.theta, "P": prior.P.T}
             return KernelSpec(
@@ -99,7 +107,28 @@ def _direct_variances(rank: int, states: States) -> np.ndarray:
     fitted = np.einsum("cij,cj->ci", hermitian(states["xx"]), theta)
     residual_sum = (states["yy"] + (theta.conj() * (fitted - 2 * states["xy"])).sum(axis=1)).real
     sandwich = (p @ hermitian(states["zz"]) * p.conj()).sum(axis=2).real
-    return _sigma2(states, residual_sum, rank) * sandwich
+    return _sigma2(states, residual_sum, rank) * sandwich + _start_bias(states, p) ** 2
+
+
+def _allows_for_colour(states: States) -> bool:
+    return bool(states.layout.sizes["builds"] and states.layout.sizes["revision"] > 1)
+
+
+def _start_bias(states: States, p: np.ndarray) -> np.ndarray | float:
+    """The first rows are their own instruments, which leaves some of least squares' bias.
+
+    Their lags hold the output's noise v, and E[v(t−i)·e(t)] = Σⱼ aⱼ·cov(v)(i−j).
+    """
+    if not _allows_for_colour(states):
+        return 0.0
+    lags = np.arange(states.layout.sizes["na"] + 1)
+    signs = np.where(states["lag_sign"].real > 0, -1.0, 1.0)[:, None]
+    a = np.column_stack([np.ones(len(signs)), signs * states["model"][:, : lags[-1]]])
+    shared = np.einsum("cij,cj->ci", states["covariances"][:, abs(lags[1:, None] - lags)], a)
+    weight = states["start_weight"] / np.maximum(states["residual_rows"], 1)
+    return np.einsum(
+        "cij,cj->ci", np.nan_to_num(p[:, :, : lags[-1]], posinf=0), weight[:, None] * shared
+    )
 
 
 def _two_stage_p(states: States) -> np.ndarray:
@@ -113,6 +142,7 @@ def _two_stage_variances(states: States) -> np.ndarray:
     second = Factors(states["factor"])
     residual_sum = Factors(states["ordinary"]).residual_sum(states["theta"])
     root = None
-    if states["lam"][0].real < 1:
+    if states["lam"][0].real < 1 or _allows_for_colour(states):
         root = Factors(states["moments"]).root @ states["loadings"]
-    return _sigma2(states, residual_sum, second.rank) * second.variances(root)
+    variances = _sigma2(states, residual_sum, second.rank) * second.variances(root)
+    return variances + _start_bias(states, _two_stage_p(states)) ** 2

@@ -1,7 +1,5 @@
 """Simulating plants. Unlike BLAS, these loops give the same bits for any size of chunk."""
 
-import math
-
 import numpy as np
 
 from rlslab.kernels.compiler import inline, kernel
@@ -65,17 +63,3 @@ def arx_response(theta: np.ndarray, na: int, nk: int, u: np.ndarray, y: np.ndarr
                 for i in range(n - 1, -1, -1):
                     value = fma(plant[i], -outputs[-1 - i] if i < na else inputs[na - i], value)
                 outputs[0] = value
-
-
-@kernel
-def free_run(x: np.ndarray, theta: np.ndarray, na: int, output: np.ndarray) -> None:
-    """An ARX model's output from its inputs alone, on rows x that start with na lags of −y.
-
-    At the start and after a missing input, it takes the measured lags to get going.
-    """
-    for t in range(len(x)):
-        value = 0.0
-        for i in range(len(theta)):
-            simulated = i < na and i < t and not math.isnan(output[t - 1 - i])
-            value += theta[i] * (-output[t - 1 - i] if simulated else x[t, i])
-        output[t] = value

@@ -33,6 +33,7 @@ def compare(
     steps: int | None = None,
     trials: int | None = None,
     seed: int | None = None,
+    rank_by: str | None = None,
     tracking: str | os.PathLike[str] | None = None,
     fresh: bool = False,
     threads: int | None = None,
@@ -52,6 +53,9 @@ def compare(
         goes to the plugins that have it.
     steps, trials, seed : int, optional
         For simulations; by default 2000, 100 and 0.
+    rank_by : str, optional
+        The metric to rank by. By default it is the parameter error where the truth is known, the
+        held-out simulation error of a plant with held-out rows, and else the prediction error.
     tracking : str or path, optional
         An output folder or the URI of an MLflow store. Runs are stored there and reused from
         there. By default nothing is written.
@@ -70,10 +74,12 @@ def compare(
     """
     sizes = {"steps": steps, "trials": trials, "seed": seed}
     given = choices_from({**{k: v for k, v in sizes.items() if v is not None}, **(grid or {})})
+    rank_by = given.pop("rank_by", [rank_by])[0]
     for key in given:
         if key not in _ROOT_KEYS and setting_of(key)[0] not in KINDS:
             raise InputError(f"The grid has no key '{key}'. {_nearest_key(key)}")
-    study = Study(contenders=_layers("estimator", estimators), scenarios=_layers("data", data))
+    contenders, scenarios = _layers("estimator", estimators), _layers("data", data)
+    study = Study(contenders=contenders, scenarios=scenarios, rank_by=rank_by)
     plans = plan_all([_request(one) for one in study.combinations(given)], given)
     workspace = Workspace(fresh=fresh, threads=checked_threads(threads))
     return run_for_caller(plans, stored_in(tracking, workspace), study, progress)

@@ -40,7 +40,7 @@ class Comparison:
 
     @cached_property
     def rankings(self) -> list[Ranking]:
-        return rank(self.records)
+        return rank(self.records, self.sweep.rank_by)
 
     @property
     def results(self) -> list[Result]:
@@ -65,6 +65,11 @@ class Comparison:
         if not first.is_clean:
             raise InputError(f"{self.rankings[0].verdict} See the columns status and error.")
         return first.record.result
+
+    @property
+    def recommended(self) -> Result:
+        """Of `best` and the runs that cannot be told from it, that with the fewest parameters."""
+        return self.best and self.rankings[0].recommended.record.result
 
     @property
     def verdict(self) -> str:

@@ -1,10 +1,12 @@
 """Where the packaged folders are, and where results go."""
 
+import os
 import secrets
 import time
 from pathlib import Path
 
 from rlslab.errors import InputError
+from rlslab.runtime import storage
 
 
 def packaged(name: str) -> Path:
@@ -34,6 +36,25 @@ def unique_name() -> str:
 
 def new_report_folder(output_dir: Path) -> Path:
     return output_dir / "reports" / unique_name()
+
+
+def new_model_path(output_dir: Path) -> Path:
+    return output_dir / "models" / f"{unique_name()}.model"
+
+
+def free_model_path(path: Path) -> Path:
+    """An earlier model may be replaced, and nothing else: the path could be that of the log."""
+    try:
+        if path.exists():
+            storage.read(path)
+    except InputError:
+        raise InputError(
+            f"model={path} exists, and is no saved model. Name another file."
+        ) from None
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise InputError(f"model={path} cannot be written. Name a file in a writable folder.")
+    return path.absolute()
 
 
 def shown(path: Path) -> str:

@@ -51,6 +51,23 @@ def request_for(
     return Request(spec, label, scenario, frozenset(given), frozenset(unused), context)
 
 
+def chosen_settings(request: Request) -> dict[str, Any]:
+    """By their keys, those that the user typed or that a config file moved from their defaults."""
+    spec, chosen = request.spec, {}
+    if "estimator" in request.given or spec.estimator != RunSpec().estimator:
+        chosen["estimator"] = spec.estimator
+    for kind in KINDS:
+        declared = declared_by(kind, getattr(spec, kind)) or {}
+        for name, value in getattr(spec, f"{kind}_settings").items():
+            key, setting = key_of(kind, name), declared[name]
+            if key in request.given or value not in (
+                setting.default,
+                setting.checked(setting.default, key),
+            ):
+                chosen[key] = value
+    return chosen
+
+
 def declared_by(kind: str, plugin: Any) -> dict[str, Setting[Any]] | None:
     """The settings of a plugin, given by name or as an instance; None if there is no such."""
     plugin = getattr(plugin, "instance", plugin)

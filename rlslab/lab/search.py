@@ -13,12 +13,12 @@ _LEVEL = 1e-4
 
 
 class Search:
-    def __init__(self, planned: Plan) -> None:
+    def __init__(self, planned: Plan, rank_by: str | None = None) -> None:
         assert planned.search is not None
         self.planned, self.grid, self.key = planned, planned.search, planned.search.key
         self.entries: list[Entry] = []
         """The runs so far, by increasing value."""
-        self.metric = ""
+        self.metric, self._rank_by = "", rank_by
         self._asked: set[float] = set()
         self._extensions, self._refinements = self.grid.extensions, self.grid.refinements
 
@@ -59,7 +59,7 @@ class Search:
         return self._plans(self.grid.around(best, tried)) if self._refinements >= 0 else []
 
     def add(self, records: Sequence[Record]) -> None:
-        rankings = rank([*self.records, *records])
+        rankings = rank([*self.records, *records], self._rank_by)
         self.metric = rankings[0].metric
         entries = (entry for ranking in rankings for entry in ranking.entries)
         self.entries = sorted(entries, key=lambda entry: self.value(entry.record))
@@ -80,9 +80,11 @@ class Search:
         return [planned for planned in plans if starting_error(planned) is None]
 
 
-def search_all(plans: Sequence[Plan], obtain: Callable[[list[Plan]], list[Record]]) -> list[Search]:
+def search_all(
+    plans: Sequence[Plan], obtain: Callable[[list[Plan]], list[Record]], rank_by: str | None
+) -> list[Search]:
     """Several searches in step, so that a launcher gets each round's runs together."""
-    searches = going = [Search(planned) for planned in plans]
+    searches = going = [Search(planned, rank_by) for planned in plans]
     while going:
         rounds = [(search, wanted) for search in going if (wanted := search.next_plans())]
         records = iter(obtain([planned for _, wanted in rounds for planned in wanted]))

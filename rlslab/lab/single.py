@@ -1,27 +1,34 @@
 """One run on its own: with its estimates for every row, and stored outside any sweep."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from rlslab.keys import SIZE_KEYS
+from rlslab.data.base import Simulation
+from rlslab.errors import InputError
+from rlslab.keys import SIZE_KEYS, by_key
 from rlslab.lab import locations
 from rlslab.lab.compute import compute
 from rlslab.lab.plan import Plan
 from rlslab.lab.request import notes_on_unused
 from rlslab.lab.rows_file import RowsFile
 from rlslab.lab.workspace import Workspace
+from rlslab.report.naming import differing
+from rlslab.report.scenarios import MODEL_KEYS
 from rlslab.result import Note, Result
 from rlslab.tracking.outbox import PendingResult, Ticket
 from rlslab.tracking.record import Record
 from rlslab.tracking.tracker import Tracker
 
 
-def compute_with_rows(planned: Plan, workspace: Workspace) -> tuple[Record, Path | None]:
+def compute_with_rows(
+    planned: Plan, workspace: Workspace, remedies: bool = True
+) -> tuple[Record, Path | None]:
     """The record and, on measured data, the CSV file with its estimates for every row."""
     name = f"{locations.unique_name()}-{planned.spec.estimator}.csv"
     with RowsFile(workspace.output_dir / "estimates" / name) as rows:
         options = {"threads": workspace.threads, "progress": workspace.progress}
-        record = compute(planned, on_rows=rows, **options)
+        record = compute(planned, on_rows=rows, remedies=remedies, **options)
     return record, rows.path if rows.path.is_file() else None
 
 
@@ -35,10 +42,26 @@ def store(planned: Plan, record: Record, workspace: Workspace) -> str | None:
         return tracker.deliver(pending)[1].run_id
 
 
+def refuse_no_single_model(plans: Sequence[Plan]) -> None:
+    """One model can be saved where all the runs compete on the same measured data."""
+    setups = [planned.setup for planned in plans if planned.setup]
+    if any(isinstance(setup.data, Simulation) for setup in setups):
+        raise InputError("A simulation has no model to save. Leave out model, or use data=file.")
+    data = [by_key("data", setup.spec.data_settings) for setup in setups]
+    if keys := sorted(set(differing(data)) - MODEL_KEYS):
+        raise InputError(
+            f"The runs differ in {keys[0]}, so no one model is the best. Leave out model."
+        )
+
+
 def with_notes_on_idle_keys(planned: Plan, result: Result) -> Result:
     """These belong to the request and not to the run, so they are shown and not stored."""
     request = planned.request
     notes = notes_on_unused(request.unused, result.spec.estimator)
+    if "rank_by" in request.given:
+        notes.append(
+            Note("unused_setting", "One run has no rivals, so rank_by has no effect.", False)
+        )
     if result.measured and (idle := [key for key in SIZE_KEYS if key in request.given]):
         message = f"Measured data are one trial of all their rows, which ignores {', '.join(idle)}."
         notes.insert(0, Note("unused_setting", message, is_warning=False))

@@ -3,17 +3,22 @@
 import os
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from rlslab.errors import InputError
 from rlslab.lab.comparison import Comparison
 from rlslab.lab.workspace import address_from
+from rlslab.report import criteria
 from rlslab.tracking.address import Address
 from rlslab.tracking.record import Sweep
 from rlslab.tracking.store import Store, warn_by_default
 
 
 def load_comparison(
-    tracking: str | os.PathLike[str] = "outputs", *names: str, experiment: str | None = None
+    tracking: str | os.PathLike[str] = "outputs",
+    *names: str,
+    experiment: str | None = None,
+    rank_by: str | None = None,
 ) -> Comparison:
     """Stored runs, ranked. Nothing is computed.
 
@@ -26,8 +31,10 @@ def load_comparison(
         there is no sweep.
     experiment : str, optional
         The MLflow experiment.
+    rank_by : str, optional
+        The metric to rank by, as for `compare`. By default it is the sweep's own.
     """
-    return stored_comparison(open_store(address_from(tracking, experiment)), names)
+    return stored_comparison(open_store(address_from(tracking, experiment)), names, "", rank_by)
 
 
 def open_store(address: Address | None, warn: Callable[[str], None] = warn_by_default) -> Store:
@@ -36,9 +43,12 @@ def open_store(address: Address | None, warn: Callable[[str], None] = warn_by_de
     return Store(address, create=False, warn=warn)
 
 
-def stored_comparison(store: Store, names: Sequence[str], command: str = "") -> Comparison:
+def stored_comparison(
+    store: Store, names: Sequence[str], command: str, rank_by: str | None
+) -> Comparison:
     """`command` is named as the origin of runs that come from no single sweep."""
     sweep = _chosen(store, list(names), command)
+    sweep = replace(sweep, rank_by=criteria.checked(rank_by) or sweep.rank_by)
     if not sweep.records:
         raise InputError(f"{store.address} holds no such runs yet. Run the sweep again first.")
     return Comparison(sweep, runs=len(sweep.records), stored=len(sweep.records))

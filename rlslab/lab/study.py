@@ -58,6 +58,7 @@ class Study:
     scenarios: tuple[Layer, ...] = (Layer(),)
     plugins: tuple[str, ...] = ()
     hydra_settings: dict[str, Any] = field(default_factory=dict)
+    rank_by: str | None = None
 
     def combinations(
         self, given: Choices, expand: Callable[[str, str], list[Any]] = lambda key, text: [text]

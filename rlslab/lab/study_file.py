@@ -9,8 +9,10 @@ from rlslab.errors import InputError, suggest
 from rlslab.keys import GROUPS, SIZE_KEYS, usual_key
 from rlslab.lab.locations import packaged
 from rlslab.lab.study import Layer, Study
+from rlslab.report import criteria
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1, which need not say so, ranks measured data by their prediction error alone."""
 PARTS = ("title", "question", "grid", "contenders", "scenarios", "format_version")
 
 
@@ -43,8 +45,9 @@ def study_of(content: Any, path: Path) -> Study:
     if not isinstance(content, dict) or not content:
         raise InputError("it holds no `key: value` lines. See docs/sweeps.md for the format.")
     content = {str(key): value for key, value in content.items()}
-    if content.pop("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise InputError(f"this rlslab reads format_version {FORMAT_VERSION}. Upgrade rlslab.")
+    version = content.pop("format_version", 1)
+    if version not in (1, FORMAT_VERSION):
+        raise InputError(f"this rlslab reads format_version 1 to {FORMAT_VERSION}. Upgrade rlslab.")
     if "defaults" in content:
         raise InputError(
             f"`defaults` belongs to a Hydra config. Save it as DIR/experiment/{path.name}, and "
@@ -65,6 +68,7 @@ def study_of(content: Any, path: Path) -> Study:
         scenarios,
         tuple(_beside(str(file), path.parent) for file in files),
         dict(_flat(for_hydra)),
+        criteria.FIRST_RELEASE if version == 1 else None,
     )
 
 

@@ -14,6 +14,7 @@ from rlslab.lab.plan import Plan, refuse_hopeless
 from rlslab.lab.search import Search, search_all
 from rlslab.lab.study import Study
 from rlslab.lab.workspace import Workspace
+from rlslab.report import criteria
 from rlslab.tracking.outbox import PendingResult, Ticket
 from rlslab.tracking.provenance import digest
 from rlslab.tracking.record import Record, Sweep
@@ -36,12 +37,12 @@ def run_sweep(
     key = digest([planned.identity for planned in plans])
     name = re.sub(r"\W", "_", study.name)[:60] or "sweep"
     ticket = Ticket("", key, f"{name}-{key[:8]}", workspace.fresh, len(plans))
-    sweep = Sweep([], command, study.title, study.question)
+    sweep = Sweep([], command, study.title, study.question, criteria.checked(study.rank_by))
     workspace.progress(0, len(plans))
     with _tracker(workspace, ticket, sweep) as tracker:
         runs = _Runs(workspace, tracker, ticket)
         fixed = iter(runs.obtain([p for p in plans if not p.search], on_result))
-        searches = search_all([p for p in plans if p.search], runs.obtain)
+        searches = search_all([p for p in plans if p.search], runs.obtain, sweep.rank_by)
         for search in searches:
             if on_result:
                 on_result(search.best, search.best.run_id in runs.reused, search)
@@ -132,4 +133,6 @@ def _named(record: Record, planned: Plan) -> Record:
     # Only the plan's spec knows the plugins that were given as instances.
     spec = replace(record.result.spec, estimator=planned.spec.estimator, data=planned.spec.data)
     result, request = replace(record.result, spec=spec), planned.request
+    if "model" in vars(record.result):
+        result.model = record.result.model
     return replace(record, result=result, label=request.label, scenario=request.scenario)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from rlslab.report import naming, text, text_tables
-from rlslab.report.figures import checks, over_time
+from rlslab.report.figures import checks, model, over_time
 from rlslab.report.figures.drawn import drawn_runs, preferred_colours
 from rlslab.report.figures.heat import heat_figures
 from rlslab.report.figures.points import Space
@@ -12,6 +12,7 @@ from rlslab.report.figures.shapes import Figure
 from rlslab.report.figures.standings import cost_figures, ranking_figures
 from rlslab.report.figures.swept import MOST_SETTINGS, Swept
 from rlslab.report.league import league, league_verdict
+from rlslab.report.model_summary import ModelSummary
 from rlslab.report.ranking import Ranking, rank
 from rlslab.report.remarks import remarks_of
 from rlslab.report.text_tables import TextTable
@@ -28,6 +29,7 @@ class Chapter:
     drawn: int
     """How many of its runs the figures show."""
     standing: list[Figure]
+    """Those that open the chapter or, if it is the only one, the page."""
     parts: list[Figure | TextTable]
 
     @property
@@ -38,7 +40,7 @@ class Chapter:
 class Content:
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep
-        self.rankings = rank(sweep.records)
+        self.rankings = rank(sweep.records, sweep.rank_by)
         self.remarks = remarks_of(self.rankings)
         self.results = text_tables.results_table(sweep.records, self.rankings)
         scenarios = [ranking.scenario for ranking in self.rankings]
@@ -54,6 +56,10 @@ class Content:
             self.swept += along.error_figures(f"setting-{number}")
             self.cost += along.cost_figures(f"setting-{number}-cost")
         self.swept += heat_figures(space)
+        result = sweep.records[0].result
+        is_one_model = len(sweep.records) == 1 and "equation" in result.facts
+        self.model = ModelSummary(result) if is_one_model else None
+        self.runners_up = text_tables.runners_up_table(self.model) if self.model else None
         self.title = sweep.title or self._title(space)
         self.chapters = list(map(self._chapter, self.rankings[:MOST_CHAPTERS]))
 
@@ -71,6 +77,8 @@ class Content:
                 yield prefix + figure.key, figure
 
     def _title(self, space: Space) -> str:
+        if self.model:
+            return f"A model of {self.rankings[0].scenario}"
         if len(space.points) == 1:
             return f"{self.rankings[0].entries[0].label} on {self.rankings[0].scenario}"
         varying = naming.differing(point.settings for point in space.points)
@@ -82,13 +90,21 @@ class Content:
         standing = ranking_figures(ranking, {run.name: run.colour for run in drawn})
         if not drawn:
             return Chapter(ranking, 0, standing, [])
+        plant = [
+            *model.output_figures(drawn),
+            *model.response_figures(drawn),
+            *model.residual_figures(drawn),
+        ]
+        if self.model:
+            standing, plant = plant, []
         parts: list[Figure | TextTable] = [
             *over_time.error_figures(drawn),
             *over_time.calibration_figures(drawn),
             *over_time.estimate_figures(drawn),
             text_tables.estimates_table(drawn),
             *over_time.gain_figures(drawn),
-            *checks.dynamics_figures(drawn),
+            *plant,
+            *model.pole_figures(drawn),
             text_tables.dynamics_table(drawn),
             *over_time.innovation_figures(drawn),
             text_tables.whiteness_table(drawn),

@@ -42,18 +42,18 @@ def json_line(record: Record, **more: Any) -> str:
         "notes": [asdict(note) for note in result.notes],
         **more,
     }
-    config = _strict(record.config, spell_out=True)
-    return json.dumps({**_strict(content), "config": config}, allow_nan=False, default=str)
+    config = strict(record.config, spell_out=True)
+    return json.dumps({**strict(content), "config": config}, allow_nan=False, default=str)
 
 
-def _strict(value: Any, spell_out: bool = False) -> Any:
+def strict(value: Any, spell_out: bool = False) -> Any:
     """A number that is not finite is null; with `spell_out` it is text, as in `p0=inf`."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _strict(item, spell_out) for key, item in value.items()}
+        return {key: strict(item, spell_out) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(item, spell_out) for item in value]
+        return [strict(item, spell_out) for item in value]
     if isinstance(value, complex):
         return [value.real, value.imag] if np.isfinite(value) else None
     if isinstance(value, float) and not math.isfinite(value):

@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from rlslab.analysis.paired import Interval, block_interval, trial_interval
-from rlslab.report import text
+from rlslab.report import criteria, text
 from rlslab.report.scenarios import Scenario, scenarios_of
 from rlslab.result import Result
 from rlslab.tracking.record import Record
-
-METRIC_WORDS = {"param_error": "parameter error", "prediction_error": "prediction error"}
 
 # Two errors are the same to rounding within these shares of themselves and of what is estimated.
 SAME_ERROR = 1e-7
@@ -35,10 +33,13 @@ class Entry:
     interval: Interval | None = None
     tied: bool = False
     """Whether the data fail to show that it is worse than the best."""
+    is_barred: bool = False
+    """It is ranked by its simulation, which diverges."""
 
     @property
     def is_clean(self) -> bool:
-        return self.record.result.status == "finished" and self.score is not None
+        is_finished = self.record.result.status == "finished"
+        return is_finished and self.score is not None and not self.is_barred
 
     @property
     def status(self) -> str:
@@ -47,7 +48,7 @@ class Entry:
         diverged = result.metrics.get("diverged")
         if result.status == "diverged" and diverged and result.trials > 1:
             return f"diverged in {diverged:.0f} of {result.trials} trials"
-        return result.status
+        return "simulation diverges" if self.is_barred else result.status
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,11 @@ class Ranking:
     settings: dict[str, Any]
 
     @property
+    def recommended(self) -> Entry:
+        """The simplest of the best run and those that cannot be told from it."""
+        return _simplest(self.entries)
+
+    @property
     def tiebreak(self) -> str:
         """A sentence on cost, where runs of equal error differ much in it. Unlike the verdict,
         it depends on the machine."""
@@ -77,18 +83,25 @@ class Ranking:
         return f"{quick} is about {float(f'{most / least:.2g}'):,g} times as fast as {slow}."
 
 
-def rank(records: Sequence[Record]) -> list[Ranking]:
+def rank(records: Sequence[Record], rank_by: str | None = None) -> list[Ranking]:
     """One ranking for each data scenario among the records."""
-    return [_rank(scenario) for scenario in scenarios_of(records)]
+    if rank_by:
+        criteria.refuse_lacking(rank_by, [record.result for record in records])
+    return [_rank(scenario, rank_by) for scenario in scenarios_of(records)]
 
 
-def _rank(scenario: Scenario) -> Ranking:
+def _rank(scenario: Scenario, rank_by: str | None) -> Ranking:
     results = [record.result for record in scenario.records]
-    has_truth = any(r.truth is not None or r.metrics.get("param_error") for r in results)
-    metric = "param_error" if has_truth else "prediction_error"
-    rows = _common_rows(results) if scenario.measured and not has_truth else None
+    metric = criteria.chosen(results, rank_by)
+    rows = _common_rows(results, metric) if scenario.measured else None
     entries = [
-        Entry(record, label, scenario.contender_settings(record), _score(record, metric, rows))
+        Entry(
+            record,
+            label,
+            scenario.contender_settings(record),
+            _score(record.result, metric, rows),
+            is_barred=criteria.is_barred(record.result, metric),
+        )
         for record, label in zip(scenario.records, scenario.labels, strict=True)
     ]
     entries.sort(key=_order)
@@ -96,35 +109,43 @@ def _rank(scenario: Scenario) -> Ranking:
     if best.score is not None:
         others = (_compared(entry, best, metric, rows) for entry in entries[1:])
         entries = [replace(best, ratio=1.0), *others]
-    verdict, is_clear = _verdict(entries, METRIC_WORDS[metric])
+    verdict, is_clear = _verdict(entries, criteria.WORDS[metric])
     winner = entries[0] if is_clear else None
-    basis = _basis(best.record.result, METRIC_WORDS[metric], rows)
+    basis = _basis(best.record.result, metric, rows)
     return Ranking(
         scenario.name, metric, verdict, entries, winner, basis, scenario.measured, scenario.settings
     )
 
 
-def _common_rows(results: list[Result]) -> np.ndarray:
-    """The table's rows that every clean run scored. A diverged run must not cut them short."""
-    clean = [r.errors for r in results if r.status == "finished" and np.isfinite(r.errors).any()]
+def _common_rows(results: list[Result], metric: str) -> np.ndarray | None:
+    """The rows that every clean run scored. A diverged run must not cut them short.
+
+    None for a metric that has no error for each row.
+    """
+    if not any(len(criteria.paired_errors(result, metric)) for result in results):
+        return None
+    sound = (r for r in results if r.status == "finished" and not criteria.is_barred(r, metric))
+    series = (criteria.paired_errors(result, metric) for result in sound)
+    clean = [errors for errors in series if np.isfinite(errors).any()]
     scored = np.ones(min(map(len, clean), default=0), dtype=bool)
     for errors in clean:
         scored &= np.isfinite(errors[: len(scored)])
     return np.flatnonzero(scored)
 
 
-def _score(record: Record, metric: str, rows: np.ndarray | None) -> float | None:
-    result = record.result
+def _score(result: Result, metric: str, rows: np.ndarray | None) -> float | None:
     if rows is None or len(rows) == 0:
-        score = result.metrics.get(metric)
+        score = criteria.value_of(result, metric)
     else:
-        score = math.sqrt(result.errors[rows].mean()) if len(result.errors) > rows[-1] else None
+        errors = criteria.paired_errors(result, metric)
+        with np.errstate(over="ignore"):
+            score = math.sqrt(errors[rows].mean()) if len(errors) > rows[-1] else None
     return score if score is not None and math.isfinite(score) else None
 
 
 def _order(entry: Entry) -> tuple[bool, bool, float, float]:
     result = entry.record.result
-    diverged = result.metrics.get("diverged") or result.status == "diverged"
+    diverged = result.metrics.get("diverged") or result.status == "diverged" or entry.is_barred
     return result.status == "failed", entry.score is None, diverged, entry.score or 0.0
 
 
@@ -135,10 +156,11 @@ def _compared(entry: Entry, best: Entry, metric: str, rows: np.ndarray | None) -
     rounding = SAME_ERROR * best.score + SAME_VALUE * magnitude(reference, metric)
     if abs(entry.score - best.score) <= rounding:
         return replace(entry, ratio=1.0, tied=entry.is_clean)
+    errors, lowest = (criteria.paired_errors(one, metric) for one in (result, reference))
     if rows is not None:
-        interval = block_interval(result.errors[rows], reference.errors[rows])
-    elif result.errors.shape == reference.errors.shape and not result.measured:
-        interval = trial_interval(result.errors, reference.errors)
+        interval = block_interval(errors[rows], lowest[rows])
+    elif errors.shape == lowest.shape and not result.measured:
+        interval = trial_interval(errors, lowest)
     else:
         interval = None
     ratio = entry.score / best.score if best.score else math.inf
@@ -152,7 +174,7 @@ def magnitude(result: Result, metric: str) -> float:
     if metric != "param_error":
         # The first predictions are made from about θ0, so their error is about the size of y.
         # Later ones will not do: a burst among them can be of any size.
-        errors = result.curves.get(metric, np.empty(0))
+        errors = result.curves.get("prediction_error", np.empty(0))
         values = errors[errors > 0][:2]
     return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
 
@@ -170,7 +192,7 @@ def _verdict(entries: list[Entry], error: str) -> tuple[str, bool]:
         return f"{best.label} is {role}, with a {error} of {score}{aside}.", bool(trouble)
     tied = [entry for entry in rivals if entry.tied]
     if tied:
-        return f"No clear winner: {_tie(best, tied, error)}{aside}.", False
+        return f"No clear winner: {_tie(best, tied, error)}{aside}.{_advice(entries)}", False
     margin = _margin(best, rivals[0], error)
     if any(entry.interval is None for entry in rivals):
         result = best.record.result
@@ -178,6 +200,19 @@ def _verdict(entries: list[Entry], error: str) -> tuple[str, bool]:
         cause = "a single trial gives" if single else "these data give"
         return f"No clear winner, since {cause} no interval: {margin}{aside}.", False
     return f"{best.label} wins with a {error} of {score}: {_gap(rivals[0])}{aside}.", True
+
+
+def _simplest(entries: list[Entry]) -> Entry:
+    level = [entries[0], *(entry for entry in entries if entry.tied)]
+    return min(level, key=lambda entry: len(entry.record.result.names))
+
+
+def _advice(entries: list[Entry]) -> str:
+    sizes = {len(e.record.result.names) for e in entries if e.tied or e is entries[0]}
+    if len(sizes) == 1:
+        return ""
+    parameters = text.counted(min(sizes), "parameter")
+    return f" Recommended: {_simplest(entries).label}, the simplest of these, with {parameters}."
 
 
 def _tie(best: Entry, tied: list[Entry], error: str) -> str:
@@ -200,15 +235,21 @@ def _gap(rival: Entry) -> str:
 
 
 def _trouble(entries: list[Entry]) -> str:
-    statuses: list[str] = [entry.record.result.status for entry in entries if not entry.is_clean]
+    statuses = [
+        "barred" if e.is_barred else e.record.result.status for e in entries if not e.is_clean
+    ]
     words = {"diverged": "diverged", "failed": "failed", "finished": "had no error to score"}
+    words["barred"] = "diverged in simulation"
     counts = {word: statuses.count(status) for status, word in words.items()}
     return text.listed([f"{text.counted(n, 'run')} {word}" for word, n in counts.items() if n])
 
 
-def _basis(result: Result, error: str, rows: np.ndarray | None) -> str:
+def _basis(result: Result, metric: str, rows: np.ndarray | None) -> str:
+    error = criteria.WORDS[metric]
     if result.status == "failed":
         return "No run gave numbers to rank."
+    if not metric.endswith("_error"):
+        return f"Runs are ranked by their {error}, which has no interval."
     if rows is None and result.measured:
         return f"Root mean square {error} on one series, which gives no interval."
     if rows is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -49,22 +50,26 @@ def _places(recorded: str, report: Path, data_folder: Path | None) -> Iterator[l
     yield [Path(recorded), *(base / tail for base in bases for tail in tails)]
 
 
-def _names(value: Any, recorded: str) -> bool:
-    return isinstance(value, str) and _parts(value)[-1:] == _parts(recorded)[-1:]
-
-
 def _keys_naming(recorded: str, run: Run) -> list[str]:
     settings = run.spec.data_settings
     if len(run.data_files) == 1 and isinstance(settings.get("path"), str):
         return ["path"]
-    return [
-        key
-        for key, value in settings.items()
-        if any(_names(one, recorded) for one in (value if isinstance(value, list) else [value]))
-    ]
+    # Two files of one name in different folders are told apart by how far their paths agree.
+    agreement = {key: _agreement(value, recorded) for key, value in settings.items()}
+    return [key for key, parts in agreement.items() if 0 < parts == max(agreement.values())]
+
+
+def _agreement(value: Any, recorded: str) -> int:
+    """How many parts at the end of the path a setting shares with it."""
+    if isinstance(value, list):
+        return max((_agreement(one, recorded) for one in value), default=0)
+    pairs = zip(
+        _parts(value)[::-1] if isinstance(value, str) else (), _parts(recorded)[::-1], strict=False
+    )
+    return len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
 
 
 def _repointed(value: Any, recorded: str, path: str) -> Any:
     if isinstance(value, list):
-        return [path if _names(one, recorded) else one for one in value]
+        return [path if _agreement(one, recorded) else one for one in value]
     return path

@@ -14,6 +14,7 @@ MODEL_KEYS = frozenset(
     f"data.{key}"
     for key in (
         *("x", "u", "na", "nb", "nk", "degree", "intercept", "demean"),
+        *("lag_degree", "cross_terms", "at_rest", "reference"),
         *("instruments", "weights", "noise_var", "time", "sample_time", "holdout"),
     )
 )
@@ -74,7 +75,9 @@ def _data_identity(record: Record, measured: bool) -> dict[str, Any]:
 
 def _settings_key(record: Record, measured: bool, ignored: Sequence[str] = ()) -> Hashable:
     settings = _data_identity(record, measured)
-    values = frozenset((k, naming.spelled(v)) for k, v in settings.items() if k not in ignored)
+    # A setting that is not set equals one that an earlier release did not have.
+    spelled = ((k, naming.spelled(v)) for k, v in settings.items() if k not in ignored)
+    values = frozenset(item for item in spelled if item[1] not in ("null", "[]"))
     return record.scenario, record.result.spec.data, values
 
 

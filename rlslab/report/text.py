@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 # Control characters, and the surrogates that stand for a file name's undecodable bytes.
@@ -26,6 +27,14 @@ def number(value: complex | None, digits: int = 3) -> str:
     if 10**digits - 0.5 <= abs(value) < 1e6:
         return f"{value:.0f}"
     return plain_exponent(f"{value:#.{digits}g}").removesuffix(".")
+
+
+def with_errors(values: Sequence[complex | None], errors: Sequence[float | None] | None) -> str:
+    """A list of numbers, each with its standard error where it has one."""
+    return ", ".join(
+        number(value, 4) + (f" ± {number(error, 2)}" if error else "")
+        for value, error in zip(values, errors or [None] * len(values), strict=True)
+    )
 
 
 def plain_exponent(numeral: str) -> str:

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rlslab.report import naming, text
+from rlslab.report.criteria import WORDS
 from rlslab.report.figures.drawn import Drawn
 from rlslab.report.league import Standing
-from rlslab.report.ranking import METRIC_WORDS, Entry, Ranking
-from rlslab.result import METRICS
+from rlslab.report.model_summary import ModelSummary
+from rlslab.report.ranking import Entry, Ranking
+from rlslab.result import METRICS, Result
 from rlslab.tracking.record import Record
 
 MOST_SCENARIO_COLUMNS = 24
@@ -74,11 +76,12 @@ def results_table(records: Sequence[Record], rankings: Sequence[Ranking]) -> Tex
     results = [entry.record.result for entry in entries]
     ranked_by = {ranking.metric for ranking in rankings}
     is_uniform = len(ranked_by) == 1
-    error = METRIC_WORDS[rankings[0].metric] if is_uniform else "error"
+    error = WORDS[rankings[0].metric] if is_uniform else "error"
     extra = dict.fromkeys(name for r in results for name in r.metrics if name not in METRICS)
+    extra = {name: None for name in extra if {name} != ranked_by}
     usual = ["prediction_error", "trace_p", "nis", "innovation_var", "innovation_lag1"]
     metrics = [*sorted(extra), *(name for name in usual if {name} != ranked_by)]
-    is_clean = all(result.status == "finished" for result in results)
+    is_clean = all(entry.status == "finished" for entry in entries)
     labels = [
         Cell(text.shortened(entry.label, 160), tone="best" if entry is ranking.winner else "")
         for ranking, _, entry in rows
@@ -90,22 +93,30 @@ def results_table(records: Sequence[Record], rankings: Sequence[Ranking]) -> Tex
         _numbers("rank", [place for _, place, _ in rows], str),
         Column("contender", labels, is_text=True),
         Column("status", [] if is_clean else list(map(_status, entries)), is_text=True),
-        _words("ranked by", ["" if is_uniform else METRIC_WORDS[r.metric] for r, _, _ in rows]),
+        _words("ranked by", ["" if is_uniform else WORDS[r.metric] for r, _, _ in rows]),
         _numbers(error, [entry.score for entry in entries]),
         _numbers("×\N{NO-BREAK SPACE}best", [entry.ratio for entry in entries], text.ratio),
         Column("95% interval", list(map(_interval, entries))),
+        _numbers("squared error over the bound", list(map(_over_bound, results))),
         *(_numbers(_heading(name), [r.metrics.get(name) for r in results]) for name in metrics),
         _numbers("time per sample", [r.seconds_per_sample for r in results], text.duration),
         _numbers("run", [run_numbers[id(entry.record)] for entry in entries], str),
     ]
     caption = "Each run's error over that of the best run on the same data, with its 95% interval."
+    if any("bound" in result.facts for result in results):
+        caption += " The bound is Cramér and Rao's, which no unbiased estimator can beat."
     if not is_clean:
         caption += " The figures of a run that diverged come from the trials that did not."
     return _table("Results", caption, [replace(c, is_detail=c.title in details) for c in columns])
 
 
+def _over_bound(result: Result) -> float | None:
+    error, bound = result.metrics.get("param_error"), result.facts.get("bound")
+    return (error / bound["param_error"]) ** 2 if bound and error and error < 1e100 else None
+
+
 def _heading(metric: str) -> str:
-    words = metric.replace("_", " ").replace("holdout", "hold-out")
+    words = metric.replace("_", " ").replace("holdout", "held-out")
     special = {"trace_p": "tr(P)", "innovation_var": "innovation variance"}
     special["innovation_lag1"] = "lag-1 auto\N{SOFT HYPHEN}correlation"
     return special.get(metric, f"{words} (%)" if metric.endswith("_fit") else words)
@@ -125,6 +136,7 @@ def league_table(standings: Sequence[Standing], scenarios: Sequence[str]) -> Tex
     def regret(entry: Entry | None) -> Cell:
         if entry is None or not entry.is_clean or entry.ratio is None:
             word = entry.record.result.status.replace("finished", _NOTHING) if entry else _NOTHING
+            word = "diverged" if entry and entry.is_barred else word
             return Cell(word, None if word == _NOTHING else math.inf, "bad" * (word != _NOTHING))
         return shaded(entry.ratio)
 
@@ -184,6 +196,23 @@ def estimates_table(drawn: Sequence[Drawn]) -> TextTable:
     return _table("Final estimates", caption, columns)
 
 
+def runners_up_table(model: ModelSummary) -> TextTable | None:
+    if not model.runners_up:
+        return None
+    names, sizes, ratios = zip(*model.runners_up, strict=True)
+    columns = [
+        _words("model", names),
+        _numbers("parameters", sizes, str),
+        _numbers("error over the chosen", ratios),
+    ]
+    criterion = model.result.facts["identify"]["criterion"]
+    caption = (
+        f"By their {criterion} on the fitted rows. The chosen model is the simplest that is about "
+        "as good as the best."
+    )
+    return _table("Runners-up", caption, columns)
+
+
 def whiteness_table(drawn: Sequence[Drawn]) -> TextTable:
     runs = [run for run in drawn if "whiteness" in run.result.facts]
     tests = [run.result.facts["whiteness"] for run in runs]
@@ -206,17 +235,20 @@ def dynamics_table(drawn: Sequence[Drawn]) -> TextTable:
     runs = [run for run in drawn if "arx" in run.result.facts]
     models = [run.result.facts["arx"] for run in runs]
 
-    def lists(title: str, values: Sequence[Sequence[complex | None] | None]) -> Column:
-        return _words(title, [", ".join(text.number(v, 4) for v in one or ()) for one in values])
+    def lists(key: str) -> Column:
+        cells = [text.with_errors(one.get(key, ()), one.get(f"{key}_stderr")) for one in models]
+        return _words(key.replace("_", " "), cells)
 
+    poles = [[complex(*pole) for pole in model.get("poles", ())] for model in models]
     columns = [
         _words("contender", [run.name for run in runs]),
-        lists("poles", [[complex(*pole) for pole in model.get("poles", ())] for model in models]),
-        lists("static gain", [model.get("static_gain") for model in models]),
-        lists("time constants", [model.get("time_constants") for model in models]),
+        _words("poles", [text.with_errors(own, None) for own in poles]),
+        lists("static_gain"),
+        lists("time_constants"),
         _numbers("sample time", [model.get("sample_time") for model in models]),
     ]
     caption = (
-        "A static gain for each input. Times are in the time column's unit; seconds for dates."
+        "A static gain for each input. Times are in the time column's unit, in seconds for dates, "
+        "and otherwise in rows."
     )
     return _table("Poles, gain and time constants", caption, columns)

@@ -1,7 +1,7 @@
 """Measurements, checked once and laid out as the kernels want them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +20,8 @@ class ArxOrders:
     na: int
     nb: tuple[int, ...] = ()
     nk: tuple[int, ...] = ()
+    products: int = field(default=0, compare=False)
+    """How many regressors after the lags are products of them."""
 
 
 @dataclass(frozen=True)

@@ -1,32 +1,25 @@
-"""An estimator that is fed rows, with the few earlier rows that its lags need."""
+"""A model that is fed a stream's rows, good and bad."""
 
-import copy
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from rlslab.data.logger_codes import CodeWatch
-from rlslab.data.regressors import Regression, usable
 from rlslab.errors import DivergenceError
-from rlslab.estimators.base import Estimator
+from rlslab.models.model import Model
 from rlslab.runtime.trace import Trace
 from rlslab.streaming.output import Estimate
 from rlslab.streaming.rows import InputRow
 
 
 class OnlineFit:
-    """Between two items of `advance`, the estimator, `recent` and `rows` always agree."""
+    """Between two items of `advance`, the model has taken just the rows that were reported."""
 
-    def __init__(
-        self, estimator: Estimator, model: Regression, codes: CodeWatch, tell: Callable[[str], None]
-    ) -> None:
-        self.estimator, self.model, self._tell = estimator, model, tell
-        self._codes = codes
-        self.names = list(estimator.parameter_names(model.names))
-        self.rows = 0
-        self.recent = np.empty((0, len(model.sources)))
-        """The last `model.lags` rows, with a column for each of `model.sources`."""
+    def __init__(self, model: Model, tell: Callable[[str], None]) -> None:
+        self.model, self._tell = model, tell
+        self._codes = CodeWatch(list(model.structure.sources), model.missing)
+        self.names = list(model.estimator.parameter_names(model.structure.names))
         self.used = 0
         self.bad = 0
         self._warned: set[type[Warning]] = set()
@@ -44,9 +37,10 @@ class OnlineFit:
             self._tell(f"Warning: {warning}")
 
     def _checked(self, rows: Sequence[InputRow]) -> np.ndarray:
-        values = np.array([row.values for row in rows])
+        values, structure = np.array([row.values for row in rows]), self.model.structure
         faults = {i: row.fault for i, row in enumerate(rows) if row.fault}
-        for name, mask, problem in self.model.faults(self._columns(values)):
+        columns = dict(zip(structure.sources, values.T, strict=True))
+        for name, mask, problem in structure.faults(columns):
             for i in np.flatnonzero(mask).tolist():
                 faults.setdefault(i, f"the value in column '{name}' {problem}")
         for i, fault in sorted(faults.items()):
@@ -55,15 +49,10 @@ class OnlineFit:
         self.bad += len(faults)
         return values
 
-    def _columns(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(self.model.sources, values.T, strict=True))
-
     def _advance(self, rows: Sequence[InputRow], values: np.ndarray) -> Iterator[list[Estimate]]:
-        before = copy.deepcopy(self.estimator)
         try:
             estimates = self._estimate(rows, values)
         except DivergenceError as error:
-            self.estimator = before
             if len(rows) == 1:
                 raise DivergenceError(f"At line {rows[0].line}: {error}", error.step) from None
             half = len(rows) // 2
@@ -73,41 +62,27 @@ class OnlineFit:
             yield estimates
 
     def _estimate(self, rows: Sequence[InputRow], values: np.ndarray) -> list[Estimate]:
-        window = np.concatenate([self.recent, values])
-        steps = max(len(window) - self.model.lags, 0)
+        before, trace = self.model.rows, self._take(values)
         # Rows that only fill the lags have no estimate yet.
         nothing = [np.nan] * len(self.names)
-        results = [(nothing, nothing, np.nan, np.nan)] * (len(rows) - steps)
-        if steps:
-            trace = self._run(window)
-            series = (trace.theta, trace.stderr, trace.innovation, trace.trace_p)
-            results += zip(*(np.asarray(array).tolist() for array in series), strict=True)
-        estimates = [
-            Estimate(self.rows + i + 1, row.time, self._named(theta), self._named(stderr), *rest)
+        results = [(nothing, nothing, np.nan, np.nan)] * (len(rows) - len(trace))
+        series = (trace.theta, trace.stderr, trace.innovation, trace.trace_p)
+        results += zip(*(np.asarray(array).tolist() for array in series), strict=True)
+        return [
+            Estimate(before + i + 1, row.time, self._named(theta), self._named(stderr), *rest)
             for i, (row, (theta, stderr, *rest)) in enumerate(zip(rows, results, strict=True))
         ]
-        self.rows += len(rows)
-        self.recent = window[steps:].copy()
-        return estimates
 
     def _named(self, values: list[float]) -> dict[str, float]:
         return dict(zip(self.names, values, strict=True))
 
-    def _run(self, window: np.ndarray) -> Trace:
-        samples = self.model.samples(self._columns(window))
-        extras = {name: getattr(samples, name) for name in taken(self.estimator, samples.offers)}
+    def _take(self, values: np.ndarray) -> Trace:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
-            trace = self.estimator.run(samples.x, samples.y, stderr=True, **extras)
+            trace, regression = self.model.take(values, stderr=True)
         for warning in caught:
             if warning.category not in self._warned:
                 self._warned.add(warning.category)
                 self._tell(f"Warning: {warning.message}")
-        self.used += int(usable(samples).sum())
+        self.used += int(regression.usable.sum())
         return trace
-
-
-def taken(estimator: Estimator, offers: frozenset[str]) -> frozenset[str]:
-    """What the estimator gets of what the data offer; a noise variance wins over weights."""
-    both = offers & estimator.accepts
-    return both - {"weights"} if "noise_cov" in both else both

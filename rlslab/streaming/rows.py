@@ -61,7 +61,7 @@ class RowParser:
         self.form = form
         self._options, self._tell = data.read_options(), tell
         self._reader = CellReader(self._options)
-        self._sources, self._time = data.regression().sources, data.time
+        self._sources, self._time = data.structure().sources, data.time
         self.wanted = [*self._sources, *self._time]
         self._line = 0
         self._waiting: list[str] | None = []

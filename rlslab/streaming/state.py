@@ -1,30 +1,38 @@
-"""A stream's state file: a saved estimator, with what the stream needs to go on attached."""
+"""A stream's state file: a saved model, with the form of the input that it has read."""
 
 import json
 import os
 import tempfile
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from rlslab.data.file import File
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator, load
 from rlslab.keys import by_key
-from rlslab.streaming.online import OnlineFit
+from rlslab.models import model_file
+from rlslab.models.model import Model, load_model
+from rlslab.result import RunSpec
 from rlslab.streaming.rows import TableForm
 
-VERSION = 1
-
-_REMEDY = "It was left as it is: use the settings that saved it, or name another state file."
+_REMEDY = "It was left as it is: leave out those settings, or name another state file."
 
 
 class StateFile:
-    def __init__(self, path: str, estimator: Estimator, data: File) -> None:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
-        self._settings = _deciding_settings(estimator, data)
+
+    def spec(self, given: Mapping[str, Any]) -> RunSpec:
+        """The saved model's settings, with the keys that the user gives laid over them."""
+        model = load_model(self.path)
+        estimator, data = model.estimator, {**model.structure.settings, "missing": model.missing}
+        if given.get("estimator", estimator.name) != estimator.name:
+            _refuse_differences(self.path, {"estimator": estimator.name}, given)
+        spec = RunSpec(estimator.name, "file", estimator.settings, data)
+        for key in given.keys() - {"estimator"}:
+            spec = spec.with_value(key, given[key])
+        return spec
 
     def check_writable(self) -> None:
         """Saving replaces the file from within its folder, so the folder is what is tried."""
@@ -40,79 +48,57 @@ class StateFile:
         if cause:
             raise InputError(f"state={self.path} cannot be written ({cause}). Name another file.")
 
-    def save(self, fit: OnlineFit, form: TableForm | None) -> None:
-        stream = {
-            "version": VERSION,
-            "settings": self._settings,
-            "rows": fit.rows,
-            "parameters": fit.names,
-            "recent": [[value.hex() for value in row] for row in fit.recent.tolist()],
-            "form": asdict(form) if form else None,
-        }
-        fit.estimator.save(self.path, {**fit.estimator.attachments, "stream": stream})
+    def save(self, model: Model, form: TableForm | None) -> None:
+        model_file.write(self.path, model.estimator, vars(model), form=form and asdict(form))
 
-    def resume(self, fit: OnlineFit) -> TableForm | None:
-        """Put the saved state into a fresh fit, and return the form of the earlier input."""
+    def resume(self, fresh: Model) -> tuple[Model, TableForm | None]:
+        """The saved model, if it has the settings of `fresh`, and the form of the earlier input."""
         estimator = load(self.path)
-        stream = estimator.attachments.get("stream")
-        if stream is None:
-            self._adopt(estimator, fit)
-            return None
+        if model_file.ATTACHMENT not in estimator.attachments:
+            return self._adopt(estimator, fresh), None
+        saved = Model(estimator, **model_file.read(self.path, estimator))
+        _refuse_differences(self.path, _deciding_settings(saved), _deciding_settings(fresh))
         try:
-            if stream["version"] > VERSION:
-                raise InputError(f"{self.path} was saved by a newer rlslab. Upgrade to resume it.")
-            _refuse_differences(self.path, stream["settings"], self._settings)
-            recent = np.array([list(map(float.fromhex, row)) for row in stream["recent"]])
-            recent = recent.reshape(len(recent), fit.recent.shape[1])
-            form = TableForm(**stream["form"]) if stream["form"] else None
-            if estimator.steps + len(recent) != stream["rows"]:
-                raise InputError(
-                    f"{self.path} has taken rows outside a stream, so its lags are out of date. "
-                    "Save it with attachments={} to start them anew."
-                )
-            fit.estimator, fit.recent, fit.rows = estimator, recent, int(stream["rows"])
-        except InputError:
-            raise
-        except (LookupError, TypeError, ValueError, AttributeError):
+            form = estimator.attachments[model_file.ATTACHMENT]["form"]
+            return saved, TableForm(**form) if form else None
+        except (LookupError, TypeError):
             raise InputError(f"{self.path} is damaged. Name another state file.") from None
-        return form
 
-    def _adopt(self, estimator: Estimator, fit: OnlineFit) -> None:
+    def _adopt(self, estimator: Estimator, fresh: Model) -> Model:
         """An estimator saved from Python, which knows nothing of columns; lags fill anew."""
-        ours = _estimator_settings(fit.estimator)
-        _refuse_differences(self.path, _estimator_settings(estimator), ours)
+        _refuse_differences(self.path, _settings(estimator), _settings(fresh.estimator))
         if not estimator.steps:
-            return
-        names = list(estimator.names)
+            return fresh
+        names, ours = estimator.names, fresh.estimator.parameter_names(fresh.structure.names)
         is_unnamed = names[0] == "theta1"
-        if len(names) != len(fit.names) or not (is_unnamed or names == fit.names):
+        if len(names) != len(ours) or not (is_unnamed or names == ours):
             raise InputError(
                 f"{self.path} has the parameters {', '.join(names)}, and this model has "
-                f"{', '.join(fit.names)}. {_REMEDY}"
+                f"{', '.join(ours)}. It was left as it is: name another state file."
             )
-        fit.estimator, fit.rows = estimator, estimator.steps
+        fresh.estimator, fresh.rows = estimator, estimator.steps
+        return fresh
 
 
-def _refuse_differences(path: Path, saved: dict[str, str], ours: dict[str, str]) -> None:
-    # A setting that only one side knows came with another version, or another estimator.
+def _refuse_differences(path: Path, saved: Mapping[str, Any], ours: Mapping[str, Any]) -> None:
+    # A setting that only one side knows is that of another estimator.
     keys = [key for key in ours if saved.get(key, ours[key]) != ours[key]]
     if keys:
         then, now = (
-            " ".join(f"{k}={side[k]}".replace('"', "") for k in keys[:4]) for side in (saved, ours)
+            " ".join(f"{k}={_spelled(side[k])}" for k in keys[:4]) for side in (saved, ours)
         )
         raise InputError(f"{path} was saved with other settings: {then}, not {now}. {_REMEDY}")
 
 
 def _spelled(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value).replace("Infinity", "inf")
+    return json.dumps(value, ensure_ascii=False).replace("Infinity", "inf").replace('"', "")
 
 
-def _estimator_settings(estimator: Estimator) -> dict[str, str]:
-    named = by_key("estimator", estimator.settings)
-    return {key: _spelled(value) for key, value in {"estimator": estimator.name, **named}.items()}
+def _settings(estimator: Estimator) -> dict[str, Any]:
+    return {"estimator": estimator.name, **by_key("estimator", estimator.settings)}
 
 
-def _deciding_settings(estimator: Estimator, data: File) -> dict[str, str]:
+def _deciding_settings(model: Model) -> dict[str, Any]:
     """The settings that give the state its meaning. How the text is written may change."""
-    model = {**asdict(data.regression()), "missing": data.missing}
-    return _estimator_settings(estimator) | {f"data.{k}": _spelled(v) for k, v in model.items()}
+    data = {**model.structure.settings, "missing": model.missing}
+    return _settings(model.estimator) | by_key("data", data)

@@ -5,22 +5,24 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from rlslab.data.file import File
 from rlslab.data.file_settings import file_path
-from rlslab.data.logger_codes import CodeWatch
-from rlslab.data.regressors import Regression
 from rlslab.data.tables.cells import counted
 from rlslab.errors import InputError, RlslabError
 from rlslab.estimators.base import Estimator
 from rlslab.job import Setup, set_up
+from rlslab.keys import by_key
+from rlslab.models.feeding import prepared, taken
+from rlslab.models.model import Model
+from rlslab.models.structure import Structure
 from rlslab.result import RunSpec
-from rlslab.runtime.rows import Shape
 from rlslab.settings import Setting, integer, number
 from rlslab.streaming.clock import ClockWatch
 from rlslab.streaming.lines import LineDecoder
-from rlslab.streaming.online import OnlineFit, taken
+from rlslab.streaming.online import OnlineFit
 from rlslab.streaming.output import Estimate
 from rlslab.streaming.rows import InputRow, RowParser
 from rlslab.streaming.state import StateFile
@@ -37,6 +39,12 @@ REFUSED = {
     "Leave it out, and let data.intercept=true take up the offset.",
     "holdout": "data.holdout needs the end of the data, which a stream cannot know. Leave it out: "
     "each innovation is already an error of prediction.",
+    "at_rest": "data.at_rest needs the rows of rest before it can begin. Fit the first rows with "
+    "model=FILE, and go on from there with state=FILE.",
+    **dict.fromkeys(
+        ("rows", "validation", "validation_y", "validation_u", "validation_x"),
+        "A stream takes every row that it gets, and scores no others. Leave out {key}.",
+    ),
     "sheet": "A stream takes rows of text. Leave out data.sheet.",
     "variable": "A stream takes rows of text. Leave out data.variable.",
 }
@@ -45,7 +53,7 @@ _BATCH_VALUES = 200_000
 
 def stream(
     lines: Iterable[str] | Iterable[bytes],
-    estimator: str | Estimator = "rls",
+    estimator: str | Estimator | None = None,
     *,
     state: str | os.PathLike[str] | None = None,
     save_every: int = 1000,
@@ -60,11 +68,11 @@ def stream(
     ----------
     lines : iterable of str or bytes
         Lines of a table, such as an open file or a serial port.
-    estimator : str or Estimator
-        A name, or an instance whose settings are used.
+    estimator : str or Estimator, optional
+        A name, or an instance whose settings are used; by default "rls".
     state : str or path, optional
         A file to save to, and to resume from if it exists. It is also saved when the lines end
-        or the iterator is closed.
+        or the iterator is closed. Without `y`, the settings are those of the model in it.
     save_every, save_seconds : number
         Save after this many rows, and when unsaved rows are this old.
     **columns
@@ -86,7 +94,11 @@ def stream(
             return line if line.endswith((b"\n", b"\r")) else line + b"\n"
         return as_block(line.encode(columns.get("encoding") or "utf-8"))
 
-    setup = set_up(RunSpec(estimator, "file", data_settings=columns))
+    spec = RunSpec(estimator or "rls", "file", data_settings=columns)
+    if state and "y" not in columns and Path(state).expanduser().exists():
+        given = by_key("estimator", spec.estimator_settings) | by_key("data", columns)
+        spec = StateFile(state).spec(given | ({"estimator": spec.estimator} if estimator else {}))
+    setup = set_up(spec)
     running = Stream(setup, warn, state=state, save_every=save_every, save_seconds=save_seconds)
     blocks = chain(map(as_block, lines), [b""])
     return (estimate for batch in running.estimates(blocks) for estimate in batch)
@@ -100,22 +112,27 @@ class Stream:
         assert isinstance(data, File)
         for key, refusal in REFUSED.items():
             if data.settings[key]:
-                raise InputError(refusal)
+                raise InputError(refusal.format(key=f"data.{key}"))
         state, self._save_every, self._save_seconds = (
             item.checked(saving.get(key, item.default), key) or 0 for key, item in SAVING.items()
         )
-        self._model = data.regression()
-        codes = CodeWatch(list(self._model.sources), data.missing)
-        self._fit = OnlineFit(_prepared(estimator, self._model, tell), self._model, codes, tell)
-        self._state = StateFile(str(state), estimator, data) if state else None
-        form = None
+        structure, form = data.structure(), None
+        model = Model(
+            _prepared(estimator, structure, tell), structure, data.sample_time, data.missing
+        )
+        self._state = StateFile(str(state)) if state else None
         if self._state:
             self._state.check_writable()
             if self._state.path.exists():
-                form = self._state.resume(self._fit)
-                held = counted(self._fit.rows, "row")
-                tell(f"Resuming from {self._state.path}, which holds {held}.")
-        self._first_row = self._saved_rows = self._tried_rows = self._fit.rows
+                model, form = self._state.resume(model)
+                tell(f"Resuming from {self._state.path}, which holds {counted(model.rows, 'row')}.")
+        if model.estimator.looks_ahead() and not model.estimator.steps:
+            raise InputError(
+                "estimator.passes needs all the rows beforehand. Leave it out, or fit a file with "
+                "model=FILE and go on from there with state=FILE."
+            )
+        self._model, self._fit = model, OnlineFit(model, tell)
+        self._first_row = self._saved_rows = self._tried_rows = model.rows
         self._unsaved_since = 0.0
         self._parser = RowParser(data, form, tell)
         self._decoder = LineDecoder(data.encoding, self._parser.wanted)
@@ -138,7 +155,7 @@ class Stream:
             self._finish()
             raise
         self._finish()
-        only_fills_lags = self._state and 0 < self._fit.rows <= self._model.lags
+        only_fills_lags = self._state and 0 < self._model.rows <= self._model.structure.lags
         if block == b"" and not (self._fit.used or self._first_row or only_fills_lags):
             raise InputError("No row of the input is usable. Check the columns and data.missing.")
 
@@ -160,18 +177,18 @@ class Stream:
         while start < len(rows):
             size = max(_BATCH_VALUES // len(self._fit.names) ** 2, 1)
             if self._state:
-                size = min(size, self._tried_rows + self._save_every - self._fit.rows)
+                size = min(size, self._tried_rows + self._save_every - self._model.rows)
             yield rows[start : start + size]
             start += size
 
     def _estimate(self, rows: list[InputRow]) -> Iterator[list[Estimate]]:
-        if self._fit.rows == self._saved_rows:
+        if self._model.rows == self._saved_rows:
             self._unsaved_since = time.monotonic()
         if clock := self._clock:
             for warning in (told for row in rows for told in clock.see(row.time, row.line)):
                 self._tell(f"Warning: {warning}")
         yield from self._fit.advance(rows)
-        if self._fit.rows - self._tried_rows >= self._save_every:
+        if self._model.rows - self._tried_rows >= self._save_every:
             self._try_to_save()
 
     def _try_to_save(self) -> None:
@@ -184,7 +201,7 @@ class Stream:
                     f"Warning: {error} The stream goes on, and tries again at its next save."
                 )
             self._unsaved_since = time.monotonic()
-        self._tried_rows = self._fit.rows
+        self._tried_rows = self._model.rows
 
     def _finish(self) -> None:
         self._fit.finish()
@@ -192,25 +209,27 @@ class Stream:
         self._summarise()
 
     def _save(self) -> None:
-        if self._state and self._fit.rows > self._saved_rows:
-            self._state.save(self._fit, self._parser.form)
-            self._saved_rows = self._fit.rows
+        if self._state and self._model.rows > self._saved_rows:
+            self._state.save(self._model, self._parser.form)
+            self._saved_rows = self._model.rows
 
     def _summarise(self) -> None:
         fit = self._fit
-        if read := fit.rows - self._first_row:
+        if read := self._model.rows - self._first_row:
             saved = counted(self._saved_rows, "row")
             held = f" {self._state.path} holds {saved}." if self._state else ""
             self._tell(f"{counted(read, 'row')} read: {fit.used} used, {fit.bad} bad.{held}")
 
 
-def _prepared(estimator: Estimator, model: Regression, tell: Callable[[str], None]) -> Estimator:
-    instruments = len(model.instruments) + model.intercept if model.instruments else 0
-    prepared = estimator.prepared_for(Shape(model.size, None, instruments), model.offers, model.arx)
-    prepared.name_regressors(model.names)
-    for name in sorted(model.offers - taken(prepared, model.offers)):
-        setting = "noise_var" if name == "noise_cov" else name
-        tell(f"Warning: {estimator.name} does not use data.{setting} here.")
-    for remark in prepared.remarks(taken(prepared, model.offers)):
+def _prepared(estimator: Estimator, structure: Structure, tell: Callable[[str], None]) -> Estimator:
+    fresh = prepared(estimator, structure)
+    used = taken(fresh, structure.offers)
+    settings = {
+        "noise_cov": "noise_var",
+        **({"instruments": "reference"} if structure.reference else {}),
+    }
+    for name in sorted(structure.offers - used):
+        tell(f"Warning: {estimator.name} does not use data.{settings.get(name, name)} here.")
+    for remark in fresh.remarks(used):
         tell(f"Note: {remark}")
-    return prepared
+    return fresh

@@ -18,7 +18,7 @@ from rlslab.tracking.record import Provenance, Record
 FORMAT_VERSION = 2
 """Version 1 had no `revision` in its spec."""
 _VECTORS = ("theta", "stderr", "truth", "errors")
-_SERIES = ("curves", "diagnostics")
+_SERIES = ("curves", "diagnostics", "paired_errors")
 
 
 class DamagedError(InputError):

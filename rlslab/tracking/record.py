@@ -46,3 +46,5 @@ class Sweep:
     """The shell command that made them."""
     title: str | None = None
     question: str | None = None
+    rank_by: str | None = None
+    """The criterion, if it is not the one that suits the data."""

@@ -35,7 +35,7 @@ PAGE = 250
 _FEW = 30
 """Up to this many runs are asked for one by one, and more by listing them all."""
 _SWEEP_FILE = "sweep.json"
-_SWEEP_TEXTS = ("command", "title", "question")
+_SWEEP_TEXTS = ("command", "title", "question", "rank_by")
 
 Run = Any
 """An `mlflow.entities.Run`."""

@@ -58,7 +58,8 @@ def test_a_trend_on_time_stamps_is_healthy(on_file):
     [
         ("prior", "p0=inf", "rls", {"p0": 1e-3}, "static", {}),
         ("coloured", "ivrls", "rls", {}, "arx", {}),
-        ("coloured_stderr", "white noise", "ivrls", {}, "arx", {}),
+        ("coloured_stderr", "white noise", "ivrls", {}, "arx", {"feedback": 0.15}),
+        ("feedback", "data.reference", "rls", {}, "arx", {"feedback": 0.15}),
         ("changing", "lambda", "rls", {}, "drifting", {}),
         ("changing", "lambda", "rls", {}, "drifting", {"motion": "sine"}),
         ("changing", "lambda", "ivrls", {}, "arx", {"b_after": [2, 0.5]}),

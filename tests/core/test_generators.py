@@ -123,12 +123,12 @@ def test_the_plant_changes_partway():
 @pytest.mark.parametrize(
     ("name", "settings", "message"),
     [
-        ("arx", {"a": [-2.5, 1]}, r"unstable: data.a has the poles 2, 0.5\."),
+        ("arx", {"a": [-2.5, 1]}, r"unstable: a has the poles 2, 0.5\."),
         ("arx", {"a": [-2, 1]}, "unstable"),
-        ("arx", {"a_after": [0, 1.1]}, "data.a_after has the poles"),
+        ("arx", {"a_after": [0, 1.1]}, "a_after has the poles"),
         ("arx", {"b_after": [1]}, "must have 2 values"),
         ("static", {"noise": -1}, "at least 0"),
-        ("static", {"noise_correlation": 0.5}, "data.block"),
+        ("static", {"noise_correlation": 0.5}, "Set block"),
         ("static", {"theta": [1, 2]}, "4 parameters"),
         ("drifting", {"motion": "jump"}, "Did you mean 'jumps'"),
     ],

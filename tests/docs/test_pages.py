@@ -58,19 +58,14 @@ def test_the_walk_from_a_file_to_a_running_estimator(tmp_path, monkeypatch):
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     namespace, printed = {}, []
-    for kind, code in blocks("docs/walkthrough.md"):
+    pages = (f"docs/{name}.md" for name in ("walkthrough", "identify", "models"))
+    for kind, code in (block for page in pages for block in blocks(page)):
         if kind == "python":
             exec(code, namespace)
         else:
             printed.append(subprocess.check_output(["sh", "-ec", code], text=True))
-    biased, better, sweep, _ = printed
-    assert "estimator=ivrls" in biased
-    fits = [
-        float(re.search(r"holdout_simulation_fit +(\S+)", text)[1].rstrip("%"))
-        for text in (biased, better)
-    ]
-    assert fits[1] > fits[0]
-    assert {"lambda=1", "data.nk=1"} <= set(re.search(r"^ +1 .*", sweep, re.M)[0].split())
+    equation = re.search(r"^speed\(t\) = .*", printed[0], re.M)[0]
+    assert equation in (ROOT / "docs/walkthrough.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize("name", ["sign_lms", "chirp"])

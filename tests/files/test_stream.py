@@ -219,7 +219,7 @@ def test_a_state_that_does_not_fit_is_left_untouched(tmp_path):
     path = tmp_path / "state"
     stream(plant(), *ARX, f"state={path}")
     good = path.read_bytes()
-    for change in ("lambda=0.9", "estimator=kalman", "data.nk=[1]", "data.u=[v]"):
+    for change in ("lambda=0.9", "estimator=kalman", "data.nk=1", "data.u=[v]"):
         with pytest.raises(InputError, match=f"other settings.*not {re.escape(change)}"):
             stream(plant(), *ARX, f"state={path}", change)
         assert path.read_bytes() == good

@@ -42,6 +42,13 @@ def test_the_recursion_gives_the_batch_estimate(study):
     assert "Cost per sample" in found.page
 
 
+def test_prediction_error_methods_come_nearest_to_the_bound(study):
+    found = study("efficiency", "trials=50")
+    best = found.results.loc[found.results.groupby("scenario").param_error.idxmin()]
+    assert set(best.estimator) == {"rpem"}
+    assert "squared error over the bound" in found.page
+
+
 def test_a_fitting_prior_helps_on_few_samples_and_forgetting_makes_any_vanish(study):
     errors = study("prior").results.set_index(["steps", "lambda", "p0"]).param_error.sort_index()
     few = errors[40, 1]

@@ -22,7 +22,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
             send_abandoned(store, outbox, terminal.warn)
         finally:
             outbox.close(keep=False)
-        found = stored_comparison(store, names, output.command)
+        found = stored_comparison(store, names, output.command, command.settings["rank_by"])
     output.standings(found)
     output.report(found.sweep)
     for record in found.records:

@@ -38,9 +38,11 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
     has_many_runs = command.is_sweep or plans[0].search is not None
     with command.workspace(has_many_runs) as workspace:
         output = Output(terminal, command.settings, workspace, arguments)
+        if command.settings["model"] is not None:
+            single.refuse_no_single_model(plans)
         if not has_many_runs:
             return _run_once(plans[0], output)
-        return _run_many(plans, command.study, output, is_lone_search=not command.is_sweep)
+        return _run_many(plans, command.ranked_study, output, is_lone_search=not command.is_sweep)
 
 
 def _run_once(planned: Plan, output: Output) -> int:
@@ -48,16 +50,18 @@ def _run_once(planned: Plan, output: Output) -> int:
     workspace, wants_page = output.workspace, output.settings["report"] or output.settings["export"]
     if planned.error is None and (workspace.address or wants_page):
         locations.check_writable(workspace.output_dir)
+    model_path = output.model_path()
     with output.terminal.working("Estimating") as progress:
         record, rows_file = single.compute_with_rows(planned, replace(workspace, progress=progress))
     shown = single.with_notes_on_idle_keys(planned, record.result)
     output.summary(shown, rows_file)
     record.run_id = single.store(planned, record, workspace)
     output.stored(record)
+    output.model(record.result, model_path)
     if wants_page:
         output.report(Sweep([record], output.command))
     folder = output.report_folder if wants_page else None
-    output.json(replace(record, result=shown), rows_file=rows_file, report=folder)
+    output.json(replace(record, result=shown), rows_file=rows_file, report=folder, model=model_path)
     return int(workspace.address is not None and record.run_id is None)
 
 
@@ -65,6 +69,7 @@ def _run_many(plans: list[Plan], study: Study, output: Output, is_lone_search: b
     from rlslab.lab.sweep import run_sweep
 
     locations.check_writable(output.workspace.output_dir)
+    model_path = output.model_path()
     idle = frozenset.intersection(*(planned.request.unused for planned in plans))
     show_notes(output.terminal.err, notes_on_unused(idle, "The chosen estimator"))
     on_result = None if is_lone_search else output.result_in_sweep
@@ -85,5 +90,7 @@ def _run_many(plans: list[Plan], study: Study, output: Output, is_lone_search: b
         if best.result.status != "failed":
             output.summary(best.result, rows_file, after_a_gap=True)
             output.stored(best)
+    if model_path:
+        output.model(found.recommended, model_path)
     has_failed = any(record.result.status == "failed" for record in found.records)
     return int(has_failed or (workspace.address is not None and found.stored < found.runs))

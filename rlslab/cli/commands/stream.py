@@ -3,20 +3,25 @@
 import contextlib
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from rlslab import kernels
 from rlslab.cli.hydra_adapter.command import read_command
 from rlslab.cli.terminal import Terminal
 from rlslab.data.file import File
 from rlslab.errors import InputError
+from rlslab.job import set_up
 from rlslab.lab.blame import plugins_blamed
+from rlslab.lab.request import chosen_settings
 from rlslab.settings import Setting
 from rlslab.streaming.output import CsvFormat, JsonFormat
 from rlslab.streaming.pipes import Pipes
+from rlslab.streaming.state import StateFile
 from rlslab.streaming.stream import REFUSED, SAVING, Stream
 
 _USAGE = """\
 usage: python -m rlslab stream data.y=COL [KEY=VALUE ...] < rows
+       python -m rlslab stream state=MODEL < rows
 
 Reads rows of text from standard input as they arrive, and writes an estimate for each at once.
 A bad row is reported on standard error and counts as missing.
@@ -58,9 +63,14 @@ def configure(arguments: Sequence[str]) -> tuple[Stream, CsvFormat | JsonFormat]
         raise InputError(f"{key}=best searches a whole file. Give a number, or estimator=auto.")
     if planned.spec.value_of("data.path"):
         raise InputError(REFUSED["path"])
-    if planned.setup is None:
+    for key in sorted(command.given.keys() & {"model", "rank_by"}):
+        raise InputError(f"A stream has no {key}. It keeps its model in the file that state names.")
+    state, setup = settings["state"], planned.setup
+    if state and planned.spec.value_of("data.y") is None and Path(state).expanduser().exists():
+        setup = set_up(StateFile(state).spec(chosen_settings(planned.request)))
+    if setup is None:
         raise InputError(planned.error)
-    stream = Stream(planned.setup, _tell, **{key: settings[key] for key in SAVING})
+    stream = Stream(setup, _tell, **{key: settings[key] for key in SAVING})
     output = JsonFormat if settings["format"] == "json" else CsvFormat
     return stream, output(stream.names, stream.time_name)
 

@@ -22,6 +22,8 @@ usage: python -m rlslab [-m] [KEY=VALUE ...]
   python -m rlslab data=file data.path=F data.y=COL 'data.x=[A,B]' lambda=best"""
 
 COMMANDS = (
+    ("identify", "find a model of a log: data.path=F data.y=COL data.u=COL"),
+    ("predict", "run a saved model on a new file: model=FILE data.path=F"),
     ("list [NAME]", "the plugins with their settings explained, and the studies"),
     ("report [WHAT]", "a report from stored runs: the last sweep, a sweep's name, run ids or all"),
     ("reproduce DIR", "compute a report's runs again, and compare"),

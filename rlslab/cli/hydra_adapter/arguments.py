@@ -18,7 +18,10 @@ from rlslab.lab.study import MAX_RUNS
 from rlslab.quoting import quoted
 from rlslab.settings import Setting
 
-COMMAND_KEYS = ("output_dir", "format", "threads", "fresh", "report", "export", "tracking")
+COMMAND_KEYS = (
+    *("output_dir", "format", "threads", "fresh", "report", "export", "tracking"),
+    *("model", "rank_by"),
+)
 """These steer a whole command, and change no number."""
 ROOT_KEYS = (*GROUPS, *ROOT_SETTINGS, *SIZE_KEYS, *COMMAND_KEYS, "plugins", "experiment")
 

@@ -26,12 +26,15 @@ from rlslab.lab.request import Request, refuse_unused, request_for
 from rlslab.lab.study import Choices, Study
 from rlslab.lab.study_file import find_study, study_of
 from rlslab.lab.workspace import Workspace
+from rlslab.report import criteria
 from rlslab.settings import Setting, choice, flag, integer
 from rlslab.tracking.address import Address
 
 # The defaults and meanings are in conf/config.yaml.
 _CHECKS: dict[str, Setting[Any]] = {
     "output_dir": Setting("", "", file_path("").parse),
+    "model": file_path(""),
+    "rank_by": Setting(None, "", lambda name: criteria.checked(str(name))),
     "format": choice("table", "", ("table", "json")),
     "threads": integer(None, "", at_least=1, at_most=4096),
     **dict.fromkeys(("fresh", "report", "export"), flag(False, "")),
@@ -78,6 +81,11 @@ class Command:
                 raise arguments.refuse_sweep(key, texts[key])
         self.given |= {key: list(values) for key, values in (given or {}).items()}
         self.combinations = list(self.study.combinations(self.given, self._choices))
+
+    @property
+    def ranked_study(self) -> Study:
+        """With the criterion that the command or its config asks for."""
+        return replace(self.study, rank_by=self.settings["rank_by"] or self.study.rank_by)
 
     @cached_property
     def requests(self) -> list[Request]:

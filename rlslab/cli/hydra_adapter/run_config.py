@@ -16,6 +16,8 @@ from rlslab.cli.hydra_adapter.composer import Composer, declared_node, hydra_err
 from rlslab.errors import InputError, suggest
 from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, setting_of
 
+LATER_KEYS = ("model", "rank_by")
+
 
 class RunConfigs:
     def __init__(self, composer: Composer, extra_keys: Mapping[str, Any]) -> None:
@@ -76,6 +78,8 @@ class RunConfigs:
         if groups not in self._templates:
             template: Any = OmegaConf.to_container(self.composer.compose(groups))
             del template["hydra"]
+            # A config that was written for an earlier release lacks the later keys.
+            template = dict.fromkeys(LATER_KEYS) | template
             _refuse_misspelt(template, self.extra_keys)
             for kind in KINDS:
                 if plugin := registry.get(kind, name := template[kind]["name"]):
@@ -101,7 +105,11 @@ def _apply(config: DictConfig, key: str, value: Any) -> None:
     is_name = setting is not None and takes_text(setting)
     if isinstance(value, Typed) and setting is not None and is_name:
         value = value.as_names(setting)
-    elif isinstance(value, Typed) and key in ("output_dir", "state") and value.parsed is not None:
+    elif (
+        isinstance(value, Typed)
+        and key in ("output_dir", "state", "model")
+        and value.parsed is not None
+    ):
         value = value.text
     # Columns and files may be named anything, so only ${hydra:…} interpolates in their names.
     known = () if kind == "data" and is_name else config.keys()

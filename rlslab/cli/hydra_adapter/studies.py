@@ -40,5 +40,5 @@ def run_study(
     with messages_with_keys():
         command = Command(flags, warn, given=choices_from({**keys, **(grid or {})}))
         with command.workspace(has_many_runs=True) as workspace:
-            plans, study = command.plans(), command.study
+            plans, study = command.plans(), command.ranked_study
             return run_for_caller(plans, stored_in(tracking, workspace), study, progress)

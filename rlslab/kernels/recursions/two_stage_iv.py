@@ -21,6 +21,7 @@ from rlslab.kernels.factor import (
 )
 from rlslab.kernels.information import factor_diagonal, factor_fields, innovation, main_factor
 from rlslab.kernels.recursions.arx_instruments import arx_fields, build_instruments, learn_model
+from rlslab.kernels.recursions.instrument_colour import colour_fields, colour_instruments
 from rlslab.kernels.simd.packs import Number, at
 from rlslab.kernels.simd.vectors import add_scaled, clear, copy, fetch, padded
 from rlslab.kernels.state import Field, Measurement, Recursion, State, array, scratch
@@ -38,8 +39,6 @@ def two_stage_step(s: State, m: Measurement) -> tuple[Number, float, float]:
     e = innovation(s, m)
     count(s, m)
     absorb(factor_at(s.ordinary, s.work, n, n), s.x, m.y, 1.0, m.lam)
-    if s.lam[0].real < 1:
-        absorb(factor_at(s.moments, s.wide_work, k, k), s.z, m.y, 1.0, m.lam * m.lam)
     first = factor_at(s.first_stage, s.wide_work, k, k + n)
     clear(first.row, k + n)
     for i in range(k + n):
@@ -63,7 +62,12 @@ def two_stage_step(s: State, m: Measurement) -> tuple[Number, float, float]:
     for j in range(k):
         add_scaled(s.z[j], at(s.loadings, j * padded(n)), s.M, n)
     times_p(second, s.M, s.gain)
-    if s.na > 0:
+    allows_for_colour = s.builds and s.revision > 1
+    if allows_for_colour:
+        colour_instruments(s, m)
+    if allows_for_colour or s.lam[0].real < 1:
+        absorb(factor_at(s.moments, s.wide_work, k, k), s.z, m.y, 1.0, m.lam * m.lam)
+    if s.builds:
         learn_model(s, m, e)
     if not extent < LARGEST_VARIANCE:
         return e, np.nan, np.inf
@@ -107,7 +111,9 @@ def two_stage_trace(s: State) -> float:
     return result
 
 
-def _two_stage_fields(n: int, k: int, builds: int, na: int, nb: int) -> dict[str, Field]:
+def _two_stage_fields(
+    n: int, k: int, builds: int, na: int, nb: int, revision: int
+) -> dict[str, Field]:
     return {
         **factor_fields(n),
         "prior": factor_field(n),
@@ -119,6 +125,7 @@ def _two_stage_fields(n: int, k: int, builds: int, na: int, nb: int) -> dict[str
         "M": scratch(n),
         **COUNTS,
         **arx_fields(n, na),
+        **colour_fields(n, na, builds),
     }
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rlslab.report.figures.shapes import PALETTE, Axis
+from rlslab.report.figures.shapes import PALETTE, Axis, Series
 from rlslab.report.ranking import Entry, Ranking
 from rlslab.result import Result
 
@@ -17,6 +17,10 @@ class Drawn:
     name: str
     colour: str
     result: Result
+
+    def diagnostic(self, x: str, y: str) -> Series:
+        found = self.result.diagnostics
+        return Series(found[x], found[y], self.name, self.colour)
 
 
 def colours_for(names: Sequence[str], preferred: dict[str, str]) -> dict[str, str]:
@@ -43,7 +47,7 @@ def drawn_runs(ranking: Ranking, preferred: dict[str, str]) -> list[Drawn]:
 
 def flagged(entry: Entry) -> str:
     """The label, with a word of warning where the run was not clean."""
-    status = entry.record.result.status
+    status = "diverges" if entry.is_barred else entry.record.result.status
     return entry.label if status == "finished" else f"{entry.label} ({status})"
 
 

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from rlslab.report import naming, text
+from rlslab.report.criteria import WORDS
 from rlslab.report.figures.points import Point, Space, groups_of
 from rlslab.report.figures.scales import scale_for
 from rlslab.report.figures.shapes import (
@@ -15,7 +16,6 @@ from rlslab.report.figures.shapes import (
     category_axis,
     figure_of,
 )
-from rlslab.report.ranking import METRIC_WORDS
 from rlslab.report.scenarios import family
 
 
@@ -40,7 +40,7 @@ def heat_figures(space: Space) -> list[Figure]:
         return []
     keys = set(naming.differing(grid[0].settings for grid in grids)) & set(others) - {across, down}
     panels = [_heat_panel(grid, across, down, keys, (min(errors), max(errors))) for grid in shown]
-    error = text.listed(sorted({METRIC_WORDS[grid[0].ranking.metric] for grid in shown}))
+    error = text.listed(sorted({WORDS[grid[0].ranking.metric] for grid in shown}))
     caption = (
         f"The {error}, on a logarithmic scale from {text.number(min(errors))} (yellow) to "
         f"{text.number(max(errors))} (dark blue). A blank cell has no clean run."

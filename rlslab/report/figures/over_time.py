@@ -21,7 +21,7 @@ from rlslab.report.text import counted
 from rlslab.result import METRICS
 
 MOST_BANDS = 3
-_NOT_SIGNALS = {"step", "time", "gain_norm", "theory_param_error", *METRICS}
+_NOT_SIGNALS = {"step", "time", "gain_norm", "theory_param_error", "bound_param_error", *METRICS}
 _NOT_SIGNALS |= {f"{name}_{end}" for name in METRICS for end in ("low", "high")}
 
 
@@ -33,10 +33,14 @@ def error_figures(drawn: Sequence[Drawn]) -> list[Figure]:
         replace(series, name="theory", colour=INK, style="dashed")
         for series in _curves(drawn, "theory_param_error")
     ]
+    bound = [
+        replace(series, name="Cramér–Rao bound", colour=INK, style="dotted")
+        for series in _curves(drawn, "bound_param_error")[:1]
+    ]
     title = "Parameter error" if has_truth else "Prediction error"
     measure = "root mean square ‖θ̂ − θ‖" if has_truth else "root mean square innovation"
     panels = [
-        _panel(drawn, title, measure, [*errors, *theory], log=has_truth or None),
+        _panel(drawn, title, measure, [*errors, *theory, *bound], log=has_truth or None),
         _panel(drawn, "Size of P", "tr(P)", _curves(drawn, "trace_p"), log=None),
     ]
     has_bands = any(series.band for series in errors)
@@ -128,7 +132,8 @@ def gain_figures(drawn: Sequence[Drawn]) -> list[Figure]:
         for name, values in run.result.curves.items()
         if name not in _NOT_SIGNALS and values.ndim == 1 and values.dtype.kind in "fiub"
     )
-    panels = [_panel(drawn, "Norm of the gain", "‖K‖", _curves(drawn, "gain_norm"), log=None)]
+    gains = [series for series in _curves(drawn, "gain_norm") if np.nansum(series.y)]
+    panels = [_panel(drawn, "Norm of the gain", "‖K‖", gains, log=None)]
     for name in list(signals)[: MOST_PANELS - 1]:
         title = name.replace("_", " ").replace("lambda", "λ")
         panels.append(_panel(drawn, title[:1].upper() + title[1:], "", _curves(drawn, name), False))
@@ -145,7 +150,7 @@ def innovation_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     panels = [
         panel("innovation_mean", "Mean", False, ideal=0),
         panel("innovation_var", "Variance", None),
-        _autocorrelation(drawn),
+        autocorrelation_panel(drawn),
         panel("nis", "Squared innovation over its predicted variance (nis)", None, ideal=1),
     ]
     caption = (
@@ -155,7 +160,7 @@ def innovation_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     return figure_of("innovations", "Innovations", caption, panels)
 
 
-def _autocorrelation(drawn: Sequence[Drawn]) -> Panel:
+def autocorrelation_panel(drawn: Sequence[Drawn]) -> Panel:
     series, reach, most_lags = [], 0.0, 0
     for run in drawn:
         found = run.result.diagnostics

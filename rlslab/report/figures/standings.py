@@ -7,6 +7,7 @@ from statistics import median
 import numpy as np
 
 from rlslab.report import text
+from rlslab.report.criteria import WORDS
 from rlslab.report.figures.drawn import flagged
 from rlslab.report.figures.shapes import (
     INK,
@@ -18,7 +19,7 @@ from rlslab.report.figures.shapes import (
     figure_of,
     spans_decades,
 )
-from rlslab.report.ranking import METRIC_WORDS, Ranking
+from rlslab.report.ranking import Ranking
 
 MOST_ROWS = 16
 
@@ -37,7 +38,7 @@ def ranking_figures(ranking: Ranking, colours: dict[str, str]) -> list[Figure]:
         colour = colours.get(name, INK)
         series.append(Series(ratio, np.array([row]), "", colour, "points", None, whiskers, [said]))
         reached += [*ratio, *(ends or ())]
-    x = Axis(f"{METRIC_WORDS[ranking.metric]} over the best one's", spans_decades(reached))
+    x = Axis(f"{WORDS[ranking.metric]} over the best one's", spans_decades(reached))
     panel = Panel(x, category_axis("", names, MOST_ROWS, downward=True), series, rules=[("x", 1)])
     caption = ranking.basis
     if any(entry.interval for entry in entries):

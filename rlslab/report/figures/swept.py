@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rlslab.report import naming, text
+from rlslab.report.criteria import WORDS
 from rlslab.report.figures.drawn import colours_for
 from rlslab.report.figures.points import Point, Space, without
 from rlslab.report.figures.scales import Scale, scale_for
@@ -20,7 +21,6 @@ from rlslab.report.figures.shapes import (
     figure_of,
     spans_decades,
 )
-from rlslab.report.ranking import METRIC_WORDS
 
 MOST_SETTINGS = 8
 MOST_LEVELS = 3
@@ -88,9 +88,7 @@ class Swept:
             key, [p.settings[key] for line in lines for p in line if key in p.settings]
         )
         series = [one for line in lines for one in self._series(line, scale, is_cost)]
-        measure = (
-            "nanoseconds for one sample" if is_cost else METRIC_WORDS[lines[0][0].ranking.metric]
-        )
+        measure = "nanoseconds for one sample" if is_cost else WORDS[lines[0][0].ranking.metric]
         y = Axis(measure, spans_decades([y for one in series for y in one.y], factor=5))
         panel = Panel(scale.axis, y, series, title)
         best = next(filter(None, (line[0].theory.get("best_lambda") for line in lines)), None)

@@ -1,0 +1,121 @@
+"""Trying a model on some data without the rest of a run: its estimate and its errors."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from rlslab.errors import InputError
+from rlslab.estimators.base import Estimator
+from rlslab.estimators.rpem import RPEM
+from rlslab.models.dynamics import Dynamics, dynamics_of
+from rlslab.models.feeding import fed, prepared
+from rlslab.models.problem import Problem
+from rlslab.models.simulation import Simulator, scores
+from rlslab.models.structure import Regression, Structure
+from rlslab.runtime.prediction_error import least_squares
+from rlslab.runtime.trace import Trace
+
+PASSES = 50
+"""Enough for `rpem` to reach its minimum; it stops when it has."""
+# A mode that hardly decays within the log can imitate a drift of the output, and then gives a
+# good fit with an absurd gain. From the first of these shares of the rows to the second, a time
+# constant comes to count as this much more error.
+SLOW_SHARES, SLOW_HANDICAP = (0.1, 0.25), 1.5
+
+
+@dataclass(frozen=True)
+class Candidate:
+    structure: Structure
+    estimator: Estimator
+
+    @property
+    def size(self) -> int:
+        """The number of parameters, those of a noise model included."""
+        return len(self.estimator.parameter_names(self.structure.names))
+
+
+class Fit:
+    """An estimator on a problem's fitted rows. Errors are by its rows, and NaN where none is."""
+
+    def __init__(self, problem: Problem, estimator: Estimator) -> None:
+        self.problem, self.estimator = problem, prepared(estimator, problem.structure)
+        if problem.fitted.usable.sum() < 2 * Candidate(problem.structure, self.estimator).size:
+            raise InputError("There are too few complete rows. Record more, or fix small orders.")
+
+    @cached_property
+    def theta(self) -> np.ndarray:
+        """The final estimate; by a batch solve where that gives the recursion's result."""
+        estimator, (x, y, offered) = self.estimator, self.problem.fitted
+        if isinstance(estimator, RPEM) and estimator.passes > 1:
+            return estimator.criterion(x, y).minimum(estimator.passes)
+        settings, rows = estimator.settings, self.problem.fitted.usable
+        is_plain = estimator.is_least_squares() and not offered.keys() & estimator.accepts
+        if is_plain and settings.get("p0") == math.inf and not estimator.follows_change():
+            return least_squares(x[rows], y[rows])
+        return self._path[-1]
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return dynamics_of(self.problem.structure, self.theta, self.problem.ranges)
+
+    @property
+    def handicap(self) -> float:
+        """The factor that its slow modes put on its error."""
+        poles = self.dynamics.poles
+        lifetimes = 1 / np.maximum(1 - abs(poles[poles.imag >= 0]), 1e-12)
+        shares = lifetimes / self.problem.fitted_rows
+        return float(np.interp(shares, SLOW_SHARES, (1.0, SLOW_HANDICAP)).prod())
+
+    def simulation_scores(self) -> tuple[float, float]:
+        """The error and the fit that a run would report: held out, if any rows are."""
+        problem, path = self.problem, self._path if drifts(self.estimator) else None
+        own, ahead = problem.simulated(self.theta, path)
+        if len(ahead.output):
+            return scores(problem.held_out.y, ahead.output)
+        return scores(problem.fitted.y, own.output)
+
+    def simulation_errors(self) -> np.ndarray:
+        """Of one run through all the rows, from the start that suits the fitted ones."""
+        problem, (x, y, _) = self.problem, self.problem.regression
+        return (
+            y
+            - Simulator(problem.structure, problem.ranges)
+            .settled(x, problem.fitted.y, self.theta)
+            .output
+        )
+
+    def prediction_errors(self) -> np.ndarray:
+        """One step ahead with the final estimate, and with its noise model if it has one."""
+        x, y, _ = self.problem.regression
+        if not isinstance(self.estimator, RPEM):
+            return y - x @ self.theta[: x.shape[1]]
+        criterion = self.estimator.criterion(x, y)
+        errors = criterion.linearised(self.theta, with_gradient=False).errors
+        return np.where(criterion.seen, errors, np.nan)
+
+    def innovations(self) -> np.ndarray:
+        """Of the fitted rows: one step ahead, while it learns."""
+        return self._trace(self.problem.fitted).innovation
+
+    @cached_property
+    def _path(self) -> np.ndarray:
+        return self._trace(self.problem.fitted).theta
+
+    def _trace(self, regression: Regression) -> Trace:
+        with warnings.catch_warnings(action="ignore"):
+            return fed(prepared(self.estimator, self.problem.structure), regression)
+
+
+def drifts(estimator: Estimator) -> bool:
+    """Does its last estimate describe only the last rows?"""
+    return estimator.follows_change() and not estimator.looks_ahead()
+
+
+def rms(errors: np.ndarray) -> float:
+    """Of those that exist; infinite if none does."""
+    present = errors[~np.isnan(errors)]
+    with np.errstate(over="ignore"):
+        return float(np.sqrt((abs(present) ** 2).mean())) if len(present) else math.inf

@@ -1,0 +1,234 @@
+"""From a log to a model: choose one, fit it, score it on held-out rows, and say how it went."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from rlslab.data.file import File
+from rlslab.data.file_reading import Reading
+from rlslab.data.frame import Names, table_source
+from rlslab.errors import InputError
+from rlslab.estimators.base import Estimator
+from rlslab.keys import KINDS, by_key
+from rlslab.lab import single
+from rlslab.lab.cautions import cautions
+from rlslab.lab.choices import Choices
+from rlslab.lab.compare import stored_in
+from rlslab.lab.compute import compute
+from rlslab.lab.plan import Plan, plan
+from rlslab.lab.request import Request
+from rlslab.lab.selection import Scored
+from rlslab.lab.workspace import Workspace
+from rlslab.models.model import Model
+from rlslab.progress import Progress, chosen_progress
+from rlslab.quoting import argument, command_line
+from rlslab.report import build_report
+from rlslab.report.model_summary import ModelSummary, described
+from rlslab.result import RunSpec
+from rlslab.tracking.record import Record, Sweep
+
+HOLDOUT = 0.3
+RUNNERS_UP = 4
+# The choice has weighed what the other notes would say, and the gain's error allows for colour.
+_KEPT_NOTES = {"data", "diverged", "windup", "few_rows", "unused", "setting"}
+_KEPT_NOTES |= {"feedback", "unstable", "outside_range", "weak_instruments", "prior"}
+
+
+@dataclass(frozen=True)
+class Identification:
+    """The chosen model as an ordinary run."""
+
+    planned: Plan
+    record: Record
+    rows_file: Path | None = None
+
+
+class IdentifiedModel(Model):
+    """A `Model`, with the evidence on which `identify` chose it.
+
+    Attributes
+    ----------
+    result : Result
+        The run that fitted and scored it. `result.metrics` has the held-out fit, `result.notes`
+        any warnings, and `result.facts["identify"]` the runners-up.
+    """
+
+    def __init__(self, record: Record) -> None:
+        vars(self).update(vars(record.result.model))
+        self.result, self._record, self._scored_rows = record.result, record, self.rows
+
+    def report(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the run's report, and return its folder. Open `index.html` there.
+
+        Parameters
+        ----------
+        folder : str or path
+            An earlier report in it is replaced.
+        """
+        return build_report(Sweep([self._record]), Path(folder))
+
+    def __repr__(self) -> str:
+        is_as_scored = self.rows == self._scored_rows
+        return ModelSummary(self.result).as_text() if is_as_scored else super().__repr__()
+
+
+def identify(
+    table: Any,
+    y: str,
+    u: Names = (),
+    x: Names = (),
+    *,
+    holdout: float | None = None,
+    validation: Any = None,
+    estimator: str | Estimator | None = None,
+    lam: float | None = None,
+    tracking: str | os.PathLike[str] | None = None,
+    progress: bool | Progress = True,
+    **settings: Any,
+) -> IdentifiedModel:
+    """Find a model of a logged column: the simplest that is about as good as the best.
+
+    With an input it chooses the delay, the orders, the estimator and any nonlinear terms, by the
+    error of simulation. Without one it chooses the lags and an estimator that tracks change, by
+    the error of prediction. Whatever is given stays fixed. A poor fit draws a warning.
+
+    Parameters
+    ----------
+    table : DataFrame, dict or path
+        The log, as `from_frame` or `data=file` takes it.
+    y : str
+        The column to explain.
+    u : str or list of str
+        The plant's inputs.
+    x : str or list of str
+        Columns that are regressors as they stand.
+    holdout : float, optional
+        The share of rows at the end that is only scored, and takes no part in the choice. By
+        default it is 0.3, or 0 with a validation record.
+    validation : DataFrame, dict or path, optional
+        Another record of the same plant, to score the model on.
+    estimator : str or Estimator, optional
+        A name, or an instance whose settings are used.
+    lam : float, optional
+        The forgetting factor.
+    tracking : str or path, optional
+        An output folder or the URI of an MLflow store, to keep the run in.
+    progress : bool or function
+        Show a bar on a terminal or in a notebook, or call `progress(done, total)`.
+    **settings
+        Other settings of `data=file`, such as `na`, `nk`, `lag_degree`, `time` and `missing`.
+
+    Examples
+    --------
+    >>> u = np.random.default_rng(0).standard_normal(300)
+    >>> model = identify({"u": u[2:], "y": 1 + 3 * u[:-2]}, y="y", u="u")
+    >>> model.equation
+    'y(t) = 3 u(t-2) + 1'
+    """
+    settings |= {} if holdout is None else {"holdout": holdout}
+    if "lambda" in settings:
+        lam = settings.pop("lambda")
+    # The orders come later, and without them some settings would be refused too soon.
+    own = {key: value for key, value in settings.items() if key not in Choices.OPEN}
+    data = table_source(table, validation, y=y, u=u, x=x, **own)
+    fixed = by_key("data", settings) | ({} if lam is None else {"lambda": lam})
+    if estimator is not None:
+        spec = RunSpec(estimator)
+        fixed = {
+            "estimator": spec.estimator,
+            **by_key("estimator", spec.estimator_settings),
+            **fixed,
+        }
+    workspace = stored_in(tracking, Workspace())
+    with chosen_progress(progress, "Trying models") as update:
+        found = identify_in(data, fixed, replace(workspace, progress=update))
+    found.record.run_id = single.store(found.planned, found.record, workspace)
+    for note in found.record.result.notes:
+        if note.is_warning:
+            workspace.warn(note.message)
+    return IdentifiedModel(found.record)
+
+
+def identify_in(
+    data: File,
+    fixed: Mapping[str, Any],
+    workspace: Workspace,
+    context: Mapping[str, Any] | None = None,
+    writes_rows: bool = False,
+) -> Identification:
+    """`fixed` has the keys that the user gave; `data` is without those of `Choices.OPEN`."""
+    data.refuse_no_output()
+    if "data.holdout" not in fixed and not data.has_validation:
+        data = data.replace(holdout=HOLDOUT)
+    choices = Choices(data, fixed)
+    reading = Reading.of(data, choices.structure)
+    reading.refuse_unusable(choices.structure)
+    with threadpool_limits(1):
+        (chosen, *others), findings = choices.ranked(reading.log, workspace.progress)
+    source = data.replace(**findings.settings(chosen.candidate))
+    estimator = choices.as_given(chosen.candidate.estimator)
+    # A file is named by its settings, so that the run is the same as that of the command.
+    spec = RunSpec(
+        estimator[0], File.name if type(source) is File else source, estimator[1], source.settings
+    )
+    planned = plan(Request(spec, context=context or {}))
+    if writes_rows:
+        record, rows_file = single.compute_with_rows(
+            planned, replace(workspace, progress=lambda *_: None), False
+        )
+    else:
+        record, rows_file = compute(planned, remedies=False), None
+    result = record.result
+    if result.status != "finished":
+        raise InputError(f"The chosen model diverged on the whole log. {result.notes[-1].message}")
+    result.notes = [*(n for n in result.notes if n.code in _KEPT_NOTES), *findings.notes]
+    result.notes += cautions(result, findings.log)
+    result.facts["identify"] = {
+        "criterion": findings.criterion,
+        "runners_up": [_standing(one, chosen) for one in _runners_up(chosen, others)],
+        "command": _command(planned) if type(source) is File else None,
+    }
+    return Identification(planned, record, rows_file)
+
+
+def _runners_up(chosen: Scored, others: list[Scored]) -> list[Scored]:
+    """The best of each of a few sizes, with one that is simpler than the chosen if there is one."""
+    by_size: dict[int, Scored] = {}
+    for one in others:
+        by_size.setdefault(one.candidate.size, one)
+    best = list(by_size.values()) if len(by_size) >= RUNNERS_UP else others
+    simpler = [one for one in best if one.candidate.size < chosen.candidate.size][:1]
+    kept = [one for one in best if one not in simpler][: RUNNERS_UP - len(simpler)]
+    return sorted(kept + simpler, key=lambda one: one.error)
+
+
+def _standing(one: Scored, chosen: Scored) -> dict[str, Any]:
+    structure, estimator = one.candidate.structure, one.candidate.estimator
+    return {
+        "model": described(structure.settings, estimator.name, estimator.settings),
+        "parameters": one.candidate.size,
+        "error_ratio": one.error / chosen.error if chosen.error else None,
+    }
+
+
+def _command(planned: Plan) -> str:
+    """The ordinary command for the same run, with the settings that are not at their defaults."""
+    assert planned.setup is not None
+    keys: dict[str, Any] = {}
+    for kind in KINDS[::-1]:
+        plugin = getattr(planned.setup, kind)
+        defaults = {name: s.checked(s.default, name) for name, s in plugin.declared().items()}
+        defaults |= {"p0": np.inf} if getattr(plugin, "starts_exactly", False) else {}
+        changed = {name: v for name, v in plugin.settings.items() if v != defaults[name]}
+        single_names = {
+            k: v[0] for k, v in changed.items() if k in ("u", "x", "time") and len(v) == 1
+        }
+        keys |= {kind: plugin.name, **by_key(kind, changed | single_names)}
+    if plugins := planned.request.context.get("plugins"):
+        keys["plugins"] = plugins
+    return command_line(argument(key, value) for key, value in keys.items())

@@ -1,0 +1,59 @@
+"""A saved model on a new file."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rlslab.data.file import File
+from rlslab.data.frame import columns_in
+from rlslab.data.logger_codes import code_warnings
+from rlslab.data.tables.names import matches
+from rlslab.errors import InputError
+from rlslab.models.model import Model
+from rlslab.models.simulation import scores
+from rlslab.runtime.trace import frame_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class Prediction:
+    frame: "pd.DataFrame"
+    """A row for each of the file's: the measured output, the prediction and any simulation."""
+    metrics: dict[str, float]
+    """Errors and fits, where the file has the output."""
+    reading: str
+    warnings: list[str]
+
+
+def predict_file(model: Model, data: File) -> Prediction:
+    """`data` names the file, and says how it is written."""
+    structure = model.structure
+    data = data.replace(missing=[*model.missing, *data.missing])
+    names = [*structure.u, *structure.x]
+    table = data.table([structure.y, *names, *data.time])
+    has_output = bool(structure.na or matches(structure.y, table.names))
+    columns = columns_in(table, structure, [structure.y] * has_output + names)
+    outputs, cautions = {"prediction": model.predicted(columns)}, list[str]()
+    if np.isnan(outputs["prediction"]).all():
+        raise InputError(
+            f"No row of {table.title} can be predicted: each lacks a value or one of its "
+            f"{structure.lags} lags. Check the columns and data.missing."
+        )
+    if structure.u and np.isrealobj(outputs["prediction"]):
+        outputs["simulation"], cautions = model.simulated(columns)
+    if not cautions and (outside := model.outside_range(columns)):
+        cautions = [outside]
+    y, metrics = columns[structure.y], dict[str, float]()
+    for kind, values in outputs.items():
+        # The first rows' output is needed to start, and is too little to score by.
+        if np.isfinite(y[structure.lags :]).sum() > 1:
+            metrics |= dict(zip((f"{kind}_error", f"{kind}_fit"), scores(y, values), strict=True))
+    label = ("row", np.arange(1, table.rows + 1))
+    label = (" ".join(data.time), table.times(data.time).values) if data.time else label
+    frame = frame_of([label, *[(structure.y, y)] * has_output, *outputs.items()])
+    warnings = [*code_warnings(columns, data.missing), *table.warnings, *cautions]
+    reading = f"{table.title}: {', '.join(table.account)}; {table.rows} rows"
+    return Prediction(frame, metrics, reading, warnings)

@@ -1,0 +1,1 @@
+"""Models of measured columns: their structure, what they do, and the fitted `Model`."""

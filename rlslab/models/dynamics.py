@@ -1,0 +1,87 @@
+"""What a model with lags does: its poles, gains and responses."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from rlslab.models.log import Ranges
+from rlslab.models.structure import Structure
+from rlslab.runtime.filters import filtered, monic
+from rlslab.runtime.rows import ArxOrders
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A(q)·y(t) = Σ Bⱼ(q)·uⱼ(t − nkⱼ), with `a` for A and an entry of `b` for each input."""
+
+    a: np.ndarray
+    b: tuple[np.ndarray, ...]
+    nk: tuple[int, ...]
+
+    @classmethod
+    def of(cls, theta: np.ndarray, orders: ArxOrders) -> "Dynamics":
+        ends = np.cumsum([orders.na, *orders.nb])
+        return cls(theta[: orders.na], tuple(theta[i:j] for i, j in pairwise(ends)), orders.nk)
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The slowest first."""
+        poles = np.roots(monic(self.a)).astype(complex)
+        return np.array(sorted(poles, key=lambda pole: (-abs(pole), -pole.imag)), complex)
+
+    @property
+    def gains(self) -> np.ndarray:
+        """How far each input moves y in the long run; infinite for an integrator."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.array([b.sum() for b in self.b]) / (1 + self.a.sum())
+
+    @property
+    def time_constants(self) -> np.ndarray:
+        """In rows, for each pole or pair of poles that decays."""
+        sizes = [abs(pole) for pole in self.poles if pole.imag >= 0 and 0 < abs(pole) < 1]
+        return -1 / np.log(sizes)
+
+    def numerator(self, index: int) -> np.ndarray:
+        """An input's B with its delay, in powers of q⁻¹."""
+        return np.append(np.zeros(self.nk[index]), self.b[index])
+
+    def step_responses(self, rows: int) -> np.ndarray:
+        """(rows, inputs): y after each input has risen by 1 in row 0."""
+        pulses = np.zeros((rows, len(self.b)))
+        for index, column in enumerate(pulses.T):
+            numerator = self.numerator(index)[:rows]
+            column[: len(numerator)] = numerator
+        return filtered(pulses.cumsum(axis=0), self.a)
+
+    def frequency_responses(self, radians_per_row: np.ndarray) -> np.ndarray:
+        """(frequencies, inputs), without the delays, whose phase would need no estimate."""
+        shift = np.exp(-1j * radians_per_row)
+        numerators = [np.polyval(b[::-1], shift) for b in self.b]
+        return np.transpose(numerators / np.polyval(monic(self.a)[::-1], shift))
+
+    def facts(self, sample_time: float | None) -> dict[str, Any]:
+        facts: dict[str, Any] = {
+            "poles": [[pole.real, pole.imag] for pole in self.poles.tolist()],
+            "static_gain": [gain if math.isfinite(gain) else None for gain in self.gains.tolist()],
+        }
+        if sample_time:
+            facts["time_constants"] = (sample_time * self.time_constants).tolist()
+            facts["sample_time"] = float(sample_time)
+        return facts
+
+
+def dynamics_of(structure: Structure, theta: np.ndarray, ranges: Ranges) -> Dynamics:
+    """A nonlinear model is linearised in the middle of the range that it was fitted on."""
+    assert structure.arx is not None
+    lags = len(structure.lagged)
+    slopes = theta[:lags].copy()
+    for term, weight in zip(structure.products, theta[lags:], strict=False):
+        columns = [structure.lagged[i].column for i in term]
+        middle = [np.mean(ranges[name]) - structure.offsets.get(name, 0.0) for name in columns]
+        for place, lag in enumerate(term):
+            sign = -1 if lag < structure.na else 1
+            slopes[lag] += sign * weight * math.prod(middle[:place] + middle[place + 1 :])
+    return Dynamics.of(slopes, structure.arx)

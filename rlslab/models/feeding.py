@@ -1,0 +1,29 @@
+"""Handing a structure's rows to an estimator."""
+
+from typing import Any
+
+from rlslab.estimators.base import Estimator
+from rlslab.models.structure import Regression, Structure
+from rlslab.runtime.rows import Shape
+from rlslab.runtime.trace import Trace
+
+
+def prepared(estimator: Estimator, structure: Structure) -> Estimator:
+    """A fresh estimator for such rows, which knows their names."""
+    shape = Shape(structure.size, None, structure.instrument_count)
+    fresh = estimator.replace().prepared_for(shape, structure.offers, structure.arx)
+    fresh.name_regressors(structure.names)
+    return fresh
+
+
+def taken(estimator: Estimator, offers: frozenset[str]) -> frozenset[str]:
+    """What the estimator gets of what the data offer; a noise variance wins over weights."""
+    both = offers & estimator.accepts
+    return both - {"weights"} if "noise_cov" in both else both
+
+
+def fed(estimator: Estimator, regression: Regression, **options: Any) -> Trace:
+    """`estimator.run`, with whatever comes with the rows and is of use to it."""
+    x, y, offered = regression
+    extras: Any = {name: offered[name] for name in taken(estimator, frozenset(offered))}
+    return estimator.run(x, y, **extras, **options)

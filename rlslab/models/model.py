@@ -1,0 +1,273 @@
+"""A fitted model of measured columns."""
+
+import copy
+import os
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rlslab.errors import DivergenceError, InputError
+from rlslab.estimators.base import Estimator, load
+from rlslab.models import conversions, model_file
+from rlslab.models.dynamics import Dynamics, dynamics_of
+from rlslab.models.equation import equation
+from rlslab.models.feeding import fed
+from rlslab.models.log import Ranges, ranges_of
+from rlslab.models.simulation import Simulator
+from rlslab.models.structure import Columns, Regression, Structure
+from rlslab.runtime.trace import Trace
+
+if TYPE_CHECKING:
+    import scipy.signal
+
+
+class Model:
+    """An estimator together with the recipe for its regressors, so that it takes raw columns.
+
+    It comes from `identify`, `load_model` or the `model` of a `Result`. Its methods take a table:
+    a DataFrame, a dict of columns or the path of a file. Columns are found by name.
+
+    Attributes
+    ----------
+    estimator : Estimator
+        Holds θ, P and the standard errors.
+    structure : Structure
+        The columns, orders and delays, such as `structure.nk`.
+    sample_time : float or None
+        The time between rows.
+    rows : int
+        How many rows it has taken.
+
+    Examples
+    --------
+    >>> import rlslab
+    >>> log = {"u": [0, 1, 0, 1, 1, 0, 0], "y": [0, 0, 2, 1, 2.5, 3.25, 1.625]}
+    >>> data = rlslab.from_frame(log, y="y", u="u", na=1, intercept=False)
+    >>> model = rlslab.run(rlslab.RunSpec("rls", data)).model
+    >>> model.equation
+    'y(t) = 0.5 y(t-1) + 2 u(t-1)'
+    >>> model.simulate({"u": [1, 1, 1], "y": [0, None, None]}).round(9)
+    array([nan,  2.,  3.])
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        structure: Structure,
+        sample_time: float | None = None,
+        missing: Sequence[float | str] = (),
+        ranges: Ranges | None = None,
+        recent: np.ndarray | None = None,
+        rows: int = 0,
+    ) -> None:
+        self.estimator, self.structure, self.sample_time = estimator, structure, sample_time
+        self.missing, self.ranges, self.rows = list(missing), ranges or {}, rows
+        self.recent = np.empty((0, len(structure.sources))) if recent is None else recent
+        """The last rows, which the next ones' lags need; a column for each of the sources."""
+
+    @property
+    def equation(self) -> str:
+        """The model in the names of its columns."""
+        return equation(self.structure, self._theta)
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The slowest first. Those of a nonlinear model hold in the middle of its range."""
+        return self.dynamics.poles
+
+    @property
+    def gain(self) -> dict[str, float]:
+        """For each input, how far it moves the output in the long run."""
+        return dict(zip(self.structure.u, self.dynamics.gains.tolist(), strict=True))
+
+    @property
+    def time_constants(self) -> np.ndarray:
+        """For each pole or pair of poles that decays; in rows if there is no sample time."""
+        return self.dynamics.time_constants * (self.sample_time or 1.0)
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """The coefficients of A and B, from which those three follow."""
+        if self.structure.arx is None or np.iscomplexobj(self._theta):
+            raise InputError("Only a real model with lags has dynamics. Fit one with u or na.")
+        return dynamics_of(self.structure, self._theta, self.ranges)
+
+    def predict(self, table: Any) -> np.ndarray:
+        """Each row's output from the measured rows before it, with the estimate as it stands.
+
+        Parameters
+        ----------
+        table : DataFrame, dict or path
+            With the model's columns. Rows whose lags are incomplete get NaN.
+        """
+        if self._takes_ready_regressors(table):
+            return self.estimator.predict(table)
+        columns = self._read(table, self._needed)
+        if outside := self.outside_range(columns):
+            warnings.warn(outside, stacklevel=2)
+        return self.predicted(columns)
+
+    def simulate(self, table: Any) -> np.ndarray:
+        """Each row's output from the inputs alone.
+
+        The measured output only fills the lags, in the first rows, which get NaN. A missing
+        input holds its last value for up to ten rows. After a longer gap the lags fill anew.
+
+        Parameters
+        ----------
+        table : DataFrame, dict or path
+            With the model's columns. The output may be missing after the first rows.
+        """
+        if self._takes_ready_regressors(table):
+            return self.estimator.predict(table)
+        output, cautions = self.simulated(self._read(table, self._needed))
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=2)
+        return output
+
+    def update(self, table: Any) -> Trace:
+        """Learn from rows that follow the earlier ones, and return the estimates after each.
+
+        Parameters
+        ----------
+        table : DataFrame, dict or path
+            With the model's columns. If time has passed unrecorded, begin with an empty row, so
+            that no lag reaches across the gap.
+        """
+        columns = self._read(table, self.structure.sources)
+        return self.take(np.column_stack(list(columns.values())))[0]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, for `load_model` and for the commands `predict` and `stream`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file is replaced in one step.
+        """
+        model_file.write(path, self.estimator, vars(self))
+
+    def to_scipy(self) -> "scipy.signal.dlti":
+        """The discrete-time system from the inputs to the output, in the columns' units.
+
+        It relates changes of the columns, so the constant and any `x` are left out. With one
+        input it is a transfer function, and with several a state-space system.
+        """
+        return conversions.to_scipy(self._linear_dynamics(), self.sample_time)
+
+    def to_control(self) -> Any:
+        """The same as a python-control `TransferFunction`, with named signals."""
+        structure = self.structure
+        dynamics = self._linear_dynamics()
+        return conversions.to_control(dynamics, self.sample_time, structure.u, structure.y)
+
+    def __repr__(self) -> str:
+        fitted = f"{self.equation}\n  " if self.estimator.steps else ""
+        return f"Model: {fitted}{self.estimator!r} on {self.rows:,} rows"
+
+    # For columns that have been read already.
+
+    def predicted(self, columns: Columns) -> np.ndarray:
+        x = self._regressors(columns)
+        return self._by_row(x @ self._theta[: x.shape[1]], columns)
+
+    def simulated(self, columns: Columns) -> tuple[np.ndarray, list[str]]:
+        """The output, and what the user must know about it."""
+        if not self.structure.na and self.structure.is_linear:
+            return self.predicted(columns), []
+        if np.iscomplexobj(self._theta) or any(map(np.iscomplexobj, columns.values())):
+            raise InputError("Only real models are simulated. Use predict.")
+        simulator, x = Simulator(self.structure, self.ranges), self._regressors(columns)
+        simulated = simulator.run(x, self._theta)
+        if len(x) and np.isnan(simulated.output).all():
+            raise InputError(
+                f"The simulation cannot start. Give '{self.structure.y}' and the inputs in the "
+                f"first {self.structure.lags} rows, which fill the lags."
+            )
+        return self._by_row(simulated.output, columns), simulator.cautions(simulated, self._theta)
+
+    def outside_range(self, columns: Columns) -> str | None:
+        """A warning if a nonlinear model is asked about values unlike those that it has seen."""
+        simulator = Simulator(self.structure, self.ranges)
+        for (name, _), (low, high) in zip(self.structure.lagged, simulator.limits, strict=True):
+            values = columns[name].real - self.structure.offsets.get(name, 0.0)
+            if ((values < low) | (values > high)).any():
+                return f"{simulator.fitted_ranges}, and '{name}' leaves that range in these rows."
+        return None
+
+    def take(self, values: np.ndarray, **options: Any) -> tuple[Trace, Regression]:
+        """`update` for an array with a column for each source. A divergence changes nothing."""
+        window = np.concatenate([self.recent, values])
+        columns = dict(zip(self.structure.sources, window.T, strict=True))
+        regression, before = self.structure.regression(columns), copy.deepcopy(self.estimator)
+        try:
+            trace = fed(self.estimator, regression, **options)
+        except DivergenceError:
+            self.estimator = before
+            raise
+        self.recent, self.rows = window[len(regression.y) :].copy(), self.rows + len(values)
+        self.ranges = ranges_of(self.structure, columns, self.ranges)
+        return trace, regression
+
+    @property
+    def _theta(self) -> np.ndarray:
+        if not self.estimator.steps:
+            raise InputError("The model has taken too few rows to fill its lags. Update it first.")
+        return self.estimator.theta
+
+    @property
+    def _needed(self) -> list[str]:
+        """To predict."""
+        structure = self.structure
+        return [*[structure.y] * (structure.na > 0), *structure.u, *structure.x]
+
+    def _takes_ready_regressors(self, table: Any) -> bool:
+        structure = self.structure
+        is_array = isinstance(table, np.ndarray | list) and not np.asarray(table).dtype.names
+        return is_array and structure.names == structure.x
+
+    def _read(self, table: Any, names: Iterable[str]) -> Columns:
+        from rlslab.data.frame import read_columns
+
+        return read_columns(table, self.structure, list(names), self.missing)
+
+    def _regressors(self, columns: Columns) -> np.ndarray:
+        plain = replace(
+            self.structure, instruments=(), weights=None, noise_var=None, reference=None
+        )
+        return plain.regression(columns).x
+
+    def _by_row(self, values: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+        lacking = len(columns[self.structure.y]) - len(values)
+        offset = self.structure.offsets.get(self.structure.y, 0.0)
+        return np.append(np.full(lacking, np.nan), values + offset)
+
+    def _linear_dynamics(self) -> Dynamics:
+        if not self.structure.u:
+            raise InputError("The model has no input, so it is no system. Fit one with u.")
+        if not self.structure.is_linear:
+            raise InputError(
+                "The model is nonlinear, and a transfer function is not. "
+                "For a linear model, fit again with lag_degree=1."
+            )
+        return self.dynamics
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    """Open a model that `Model.save`, a command or a stream wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. Nothing in it is run as code.
+    """
+    estimator = load(path)
+    if model_file.ATTACHMENT not in estimator.attachments:
+        raise InputError(
+            f"'{path}' holds an estimator, which knows nothing of columns and lags. Open it with "
+            "rlslab.load, or save a model with identify or with model=FILE."
+        )
+    return Model(estimator, **model_file.read(path, estimator))

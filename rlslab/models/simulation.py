@@ -1,0 +1,136 @@
+"""A model's output from its inputs alone, and how well an output fits."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rlslab.kernels.simulation import free_run
+from rlslab.models.log import Ranges
+from rlslab.models.structure import Structure
+from rlslab.runtime.filters import free_responses, radius
+from rlslab.runtime.gaps import bridged
+from rlslab.runtime.prediction_error import least_squares
+
+GUARD_MARGIN = 0.1
+"""A nonlinear model's lags may leave the fitted range by this share of it, and no further."""
+# A start that moves the output by this many times its own error is amplifying noise.
+_AMPLIFIED = 3.0
+
+
+class Simulated(NamedTuple):
+    output: np.ndarray
+    guarded: np.ndarray
+    """A mask of the rows in which a lag was held at the edge of the fitted range."""
+
+    def during(self, rows: slice) -> "Simulated":
+        return Simulated(self.output[rows], self.guarded[rows])
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Works on a structure's regressors, and so in its centred units."""
+
+    structure: Structure
+    ranges: Ranges
+    bridges_gaps: bool = True
+
+    def run(self, x: np.ndarray, theta: np.ndarray) -> Simulated:
+        """From the first row's measured lags. θ is (n,), or (T, n) for a model that drifts."""
+        na, products = self.structure.na, self.structure.products
+        if self.bridges_gaps and np.isnan(x[:, na:]).any():
+            x = np.hstack([x[:, :na], bridged(x[:, na:])])
+        factors = np.full((len(products), self.structure.lag_degree), -1, np.int64)
+        for row, term in zip(factors, products, strict=True):
+            row[: len(term)] = term
+        limits, output, guarded = self.limits, np.empty(len(x)), np.zeros(len(x), np.int64)
+        theta = np.ascontiguousarray(np.atleast_2d(theta)[:, : x.shape[1]], float)
+        x = np.ascontiguousarray(x, float)
+        free_run(x, theta, na, factors, limits, np.empty(len(limits)), output, guarded)
+        return Simulated(output, guarded.astype(bool))
+
+    @property
+    def limits(self) -> np.ndarray:
+        """(lags, 2): where each lag is held. Only powers need that."""
+        structure = self.structure
+        limits = np.tile([-np.inf, np.inf], (len(structure.lagged), 1))
+        for row, (name, _) in zip(limits, structure.lagged, strict=True):
+            if not structure.is_linear and name in self.ranges:
+                low, high = np.subtract(self.ranges[name], structure.offsets.get(name, 0.0))
+                row[:] = low - GUARD_MARGIN * (high - low), high + GUARD_MARGIN * (high - low)
+        return limits
+
+    def cautions(self, simulated: Simulated, theta: np.ndarray) -> list[str]:
+        """What a user must know before trusting this output."""
+        output, guarded = simulated
+        found = [self.guard_warning(simulated)] if guarded.any() else []
+        if self.structure.is_linear and radius(theta[: self.structure.na]) > 1:
+            found.append("The model is unstable, so its simulation grows without bound.")
+        elif lacking := int(np.isnan(output).sum()):
+            found.append(
+                f"{lacking:,} of {len(output):,} rows are not simulated, since an input is "
+                "missing there, or the output that would fill the lags."
+            )
+        return found
+
+    def guard_warning(self, simulated: Simulated) -> str:
+        return (
+            f"The simulation left the fitted range in {simulated.guarded.sum():,} of "
+            f"{len(simulated.guarded):,} rows, where its lags were held at the edge. "
+            f"{self.fitted_ranges}. Record data that cover the wider range, or use a linear model."
+        )
+
+    @property
+    def fitted_ranges(self) -> str:
+        spans = (f"'{k}' from {low:.4g} to {high:.4g}" for k, (low, high) in self.ranges.items())
+        return f"The model was fitted on {' and '.join(spans)}"
+
+    def suited_to(self, x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> "Simulator":
+        """After a gap in a fast input, the measured lags are a better guide than holding it."""
+        if not np.isnan(x[:, self.structure.na :]).any():
+            return self
+        both = self, replace(self, bridges_gaps=False)
+        errors = [scores(y, one.settled(x, y, theta).output)[0] for one in both]
+        return both[errors[1] < errors[0]]
+
+    def settled(self, x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> Simulated:
+        """`run` over all of x, from the start that best fits y, which covers the first rows."""
+        output, guarded = self.run(x, theta)
+        a, running = theta[: self.structure.na], ~np.isnan(output)
+        if not (self.structure.is_linear and running.any() and radius(a) < 1):
+            return Simulated(output, guarded)
+        first = int(running.argmax())
+        if x[first, : len(a)].any():
+            end = first + int(np.append(running[first:], False).argmin())
+            responses, errors = free_responses(a, end - first), (y - output[: len(y)])[first:end]
+            seen = np.flatnonzero(~np.isnan(errors))
+            output[first:end] += responses @ least_squares(responses[seen], errors[seen])
+        return Simulated(output, guarded)
+
+    def across(self, x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> list[Simulated]:
+        """The fitted rows, which y covers, and the rows after them, each from its measured lags.
+
+        A slow model can turn the noise in those lags into a large transient. Where it does, the
+        `settled` run takes its place. Either way the later rows' outputs play no part.
+        """
+        settled, lags = self.settled(x, y, theta), max(self.structure.na, 1)
+        errors = np.nan_to_num(abs(y - settled.output[: len(y)]), nan=0.0)
+        typical = 1.5 * np.median(errors[errors > 0]) if errors.any() else 0.0
+        parts = []
+        for rows in (slice(len(y)), slice(len(y), None)):
+            own, other = self.run(x[rows], theta), settled.during(rows)
+            moved = np.nan_to_num(abs(own.output - other.output), nan=0.0)
+            cause = errors[-lags:] if rows.start else moved[:lags]
+            is_amplified = moved.max(initial=0.0) > _AMPLIFIED * max(typical, *cause)
+            parts.append(other if is_amplified and np.isfinite(other.output).any() else own)
+        return parts
+
+
+def scores(measured: np.ndarray, modelled: np.ndarray) -> tuple[float, float]:
+    """The root mean square error, and MATLAB's fit: 100·(1 − that/the output's deviation)."""
+    present = ~np.isnan(measured) & ~np.isnan(modelled)
+    if not present.any():
+        return np.nan, np.nan
+    with np.errstate(all="ignore"):
+        error = np.sqrt((abs(measured - modelled)[present] ** 2).mean())
+        return float(error), float(100 * (1 - error / measured[present].std()))

@@ -1,0 +1,232 @@
+import numpy as np
+import pandas as pd
+import pytest
+from lab.plants import PUBLISHED, nonlinear, plant, step_test
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
+
+import rlslab
+from rlslab import InputError, identify
+
+
+def orders(model):
+    return model.structure.na, model.structure.nb, model.structure.nk
+
+
+def fit(model):
+    return model.result.metrics["holdout_simulation_fit"]
+
+
+@pytest.mark.parametrize(
+    ("name", "least"),
+    [
+        ("hair_dryer.dat", 85),
+        ("dc_motor.csv", 78),
+        ("heat_exchanger.csv", 74),
+        ("robot_arm.csv", 94),
+    ],
+)
+def test_published_plants(shared_data, name, least):
+    model = identify(shared_data / name, **PUBLISHED[name])
+    assert fit(model) >= least
+    if name == "hair_dryer.dat":
+        assert (model.structure.nk, len(model.estimator.theta) <= 6) == ((3,), True)
+
+
+def test_the_tanks_on_their_test_record(shared_data):
+    frame = pd.read_csv(shared_data / "tanks.csv")
+    test = pd.DataFrame({"yEst": frame["yVal"], "uEst": frame["uVal"]})
+    model = identify(frame, "yEst", "uEst", validation=test)
+    error = (model.simulate(test) - test["yEst"]).dropna()
+    assert fit(model) >= 68
+    assert_allclose(model.result.metrics["holdout_simulation_error"], np.sqrt((error**2).mean()))
+    assert_array_equal(
+        identify(frame, "yEst", "uEst", holdout=0).estimator.theta, model.estimator.theta
+    )
+
+
+def test_a_poor_fit_is_called_one(shared_data):
+    with pytest.warns(UserWarning, match="Nothing fits well"):
+        identify(shared_data / "gas_furnace.csv", **PUBLISHED["gas_furnace.csv"])
+    with pytest.warns(UserWarning, match="Nothing fits well"):
+        identify(plant().assign(u=plant(seed=1)["u"]), "y", "u")
+
+
+def test_it_finds_the_delay_of_random_linear_plants():
+    right = 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        order, nk = seed % 4 + 1, int(rng.integers(11))
+        pairs = rng.uniform(0.3, 0.9, order // 2) * np.exp(1j * rng.uniform(0.1, 2, order // 2))
+        a = np.poly([*pairs, *pairs.conj(), *rng.uniform(0.2, 0.9, order % 2)]).real[1:]
+        model = identify(plant(a, rng.standard_normal(order), nk, 2000, seed=seed), "y", "u")
+        right += model.structure.is_linear and model.structure.nk == (nk,)
+        assert fit(model) > 87
+    assert right >= 18
+
+
+def test_the_gain_and_the_time_constants_come_with_honest_errors():
+    distances = []
+    for seed in range(60):
+        frame = plant([-0.9], [0.2], 1, noise=0, seed=seed)
+        disturbance = np.random.default_rng([1, seed]).standard_normal(1000)
+        frame["y"] += 0.02 * signal.lfilter([1], [1, -0.9], disturbance)
+        data = rlslab.from_frame(frame, y="y", u="u", na=1, sample_time=2)
+        arx = rlslab.run(rlslab.RunSpec("rpem", data, {"passes": 50}), remedies=False).facts["arx"]
+        truths = {"static_gain": 2.0, "time_constants": -2 / np.log(0.9)}
+        distances.append([(arx[k][0] - v) / arx[f"{k}_stderr"][0] for k, v in truths.items()])
+    assert_allclose(np.sqrt(np.mean(np.square(distances), axis=0)), 1, atol=0.25)
+
+
+def test_held_out_rows_take_no_part_and_the_scored_model_is_the_one_returned():
+    frame = plant()
+    spoiled = frame.copy()
+    spoiled.iloc[700:] = nonlinear(300).to_numpy()
+    model = identify(frame, "y", "u")
+    with pytest.warns(UserWarning, match="Nothing fits well"):
+        other = identify(spoiled, "y", "u")
+    assert orders(model) == orders(other) == (2, (2,), (3,))
+    assert_array_equal(model.estimator.theta, other.estimator.theta)
+    assert model.result.facts["identify"] == other.result.facts["identify"]
+    errors = (model.simulate(frame) - frame["y"])[700:]
+    assert_allclose(
+        100 * (1 - np.sqrt((errors**2).mean()) / frame["y"][700:].std()), fit(model), atol=0.3
+    )
+    assert (model.rows, identify(frame, "y", "u", holdout=0).rows) == (700, 1000)
+
+
+def test_units_change_nothing():
+    frame = plant(seed=3)
+    model, other = (identify(one, "y", "u") for one in (frame, frame * [1e-6, 1e5] + [3, -1e9]))
+    assert orders(model) == orders(other)
+    assert_allclose(other.gain["u"], 1e11 * model.gain["u"], rtol=1e-4)
+
+
+def test_several_inputs_and_missing_rows():
+    first, second = plant(nk=0, rows=3000), plant(b=[-2], nk=17, rows=3000, noise=0, seed=1)
+    frame = pd.DataFrame({"u": first["u"], "v": second["u"], "y": first["y"] + second["y"]})
+    frame[np.random.default_rng(0).random(frame.shape) < 0.02] = np.nan
+    frame[1000:1050] = np.nan
+    model = identify(frame, "y", ["u", "v"])
+    assert orders(model) == (2, (2, 1), (0, 17))
+    assert_allclose(list(model.gain.values()), [7.5, -10], rtol=0.05)
+
+
+def test_lost_rows_of_a_fast_input_spoil_neither_the_model_nor_its_score():
+    frame = plant(rows=2000)
+    frame[np.random.default_rng(0).random(2000) < 0.05] = np.nan
+    model = identify(frame, "y", "u")
+    assert orders(model) == (2, (2,), (3,))
+    assert_allclose(model.gain["u"], 7.5, rtol=0.04)
+    assert fit(model) > 80
+
+
+@pytest.mark.parametrize(
+    ("code", "words", "spoil"),
+    [
+        ("slow_mode", "integrates", lambda f: f.assign(y=(f.u - 5).cumsum().shift(2) + f.v / 9)),
+        (
+            "poor_input",
+            "frequencies",
+            lambda f: f.assign(u=np.sin(f.index / 9), y=np.sin(f.index / 9 - 1) + f.v / 9),
+        ),
+        ("idle_input", "'v' has no clear effect", lambda f: f),
+        ("poor_fit", "Spikes in", lambda f: f.assign(y=f.y + 100 * (f.index % 97 == 0))),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_it_says_what_is_not_to_be_trusted(code, words, spoil):
+    frame = spoil(plant().assign(v=plant(seed=1)["u"]))
+    notes = identify(frame, "y", ["u", "v"] if code == "idle_input" else "u").result.notes
+    assert words in {note.code: note.message for note in notes}[code]
+
+
+def test_it_finds_nonlinear_terms_where_they_are():
+    model = identify(nonlinear(), "y", "u")
+    assert (orders(model), model.structure.cross_terms) == ((1, (1,), (2,)), True)
+    assert fit(model) > 98
+
+
+@pytest.mark.parametrize(
+    "fixed",
+    [
+        {"na": 3},
+        {"nk": 1},
+        {"nb": 1, "nk": 4},
+        {"lag_degree": 2},
+        {"cross_terms": True},
+        {"intercept": False},
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_what_is_fixed_stays_fixed(fixed):
+    settings = identify(plant(), "y", "u", **fixed).structure.settings
+    assert {key: settings[key] for key in fixed} == fixed
+
+
+def test_a_fixed_estimator_and_forgetting_factor_stay_fixed():
+    assert identify(plant(), "y", "u", estimator="ivrls").estimator.name == "ivrls"
+    assert identify(plant(), "y", "u", lam=0.995).estimator.lam == 0.995
+    assert (
+        identify(
+            plant(), "y", "u", estimator=rlslab.RPEM(structure="bj", passes=9)
+        ).estimator.passes
+        == 9
+    )
+
+
+def test_a_step_test_is_taken_from_rest():
+    model = identify(step_test(), "y", "u")
+    assert [note.code for note in model.result.notes] == ["at_rest"]
+    assert_allclose(model.gain["u"], 0.7, rtol=0.01)
+    assert_allclose(model.time_constants, [140, 20], rtol=0.06)
+    assert_allclose(model.simulate(step_test())[-1], step_test()["y"].iloc[-1], atol=0.3)
+
+
+@pytest.mark.parametrize("reference", [None, "r"])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_in_a_closed_loop_it_finds_the_plant(reference):
+    loop = rlslab.make_data("arx", feedback=0.15, noise_model="box_jenkins", c=[0.5]).trial(4000)
+    frame = {"r": loop.instruments[1:, 0], "u": loop.x[1:, 2], "y": loop.y[:-1]}
+    model = identify(frame, "y", "u", reference=reference)
+    assert model.structure.nk == (1,)
+    assert_allclose(model.gain["u"], 7.5, rtol=0.15)
+
+
+def test_without_an_input_it_chooses_lags_and_a_tracker():
+    rng = np.random.default_rng(0)
+    e, x, drift = rng.standard_normal((3, 3000))
+    series = identify({"y": signal.lfilter([1], [1, -1.5, 0.7], e)}, "y")
+    assert (series.structure.na, series.estimator.name, series.estimator.lam) == (2, "rls", 1)
+    moving = identify({"x": x, "y": (2 + 0.03 * drift.cumsum()) * x + 0.2 * e}, "y", x="x")
+    assert (moving.structure.na, moving.estimator.follows_change()) == (0, True)
+    assert moving.result.metrics["holdout_tracking_error"] < 0.25
+
+
+def test_it_stores_reports_and_shows_itself(tmp_path):
+    seen = []
+    model = identify(plant(), "y", "u", tracking=tmp_path, progress=lambda *n: seen.append(n))
+    assert len(seen) > 20
+    assert list(rlslab.load_results(tmp_path)["estimator"]) == ["rpem"]
+    assert model.equation in repr(model)
+    assert "gain" in repr(model)
+    assert rlslab.reproduce(model.report(tmp_path / "report"))
+
+
+@pytest.mark.parametrize(
+    ("frame", "options", "message"),
+    [
+        (plant(rows=15), {}, "needs 20"),
+        (plant().assign(u=1.0), {}, "never changes"),
+        (plant().assign(y=np.nan), {}, "has no value"),
+        (plant(), {"u": "volts"}, "no column 'volts'"),
+        (plant(), {"nc": 2}, "no setting 'nc'"),
+        (plant(), {"estimator": "rsl"}, "Did you mean"),
+        (plant(), {"lam": "best"}, "its own search"),
+        (plant(), {"validation": plant(), "holdout": 0.2}, "Leave out holdout"),
+    ],
+)
+def test_refusals(frame, options, message):
+    with pytest.raises(InputError, match=message):
+        identify(frame, **{"y": "y", "u": "u", **options})
