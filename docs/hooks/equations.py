@@ -1,0 +1,29 @@
+"""Turns `$…$` and `$$…$$` into MathML, which a browser draws without any script."""
+
+import html
+import logging
+import re
+
+from latex2mathml.converter import convert
+from mkdocs.structure.pages import Page
+
+log = logging.getLogger("mkdocs.equations")
+
+# How the extension arithmatex marks an equation.
+MARKED = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
+
+
+def on_page_content(content: str, page: Page, **_: object) -> str:
+    def as_mathml(marked: re.Match[str]) -> str:
+        latex, is_block = html.unescape(marked[2]).strip(), marked[1] == "div"
+        # The converter aligns rows only in the environment of this name.
+        rows = latex.replace("{aligned}", "{align*}")
+        mathml = convert(rows, display="block" if is_block else "inline")
+        if unknown := re.search(r"\\[A-Za-z]+", mathml):
+            log.warning("%s: %s is not known, in %s", page.file.src_uri, unknown[0], latex)
+        return f'<div class="equation">{mathml}</div>' if is_block else mathml
+
+    content = MARKED.sub(as_mathml, content)
+    if "$$" in re.sub(r"<code.*?</code>", "", content, flags=re.S):
+        log.warning("%s: an equation in $$ needs a blank line on each side", page.file.src_uri)
+    return content

@@ -1,0 +1,110 @@
+"""Writes the Python reference: an entry for each public name, from its docstring."""
+
+import inspect
+import pkgutil
+from typing import Any
+
+import griffe
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
+
+import rlslab
+from rlslab import registry, settings
+
+# A name goes on the page that lists the longest start of its module's name.
+PAGES = {
+    "estimator": ("Estimator and Trace", ["estimators.base", "runtime"]),
+    "estimators": ("The estimators", ["estimators", "sklearn"]),
+    "laboratory": ("Runs and comparisons", [""]),
+    "models": ("Models and streams", ["models", "lab.identify", "streaming"]),
+    "data": ("Data", ["data"]),
+    "residuals": ("Residual tests", ["analysis"]),
+    "plugins": ("For plugins", ["registry", "settings", "testing", "runtime.prior"]),
+    "errors": ("Errors and warnings", ["errors"]),
+}
+# Public, though not attributes of the package itself.
+IN_SUBMODULES = [
+    "runtime.grouped_trace.GroupedTrace",
+    "streaming.output.Estimate",
+    *(f"settings.{name}" for name in ("number", "integer", "numbers", "flag", "choice")),
+    *(f"testing.{name}" for name in ("assert_contract", "check_plugin")),
+]
+
+
+def public_names() -> dict[str, Any]:
+    """Each public class and function, by the path that imports it."""
+    found = {f"rlslab.{n}": getattr(rlslab, n) for n in {*rlslab.__all__, *rlslab._LAZY}}
+    found |= {f"rlslab.{n}": pkgutil.resolve_name(f"rlslab.{n}") for n in IN_SUBMODULES}
+    data = [plugin for plugin in registry.plugins("data").values() if plugin.is_built_in()]
+    found |= {f"{plugin.__module__}.{plugin.__name__}": plugin for plugin in data}
+    names = sorted(found, key=lambda name: (name.count("."), name))
+    return {name: found[name] for name in names if not inspect.ismodule(found[name])}
+
+
+def names_on(page: str) -> dict[str, Any]:
+    def page_of(item: Any) -> str:
+        module = item.__module__.removeprefix("rlslab.")
+        starts = ((start, key) for key, (_, some) in PAGES.items() for start in some)
+        return max((len(start), key) for start, key in starts if module.startswith(start))[1]
+
+    return {name: item for name, item in public_names().items() if page_of(item) == page}
+
+
+def entry(name: str, item: Any) -> str:
+    options = ""
+    if item is rlslab.Estimator:
+        options = "    options: {inherited_members: [settings, replace, start, step, skip]}\n"
+    return f"::: {name}\n{options}"
+
+
+def on_config(config: MkDocsConfig) -> None:
+    section = next(part["Python reference"] for part in config["nav"] if "Python reference" in part)
+    section += [{title: f"reference/{page}.md"} for page, (title, _) in PAGES.items()]
+
+
+def on_files(files: Files, config: MkDocsConfig) -> None:
+    for page, (title, _) in PAGES.items():
+        entries = [entry(name, item) for name, item in names_on(page).items()]
+        text = "\n".join([f"# {title}\n", *entries])
+        files.append(File.generated(config, f"reference/{page}.md", content=text))
+
+
+def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
+    """The overview gets a table of the names."""
+    if page.file.src_uri != "reference.md":
+        return markdown
+    lines = [markdown]
+    for key, (title, _modules) in PAGES.items():
+        lines += ["", f"## {title}", "", "| Name | Summary |", "|---|---|"]
+        for name, item in names_on(key).items():
+            summary = item.__doc__.strip().split("\n")[0].replace("|", r"\|")
+            lines.append(f"| [`{item.__name__}`](reference/{key}.md#{name}) | {summary} |")
+    return "\n".join(lines)
+
+
+class DeclaredSettings(griffe.Extension):
+    """A plugin's signature and its docstring's parameters exist only at run time."""
+
+    def on_class(self, *, cls: griffe.Class, **_: Any) -> None:
+        plugin = next((p for p in public_names().values() if _path(p) == cls.path), None)
+        if not (plugin and issubclass(plugin, settings.Plugin) and plugin.name and cls.docstring):
+            return
+        declared, keyword = plugin.declared(), griffe.ParameterKind.keyword_only
+        parameters = [
+            griffe.Parameter(key, kind=keyword, default=repr(setting.default))
+            for key, setting in declared.items()
+        ]
+        cls.members.clear()
+        cls.set_member(
+            "__init__", griffe.Function("__init__", parameters=griffe.Parameters(*parameters))
+        )
+        text = inspect.cleandoc(plugin.__doc__)
+        for key, setting in declared.items():
+            text = text.replace(f"{key} : default {setting.default!r}\n", f"{key}\n")
+        summary, _break, rest = text.partition("\n")
+        cls.docstring.value = f"{summary} Its name is `{plugin.name}`.\n{rest}"
+
+
+def _path(item: Any) -> str:
+    return f"{item.__module__}.{item.__name__}"
