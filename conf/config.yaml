@@ -17,6 +17,8 @@ threads: null        # threads for a run; by default the cores it may use
 plugins: []          # Python files with your own estimators or data
 experiment: null     # a study's name, or the path of a study file
 rank_by: null        # the metric that ranks a sweep; by default the one that suits the data
+interval: null       # on measured data, add prediction intervals of this level, such as 0.95
+smooth: false        # on measured data, add each row's estimate from all the rows
 model: null          # a file to save the model of a run on measured data to
 fresh: false         # run a sweep again instead of reusing stored runs
 report: false        # write a page for a single run too

@@ -11,8 +11,10 @@ from rlslab.data.base import Chunk, DataSource, Description, Recording, Simulati
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
 from rlslab.result import RunSpec
+from rlslab.runtime import intervals
+from rlslab.runtime.messages import smoothing_refusal
 from rlslab.runtime.rows import Rows, refuse_infinity
-from rlslab.settings import Plugin, integer
+from rlslab.settings import Plugin, flag, integer
 
 SIZES = {
     "steps": integer(2000, "", at_least=1, at_most=10**12),
@@ -65,8 +67,19 @@ def set_up(spec: RunSpec) -> Setup:
         spec,
         estimator_settings=dict(estimator.settings),
         data_settings=dict(data.settings),
+        interval=None
+        if spec.interval is None
+        else intervals.checked_level(spec.interval, "interval"),
+        smooth=bool(flag(False, "").checked(spec.smooth, "smooth")),
         **sizes,
     )
+    for key in filled.row_options if isinstance(data, Simulation) else ():
+        raise InputError(
+            f"{key} adds to the rows of measured data, and a simulation keeps none. Leave out "
+            f"{key}, or use data=file."
+        )
+    if filled.smooth and not estimator.can_smooth:
+        raise InputError(smoothing_refusal(spec.estimator))
     return Setup(filled, estimator, data)
 
 
@@ -90,6 +103,8 @@ def prepare(spec: RunSpec | Setup) -> Job:
             "estimator.passes goes over a measured record again. A simulation is made as it "
             "runs, so leave it out."
         )
+    if spec.interval:
+        intervals.refuse_without_intervals(estimator.make_backend(description.shape, 1).shape)
     estimator.name_regressors(description.names)
     estimator.revision = spec.revision
     return Job(spec, estimator, data, description, steps, trials, recording, rows)

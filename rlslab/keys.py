@@ -8,6 +8,8 @@ from typing import Any
 KINDS = ("estimator", "data")
 GROUPS = (*KINDS, "tracking")
 SIZE_KEYS = ("steps", "trials", "seed")
+ROW_OPTIONS: dict[str, Any] = {"interval": None, "smooth": False}
+"""The keys that add series to a run on measured data, with the values that leave them out."""
 ROOT_SETTINGS = {"lambda": "lam", "p0": "p0"}
 """Root key -> the estimator's setting that it stands for."""
 

@@ -57,6 +57,10 @@ class RunSpec:
         The size of a simulation, and what decides its data. Measured data ignore them.
     revision : int
         The revision of the built-in methods. A stored run keeps the one that computed it.
+    interval : float, optional
+        On measured data, add prediction intervals of this level, and their coverage.
+    smooth : bool
+        On measured data, add each row's estimate from all the rows. No metric depends on it.
     """
 
     estimator: str
@@ -67,6 +71,8 @@ class RunSpec:
     trials: int
     seed: int
     revision: int
+    interval: float | None = None
+    smooth: bool = False
 
     def __init__(
         self,
@@ -78,6 +84,9 @@ class RunSpec:
         trials: int = 100,
         seed: int = 0,
         revision: int = REVISION,
+        *,
+        interval: float | None = None,
+        smooth: bool = False,
     ) -> None:
         vars(self).update(
             estimator=plugin_name("estimator", estimator),
@@ -88,7 +97,15 @@ class RunSpec:
             trials=trials,
             seed=seed,
             revision=revision,
+            interval=interval,
+            smooth=smooth,
         )
+
+    @property
+    def row_options(self) -> dict[str, Any]:
+        """Those of `interval` and `smooth` that are asked for."""
+        asked = {key: getattr(self, key) for key in keys.ROW_OPTIONS}
+        return {key: value for key, value in asked.items() if value is not keys.ROW_OPTIONS[key]}
 
     def instance(self, kind: str) -> Plugin | None:
         """The "estimator" or the "data", if it was given as an instance."""
@@ -160,7 +177,8 @@ class Result:
     `trace_p_low` and `trace_p_high` bound the middle 80% of the trials. `theta` (points, p) is
     the first trial's estimate and `truth` its true value; `theta_mean` is the mean over trials.
     Where they apply: `stderr` (points, p) and `time` on measured data, `gain_norm`,
-    `theory_param_error`, and the estimator's own signals, such as `effective_lambda`.
+    `smoothed` and `smoothed_stderr` (points, p), `theory_param_error`, and the estimator's own
+    signals, such as `effective_lambda`.
     """
     errors: np.ndarray = field(default_factory=lambda: np.empty(0))
     """Squared errors for paired comparisons.
@@ -178,7 +196,8 @@ class Result:
     `cusum_squares_high`. For a measured plant: `output_step`, `output_measured` and
     `output_simulated`; then, with a column for each input, `step_response` (at `step_time`),
     `bode_gain` and `bode_phase` (at `bode_frequency`), their standard errors, and the
-    innovations' `input_correlation` at lags 0, 1, … with its `input_correlation_band`.
+    innovations' `input_correlation` at lags 0, 1, … with its `input_correlation_band`. With
+    `interval`, the series of `analysis.forecasts.interval_plots`.
     """
     facts: dict[str, Any] = field(default_factory=dict)
     """JSON values, each only where it applies.
@@ -194,7 +213,10 @@ class Result:
     seconds_per_sample: float | None = None
     """The estimator's own time for one step of one trial, compiling aside."""
     paired_errors: dict[str, np.ndarray] = field(default_factory=dict)
-    """Like `errors`, for other metrics: a squared error for each held-out row, or each trial."""
+    """Like `errors`, for other metrics: a squared error for each held-out row, or each trial.
+
+    `baseline_error` has one for each row of `errors`.
+    """
 
     @cached_property
     def model(self) -> "Model":

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from rlslab.analysis import recordings, scoring, theory
+from rlslab.analysis import forecasts, recordings, row_options, scoring, theory
 from rlslab.analysis.advice import Adviser
 from rlslab.analysis.evidence import Evidence
 from rlslab.analysis.metrics import Timeline, Totals
@@ -54,7 +54,7 @@ def run(
         Called as `progress(done, total)`, which count samples.
     on_rows : function, optional
         On measured data, gets the estimates, standard errors and innovations of every row, in
-        consecutive DataFrames.
+        consecutive DataFrames, with the columns that the spec's `interval` and `smooth` add.
     remedies : bool
         Where the model looks wrong, try other delays, orders and estimators, and name in the
         notes those that help.
@@ -84,11 +84,15 @@ def run(
         if job.recording:
             problem, log = scoring.problem_of(job.recording), job.recording.log
             _add_measured(job.recording, result, evidence, timeline)
+            more: row_options.Columns = []
             if result.status == "finished":
                 estimator = job.estimator._in_state(group.backend, evidence.series("innovation"))
                 result.model = scoring.model_of(job.recording, problem, estimator)
                 scoring.score(result.model, problem, evidence, result)
-            _trace_rows(job, job.recording, result, monte_carlo.length, on_rows)
+                forecasts.add_baseline(job.recording, problem, result)
+                unused = job.estimator._twin()
+                more = row_options.add_row_options(unused, job.recording, problem, timeline, result)
+            _trace_rows(job, job.recording, result, monte_carlo.length, on_rows, more)
         # A run of an earlier revision is only ever computed to be compared.
         remedies &= job.spec.revision == REVISION
         adviser = Adviser(job.estimator, job.description, evidence, result, problem, log, remedies)
@@ -102,7 +106,7 @@ def model_again(result: Result) -> Model:
         raise InputError(f"The run {result.status}, so it has no model. {result.error or ''}")
     if not result.measured:
         raise InputError("A simulation has many trials and no columns, so it gives no model.")
-    again = run(result.spec, remedies=False)
+    again = run(replace(result.spec, interval=None, smooth=False), remedies=False)
     if again.theta.shape != result.theta.shape or not np.allclose(
         again.theta, result.theta, 1e-6, 0
     ):
@@ -212,6 +216,7 @@ def _trace_rows(
     result: Result,
     length: int,
     on_rows: "Callable[[pd.DataFrame], None] | None",
+    more: row_options.Columns,
 ) -> None:
     """A second pass for standard errors, which cost more than the estimate and spoil its timing."""
     rows, backend = job.fitted_rows, job.estimator.make_backend(job.description.shape, 1)
@@ -228,7 +233,7 @@ def _trace_rows(
         inside = (points > start) & (points <= start + valid)
         curve[inside] = out.stderr[0, (points[inside] - start - 1) // wanted.every]
         if on_rows:
-            on_rows(recordings.row_table(recording, result.names, signal, start, out, valid))
+            on_rows(recordings.row_table(recording, result.names, signal, start, out, valid, more))
         if not backend.running[0]:
             break
     if np.isfinite(curve).any():

@@ -24,9 +24,15 @@ def row_errors(recording: Recording, evidence: Evidence, timeline: Timeline) -> 
 
 
 def row_table(
-    recording: Recording, names: list[str], signal: str | None, start: int, out: Outputs, valid: int
+    recording: Recording,
+    names: list[str],
+    signal: str | None,
+    start: int,
+    out: Outputs,
+    valid: int,
+    more: list[tuple[str, np.ndarray]],
 ) -> "pd.DataFrame":
-    """The first `valid` rows of a trace that begins at sample `start`."""
+    """The first `valid` rows of a trace that begins at sample `start`. `more` has every sample."""
     if recording.times is None:
         first = recording.first_row + start + 1
         columns = [("row", np.arange(first, first + valid))]
@@ -38,4 +44,4 @@ def row_table(
     columns += [("innovation", innovation[:, 0] if innovation.shape[1] == 1 else innovation)]
     columns += [("trace_p", out.trace_p[0, :valid])]
     columns += [(signal, out.signal[0, :valid])] if signal else []
-    return frame_of(columns)
+    return frame_of(columns + [(name, values[start : start + valid]) for name, values in more])

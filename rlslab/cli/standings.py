@@ -76,6 +76,7 @@ def _show_ranking(screen: Screen, ranking: Ranking) -> None:
     # One-step errors flatter a biased model, so a held-out score is shown beside them.
     scores = [entry.record.result.metrics for entry in entries]
     held_out = [name for name in HELD_OUT if any(name in metrics for metrics in scores)][:1]
+    beside = held_out + ["interval_coverage"] * any("interval_coverage" in own for own in scores)
     rows = [
         (
             str(place) if entry.is_clean else "",
@@ -83,16 +84,18 @@ def _show_ranking(screen: Screen, ranking: Ranking) -> None:
             text.number(entry.score, 4),
             text.ratio(entry.ratio),
             _trouble(entry) or (text.interval(entry.interval) if entry.interval else ""),
-            *(text.number(entry.record.result.metrics.get(name), 4) for name in held_out),
+            *(text.number(entry.record.result.metrics.get(name), 4) for name in beside),
         )
         for place, entry in enumerate(entries, start=1)
     ]
     screen.say(ranking.scenario, "bold")
-    header = ("", "run", ranking.metric, "ratio", "95% interval", *held_out)
-    screen.table(header, rows, "rlrrl" + "r" * len(held_out))
+    header = ("", "run", ranking.metric, "ratio", "95% interval", *beside)
+    screen.table(header, rows, "rlrrl" + "r" * len(beside))
     if len(entries) < len(ranking.entries):
         screen.say(f"  and {len(ranking.entries) - len(entries)} more in the report")
     screen.say(ranking.verdict)
+    if ranking.baseline:
+        screen.say(ranking.against_baseline)
 
 
 def _show_scenarios(screen: Screen, rankings: list[Ranking]) -> None:
@@ -119,6 +122,8 @@ def _show_scenarios(screen: Screen, rankings: list[Ranking]) -> None:
     if len(shown) < len(ordered):
         screen.say(f"  and {len(ordered) - len(shown)} more in the report")
     screen.say("Each run saw other data, so there is no winner.")
+    for ranking in (ranking for ranking in shown if ranking.baseline):
+        screen.say(f"{ranking.scenario}: {ranking.against_baseline}", indent="  ")
 
 
 def _trouble(entry: Entry) -> str:

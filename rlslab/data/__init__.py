@@ -1,6 +1,6 @@
 """The data contract, and the built-in data, which register as they are imported."""
 
-from rlslab.data import arx, drifting, file, nile, static
+from rlslab.data import arx, drifting, file, nile, published, static
 from rlslab.data.base import Measured, Recording, Samples, Simulation, make_data
 
 __all__ = [
@@ -13,5 +13,6 @@ __all__ = [
     "file",
     "make_data",
     "nile",
+    "published",
     "static",
 ]

@@ -121,10 +121,21 @@ def table_source(table: Any, validation: Any = None, **settings: Any) -> File:
 
 
 def read_columns(
-    table: Any, structure: Structure, names: Sequence[str], missing: Sequence[float | str]
+    table: Any,
+    structure: Structure,
+    names: Sequence[str],
+    missing: Sequence[float | str],
+    with_output: bool = False,
 ) -> Columns:
-    """Those of the structure's columns that are named, in that order; y is empty if it is not."""
-    return columns_in(table_source(table, missing=missing).table(names), structure, names)
+    """Those of the structure's columns that are named, in that order; y is empty if it is not.
+
+    `with_output` reads y too, if the table has it.
+    """
+    from rlslab.data.tables.names import matches
+
+    output = [structure.y] * with_output
+    read = table_source(table, missing=missing).table([*output, *names])
+    return columns_in(read, structure, [*(y for y in output if matches(y, read.names)), *names])
 
 
 def columns_in(table: "Table", structure: Structure, names: Sequence[str]) -> Columns:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rlslab.data.base import Measured, Recording, Samples
-from rlslab.errors import InputError
+from rlslab.data.published import statsmodels_table
 from rlslab.models.structure import Structure
 from rlslab.registry import register
 
@@ -13,14 +13,7 @@ class Nile(Measured):
     """The yearly flow of the Nile at Aswan, 1871 to 1970, as a level in noise."""
 
     def load(self) -> Recording:
-        try:
-            from statsmodels.datasets import nile
-        except ImportError:
-            raise InputError(
-                "data=nile takes its numbers from statsmodels, which is not installed. "
-                'Install the datasets extra: pip install ".[datasets]"'
-            ) from None
-        frame = nile.load_pandas().data
+        frame = statsmodels_table("nile", "data=nile")
         volume = frame["volume"].to_numpy(dtype=float, copy=True)
         return Recording(
             Samples(np.ones((len(volume), 1)), volume),

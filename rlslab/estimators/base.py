@@ -170,7 +170,7 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
             with self._settings_matched(matched.known, rows.shape.n) as known:
                 out = self._take(rows, wanted, known)
         if level and rows.steps:
-            start = start or self.make_backend(rows.shape, 1)
+            start = start or self.primed(rows).make_backend(rows.shape, 1)
             ends = earlier.intervals(start, rows, out, self.predicts_from_memory, level)
         kept = slice(None) if every == 1 else wanted.kept(rows.steps) - 1
         out, is_exact = out._replace(innovation=out.innovation[:, kept]), False
@@ -218,6 +218,11 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
         matched = labels.match_rows({"x": X, "y": y, **offered}, self._known)
         given, twin = check_rows(**matched.inputs), self._twin()
+        if self.looks_ahead() and self._backend is None:
+            raise InputError(
+                "estimator.passes studies one whole record beforehand. Leave it out, or run each "
+                "group on its own."
+            )
         if self.looks_ahead() and not self.steps:
             raise InputError("estimator.passes fits one record. Leave it out, or loop over run.")
         index = shared_index(
@@ -378,6 +383,11 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
     def stderr(self) -> Any:
         """θ's standard errors: (n,), inf where the data do not yet tell; None without a theory."""
         return _first(self._backend and self._backend.stderr())
+
+    @property
+    def recent_innovations(self) -> np.ndarray:
+        """The last few hundred that were not missing, on which prediction intervals rest."""
+        return self._recent_errors.values()
 
     def save(self, path: str | os.PathLike[str], attachments: dict[str, Any] | None = None) -> None:
         """Write the estimator to a file, for `rlslab.load`.

@@ -38,6 +38,7 @@ class RPEM(ForgettingEstimator):
     takes_blocks = False
     takes_complex = False
     assumes_white_noise = False
+    predicts_from_memory = True
 
     structure: Setting[str] = choice("oe", "the model of the noise", ("oe", "armax", "bj"))
     na: Setting[int] = integer(

@@ -11,7 +11,7 @@ from rlslab import registry
 from rlslab.data.base import DataSource
 from rlslab.errors import InputError, suggest
 from rlslab.estimators.base import Estimator
-from rlslab.keys import KINDS, ROOT_SETTINGS, SIZE_KEYS, setting_of, usual_key
+from rlslab.keys import KINDS, ROOT_SETTINGS, ROW_OPTIONS, SIZE_KEYS, setting_of, usual_key
 from rlslab.lab.comparison import Comparison
 from rlslab.lab.plan import Plan, plan_all
 from rlslab.lab.request import Request, notes_on_unused, request_for
@@ -22,7 +22,7 @@ from rlslab.progress import Progress, chosen_progress
 from rlslab.result import plugin_name
 from rlslab.runner import checked_threads
 
-_ROOT_KEYS = (*KINDS, *ROOT_SETTINGS, *SIZE_KEYS)
+_ROOT_KEYS = (*KINDS, *ROOT_SETTINGS, *SIZE_KEYS, *ROW_OPTIONS)
 
 
 def compare(
@@ -33,6 +33,8 @@ def compare(
     steps: int | None = None,
     trials: int | None = None,
     seed: int | None = None,
+    interval: float | None = None,
+    smooth: bool = False,
     rank_by: str | None = None,
     tracking: str | os.PathLike[str] | None = None,
     fresh: bool = False,
@@ -53,6 +55,10 @@ def compare(
         goes to the plugins that have it.
     steps, trials, seed : int, optional
         For simulations; by default 2000, 100 and 0.
+    interval : float, optional
+        On measured data, add prediction intervals of this level, and their coverage.
+    smooth : bool
+        On measured data, add each row's estimate from all the rows. The ranking ignores it.
     rank_by : str, optional
         The metric to rank by. By default it is the parameter error where the truth is known, the
         held-out simulation error of a plant with held-out rows, and else the prediction error.
@@ -72,8 +78,9 @@ def compare(
     >>> found.table["label"][0]
     'ivrls lambda=1'
     """
-    sizes = {"steps": steps, "trials": trials, "seed": seed}
-    given = choices_from({**{k: v for k, v in sizes.items() if v is not None}, **(grid or {})})
+    own = {"steps": steps, "trials": trials, "seed": seed}
+    named = {**own, "interval": interval, "smooth": smooth or None}
+    given = choices_from({**{k: v for k, v in named.items() if v is not None}, **(grid or {})})
     rank_by = given.pop("rank_by", [rank_by])[0]
     for key in given:
         if key not in _ROOT_KEYS and setting_of(key)[0] not in KINDS:
@@ -139,7 +146,9 @@ def _layers(kind: str, chosen: Any) -> tuple[Layer, ...]:
 
 def _request(combination: Combination) -> Request:
     values = dict(combination.values)
-    config: dict[str, Any] = {key: values.pop(key) for key in SIZE_KEYS if key in values}
+    config: dict[str, Any] = {
+        key: values.pop(key) for key in (*SIZE_KEYS, *ROW_OPTIONS) if key in values
+    }
     for kind in KINDS:
         plugin = values.pop(kind)
         config[kind] = {"name": plugin_name(kind, plugin), **getattr(plugin, "settings", {})}

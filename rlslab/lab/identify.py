@@ -30,6 +30,7 @@ from rlslab.quoting import argument, command_line
 from rlslab.report import build_report
 from rlslab.report.model_summary import ModelSummary, described
 from rlslab.result import RunSpec
+from rlslab.runtime.intervals import checked_level
 from rlslab.tracking.record import Record, Sweep
 
 HOLDOUT = 0.3
@@ -37,6 +38,7 @@ RUNNERS_UP = 4
 # The choice has weighed what the other notes would say, and the gain's error allows for colour.
 _KEPT_NOTES = {"data", "diverged", "windup", "few_rows", "unused", "setting"}
 _KEPT_NOTES |= {"feedback", "unstable", "outside_range", "weak_instruments", "prior"}
+_KEPT_NOTES |= {"baseline", "interval"}
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,7 @@ def identify(
     validation: Any = None,
     estimator: str | Estimator | None = None,
     lam: float | None = None,
+    interval: float | None = None,
     tracking: str | os.PathLike[str] | None = None,
     progress: bool | Progress = True,
     **settings: Any,
@@ -116,6 +119,8 @@ def identify(
         A name, or an instance whose settings are used.
     lam : float, optional
         The forgetting factor.
+    interval : float, optional
+        Score prediction intervals of this level, and draw them in the report.
     tracking : str or path, optional
         An output folder or the URI of an MLflow store, to keep the run in.
     progress : bool or function
@@ -146,7 +151,7 @@ def identify(
         }
     workspace = stored_in(tracking, Workspace())
     with chosen_progress(progress, "Trying models") as update:
-        found = identify_in(data, fixed, replace(workspace, progress=update))
+        found = identify_in(data, fixed, replace(workspace, progress=update), interval=interval)
     found.record.run_id = single.store(found.planned, found.record, workspace)
     for note in found.record.result.notes:
         if note.is_warning:
@@ -160,9 +165,11 @@ def identify_in(
     workspace: Workspace,
     context: Mapping[str, Any] | None = None,
     writes_rows: bool = False,
+    interval: float | None = None,
 ) -> Identification:
     """`fixed` has the keys that the user gave; `data` is without those of `Choices.OPEN`."""
     data.refuse_no_output()
+    interval = None if interval is None else checked_level(interval, "interval")
     if "data.holdout" not in fixed and not data.has_validation:
         data = data.replace(holdout=HOLDOUT)
     choices = Choices(data, fixed)
@@ -176,7 +183,7 @@ def identify_in(
     spec = RunSpec(
         estimator[0], File.name if type(source) is File else source, estimator[1], source.settings
     )
-    planned = plan(Request(spec, context=context or {}))
+    planned = plan(Request(replace(spec, interval=interval), context=context or {}))
     if writes_rows:
         record, rows_file = single.compute_with_rows(
             planned, replace(workspace, progress=lambda *_: None), False
@@ -229,6 +236,7 @@ def _command(planned: Plan) -> str:
             k: v[0] for k, v in changed.items() if k in ("u", "x", "time") and len(v) == 1
         }
         keys |= {kind: plugin.name, **by_key(kind, changed | single_names)}
+    keys |= planned.spec.row_options
     if plugins := planned.request.context.get("plugins"):
         keys["plugins"] = plugins
     return command_line(argument(key, value) for key, value in keys.items())

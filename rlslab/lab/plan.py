@@ -8,7 +8,7 @@ from typing import Any
 
 from rlslab.errors import InputError, RlslabError
 from rlslab.job import Setup, prepare, set_up
-from rlslab.keys import KINDS, ROOT_SETTINGS, SIZE_KEYS, key_of
+from rlslab.keys import KINDS, ROOT_SETTINGS, ROW_OPTIONS, SIZE_KEYS, key_of
 from rlslab.lab.blame import plugins_blamed
 from rlslab.lab.request import Request, declared_by, refuse_unused
 from rlslab.lab.search_grids import SearchGrid, search_grid
@@ -112,7 +112,7 @@ def _config(spec: RunSpec, context: Mapping[str, Any]) -> dict[str, Any]:
             for key, value in context["tracking"].items()
         }
     config |= {key: spec.value_of(key) for key in ROOT_SETTINGS}
-    config |= {key: getattr(spec, key) for key in SIZE_KEYS}
+    config |= {key: getattr(spec, key) for key in (*SIZE_KEYS, *ROW_OPTIONS)}
     return config | {key: value for key, value in context.items() if key not in config}
 
 

@@ -12,6 +12,7 @@ from rlslab.data.tables.names import matches
 from rlslab.errors import InputError
 from rlslab.models.model import Model
 from rlslab.models.simulation import scores
+from rlslab.runtime.intervals import interval_scores
 from rlslab.runtime.trace import frame_of
 
 if TYPE_CHECKING:
@@ -21,15 +22,15 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Prediction:
     frame: "pd.DataFrame"
-    """A row for each of the file's: the measured output, the prediction and any simulation."""
+    """A row for each of the file's: the measured output, the prediction, and any others."""
     metrics: dict[str, float]
     """Errors and fits, where the file has the output."""
     reading: str
     warnings: list[str]
 
 
-def predict_file(model: Model, data: File) -> Prediction:
-    """`data` names the file, and says how it is written."""
+def predict_file(model: Model, data: File, interval: float | None = None) -> Prediction:
+    """`data` names the file, and says how it is written. `interval` is a checked level."""
     structure = model.structure
     data = data.replace(missing=[*model.missing, *data.missing])
     names = [*structure.u, *structure.x]
@@ -51,6 +52,15 @@ def predict_file(model: Model, data: File) -> Prediction:
         # The first rows' output is needed to start, and is too little to score by.
         if np.isfinite(y[structure.lags :]).sum() > 1:
             metrics |= dict(zip((f"{kind}_error", f"{kind}_fit"), scores(y, values), strict=True))
+    if interval:
+        low, high = model.predicted_interval(columns, interval)
+        outputs |= {"low": low, "high": high}
+        metrics |= {k: v for k, v in interval_scores(y, low, high).items() if np.isfinite(v)}
+        if infinite := int(np.isinf(low).sum()):
+            cautions.append(
+                f"The model holds too few errors, so the first {infinite} intervals are infinite. "
+                f"Give '{structure.y}' in the file, or fit the model again on more rows."
+            )
     label = ("row", np.arange(1, table.rows + 1))
     label = (" ".join(data.time), table.times(data.time).values) if data.time else label
     frame = frame_of([label, *[(structure.y, y)] * has_output, *outputs.items()])

@@ -6,7 +6,7 @@ from typing import Any
 
 from rlslab import registry
 from rlslab.errors import InputError, suggest
-from rlslab.keys import KINDS, ROOT_SETTINGS, SIZE_KEYS, by_key, key_of, setting_of
+from rlslab.keys import KINDS, ROOT_SETTINGS, ROW_OPTIONS, SIZE_KEYS, by_key, key_of, setting_of
 from rlslab.result import Note, RunSpec
 from rlslab.settings import Setting
 
@@ -45,9 +45,9 @@ def request_for(
             if name in declared and not (value is None and key_of(kind, name) in ROOT_SETTINGS)
         }
     names = [config[kind]["name"] for kind in KINDS]
-    sizes = {key: config[key] for key in SIZE_KEYS if key in config}
-    spec = RunSpec(names[0], names[1], settings["estimator"], settings["data"], **sizes)
-    context = {k: v for k, v in config.items() if k not in (*KINDS, *ROOT_SETTINGS, *SIZE_KEYS)}
+    own = {key: config[key] for key in (*SIZE_KEYS, *ROW_OPTIONS) if key in config}
+    spec = RunSpec(names[0], names[1], settings["estimator"], settings["data"], **own)
+    context = {k: v for k, v in config.items() if k not in (*KINDS, *ROOT_SETTINGS, *own)}
     return Request(spec, label, scenario, frozenset(given), frozenset(unused), context)
 
 

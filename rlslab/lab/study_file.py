@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rlslab.errors import InputError, suggest
-from rlslab.keys import GROUPS, SIZE_KEYS, usual_key
+from rlslab.keys import GROUPS, ROW_OPTIONS, SIZE_KEYS, usual_key
 from rlslab.lab.locations import packaged
 from rlslab.lab.study import Layer, Study
 from rlslab.report import criteria
@@ -89,7 +89,7 @@ def _layer(entry: dict[str, Any], folder: Path) -> Layer:
     for key, value in settings.items():
         if isinstance(value, list | dict) and "." not in key and key != "p0":
             remedy = "Put it under `grid:` to sweep it"
-            if key not in (*GROUPS, "lambda", *SIZE_KEYS):
+            if key not in (*GROUPS, "lambda", *SIZE_KEYS, *ROW_OPTIONS):
                 remedy = suggest(key, PARTS).removesuffix(".")
             raise InputError(f"'{key}' cannot hold several values. {remedy}.")
     for key in [key for key, values in grid.items() if values == []]:

@@ -24,6 +24,15 @@ def taken(estimator: Estimator, offers: frozenset[str]) -> frozenset[str]:
 
 def fed(estimator: Estimator, regression: Regression, **options: Any) -> Trace:
     """`estimator.run`, with whatever comes with the rows and is of use to it."""
-    x, y, offered = regression
-    extras: Any = {name: offered[name] for name in taken(estimator, frozenset(offered))}
-    return estimator.run(x, y, **extras, **options)
+    return estimator.run(regression.x, regression.y, **_extras(estimator, regression), **options)
+
+
+def smoothed(estimator: Estimator, regression: Regression) -> Trace:
+    """The same for `estimator.smooth`."""
+    extras = _extras(estimator, regression) if estimator.can_smooth else {}
+    return estimator.smooth(regression.x, regression.y, **extras)
+
+
+def _extras(estimator: Estimator, regression: Regression) -> dict[str, Any]:
+    offered = regression.offered
+    return {name: offered[name] for name in taken(estimator, frozenset(offered))}

@@ -14,10 +14,12 @@ from rlslab.estimators.base import Estimator, load
 from rlslab.models import conversions, model_file
 from rlslab.models.dynamics import Dynamics, dynamics_of
 from rlslab.models.equation import equation
-from rlslab.models.feeding import fed
+from rlslab.models.feeding import fed, smoothed
 from rlslab.models.log import Ranges, ranges_of
 from rlslab.models.simulation import Simulator
 from rlslab.models.structure import Columns, Regression, Structure
+from rlslab.runtime import intervals
+from rlslab.runtime.rows import Shape
 from rlslab.runtime.trace import Trace
 
 if TYPE_CHECKING:
@@ -110,6 +112,37 @@ class Model:
             warnings.warn(outside, stacklevel=2)
         return self.predicted(columns)
 
+    def predict_interval(self, table: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """`low, high` around each row's `predict`.
+
+        The width starts from the estimator's recent innovations. Where the table has the output,
+        it then follows the errors of the rows before each one.
+
+        Parameters
+        ----------
+        table : DataFrame, dict or path
+            As for `predict`.
+        level : float
+            The share of measurements that such intervals hold.
+        """
+        if self._takes_ready_regressors(table):
+            return self.estimator.predict_interval(table, level)
+        columns = self._read(table, self._needed, with_output=True)
+        if outside := self.outside_range(columns):
+            warnings.warn(outside, stacklevel=2)
+        return self.predicted_interval(columns, intervals.checked_level(level, "level"))
+
+    def smooth(self, table: Any) -> Trace:
+        """Each row's estimate from all the rows of a table, as in `Estimator.smooth`.
+
+        Parameters
+        ----------
+        table : DataFrame, dict or path
+            With the model's columns. Its first rows only fill the lags. The model is unchanged.
+        """
+        columns = self._read(table, self.structure.sources)
+        return smoothed(self.estimator, self.structure.regression(columns))
+
     def simulate(self, table: Any) -> np.ndarray:
         """Each row's output from the inputs alone.
 
@@ -128,7 +161,7 @@ class Model:
             warnings.warn(caution, stacklevel=2)
         return output
 
-    def update(self, table: Any) -> Trace:
+    def update(self, table: Any, *, interval: float | None = None) -> Trace:
         """Learn from rows that follow the earlier ones, and return the estimates after each.
 
         Parameters
@@ -136,9 +169,11 @@ class Model:
         table : DataFrame, dict or path
             With the model's columns. If time has passed unrecorded, begin with an empty row, so
             that no lag reaches across the gap.
+        interval : float, optional
+            Also give `low` and `high`, which hold the output with this probability.
         """
         columns = self._read(table, self.structure.sources)
-        return self.take(np.column_stack(list(columns.values())))[0]
+        return self.take(np.column_stack(list(columns.values())), interval=interval)[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, for `load_model` and for the commands `predict` and `stream`.
@@ -173,6 +208,13 @@ class Model:
     def predicted(self, columns: Columns) -> np.ndarray:
         x = self._regressors(columns)
         return self._by_row(x @ self._theta[: x.shape[1]], columns)
+
+    def predicted_interval(self, columns: Columns, level: float) -> tuple[np.ndarray, np.ndarray]:
+        predictions = self.predicted(columns)
+        errors = columns[self.structure.y] - predictions
+        intervals.refuse_without_intervals(Shape(self.structure.size), np.iscomplexobj(errors))
+        earlier = intervals.RecentErrors(self.estimator.recent_innovations)
+        return earlier.around(predictions, errors, level)
 
     def simulated(self, columns: Columns) -> tuple[np.ndarray, list[str]]:
         """The output, and what the user must know about it."""
@@ -210,6 +252,9 @@ class Model:
             raise
         self.recent, self.rows = window[len(regression.y) :].copy(), self.rows + len(values)
         self.ranges = ranges_of(self.structure, columns, self.ranges)
+        if trace.low is not None and trace.high is not None:
+            offset = self.structure.offsets.get(self.structure.y, 0.0)
+            trace = replace(trace, low=trace.low + offset, high=trace.high + offset)
         return trace, regression
 
     @property
@@ -229,10 +274,10 @@ class Model:
         is_array = isinstance(table, np.ndarray | list) and not np.asarray(table).dtype.names
         return is_array and structure.names == structure.x
 
-    def _read(self, table: Any, names: Iterable[str]) -> Columns:
+    def _read(self, table: Any, names: Iterable[str], with_output: bool = False) -> Columns:
         from rlslab.data.frame import read_columns
 
-        return read_columns(table, self.structure, list(names), self.missing)
+        return read_columns(table, self.structure, list(names), self.missing, with_output)
 
     def _regressors(self, columns: Columns) -> np.ndarray:
         plain = replace(

@@ -7,6 +7,7 @@ from rlslab.report import naming, text, text_tables
 from rlslab.report.figures import checks, model, over_time
 from rlslab.report.figures.drawn import drawn_runs, preferred_colours
 from rlslab.report.figures.heat import heat_figures
+from rlslab.report.figures.intervals import interval_figures
 from rlslab.report.figures.points import Space
 from rlslab.report.figures.shapes import Figure
 from rlslab.report.figures.standings import cost_figures, ranking_figures
@@ -100,7 +101,9 @@ class Content:
         parts: list[Figure | TextTable] = [
             *over_time.error_figures(drawn),
             *over_time.calibration_figures(drawn),
+            *interval_figures(drawn),
             *over_time.estimate_figures(drawn),
+            *over_time.smoothed_figures(drawn),
             text_tables.estimates_table(drawn),
             *over_time.gain_figures(drawn),
             *plant,

@@ -84,6 +84,22 @@ def paired_errors(result: Result, metric: str) -> np.ndarray:
     )
 
 
+def common_rows(results: Sequence[Result], metric: str) -> np.ndarray | None:
+    """The rows that every clean run scored. A diverged run must not cut them short.
+
+    None for a metric that has no error for each row.
+    """
+    if not any(len(paired_errors(result, metric)) for result in results):
+        return None
+    sound = (r for r in results if r.status == "finished" and not is_barred(r, metric))
+    series = (paired_errors(result, metric) for result in sound)
+    clean = [errors for errors in series if np.isfinite(errors).any()]
+    scored = np.ones(min(map(len, clean), default=0), dtype=bool)
+    for errors in clean:
+        scored &= np.isfinite(errors[: len(scored)])
+    return np.flatnonzero(scored)
+
+
 def is_barred(result: Result, metric: str) -> bool:
     """A simulation that diverges may still have a small error, in a short log."""
     return "simulation" in metric and bool(result.facts.get("simulation_diverged"))

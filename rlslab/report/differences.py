@@ -74,7 +74,8 @@ def _floors(result: Result) -> Mapping[str, float]:
     return {
         **dict.fromkeys(["theta", "theta_imag", "stderr", "param_error"], parameter),
         **dict.fromkeys(["prediction_error", "holdout_prediction_error"], output),
-        "holdout_simulation_error": output,
+        **dict.fromkeys(["holdout_simulation_error", "interval_width"], output),
+        "interval_coverage": math.inf if is_exact else 0.0,
         "innovation_mean": output + _ROUNDING * spread,
         "innovation_var": output * (output + 2 * spread),
         "innovation_lag1": math.inf if is_exact else _ROUNDING + output / spread,

@@ -20,7 +20,7 @@ from rlslab.report.text import shortened
 Json = dict[str, Any]
 
 _DASHES = {"dashed": "6px,4px", "dotted": "2px,3px"}
-_MODES = {"points": "markers", "joined": "lines+markers"}
+_MODES = {"points": "markers", "dots": "markers", "joined": "lines+markers"}
 
 
 def height_of(panel: Panel) -> int:
@@ -77,7 +77,7 @@ def _line(series: Series, panel: Panel) -> Json:
         "meta": series.name,
         "mode": _MODES.get(series.style, "lines") if len(series.x) > 1 else "markers",
         "line": {"color": series.colour, "width": width, "dash": _DASHES.get(series.style)},
-        "marker": {"color": series.colour, "size": 9 if series.style == "points" else 6},
+        "marker": {"color": series.colour, "size": {"points": 9, "dots": 3}.get(series.style, 6)},
         "hoverinfo": "x+y+name" if series.name else "skip",
     }
     if series.texts:

@@ -7,6 +7,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, get_origin, get_type_hints
 
 from rlslab.errors import InputError
+from rlslab.keys import ROW_OPTIONS
 from rlslab.result import RunSpec
 from rlslab.tracking.codec import plain_json
 from rlslab.tracking.record import Record, Sweep
@@ -14,7 +15,7 @@ from rlslab.tracking.record import Record, Sweep
 FILE = "manifest.json"
 FORMAT = "rlslab-report"
 VERSION = 2
-"""Version 1 had no `revision` in its specs."""
+"""Version 1 had no `revision`, `interval` or `smooth` in its specs."""
 
 
 @dataclass(frozen=True)
@@ -129,13 +130,13 @@ def _built(kind: type, content: Any) -> Any:
     """A dataclass from JSON, with every field present and of its outer type."""
     values = {}
     if kind is RunSpec and isinstance(content, dict):
-        content = {"revision": 1, **content}
+        content = {"revision": 1, **ROW_OPTIONS, **content}
     for name, hint in get_type_hints(kind).items():
         if not isinstance(content, dict) or name not in content:
             raise ValueError(f"'{name}' is missing")
         value = values[name] = _built(hint, content[name]) if hint is RunSpec else content[name]
         outer = get_origin(hint) if get_origin(hint) in (dict, list) else hint
         # A run may have failed over just such a value, as in steps=many.
-        if not isinstance(value, outer) and not (kind is RunSpec and outer is int):
+        if not isinstance(value, outer) and not (kind is RunSpec and outer not in (str, dict)):
             raise ValueError(f"'{name}' has the wrong type")
     return kind(**values)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rlslab.report import naming, text
+from rlslab.report.baseline import baseline_of
 from rlslab.result import Result
 
 _STRUCTURES = {"oe": "output error", "armax": "ARMAX", "bj": "Box–Jenkins"}
@@ -76,7 +77,7 @@ class ModelSummary:
     @property
     def lines(self) -> list[tuple[str, str]]:
         """Headings, each with its value."""
-        return [("model", self.kind), *self._fit(), *self.dynamics()]
+        return [("model", self.kind), *self._fit(), *self.dynamics(), *self._forecasts()]
 
     @property
     def runners_up(self) -> list[tuple[str, int, float | None]]:
@@ -105,6 +106,17 @@ class ModelSummary:
         return "\n".join(
             lines + [f"Warning: {n.message}" for n in self.result.notes if n.is_warning]
         )
+
+    def _forecasts(self) -> Iterator[tuple[str, str]]:
+        metrics, level = self.result.metrics, self.result.spec.interval
+        held_out = (f"holdout_{kind}_error" for kind in ("tracking", "prediction"))
+        metric = next((name for name in held_out if name in metrics), "prediction_error")
+        if baseline := baseline_of([self.result], metric):
+            yield "baseline", baseline.sentence
+        if level and (coverage := metrics.get("interval_coverage")) is not None:
+            width = text.number(metrics["interval_width"], 4)
+            held = f"{100 * level:g}% intervals held {coverage:.1%} of the fitted rows"
+            yield "intervals", f"{held}, with a mean width of {width}"
 
     def _fit(self) -> Iterator[tuple[str, str]]:
         if (score := main_score(self.result)) is None:

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-from rlslab.keys import SIZE_KEYS, by_key
+from rlslab.keys import ROW_OPTIONS, SIZE_KEYS, by_key
 from rlslab.report.text import plain_exponent, shortened
 from rlslab.tracking.record import Record
 
@@ -13,7 +13,9 @@ Settings = Mapping[str, Any]
 
 
 def estimator_settings(record: Record) -> dict[str, Any]:
-    return by_key("estimator", record.result.spec.estimator_settings)
+    spec = record.result.spec
+    options = (ROW_OPTIONS if record.result.measured else {}) | spec.row_options
+    return by_key("estimator", spec.estimator_settings) | options
 
 
 def data_settings(record: Record) -> dict[str, Any]:

@@ -7,11 +7,13 @@ import matplotlib.figure
 import matplotlib.pyplot as plt
 import numpy as np
 
+from rlslab.analysis.forecasts import interval_plots
 from rlslab.errors import InputError, suggest
 from rlslab.report import static
 from rlslab.report.content import Content
 from rlslab.report.figures import over_time
 from rlslab.report.figures.drawn import Drawn
+from rlslab.report.figures.intervals import interval_figures
 from rlslab.report.figures.shapes import PALETTE, Figure
 from rlslab.result import Result, RunSpec
 from rlslab.runtime.trace import Trace
@@ -61,8 +63,13 @@ def plot_trace(trace: Trace, name: str | None) -> matplotlib.figure.Figure:
     result = Result(RunSpec(), measured=True, trials=1, names=list(trace.names))
     result.curves = {key: values[rows] for key, values in curves.items() if values is not None}
     result.facts["time_name"] = str(getattr(trace.index, "name", None) or "index")
+    if trace.low is not None and trace.high is not None:
+        with np.errstate(invalid="ignore"):
+            y = (trace.low + trace.high) / 2 + trace.innovation
+        result.diagnostics = interval_plots(y, trace.low, trace.high, trace.step, curves["time"])
     drawn = [Drawn("", PALETTE[0], result)]
-    makers = (over_time.estimate_figures, over_time.error_figures, over_time.gain_figures)
+    makers = [over_time.estimate_figures, over_time.error_figures, over_time.gain_figures]
+    makers.append(interval_figures)
     return _plot({one.key: one for make in makers for one in make(drawn)}, name, ["estimates"])
 
 

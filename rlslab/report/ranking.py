@@ -9,6 +9,7 @@ import numpy as np
 
 from rlslab.analysis.paired import Interval, block_interval, trial_interval
 from rlslab.report import criteria, text
+from rlslab.report.baseline import Baseline, baseline_of
 from rlslab.report.scenarios import Scenario, scenarios_of
 from rlslab.result import Result
 from rlslab.tracking.record import Record
@@ -65,6 +66,13 @@ class Ranking:
     """What the scores and intervals rest on, in a sentence."""
     measured: bool
     settings: dict[str, Any]
+    baseline: Baseline | None = None
+    """On measured data, how repeating the last value does."""
+
+    @property
+    def against_baseline(self) -> str:
+        """A sentence, where there is a baseline."""
+        return self.baseline.sentence if self.baseline else ""
 
     @property
     def recommended(self) -> Entry:
@@ -93,7 +101,7 @@ def rank(records: Sequence[Record], rank_by: str | None = None) -> list[Ranking]
 def _rank(scenario: Scenario, rank_by: str | None) -> Ranking:
     results = [record.result for record in scenario.records]
     metric = criteria.chosen(results, rank_by)
-    rows = _common_rows(results, metric) if scenario.measured else None
+    rows = criteria.common_rows(results, metric) if scenario.measured else None
     entries = [
         Entry(
             record,
@@ -112,25 +120,10 @@ def _rank(scenario: Scenario, rank_by: str | None) -> Ranking:
     verdict, is_clear = _verdict(entries, criteria.WORDS[metric])
     winner = entries[0] if is_clear else None
     basis = _basis(best.record.result, metric, rows)
-    return Ranking(
+    ranking = Ranking(
         scenario.name, metric, verdict, entries, winner, basis, scenario.measured, scenario.settings
     )
-
-
-def _common_rows(results: list[Result], metric: str) -> np.ndarray | None:
-    """The rows that every clean run scored. A diverged run must not cut them short.
-
-    None for a metric that has no error for each row.
-    """
-    if not any(len(criteria.paired_errors(result, metric)) for result in results):
-        return None
-    sound = (r for r in results if r.status == "finished" and not criteria.is_barred(r, metric))
-    series = (criteria.paired_errors(result, metric) for result in sound)
-    clean = [errors for errors in series if np.isfinite(errors).any()]
-    scored = np.ones(min(map(len, clean), default=0), dtype=bool)
-    for errors in clean:
-        scored &= np.isfinite(errors[: len(scored)])
-    return np.flatnonzero(scored)
+    return replace(ranking, baseline=baseline_of(results, metric))
 
 
 def _score(result: Result, metric: str, rows: np.ndarray | None) -> float | None:

@@ -37,7 +37,8 @@ def remarks_of(rankings: Sequence[Ranking]) -> list[Remark]:
             name = f"{entry.label} on {ranking.scenario}" if len(rankings) > 1 else entry.label
             if result.error:
                 found["error", result.status][result.error].append(name)
-            for note in result.notes:
+            # The verdict speaks of the baseline, for all the runs at once.
+            for note in (note for note in result.notes if note.code != "baseline"):
                 found["warning" if note.is_warning else "note", note.code][note.message].append(
                     name
                 )

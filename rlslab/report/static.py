@@ -37,7 +37,7 @@ _STYLE = {
     # Publishers refuse the default Type 3 fonts.
     "pdf.fonttype": 42,
 }
-_LINE_STYLES = {"dashed": "--", "dotted": ":", "points": "none"}
+_LINE_STYLES = {"dashed": "--", "dotted": ":", "points": "none", "dots": "none"}
 
 
 def style() -> AbstractContextManager[None]:
@@ -82,14 +82,14 @@ def inert(text: str, length: int) -> str:
 
 
 def _look(series: Series) -> dict[str, Any]:
-    has_markers = series.style in ("points", "joined") or len(series.x) == 1
+    has_markers = series.style in ("points", "dots", "joined") or len(series.x) == 1
     width = 0.8 if len(series.x) > 400 else 1.0 if series.colour == INK else 1.3
     return {
         "color": series.colour,
         "linestyle": _LINE_STYLES.get(series.style, "-"),
         "linewidth": width * (2.6 if series.is_covered else 1),
         "marker": "o" if has_markers else None,
-        "markersize": 5 if series.style == "points" else 3,
+        "markersize": {"points": 5, "dots": 1.2}.get(series.style, 3),
     }
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from rlslab.report import text, text_tables
+from rlslab.report.baseline import baseline_of
 from rlslab.report.figures.drawn import Drawn
 from rlslab.report.league import league, league_verdict
 from rlslab.report.ranking import Ranking
@@ -12,7 +13,13 @@ from rlslab.result import Result
 from rlslab.tracking.record import Sweep
 
 MOST_ROWS = 12
-_ERRORS = ("param_error", "prediction_error", "holdout_prediction_error", "holdout_simulation_fit")
+_ERRORS = (
+    "param_error",
+    "prediction_error",
+    "holdout_prediction_error",
+    "holdout_simulation_fit",
+    "interval_coverage",
+)
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,8 @@ def summary_of(result: Result) -> Summary:
     table = text_tables.estimates_table([Drawn("estimate", "", result)])
     metrics = {name: result.metrics.get(name) for name in _ERRORS}
     errors = ", ".join(f"{k} {text.number(v, 4)}" for k, v in metrics.items() if v is not None)
+    if baseline := baseline_of([result], "prediction_error"):
+        errors += f". {baseline.sentence}"
     return Summary(
         heading, table.columns, errors, [n.message for n in result.notes if n.is_warning]
     )
@@ -82,5 +91,9 @@ def summary_of_rankings(sweep: Sweep, rankings: Sequence[Ranking]) -> Summary:
     verdict = league_verdict(standings, len(rankings)) if standings else rankings[0].verdict
     if len(rankings) > 1 and not standings:
         verdict = "Each scenario has a ranking of its own."
+    if len(rankings) == 1 and rankings[0].baseline:
+        verdict += f" {rankings[0].against_baseline}"
+    elif unbeaten := [r.scenario for r in rankings if r.baseline and not r.baseline.is_beaten]:
+        verdict += f" No estimator beats repeating the last value on {text.listed(unbeaten)}."
     columns = [c for c in table.columns if not c.is_detail and c.title != "time per sample"]
     return Summary(heading, columns, verdict)

@@ -78,7 +78,7 @@ def results_table(records: Sequence[Record], rankings: Sequence[Ranking]) -> Tex
     is_uniform = len(ranked_by) == 1
     error = WORDS[rankings[0].metric] if is_uniform else "error"
     extra = dict.fromkeys(name for r in results for name in r.metrics if name not in METRICS)
-    extra = {name: None for name in extra if {name} != ranked_by}
+    extra = {name: None for name in extra if {name} != ranked_by and "baseline" not in name}
     usual = ["prediction_error", "trace_p", "nis", "innovation_var", "innovation_lag1"]
     metrics = [*sorted(extra), *(name for name in usual if {name} != ranked_by)]
     is_clean = all(entry.status == "finished" for entry in entries)
@@ -86,8 +86,13 @@ def results_table(records: Sequence[Record], rankings: Sequence[Ranking]) -> Tex
         Cell(text.shortened(entry.label, 160), tone="best" if entry is ranking.winner else "")
         for ranking, _, entry in rows
     ]
-    held_out = {"holdout_prediction_error", "holdout_simulation_error"}
-    details = {"run", *(_heading(name) for name in metrics if name not in held_out)}
+    main = {"holdout_prediction_error", "holdout_simulation_error", "interval_coverage"}
+    details = {"run", *(_heading(name) for name in metrics if name not in main)}
+    # Beside a score of another kind, such as a simulation's, it would invite a wrong comparison.
+    baselines = [
+        r.baseline.error if r.baseline and r.baseline.metric == r.metric else None
+        for r, _, _ in rows
+    ]
     columns = [
         _words("scenario", [r.scenario if len(rankings) > 1 else "" for r, _, _ in rows]),
         _numbers("rank", [place for _, place, _ in rows], str),
@@ -97,6 +102,7 @@ def results_table(records: Sequence[Record], rankings: Sequence[Ranking]) -> Tex
         _numbers(error, [entry.score for entry in entries]),
         _numbers("×\N{NO-BREAK SPACE}best", [entry.ratio for entry in entries], text.ratio),
         Column("95% interval", list(map(_interval, entries))),
+        _numbers("baseline", baselines),
         _numbers("squared error over the bound", list(map(_over_bound, results))),
         *(_numbers(_heading(name), [r.metrics.get(name) for r in results]) for name in metrics),
         _numbers("time per sample", [r.seconds_per_sample for r in results], text.duration),
@@ -105,6 +111,8 @@ def results_table(records: Sequence[Record], rankings: Sequence[Ranking]) -> Tex
     caption = "Each run's error over that of the best run on the same data, with its 95% interval."
     if any("bound" in result.facts for result in results):
         caption += " The bound is Cramér and Rao's, which no unbiased estimator can beat."
+    if any(baselines):
+        caption += " The baseline is the error of repeating the last value, on the same rows."
     if not is_clean:
         caption += " The figures of a run that diverged come from the trials that did not."
     return _table("Results", caption, [replace(c, is_detail=c.title in details) for c in columns])

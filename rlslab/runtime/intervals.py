@@ -64,11 +64,16 @@ class RecentErrors:
         self, start: Backend, rows: Rows, out: Outputs, has_memory: bool, level: float
     ) -> np.ndarray:
         """(T, 2): the low and high ends for rows that follow. `out` came of feeding `start`."""
-        earlier, errors = self.values(), out.innovation[0, :, 0]
-        seen = ~np.isnan(errors)
-        widths = half_widths(abs(np.append(earlier, errors[seen])), level)
         predictions = _predictions_along(start, rows, out, has_memory)
-        return np.transpose(_around(predictions, widths[len(earlier) + np.cumsum(seen) - seen]))
+        return np.transpose(self.around(predictions, out.innovation[0, :, 0], level))
+
+    def around(
+        self, predictions: np.ndarray, errors: np.ndarray, level: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`low, high` for consecutive predictions, each from the errors before its own."""
+        earlier, seen = self.values(), ~np.isnan(errors)
+        widths = half_widths(abs(np.append(earlier, errors[seen])), level)
+        return _around(predictions, widths[len(earlier) + np.cumsum(seen) - seen])
 
 
 def _around(centre: Any, half_width: Any) -> tuple[Any, Any]:
@@ -80,6 +85,18 @@ def _last_present(errors: np.ndarray) -> np.ndarray:
     tail = errors[-4 * KEPT_ERRORS :]
     present = tail[~np.isnan(tail)]
     return (present if len(present) >= KEPT_ERRORS else errors[~np.isnan(errors)])[-KEPT_ERRORS:]
+
+
+def interval_scores(y: np.ndarray, low: np.ndarray, high: np.ndarray) -> dict[str, float]:
+    """The share of y within its interval, and their mean width, over those that are finite."""
+    scored = np.isfinite(low) & ~np.isnan(y)
+    if not scored.any():
+        return dict.fromkeys(("interval_coverage", "interval_width"), np.nan)
+    y, low, high = y[scored], low[scored], high[scored]
+    return {
+        "interval_coverage": float(((low <= y) & (y <= high)).mean()),
+        "interval_width": float((high - low).mean()),
+    }
 
 
 def linear_predictions(x: np.ndarray, theta: np.ndarray) -> Any:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from rlslab.streaming.rows import InputRow
 class OnlineFit:
     """Between two items of `advance`, the model has taken just the rows that were reported."""
 
-    def __init__(self, model: Model, tell: Callable[[str], None]) -> None:
-        self.model, self._tell = model, tell
+    def __init__(self, model: Model, tell: Callable[[str], None], interval: float | None) -> None:
+        self.model, self._tell, self._interval = model, tell, interval
         self._codes = CodeWatch(list(model.structure.sources), model.missing)
         self.names = list(model.estimator.parameter_names(model.structure.names))
         self.used = 0
@@ -65,8 +66,10 @@ class OnlineFit:
         before, trace = self.model.rows, self._take(values)
         # Rows that only fill the lags have no estimate yet.
         nothing = [np.nan] * len(self.names)
-        results = [(nothing, nothing, np.nan, np.nan)] * (len(rows) - len(trace))
-        series = (trace.theta, trace.stderr, trace.innovation, trace.trace_p)
+        series = [trace.theta, trace.stderr, trace.innovation, trace.trace_p]
+        series += [trace.low, trace.high] if self._interval else []
+        unknown: tuple[Any, ...] = (nothing, nothing, *[np.nan] * len(series[2:]))
+        results = [unknown] * (len(rows) - len(trace))
         results += zip(*(np.asarray(array).tolist() for array in series), strict=True)
         return [
             Estimate(before + i + 1, row.time, self._named(theta), self._named(stderr), *rest)
@@ -79,7 +82,7 @@ class OnlineFit:
     def _take(self, values: np.ndarray) -> Trace:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
-            trace, regression = self.model.take(values, stderr=True)
+            trace, regression = self.model.take(values, stderr=True, interval=self._interval)
         for warning in caught:
             if warning.category not in self._warned:
                 self._warned.add(warning.category)

@@ -24,28 +24,32 @@ class Estimate(NamedTuple):
     stderr: dict[str, float]
     innovation: Any
     trace_p: float
+    low: float | None = None
+    """With `interval`: the ends of the output's prediction interval, from the rows before."""
+    high: float | None = None
 
 
 class CsvFormat:
-    def __init__(self, names: Sequence[str], time_name: str | None) -> None:
+    def __init__(self, names: Sequence[str], time_name: str | None, has_interval: bool) -> None:
         self._has_time = time_name is not None
         errors = [f"stderr_{name}" for name in names]
         titles = [time_name or "row", *names, *errors, "innovation", "trace_p"]
+        titles += ["low", "high"] * has_interval
         self._header = _csv_lines([map(spreadsheet_safe, titles)])
 
     def lines(self, estimates: Iterable[Estimate]) -> str:
         rows = []
         for row, time, theta, stderr, *rest in estimates:
             values = (*theta.values(), *stderr.values(), *rest)
-            numbers = ["" if value != value else value for value in values]
+            numbers = ["" if value != value else value for value in values if value is not None]
             rows.append([spreadsheet_safe(time) if self._has_time else row, *numbers])
         header, self._header = self._header, ""
         return header + _csv_lines(rows)
 
 
 class JsonFormat:
-    def __init__(self, names: Sequence[str], time_name: str | None) -> None:
-        self._has_time = time_name is not None
+    def __init__(self, names: Sequence[str], time_name: str | None, has_interval: bool) -> None:
+        self._has_time, self._ends = time_name is not None, ["low", "high"] * has_interval
 
     def lines(self, estimates: Iterable[Estimate]) -> str:
         return "".join(json.dumps(self._object(e), allow_nan=False) + "\n" for e in estimates)
@@ -60,6 +64,7 @@ class JsonFormat:
             "stderr": {name: _strict(value) for name, value in estimate.stderr.items()},
             "innovation": _strict(estimate.innovation),
             "trace_p": _strict(estimate.trace_p),
+            **{end: _strict(getattr(estimate, end)) for end in self._ends},
         }
 
 

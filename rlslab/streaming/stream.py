@@ -4,6 +4,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,7 @@ REFUSED = {
     "sheet": "A stream takes rows of text. Leave out data.sheet.",
     "variable": "A stream takes rows of text. Leave out data.variable.",
 }
+NO_SMOOTHING = "smooth needs the later rows, which a stream has yet to see. Smooth a file instead."
 _BATCH_VALUES = 200_000
 
 
@@ -55,6 +57,7 @@ def stream(
     lines: Iterable[str] | Iterable[bytes],
     estimator: str | Estimator | None = None,
     *,
+    interval: float | None = None,
     state: str | os.PathLike[str] | None = None,
     save_every: int = 1000,
     save_seconds: float = 5.0,
@@ -70,6 +73,8 @@ def stream(
         Lines of a table, such as an open file or a serial port.
     estimator : str or Estimator, optional
         A name, or an instance whose settings are used; by default "rls".
+    interval : float, optional
+        Give each estimate `low` and `high`, which hold the output with this probability.
     state : str or path, optional
         A file to save to, and to resume from if it exists. It is also saved when the lines end
         or the iterator is closed. Without `y`, the settings are those of the model in it.
@@ -94,11 +99,13 @@ def stream(
             return line if line.endswith((b"\n", b"\r")) else line + b"\n"
         return as_block(line.encode(columns.get("encoding") or "utf-8"))
 
+    if "smooth" in columns:
+        raise InputError(NO_SMOOTHING)
     spec = RunSpec(estimator or "rls", "file", data_settings=columns)
     if state and "y" not in columns and Path(state).expanduser().exists():
         given = by_key("estimator", spec.estimator_settings) | by_key("data", columns)
         spec = StateFile(state).spec(given | ({"estimator": spec.estimator} if estimator else {}))
-    setup = set_up(spec)
+    setup = set_up(replace(spec, interval=interval))
     running = Stream(setup, warn, state=state, save_every=save_every, save_seconds=save_seconds)
     blocks = chain(map(as_block, lines), [b""])
     return (estimate for batch in running.estimates(blocks) for estimate in batch)
@@ -131,7 +138,7 @@ class Stream:
                 "estimator.passes needs all the rows beforehand. Leave it out, or fit a file with "
                 "model=FILE and go on from there with state=FILE."
             )
-        self._model, self._fit = model, OnlineFit(model, tell)
+        self._model, self._fit = model, OnlineFit(model, tell, setup.spec.interval)
         self._first_row = self._saved_rows = self._tried_rows = model.rows
         self._unsaved_since = 0.0
         self._parser = RowParser(data, form, tell)

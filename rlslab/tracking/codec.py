@@ -16,7 +16,7 @@ from rlslab.result import Note, Result, RunSpec
 from rlslab.tracking.record import Provenance, Record
 
 FORMAT_VERSION = 2
-"""Version 1 had no `revision` in its spec."""
+"""Version 1 had no `revision`, `interval` or `smooth` in its spec."""
 _VECTORS = ("theta", "stderr", "truth", "errors")
 _SERIES = ("curves", "diagnostics", "paired_errors")
 

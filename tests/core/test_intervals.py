@@ -12,7 +12,11 @@ import rlslab
 from rlslab import InputError
 from rlslab.kernels.intervals import half_widths
 
-NAMES = ("rls", "ls", "els", "nlms", "kalman")
+NAMES = ("rls", "ls", "els", "rpem", "nlms", "kalman")
+
+
+def make(name):
+    return rlslab.make_estimator(name, **({"na": 1} if name == "rpem" else {}))
 
 
 def problem(steps=700, seed=0, gaps=True):
@@ -82,8 +86,8 @@ def test_coverage_on_measured_series(shared_data, name):
 @given(cut=st.integers(0, 640), every=st.integers(1, 400), looped=st.integers(0, 50))
 def test_earlier_calls_and_saving_change_nothing(name, cut, every, looped):
     x, y = problem()
-    whole = rlslab.make_estimator(name).run(x, y, interval=0.9)
-    estimator = rlslab.make_estimator(name)
+    whole = make(name).run(x, y, interval=0.9)
+    estimator = make(name)
     estimator.run(x[:cut], y[:cut], every=every)
     for t in range(cut, cut + looped):
         estimator.update(x[t], y[t])
@@ -97,8 +101,8 @@ def test_earlier_calls_and_saving_change_nothing(name, cut, every, looped):
 def test_predict_interval_is_the_next_rows_and_so_cannot_look_ahead(name):
     x, y = problem(330)
     whole, estimator = (
-        rlslab.make_estimator(name).run(x, y, interval=0.95),
-        rlslab.make_estimator(name),
+        make(name).run(x, y, interval=0.95),
+        make(name),
     )
     for t in range(len(y) - 1):
         estimator.update(x[t], y[t])
@@ -152,6 +156,7 @@ def test_a_released_file_starts_its_intervals_afresh(tmp_path):
     again = rlslab.load(tmp_path / "state").predict_interval(more["x"])
     assert_array_equal(again, estimator.predict_interval(more["x"]))
     assert {"low", "high"} <= set(trace.to_frame())
+    assert len(trace.plot("intervals").axes) == 2
 
 
 @pytest.mark.parametrize("level", [95, 0, 1.0, True, "0.95", np.nan])

@@ -120,6 +120,15 @@ def test_tracking_the_nile_beats_its_mean_and_the_report_reproduces(study):
     assert main(["reproduce", str(found.folder)]) == 0
 
 
+def test_auto_keeps_up_with_the_best_lambda_on_measured_series(study):
+    pytest.importorskip("statsmodels")
+    found = study("tracking")
+    errors = found.results.pivot(index="scenario", columns="estimator", values="prediction_error")
+    assert (errors.auto < 1.05 * errors.rls).all()
+    assert found.results.interval_coverage.between(0.92, 0.98).all()
+    assert "Repeating the last value" in found.page and "Smoothed estimates" in found.page
+
+
 def test_only_plain_forgetting_winds_up(study):
     found = study("windup")
     runs = found.results.set_index(["scenario", "estimator"])

@@ -29,6 +29,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
     for key in sorted(
         command.given.keys() & {*SIZE_KEYS, "rank_by", "fresh"}
         | request.unused & command.given.keys()
+        | request.spec.row_options.keys() & {"smooth"}
     ):
         raise InputError(f"identify has no use for {key} here. Leave it out.")
     own = {k: v for k, v in request.spec.data_settings.items() if k not in Choices.OPEN}
@@ -39,7 +40,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
         with plugins_blamed(), terminal.working("Trying models") as progress:
             working = replace(workspace, progress=progress)
             fixed = chosen_settings(request)
-            found = identify_in(File(**own), fixed, working, settings, writes_rows=True)
+            found = identify_in(File(**own), fixed, working, settings, True, request.spec.interval)
     record = found.record
     if output.is_table:
         _show(terminal.out, record.result)

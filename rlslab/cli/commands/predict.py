@@ -9,7 +9,7 @@ from rlslab.cli.terminal import Terminal
 from rlslab.data.file import File
 from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
-from rlslab.keys import setting_of
+from rlslab.keys import ROW_OPTIONS, setting_of
 from rlslab.lab import locations
 from rlslab.lab.blame import plugins_blamed
 from rlslab.lab.predict import predict_file
@@ -18,11 +18,12 @@ from rlslab.lab.rows_file import RowsFile
 from rlslab.models.model import load_model
 from rlslab.report.json_line import FORMAT_VERSION, strict
 from rlslab.report.text import number
+from rlslab.runtime.intervals import checked_level
 
 _READING_KEYS = {
     f"data.{name}" for name in ("path", "time", *(f.name for f in fields(ReadOptions)))
 }
-_OTHER_KEYS = {"data", "model", "output_dir", "format", "tracking", "threads"}
+_OTHER_KEYS = {"data", "model", "output_dir", "format", "tracking", "threads", *ROW_OPTIONS}
 
 
 def main(arguments: Sequence[str], terminal: Terminal) -> int:
@@ -34,11 +35,15 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
         raise InputError(
             f"predict takes the columns and the estimate from the model. Leave out {key}."
         )
+    if request.spec.smooth:
+        raise InputError("predict keeps the model's estimate as it is. Leave out smooth.")
+    level = request.spec.interval
+    level = None if level is None else checked_level(level, "interval")
     chosen = {k: value for k, value in chosen_settings(request).items() if k in _READING_KEYS}
     data = File(**{setting_of(key)[1]: value for key, value in chosen.items()})
     with command.workspace() as workspace, plugins_blamed(), terminal.working("Predicting"):
         model = load_model(settings["model"])
-        found = predict_file(model, data)
+        found = predict_file(model, data, level)
         locations.check_writable(workspace.output_dir)
         path = workspace.output_dir / "predictions" / f"{locations.unique_name()}.csv"
         with RowsFile(path) as rows:
@@ -50,9 +55,8 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
         return 0
     out.say(model.equation, "bold", indent="    ")
     out.say(f"{found.reading}\n")
-    scores = [
-        (k, number(v, 4), "%" if k.endswith("fit") else "RMS") for k, v in found.metrics.items()
-    ]
+    units = {"fit": "%", "error": "RMS", "coverage": f"aiming at {level}", "width": "mean"}
+    scores = [(k, number(v, 4), units[k.rpartition("_")[2]]) for k, v in found.metrics.items()]
     if scores:
         out.table(("", "", ""), scores, "lrl")
         out.say()

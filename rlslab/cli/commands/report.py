@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from rlslab.cli.hydra_adapter.command import read_command
 from rlslab.cli.output import Output
 from rlslab.cli.terminal import Terminal
+from rlslab.errors import InputError
 from rlslab.lab import locations
 from rlslab.lab.stored import open_store, stored_comparison
 from rlslab.tracking.outbox import Outbox
@@ -13,6 +14,10 @@ from rlslab.tracking.tracker import send_abandoned
 
 def main(arguments: Sequence[str], terminal: Terminal) -> int:
     command, names = read_command(arguments, terminal.warn)
+    for key in command.requests[0].spec.row_options:
+        raise InputError(
+            f"report computes nothing, so it cannot add {key}. Give {key} to the runs."
+        )
     with command.workspace() as workspace:
         output = Output(terminal, command.settings, workspace, ["report", *arguments])
         store = open_store(workspace.address, terminal.warn)

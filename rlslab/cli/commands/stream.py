@@ -3,6 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from rlslab import kernels
@@ -17,7 +18,7 @@ from rlslab.settings import Setting
 from rlslab.streaming.output import CsvFormat, JsonFormat
 from rlslab.streaming.pipes import Pipes
 from rlslab.streaming.state import StateFile
-from rlslab.streaming.stream import REFUSED, SAVING, Stream
+from rlslab.streaming.stream import NO_SMOOTHING, REFUSED, SAVING, Stream
 
 _USAGE = """\
 usage: python -m rlslab stream data.y=COL [KEY=VALUE ...] < rows
@@ -33,6 +34,7 @@ _SHARED_KEYS = {
     "estimator": "its name; `python -m rlslab list` shows each with its settings (default: rls)",
     "lambda": "the forgetting factor (default: 1)",
     "p0": "the initial covariance (default: inf, the exact start)",
+    "interval": "add low and high, a prediction interval of this level, such as 0.95",
     "format": "csv, or json for one object a line (default: csv)",
 }
 
@@ -65,14 +67,17 @@ def configure(arguments: Sequence[str]) -> tuple[Stream, CsvFormat | JsonFormat]
         raise InputError(REFUSED["path"])
     for key in sorted(command.given.keys() & {"model", "rank_by"}):
         raise InputError(f"A stream has no {key}. It keeps its model in the file that state names.")
+    if planned.spec.smooth:
+        raise InputError(NO_SMOOTHING)
     state, setup = settings["state"], planned.setup
     if state and planned.spec.value_of("data.y") is None and Path(state).expanduser().exists():
-        setup = set_up(StateFile(state).spec(chosen_settings(planned.request)))
+        saved = StateFile(state).spec(chosen_settings(planned.request))
+        setup = set_up(replace(saved, interval=planned.spec.interval))
     if setup is None:
         raise InputError(planned.error)
     stream = Stream(setup, _tell, **{key: settings[key] for key in SAVING})
     output = JsonFormat if settings["format"] == "json" else CsvFormat
-    return stream, output(stream.names, stream.time_name)
+    return stream, output(stream.names, stream.time_name, setup.spec.interval is not None)
 
 
 def _format(value: object) -> str:

@@ -13,7 +13,7 @@ from hydra.core.override_parser.types import Override, Transformer
 from hydra.errors import HydraException
 
 from rlslab.errors import InputError
-from rlslab.keys import GROUPS, ROOT_SETTINGS, SIZE_KEYS, usual_key
+from rlslab.keys import GROUPS, ROOT_SETTINGS, ROW_OPTIONS, SIZE_KEYS, usual_key
 from rlslab.lab.study import MAX_RUNS
 from rlslab.quoting import quoted
 from rlslab.settings import Setting
@@ -23,7 +23,15 @@ COMMAND_KEYS = (
     *("model", "rank_by"),
 )
 """These steer a whole command, and change no number."""
-ROOT_KEYS = (*GROUPS, *ROOT_SETTINGS, *SIZE_KEYS, *COMMAND_KEYS, "plugins", "experiment")
+ROOT_KEYS = (
+    *GROUPS,
+    *ROOT_SETTINGS,
+    *SIZE_KEYS,
+    *ROW_OPTIONS,
+    *COMMAND_KEYS,
+    "plugins",
+    "experiment",
+)
 
 
 @dataclass(frozen=True, eq=False)

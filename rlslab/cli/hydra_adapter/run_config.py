@@ -14,9 +14,9 @@ from rlslab import registry
 from rlslab.cli.hydra_adapter.arguments import ROOT_KEYS, Typed, escape, plain, takes_text
 from rlslab.cli.hydra_adapter.composer import Composer, declared_node, hydra_errors, hydra_resolver
 from rlslab.errors import InputError, suggest
-from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, setting_of
+from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, ROW_OPTIONS, setting_of
 
-LATER_KEYS = ("model", "rank_by")
+LATER_KEYS = {"model": None, "rank_by": None, **ROW_OPTIONS}
 
 
 class RunConfigs:
@@ -79,7 +79,7 @@ class RunConfigs:
             template: Any = OmegaConf.to_container(self.composer.compose(groups))
             del template["hydra"]
             # A config that was written for an earlier release lacks the later keys.
-            template = dict.fromkeys(LATER_KEYS) | template
+            template = LATER_KEYS | template
             _refuse_misspelt(template, self.extra_keys)
             for kind in KINDS:
                 if plugin := registry.get(kind, name := template[kind]["name"]):

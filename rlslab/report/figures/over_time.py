@@ -21,6 +21,7 @@ from rlslab.report.text import counted
 from rlslab.result import METRICS
 
 MOST_BANDS = 3
+_STDERR_OF = {"theta": "stderr", "smoothed": "smoothed_stderr"}
 _NOT_SIGNALS = {"step", "time", "gain_norm", "theory_param_error", "bound_param_error", *METRICS}
 _NOT_SIGNALS |= {f"{name}_{end}" for name in METRICS for end in ("low", "high")}
 
@@ -93,6 +94,14 @@ def estimate_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     return figures
 
 
+def smoothed_figures(drawn: Sequence[Drawn]) -> list[Figure]:
+    runs = few([run for run in drawn if "smoothed" in run.result.curves])
+    caption = "Each row's estimate from all the rows. It looks ahead, so no ranking uses it. "
+    if any("smoothed_stderr" in run.result.curves for run in runs):
+        caption += "Bands reach 1.96 standard errors each way. "
+    return _estimates(runs, "smoothed", "smoothed", "Smoothed estimates", caption) if runs else []
+
+
 def _estimates(
     drawn: Sequence[Drawn], curve: str, key: str, title: str, caption: str
 ) -> list[Figure]:
@@ -111,9 +120,9 @@ def _estimates(
                 curves, column = run.result.curves, run.result.names.index(name)
                 y = part(curves[curve][:, column])
                 band = None
-                if curve == "theta" and "stderr" in curves:
+                if (stderr := _STDERR_OF.get(curve, "")) in curves:
                     # A complex estimate's variance is shared between its two parts.
-                    reach = 1.96 * curves["stderr"][:, column].real / np.sqrt(len(parts))
+                    reach = 1.96 * curves[stderr][:, column].real / np.sqrt(len(parts))
                     band = (y - reach, y + reach)
                 series.append(Series(curves[x], y, run.name, run.colour, band=band))
                 if not truth and "truth" in curves and column < curves["truth"].shape[1]:

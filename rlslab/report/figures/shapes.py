@@ -20,7 +20,7 @@ MOST_PANELS = 6
 # Past this, an axis's own arithmetic overflows.
 _LARGEST = 1e100
 
-Style = Literal["solid", "dashed", "dotted", "points", "joined"]
+Style = Literal["solid", "dashed", "dotted", "points", "dots", "joined"]
 
 
 @dataclass(frozen=True)

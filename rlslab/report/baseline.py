@@ -1,0 +1,59 @@
+"""Repeating the last value: the forecast that any estimator on measured data should beat."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rlslab.report import criteria, text
+from rlslab.result import Result
+
+_HELD_OUT = ("holdout_prediction_error", "holdout_tracking_error")
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Errors one step ahead, all on the same rows."""
+
+    metric: str
+    error: float
+    best: float
+    """The lowest error of a run."""
+    runs: int
+
+    @property
+    def is_beaten(self) -> bool:
+        return self.best < self.error
+
+    @property
+    def sentence(self) -> str:
+        words = "held-out error" if self.metric in _HELD_OUT else "prediction error"
+        start = f"Repeating the last value has a {words} of {text.number(self.error, 4)}"
+        if not self.is_beaten:
+            lost = "no estimator beats it" if self.runs > 1 else "the estimator does not beat it"
+            return f"{start}, and {lost}."
+        whose = "best run's" if self.runs > 1 else "estimator's"
+        return f"{start}; the {whose} is {text.number(self.best / self.error, 3)} times that."
+
+
+def baseline_of(results: Sequence[Result], ranked_by: str) -> Baseline | None:
+    """For runs on the same data. A ranking by another error leaves it to the prediction error."""
+    metric = ranked_by if ranked_by in _HELD_OUT else "prediction_error"
+    name = "holdout_baseline_error" if metric in _HELD_OUT else "baseline_error"
+    rows = criteria.common_rows(results, metric)
+    known = [result for result in results if name in result.paired_errors]
+    if rows is None or not len(rows) or not known:
+        return None
+    # Rows of the record count from its start, and held-out ones from its end.
+    series = (r.paired_errors[name][:: -1 if metric in _HELD_OUT else 1] for r in known)
+    squares = max(series, key=len)
+    rows = rows[rows < len(squares)]
+    rows = rows[np.isfinite(squares[rows])]
+    if not len(rows):
+        return None
+    own = (criteria.paired_errors(r, metric) for r in results if r.status == "finished")
+    with np.errstate(over="ignore"):
+        means = [errors[rows].mean() for errors in own if len(errors) > rows[-1]]
+    means = [mean for mean in means if np.isfinite(mean)]
+    return Baseline(metric, math.sqrt(squares[rows].mean()), math.sqrt(min(means)), len(means))
