@@ -58,7 +58,7 @@ def _chosen(store: Store, names: list[str], command: str) -> Sweep:
     parents = store.sweeps()
     if names == ["all"] or not (names or parents):
         return Sweep(store.records(), command)
-    sweep_ids = {run.info.run_id for run in parents}
+    sweep_ids = {run.id for run in parents}
     run_ids = [n for n in names if re.fullmatch("[0-9a-f]{32}", n) and n not in sweep_ids]
     sweeps = [store.sweep(name) for name in names or ["last"] if name not in run_ids]
     if len(sweeps) == 1 and not run_ids:

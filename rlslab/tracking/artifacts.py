@@ -15,7 +15,7 @@ from urllib.parse import unquote_to_bytes, urlsplit
 
 from rlslab.tracking import tags
 from rlslab.tracking.address import Address
-from rlslab.tracking.scope import scoped_threads
+from rlslab.tracking.scope import import_mlflow, scoped_threads
 
 if TYPE_CHECKING:
     from rlslab.tracking.database import Database
@@ -118,6 +118,7 @@ def replacing_file(address: Address, run_id: str, uri: str, name: str) -> Iterat
 
 def _repository(address: Address, uri: str) -> Any:
     """Not the client's, which it caches by run id and so would share with a copy of the store."""
+    import_mlflow()
     from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
     from mlflow.utils.uri import add_databricks_profile_info_to_artifact_uri
 

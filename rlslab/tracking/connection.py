@@ -1,4 +1,4 @@
-"""Open an MLflow client: quietly, without telemetry, and safely beside other processes."""
+"""Open a store: quietly, without telemetry, and safely beside other processes."""
 
 import gc
 from collections.abc import Iterator
@@ -15,8 +15,22 @@ if TYPE_CHECKING:
     from rlslab.tracking.database import Database
 
 
-def connect(address: Address, create: bool) -> "tuple[MlflowClient, Database | None]":
-    """The client, and the database unless a server keeps it. Call it within `store_errors`."""
+def open_database(address: Address, create: bool) -> "Database | None":
+    """None unless the store is a database. Call it within `store_errors`."""
+    if address.is_server or not address.is_sql:
+        return None
+    with _without_garbage_collection():
+        from rlslab.tracking.database import Database
+
+        database = Database(address)
+        if not database.is_up_to_date():
+            # This makes the tables, or refuses those of another version.
+            open_client(address, database, create)
+    return database
+
+
+def open_client(address: Address, database: "Database | None", create: bool) -> "MlflowClient":
+    """Call it within `store_errors`."""
     with _without_garbage_collection():
         import_mlflow()
         from mlflow import MlflowClient
@@ -24,15 +38,12 @@ def connect(address: Address, create: bool) -> "tuple[MlflowClient, Database | N
         if address.is_server:
             adjust_requests()
             # Without the login, which would turn up in MLflow's messages and caches.
-            return MlflowClient(str(address)), None
-        if not address.is_sql:
-            return MlflowClient(address.uri), None
-        from rlslab.tracking.database import Database
-
-        database = Database(address)
+            return MlflowClient(str(address))
+        if database is None:
+            return MlflowClient(address.uri)
         database.prepare(create)
         try:
-            return MlflowClient(database.uri), database
+            return MlflowClient(database.uri)
         finally:
             database.release()
 

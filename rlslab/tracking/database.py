@@ -5,7 +5,10 @@ database for 100 s. So the database is looked at here first.
 """
 
 import os
+import re
+import sys
 from contextlib import AbstractContextManager, suppress
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -26,7 +29,7 @@ _CREATION_LOCK = int.from_bytes(b"rlslab")
 
 
 class Database:
-    """Call its methods within `store_errors`, and after `import_mlflow`."""
+    """Call its methods within `store_errors`."""
 
     def __init__(self, address: Address) -> None:
         self.address = address
@@ -49,8 +52,22 @@ class Database:
         self.uri = url.render_as_string(hide_password=False)
         """For MLflow. It holds the password."""
 
+    def is_up_to_date(self) -> bool:
+        """Whether it has the tables of the installed MLflow, which is not imported to ask."""
+        file = self.address.database
+        if file is not None and _is_blank(file):
+            return False
+        with self._engine.connect() as connection:
+            if not inspect(connection).has_table("alembic_version"):
+                return False
+            revision = connection.scalar(text("SELECT version_num FROM alembic_version"))
+        return {revision} == _last_revisions()
+
     def prepare(self, create: bool) -> None:
-        """Check that MLflow can open it as it is. With `create`, make what is missing."""
+        """Check that MLflow can open it. With `create`, make what is missing.
+
+        Call `import_mlflow` first.
+        """
         file = self.address.database
         if create and file is not None and _is_blank(file):
             _create_file(file)
@@ -127,6 +144,21 @@ def _network_url(address: Address) -> URL:
     return url
 
 
+@cache
+def _last_revisions() -> set[str]:
+    """Of MLflow's migrations, those that no other follows: one, or none if they have moved."""
+    package = find_spec("mlflow")
+    if package is None or package.origin is None:
+        return set()
+    scripts = Path(package.origin).parent.glob("store/db_migrations/versions/*.py")
+    source = "\n".join(script.read_text(encoding="utf-8") for script in scripts)
+    own, earlier = (
+        set(re.findall(rf"""^{name} = ["'](\w+)""", source, re.MULTILINE))
+        for name in ("revision", "down_revision")
+    )
+    return own - earlier
+
+
 def _is_complete(connection: Connection) -> bool:
     # Importing the store declares all of its tables.
     import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
@@ -187,7 +219,8 @@ def _open_with_mlflow(uri: str) -> None:
 
 
 def _release(uri: str) -> None:
-    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-
-    if engine := SqlAlchemyStore._engine_map.get(uri):
+    module = sys.modules.get("mlflow.store.tracking.sqlalchemy_store")
+    # Another thread may be halfway through importing it.
+    store = getattr(module, "SqlAlchemyStore", None)
+    if store and (engine := store._engine_map.get(uri)):
         engine.dispose()

@@ -7,13 +7,15 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rlslab.errors import InputError, RlslabError, suggest
 from rlslab.tracking import artifacts, codec, tags
 from rlslab.tracking.address import HOME, Address
-from rlslab.tracking.connection import connect
+from rlslab.tracking.catalogue import Catalogue, ClientCatalogue, Experiment, Run
+from rlslab.tracking.connection import open_client, open_database
 from rlslab.tracking.entries import RunEntries
 from rlslab.tracking.failures import (
     RefusedError,
@@ -28,17 +30,14 @@ from rlslab.tracking.record import Record, Sweep
 from rlslab.tracking.scope import Scope, entered
 
 if TYPE_CHECKING:
-    from rlslab.tracking.database import Database
+    from mlflow import MlflowClient
 
-PAGE = 250
-"""Runs in one answer: few enough for a busy server to give within the timeout."""
+    from rlslab.tracking.tables import Tables
+
 _FEW = 30
 """Up to this many runs are asked for one by one, and more by listing them all."""
 _SWEEP_FILE = "sweep.json"
 _SWEEP_TEXTS = ("command", "title", "question", "rank_by")
-
-Run = Any
-"""An `mlflow.entities.Run`."""
 
 
 class UnreadableError(InputError):
@@ -59,48 +58,51 @@ class Store:
     def __init__(
         self, address: Address, create: bool = True, warn: Callable[[str], None] = warn_by_default
     ) -> None:
-        self.address, self.warn, self._last_start = address, warn, 0
+        self.address, self.warn, self._may_create = address, warn, create
+        self._last_start = 0
         with store_errors(address):
             if not create and address.database is not None and not address.database.is_file():
                 raise InputError(
                     f"There is no store at {address}. Make a run first, or name the output_dir "
                     "or tracking.uri that holds your runs."
                 )
-            self.client, self.database = connect(address, create)
+            self.database = open_database(address, create)
         with self._calling():
-            self.experiment_id, location = self._experiment(create)
-            self._places_files = bool(self.database) and not artifacts.was_chosen(address, location)
+            self._catalogue: Catalogue = self._tables or ClientCatalogue(self.client)
+            experiment = self._experiment(create)
+            self.experiment_id = experiment.id
+            self._is_location_chosen = artifacts.was_chosen(address, experiment.artifact_location)
             if create and self.database and address.database:
                 # For MLflow's own tools, which trust the recorded paths.
                 artifacts.record_locations(self.database, artifacts.moved_runs(self.database))
 
+    @cached_property
+    def client(self) -> "MlflowClient":
+        """Opened late, since a database needs it only for rare work."""
+        return open_client(self.address, self.database, self._may_create)
+
+    @cached_property
+    def _tables(self) -> "Tables | None":
+        if self.database is None:
+            return None
+        from rlslab.tracking.tables import Tables
+
+        return Tables(self.database)
+
     def search(self, wanted: Mapping[str, str]) -> list[Run]:
-        """Every run with these tags, oldest first. The values are rlslab's, never a user's."""
-        condition = " AND ".join(f"tags.`{tag}` = '{value}'" for tag, value in wanted.items())
-        runs: list[Run] = []
-        token = None
+        """See `Catalogue.search`."""
         with self._calling():
-            while True:
-                page = self.client.search_runs(
-                    [self.experiment_id],
-                    condition,
-                    max_results=PAGE if self.address.is_server else 20 * PAGE,
-                    order_by=["attributes.start_time ASC"],
-                    page_token=token,
-                )
-                runs += page
-                if not (token := page.token):
-                    return runs
+            return self._catalogue.search(self.experiment_id, wanted)
 
     def runs_with_keys(self, keys: Collection[str]) -> list[Run]:
         if len(keys) <= _FEW:
             return [run for key in keys for run in self.search({tags.KIND: "run", tags.KEY: key})]
         runs = self.search({tags.KIND: "run"})
-        return [run for run in runs if run.data.tags.get(tags.KEY) in keys]
+        return [run for run in runs if run.tags.get(tags.KEY) in keys]
 
     def owns(self, run: Run) -> bool:
         """Whether this user made the run from this output_dir."""
-        return run.data.tags.get(tags.OWNER, HOME) == self.address.owner
+        return run.tags.get(tags.OWNER, HOME) == self.address.owner
 
     def add(
         self, record: Record, files: Path, marks: Mapping[str, str], sweep_size: int = 1
@@ -112,8 +114,8 @@ class Store:
         run = RunEntries.of(record, marks, self._last_start, sweep_size)
         with self._calling() as scope:
             try:
-                if self.database and self._places_files:
-                    return self._insert(self.database, run, files)
+                if self._tables and not self._is_location_chosen:
+                    return self._insert(self._tables, run, files.iterdir())
                 return self._log(run, files, scope)
             except Exception as error:
                 if is_refusal(scope, error):
@@ -122,27 +124,27 @@ class Store:
 
     def end(self, run_id: str, status: str) -> None:
         with self._calling():
-            self.client.set_terminated(run_id, status)
+            self._catalogue.end(run_id, status, _now())
 
     def discard(self, run_id: str) -> None:
         """Delete a run that failed or was cut short. One that has finished is always kept."""
         with self._calling():
-            run = self._active_run(run_id)
-            if run is None or run.info.status == "FINISHED":
+            run = self._catalogue.run(run_id)
+            if run is None or run.status == "FINISHED":
                 return
-            if run.info.status == "RUNNING":
+            if run.status == "RUNNING":
                 self.end(run_id, "KILLED")
             self.client.delete_run(run_id)
 
     def load(self, run: Run) -> Record:
         """Raises `UnreadableError` if the run's files are out of reach or damaged."""
         with self._files(run) as folder:
-            return replace(codec.read_record(folder), run_id=run.info.run_id)
+            return replace(codec.read_record(folder), run_id=run.id)
 
     def records(self, run_ids: Sequence[str] | None = None) -> list[Record]:
         """The runs with these ids, or every run that has ended, as far as they can be read."""
         if run_ids is None:
-            return self._load_all(filter(has_ended, self.search({tags.KIND: "run"})))
+            return self._load_all(run for run in self.search({tags.KIND: "run"}) if run.has_ended)
         runs = self._runs(run_ids)
         for run_id in run_ids:
             if run_id not in runs:
@@ -158,20 +160,23 @@ class Store:
         marks = {tags.WRITER: writer, tags.USED: str(_now())}
         with self._calling():
             earlier = [] if fresh else list(filter(self.owns, self.search(identity)))
-            if not earlier:
-                return self._create_run(name, {**identity, **marks, tags.OWNER: self.address.owner})
-            run_id = earlier[-1].info.run_id
-            for tag, value in marks.items():
-                self.client.set_tag(run_id, tag, value)
-            self.client.update_run(run_id, "RUNNING")
-            return run_id
+            if earlier:
+                self._catalogue.reopen(earlier[-1].id, marks)
+                return earlier[-1].id
+            marks |= {**identity, tags.OWNER: self.address.owner}
+            if self._tables and not self._is_location_chosen:
+                parent = RunEntries(name, "RUNNING", _now(), marks, {}, [])
+                return self._insert(self._tables, parent, files=())
+            return self._create_run(name, marks)
 
     def describe_sweep(self, sweep_id: str, sweep: Sweep) -> None:
         """Note why the runs belong together, and which they are: reused ones have other parents."""
         members = [[r.run_id, r.label, r.scenario] for r in sweep.records if r.run_id]
         texts = {name: getattr(sweep, name) for name in _SWEEP_TEXTS}
         with self._calling():
-            uri = self.client.get_run(sweep_id).info.artifact_uri
+            if (parent := self._catalogue.run(sweep_id)) is None:
+                raise StoreError(f"The sweep's run in {self.address} was deleted meanwhile.")
+            uri = parent.artifact_uri
             with artifacts.replacing_file(self.address, sweep_id, uri, _SWEEP_FILE) as path:
                 codec.write_json(path, {**texts, "runs": members})
 
@@ -183,14 +188,14 @@ class Store:
         """The latest sweep with this name, id or study's name; "last" means any."""
         sweeps = self.sweeps()
         for run in reversed(sweeps):
-            study = run.info.run_name.rpartition("-")[0]
-            if name in ("last", run.info.run_id, run.info.run_name, study):
+            study = run.name.rpartition("-")[0]
+            if name in ("last", run.id, run.name, study):
                 return self.load_sweep(run)
-        names = dict.fromkeys(run.info.run_name for run in reversed(sweeps))
+        names = dict.fromkeys(run.name for run in reversed(sweeps))
         raise InputError(f"{self.address} holds no sweep named '{name}'. {suggest(name, names)}")
 
     def load_sweep(self, parent: Run) -> Sweep:
-        name = parent.info.run_name
+        name = parent.name
         try:
             with self._files(parent) as folder:
                 stored = codec.read_json(folder / _SWEEP_FILE)
@@ -198,15 +203,15 @@ class Store:
                 texts = {key: stored[key] for key in _SWEEP_TEXTS if key in stored}
         except UnreadableError as error:
             members, texts = [], {}
-            if has_ended(parent):
+            if parent.has_ended:
                 self.warn(
                     f"The list of the runs of {name} cannot be read, so any that it reused from "
                     f"other sweeps are left out. {error}"
                 )
         if not members:
             # It was killed before it could list its runs.
-            children = self.search({tags.KIND: "run", tags.PARENT: parent.info.run_id})
-            return Sweep(self._load_all(filter(has_ended, children)), **texts)
+            children = self.search({tags.KIND: "run", tags.PARENT: parent.id})
+            return Sweep(self._load_all(run for run in children if run.has_ended), **texts)
         run_ids = list(dict.fromkeys(run_id for run_id, _, _ in members))
         runs = self._runs(run_ids)
         if deleted := [run_id for run_id in run_ids if run_id not in runs]:
@@ -228,7 +233,7 @@ class Store:
             try:
                 records.append(self.load(run))
             except UnreadableError as error:
-                errors[run.info.run_id] = error
+                errors[run.id] = error
         if errors:
             first = next(iter(errors.values()))
             if not records and isinstance(first.__cause__, codec.NewerFormatError):
@@ -239,48 +244,35 @@ class Store:
     def _runs(self, run_ids: Sequence[str]) -> dict[str, Run]:
         """Those of these ids that are rlslab's runs and not deleted."""
         many = self.search({tags.KIND: "run"}) if len(run_ids) > _FEW else []
-        known = {run.info.run_id: run for run in many}
+        known = {run.id: run for run in many}
         with self._calling():
-            runs = {run_id: known.get(run_id) or self._active_run(run_id) for run_id in run_ids}
-        return {i: run for i, run in runs.items() if run and run.data.tags.get(tags.KIND) == "run"}
+            runs = {run_id: known.get(run_id) or self._catalogue.run(run_id) for run_id in run_ids}
+        return {i: run for i, run in runs.items() if run and run.tags.get(tags.KIND) == "run"}
 
-    def _active_run(self, run_id: str) -> Run | None:
-        from mlflow.exceptions import MlflowException
-
-        try:
-            run = self.client.get_run(run_id)
-        except MlflowException as error:
-            if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
-                raise
-            return None
-        return run if run.info.lifecycle_stage == "active" else None
-
-    def _insert(self, database: "Database", run: RunEntries, files: Path) -> str:
+    def _insert(self, tables: "Tables", run: RunEntries, files: Iterable[Path]) -> str:
         """The files come first, so that the store never lists a run without them."""
-        from rlslab.tracking.insertion import insert_run
-
         run_id = uuid.uuid4().hex
         folder = artifacts.own_folder(self.address, run_id)
         try:
             folder.mkdir(parents=True)
-            for file in files.iterdir():
+            for file in files:
                 shutil.copyfile(file, folder / file.name)
-            insert_run(database, self.experiment_id, run_id, folder.as_uri(), run)
+            tables.insert(self.experiment_id, run_id, folder.as_uri(), run)
         except BaseException:
             # The transaction may have gone through just before Ctrl-C or a lost connection.
             with suppress(Exception):
-                if not database.execute("SELECT 1 FROM runs WHERE run_uuid = :id", {"id": run_id}):
+                if tables.run(run_id) is None:
                     shutil.rmtree(folder.parent)
             raise
         return run_id
 
     def _log(self, run: RunEntries, files: Path, scope: Scope) -> str:
-        from mlflow.entities import Metric, Param
-
-        params = [Param(key, text) for key, text in run.params.items()]
-        metrics = [Metric(key, value, run.time, step) for key, value, step in run.metrics]
         run_id = self._create_run(run.name, run.tags)
         try:
+            from mlflow.entities import Metric, Param
+
+            params = [Param(key, text) for key, text in run.params.items()]
+            metrics = [Metric(key, value, run.time, step) for key, value, step in run.metrics]
             self.client.log_batch(run_id, metrics, params)
             self.client.log_artifacts(run_id, str(files))
             self.end(run_id, run.status)
@@ -293,16 +285,12 @@ class Store:
         return run_id
 
     def _create_run(self, name: str, marks: dict[str, str]) -> str:
-        info = self.client.create_run(self.experiment_id, tags=marks, run_name=name).info
-        own = artifacts.own_folder(self.address, info.run_id).as_uri()
-        if self.database and self._places_files and own != info.artifact_uri:
-            artifacts.record_locations(self.database, {info.run_id: own})
-        return info.run_id
+        return self.client.create_run(self.experiment_id, tags=marks, run_name=name).info.run_id
 
     @contextmanager
     def _files(self, run: Run) -> Iterator[Path]:
         """The run's folder. Whatever goes wrong in reading it concerns this run alone."""
-        address, run_id, uri = self.address, run.info.run_id, run.info.artifact_uri
+        address, run_id, uri = self.address, run.id, run.artifact_uri
         with store_errors(address) as scope:
             try:
                 with artifacts.readable_folder(address, run_id, uri) as folder:
@@ -329,34 +317,43 @@ class Store:
             if self.database:
                 self.database.release()
 
-    def _experiment(self, create: bool) -> tuple[str, str]:
-        """Its id and its artifact location."""
+    def _experiment(self, create: bool) -> Experiment:
+        address, name = self.address, self.address.experiment
+        found = self._tables.experiment(name) if self._tables else None
+        found = found or self._experiment_by_client(create)
+        if found.is_deleted:
+            if not create:
+                raise StoreError(
+                    f"The experiment '{name}' in {address} was deleted. Restore it in MLflow, or "
+                    "make a run to start a new one."
+                )
+            self._rename_deleted(found.id, f"{name} (deleted {_now()})")
+            return self._experiment(create)
+        return found
+
+    def _experiment_by_client(self, create: bool) -> Experiment:
+        address, name = self.address, self.address.experiment
+        catalogue = ClientCatalogue(self.client)
+        if found := catalogue.experiment(name):
+            return found
+        if not create:
+            names = [experiment.name for experiment in self.client.search_experiments()]
+            raise InputError(
+                f"{address} holds no experiment '{name}'. Make a run first, or name another "
+                f"as tracking.experiment or MLFLOW_EXPERIMENT_NAME. {suggest(name, names)}"
+            )
         from mlflow.exceptions import MlflowException
 
-        address, name = self.address, self.address.experiment
-        found = self.client.get_experiment_by_name(name)
-        if found is None:
-            if not create:
-                names = [experiment.name for experiment in self.client.search_experiments()]
-                raise InputError(
-                    f"{address} holds no experiment '{name}'. Make a run first, or name another "
-                    f"as tracking.experiment or MLFLOW_EXPERIMENT_NAME. {suggest(name, names)}"
-                )
-            location = None if address.is_server else address.artifacts.as_uri()
-            try:
-                return self.client.create_experiment(name, location), location or ""
-            except MlflowException:
-                # Another process may have been quicker. If not, the first answer is the cause.
-                with entered(Scope(address)):
-                    found = self.client.get_experiment_by_name(name)
-                if found is None:
-                    raise
-        if found.lifecycle_stage == "deleted":
-            if not create:
-                raise StoreError(f"The experiment '{name}' in {address} was deleted. Run again.")
-            self._rename_deleted(found.experiment_id, f"{name} (deleted {_now()})")
-            return self._experiment(create)
-        return found.experiment_id, found.artifact_location or ""
+        location = None if address.is_server else address.artifacts.as_uri()
+        try:
+            return Experiment(self.client.create_experiment(name, location), location or "", False)
+        except MlflowException:
+            # Another process may have been quicker. If not, the first answer is the cause.
+            with entered(Scope(address)):
+                found = catalogue.experiment(name)
+            if found is None:
+                raise
+            return found
 
     def _rename_deleted(self, experiment_id: str, name: str) -> None:
         """A deleted experiment still blocks its name, and MLflow renames only active ones."""
@@ -369,10 +366,6 @@ class Store:
             self.client.delete_experiment(experiment_id)
 
 
-def has_ended(run: Run) -> bool:
-    return run.info.status in ("FINISHED", "FAILED")
-
-
 def named_runs(run_ids: Collection[str]) -> str:
     """For a message: "run ID", or "5 runs (ID, ID, ID, …)"."""
     shown = ", ".join(list(run_ids)[:3]) + (", …" if len(run_ids) > 3 else "")
@@ -380,8 +373,8 @@ def named_runs(run_ids: Collection[str]) -> str:
 
 
 def _last_used(parent: Run) -> int:
-    used = parent.data.tags.get(tags.USED, "")
-    return int(used) if used.isdecimal() else parent.info.start_time
+    used = parent.tags.get(tags.USED, "")
+    return int(used) if used.isdecimal() else parent.start_time
 
 
 def _now() -> int:

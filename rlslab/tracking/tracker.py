@@ -12,7 +12,7 @@ from rlslab.tracking.codec import DamagedError
 from rlslab.tracking.failures import RefusedError, ServerFaultError, StoreError
 from rlslab.tracking.outbox import Outbox, PendingResult, Ticket
 from rlslab.tracking.record import Record, Sweep
-from rlslab.tracking.store import Store, UnreadableError, has_ended, named_runs
+from rlslab.tracking.store import Store, UnreadableError, named_runs
 
 _MOST_FAULTS = 3
 """A result at which the server fails this often is taken to be refused."""
@@ -81,14 +81,14 @@ class Tracker:
         if store := self._store:
             with self._online():
                 for run in store.runs_with_keys(keys):
-                    key, status = run.data.tags[tags.KEY], run.info.status
-                    if status == "FINISHED" and (key not in found or tags.FRESH in run.data.tags):
+                    key, status = run.tags[tags.KEY], run.status
+                    if status == "FINISHED" and (key not in found or tags.FRESH in run.tags):
                         try:
                             found[key] = store.load(run)
                         except UnreadableError as error:
-                            unreadable.append((key, run.info.run_id, error))
+                            unreadable.append((key, run.id, error))
                     elif status == "FAILED" and store.owns(run):
-                        store.discard(run.info.run_id)
+                        store.discard(run.id)
         if errors := {run_id: error for key, run_id, error in unreadable if key not in found}:
             first = next(iter(errors.values()))
             self.tell(f"Kept but computed again, because unreadable: {named_runs(errors)}. {first}")
@@ -143,12 +143,12 @@ def send_abandoned(store: Store, own: Outbox, tell: Callable[[str], None]) -> No
 def _finish(store: Store, outbox: Outbox, tell: Callable[[str], None]) -> int:
     writer, arrived, sent = outbox.folder.name, set(), 0
     for run in store.search({tags.WRITER: writer}):
-        if has_ended(run):
-            arrived.add(run.data.tags.get(tags.PENDING))
-        elif run.data.tags.get(tags.KIND) == "run":
-            store.discard(run.info.run_id)
-        elif run.info.status == "RUNNING":
-            store.end(run.info.run_id, "KILLED")
+        if run.has_ended:
+            arrived.add(run.tags.get(tags.PENDING))
+        elif run.tags.get(tags.KIND) == "run":
+            store.discard(run.id)
+        elif run.status == "RUNNING":
+            store.end(run.id, "KILLED")
     parents: dict[str | None, str] = {}
     for pending in outbox.results():
         try:
@@ -173,7 +173,7 @@ def _is_redundant(store: Store, ticket: Ticket) -> bool:
     if ticket.sweep_key is None or ticket.fresh:
         return False
     for run in store.runs_with_keys([ticket.key]):
-        if run.info.status == "FINISHED":
+        if run.status == "FINISHED":
             with suppress(UnreadableError):
                 store.load(run)
                 return True
@@ -205,7 +205,7 @@ def _send(
         if pending.count_failure() < _MOST_FAULTS:
             raise
         for run in store.search({tags.PENDING: pending.folder.name}):
-            store.discard(run.info.run_id)
+            store.discard(run.id)
         problem = f"A result was sent {_MOST_FAULTS} times in vain. {error}"
     else:
         pending.remove()

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from rlslab.tracking import artifacts
 from rlslab.tracking.address import Address
-from rlslab.tracking.connection import connect
+from rlslab.tracking.connection import open_database
 from rlslab.tracking.failures import store_errors
 from rlslab.tracking.scope import QUIET
 from rlslab.tracking.store import warn_by_default
@@ -46,7 +46,7 @@ def serve(address: Address, port: int, warn: Callable[[str], None] = warn_by_def
 
 def _served_uri(address: Address, scratch: Path, warn: Callable[[str], None]) -> str:
     """The store's own or, if it was moved, that of a copy with the present paths."""
-    _, database = connect(address, create=False)
+    database = open_database(address, create=False)
     if database is None:
         return address.uri
     if address.database is None or not (moved := artifacts.moved_runs(database)):

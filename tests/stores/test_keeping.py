@@ -3,6 +3,8 @@
 import json
 import shutil
 import sqlite3
+import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -13,8 +15,10 @@ from rlslab import load_results
 from rlslab.errors import InputError
 from rlslab.tracking import StoreError, StoreWarning
 from rlslab.tracking.address import Address
+from rlslab.tracking.catalogue import ClientCatalogue
 from rlslab.tracking.codec import read_record
 from rlslab.tracking.store import Store
+from rlslab.tracking.tables import Tables
 
 SWEEP = ("-m", "lambda=0.9,1")
 KEPT = ("FINISHED", "active")
@@ -96,7 +100,7 @@ def test_a_kept_result_is_sent_although_an_unreadable_twin_is_stored(command, cl
     (first,) = command("-m", "lambda=0.9").ids
     shutil.rmtree(files_of(first))
     with monkeypatch.context() as patch:
-        patch.setattr("rlslab.tracking.insertion.insert_run", lambda *_: 1 / 0)
+        patch.setattr(Tables, "insert", lambda *_: 1 / 0)
         command("-m", "lambda=0.9", status=1)
     assert "Stored 1 result" in command("report", "all").err
 
@@ -114,7 +118,7 @@ def test_a_refused_result_is_set_aside_once(command, client, all_runs, monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(
             "rlslab.tracking.entries.params",
-            lambda record: {"k" * (251 if record.config["lambda"] < 1 else 1): ""},
+            lambda record: {"k": "\ud800" if record.config["lambda"] < 1 else ""},
         )
         outcome = command(*SWEEP, status=1)
         refused, stored = outcome.ids
@@ -163,14 +167,14 @@ def test_a_run_inserted_directly_has_the_rows_that_mlflows_client_writes(client,
 
 
 def test_an_interrupt_just_after_the_commit_keeps_the_runs_files(client, command, monkeypatch):
-    from rlslab.tracking.insertion import insert_run
+    insert_run = Tables.insert
 
     def interrupted(*arguments):
         insert_run(*arguments)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("rlslab.tracking.insertion.insert_run", interrupted)
+        patch.setattr(Tables, "insert", interrupted)
         command(status=130)
     report = command("report")
     assert (len(report.ids), report.err) == (1, "")
@@ -193,3 +197,31 @@ def test_a_large_sweep_logs_fewer_points_up_to_the_last_step(client, command, sw
     run_id = Store(Address.of("outputs")).add(record, files_of(first), {}, sweep_size)
     steps = [point.step for point in client.get_metric_history(run_id, "curve/trace_p")]
     assert (len(steps), max(steps)) == (points, 200)
+
+
+def test_the_tables_list_what_mlflows_client_lists(client, command):
+    command(*SWEEP)
+    command(*SWEEP)
+    (deleted,) = command().ids
+    client.delete_run(deleted)
+    store = Store(Address.of("outputs"))
+    foreign = client.create_run(store.experiment_id, tags={"rlslab.kind": "RUN"}).info.run_id
+    ours, theirs = Tables(store.database), ClientCatalogue(client)
+    for name in ("rlslab", "RLSLAB", "Default"):
+        assert ours.experiment(name) == theirs.experiment(name)
+    for tags, count in (({}, 4), ({"rlslab.kind": "run"}, 2), ({"rlslab.kind": "sweep"}, 1)):
+        found = ours.search(store.experiment_id, tags)
+        assert (found, len(found)) == (theirs.search(store.experiment_id, tags), count)
+    for run_id in (foreign, deleted, "unknown"):
+        assert ours.run(run_id) == theirs.run(run_id)
+
+
+def test_an_existing_database_is_used_without_importing_mlflow(client):
+    client.create_experiment("rlslab", Address.of("outputs").artifacts.as_uri())
+    program = """
+import sys, rlslab
+for _ in range(2):
+    rlslab.compare(["rls"], "static", steps=20, trials=2, tracking="outputs")
+assert len(rlslab.load_results()) == 1 and "mlflow" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

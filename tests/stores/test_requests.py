@@ -169,9 +169,12 @@ def test_a_run_whose_files_are_forbidden_does_not_hide_the_others(command, proxy
 def test_the_first_call_leaves_the_environment_alone_and_starts_no_telemetry(command, client):
     command()
     script = """
-import os, rlslab
+import os, sys, rlslab
+from rlslab.tracking.store import Address, Store
 before = dict(os.environ)
-assert len(rlslab.load_results()) == 1
+# Only a new experiment makes rlslab load MLflow for a database.
+Store(Address.of("outputs", experiment="new"))
+assert len(rlslab.load_results()) == 1 and "mlflow" in sys.modules
 assert dict(os.environ) == before, dict(os.environ).items() ^ before.items()
 from mlflow.telemetry import get_telemetry_client, utils
 assert not utils.is_telemetry_disabled(), "it would be off even without rlslab"
