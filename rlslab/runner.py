@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from rlslab.analysis import forecasts, recordings, row_options, scoring, theory
 from rlslab.analysis.advice import Adviser
@@ -23,7 +22,7 @@ from rlslab.montecarlo import Group, MonteCarlo, Progress, offered_rows
 from rlslab.result import Note, Result, RunSpec
 from rlslab.runtime.backends.base import Wanted
 from rlslab.runtime.messages import divergence_message, loss_message
-from rlslab.runtime.threads import available_threads
+from rlslab.runtime.threads import available_threads, one_blas_thread
 from rlslab.settings import integer
 
 if TYPE_CHECKING:
@@ -62,14 +61,14 @@ def run(
     job = spec if isinstance(spec, Job) else prepare(spec)
     threads = checked_threads(threads) or available_threads()
     if job.fitted_rows is not None and job.estimator.looks_ahead():
-        with threadpool_limits(1):
+        with one_blas_thread():
             job = replace(job, estimator=job.estimator.primed(job.fitted_rows))
     timeline = Timeline(job.steps)
     monte_carlo = MonteCarlo(job, timeline, progress)
     totals = Totals(timeline, 1 + monte_carlo.backend.shape.is_complex)
     evidence, seconds, troubles = Evidence(0), 0.0, _Troubles(job)
     # BLAS rounds differently on more threads, and would compete with ours.
-    with threadpool_limits(1), np.errstate(all="ignore"):
+    with one_blas_thread(), np.errstate(all="ignore"):
         for group in monte_carlo.groups(threads):
             totals.add(group.tally, group.contributions)
             troubles.add(group)

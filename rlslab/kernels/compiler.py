@@ -14,6 +14,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 from rlslab.errors import RlslabError
 from rlslab.kernels.lowering import PlainLoops
@@ -110,6 +112,8 @@ def _compile(
     function.__qualname__ = f"{name.replace(' ', '_')}_{_source_digest()}"
     dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
     _cache_somewhere(dispatcher)
+    if cached := _load_without_compiler(dispatcher, signature):
+        return cached
     with event.install_listener("numba:compile", _Announcer(name, dispatcher)):
         try:
             return dispatcher.compile(signature)
@@ -127,6 +131,16 @@ def _cache_somewhere(dispatcher: Any) -> None:
     except RuntimeError:
         # Neither the package nor the user's cache folder is writable: compile each time.
         return
+
+
+def _load_without_compiler(dispatcher: Any, signature: Any) -> Callable[..., Any] | None:
+    """Numba would first load its whole compiler, which takes a quarter of a short command."""
+    # Whatever goes wrong here is left to the ordinary way.
+    with contextlib.suppress(Exception), global_compiler_lock:
+        rtsys.initialize(dispatcher.targetctx)
+        if found := dispatcher._cache._load_overload(signature, dispatcher.targetctx):
+            return found.entry_point
+    return None
 
 
 @functools.cache
