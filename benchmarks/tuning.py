@@ -1,21 +1,42 @@
-"""The mean squared error of `auto` over that of `rls` with the best fixed λ in hindsight."""
+"""How near `auto` comes to estimators that are tuned in hindsight, and how honest its errors are.
 
+Set DRIFT_DIR to a folder of CSV files, each with `y` and its regressors, to score those too.
+"""
+
+import os
+import warnings
 from collections.abc import Iterator
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import rlslab
-from benchmarks.measure import table
+from benchmarks.measure import table, verdict
 
 LAMBDAS = [1, *(1 - 1 / np.geomspace(3, 20_000, 36))]
 SCENARIOS: dict[str, dict[str, Any]] = {
     "Slow walk": {"drift": 0.001},
     "Fast walk": {"drift": 0.05},
+    "Walk of one parameter": {"drift": 0.05, "moving": 1},
     "Sine": {"motion": "sine", "period": 2000},
     "Jumps": {"motion": "jumps", "period": 1500},
-    "Calm and storm": {"motion": "alternating", "period": 2000, "drift": 0.03},
+    "Alternating drift": {"motion": "alternating", "period": 2000, "drift": 0.03},
     "Static": {"drift": 0},
+}
+# The standard deviation of each parameter's steps, the constant's first, and the share of spikes.
+WALKS: dict[str, tuple[list[float], float]] = {
+    "The level, by 0.1": ([0.1, 0, 0, 0, 0], 0),
+    "The level, by 0.02": ([0.02, 0, 0, 0, 0], 0),
+    "One slope, by 0.05": ([0, 0.05, 0, 0, 0], 0),
+    "One slope, by 0.01": ([0, 0.01, 0, 0, 0], 0),
+    "2 of 20, by 0.05": ([0.05, 0.05, *[0] * 18], 0),
+    "All, by 0.02": ([0.02] * 5, 0),
+    "The level, by 0.1, with 2% spikes": ([0.1, 0, 0, 0, 0], 0.02),
+    "All, by 0.02, with 2% spikes": ([0.02] * 5, 0.02),
 }
 
 
@@ -32,15 +53,85 @@ def regret(n: int, settings: dict[str, Any], steps: int = 8000, trials: int = 20
     return f"{errors[0] / errors[1:].min():.2f}"
 
 
-def rows() -> Iterator[list[str]]:
+def against_the_best_lambda() -> Iterator[list[str]]:
     for name, settings in SCENARIOS.items():
         yield [name, *(regret(n, settings) for n in (2, 5, 20))]
     yield ["Static, 128,000 steps", *(regret(n, {"drift": 0}, 128_000, 10) for n in (2, 5, 20))]
+
+
+def against_kalman(drift: np.ndarray, spikes: float, steps: int = 4000) -> list[str]:
+    """The Kalman filter knows Q and R, and which rows are spikes."""
+    squares, covered, found, scored = np.zeros(2), [], [], slice(steps // 10, None)
+    for seed in range(100, 140):
+        rng = np.random.default_rng(seed)
+        x, moves = rng.standard_normal((2, steps, len(drift)))
+        x[:, 0], theta = 1, 1 + np.cumsum(drift * moves, axis=0)
+        y = (x * theta).sum(axis=1) + rng.standard_normal(steps)
+        hit, auto = rng.random(steps) < spikes, rlslab.Auto()
+        own = auto.run(x, y + 50 * hit * rng.choice([-1, 1], steps), stderr=True)
+        told = rlslab.Kalman(q=drift**2).run(x, np.where(hit, np.nan, y))
+        for i, trace in enumerate([own, told]):
+            squares[i] += ((x[1:] * (theta[1:] - trace.theta[:-1])).sum(axis=1)[scored] ** 2).sum()
+        assert own.stderr is not None
+        covered.append((abs(own.theta - theta) < 1.96 * own.stderr)[scored].mean(axis=0))
+        found.append(auto.drift)
+    ratio, moving = np.sqrt(squares[0] / squares[1]), drift > 0
+    coverage, rates = np.mean(covered, axis=0), np.array(found)
+    return [
+        f"{ratio:.2f}",
+        verdict(ratio, at_most=1.2),
+        *(f"{coverage[part].mean():.1%}" if part.any() else "" for part in (moving, ~moving)),
+        f"{np.median(rates[:, moving] / drift[moving]):.2f}",
+        f"{((rates > 0) != moving).mean():.1%}",
+    ]
+
+
+def measured_series() -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each has `y` and its regressors, without the constant."""
+
+    def load(name: str) -> pd.DataFrame:
+        return import_module(f"statsmodels.datasets.{name}.data").load_pandas().data
+
+    def regression(y: pd.Series, *columns: Any) -> pd.DataFrame:
+        return pd.DataFrame({"y": y, **{f"x{i}": column for i, column in enumerate(columns)}})
+
+    macro, rates, co2 = load("macrodata"), load("interest_inflation"), load("co2")["co2"]
+    spots, orders = load("sunspots")["SUNACTIVITY"], load("elec_equip").iloc[:, 0]
+    year = 2 * np.pi * np.arange(len(co2)) / 52.18
+    yield "US inflation", regression(macro.infl, macro.unemp, macro.infl.shift())
+    yield "US bill rate", regression(macro.tbilrate, macro.infl, macro.unemp)
+    yield "German interest", regression(rates.R, rates.Dp)
+    yield "Mauna Loa CO₂", regression(co2, year, np.sin(year), np.cos(year))
+    yield "Sunspots", regression(spots, spots.shift(), spots.shift(2))
+    yield "Electrical equipment", regression(orders, orders.shift(), orders.shift(12))
+    if folder := os.environ.get("DRIFT_DIR"):
+        yield from ((path.stem, pd.read_csv(path)) for path in sorted(Path(folder).glob("*.csv")))
+
+
+def on_measured(frame: pd.DataFrame) -> str:
+    y, x = frame["y"], frame.drop(columns="y").assign(const=1.0)
+    estimators = [rlslab.Auto(), *(rlslab.RLS(lam=lam, p0=np.inf) for lam in [0.5, *LAMBDAS])]
+    errors = []
+    for estimator in estimators:
+        with warnings.catch_warnings(action="ignore"), suppress(rlslab.DivergenceError):
+            errors.append(np.nanmean(estimator.run(x, y).innovation[len(y) // 10 :] ** 2))
+        assert errors
+    return f"{np.sqrt(errors[0] / min(errors[1:])):.3f}"
 
 
 def main() -> None:
     table(
         "`auto` against the best fixed λ",
         ("Parameters' motion", "n = 2", "n = 5", "n = 20"),
-        rows(),
+        against_the_best_lambda(),
+    )
+    table(
+        "`auto` against the Kalman filter that knows Q",
+        ("What moves", "Error", "Target", "Moving covered", "Still covered", "Rate", "Misnamed"),
+        ([name, *against_kalman(np.array(q), spikes)] for name, (q, spikes) in WALKS.items()),
+    )
+    table(
+        "`auto` on measured series",
+        ("Series", "Rows", "Error"),
+        ([name, len(frame), on_measured(frame)] for name, frame in measured_series()),
     )

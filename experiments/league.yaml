@@ -33,8 +33,9 @@ scenarios:
   - {label: Outliers, data: static, data.outliers: 0.05}
   - {label: Random walk, data.drift: 0.01}
   - {label: Slow walk, data.drift: 0.0005}
+  - {label: One parameter moves, data.drift: 0.03, data.moving: 1}
   - {label: Jumps, data.motion: jumps}
-  - {label: Calm and storm, data.motion: alternating, data.drift: 0.03, data.period: 1000}
+  - {label: Alternating drift, data.motion: alternating, data.drift: 0.03, data.period: 1000}
   - {label: Idle plant, data.drift: 0.001, data.idle: constant, data.idle_until: 0.9}
   - {label: "ARX, output noise", data: arx, data.noise: 1}
   - {label: ARMAX, data: arx, data.noise: 1, data.noise_model: coloured}

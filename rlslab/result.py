@@ -207,7 +207,7 @@ class Result:
     `arx` {`poles`: [[re, im], …], `static_gain`: [one for each input], `time_constants`: […],
     `sample_time`}. Measured data add `equation`, `simulation_diverged`, and under `arx` the
     `inputs`, `static_gain_stderr` and `time_constants_stderr`; without a sample time, their
-    time constants are in rows.
+    time constants are in rows. `auto` adds `drift`, its `Auto.drift` in the first trial.
     """
     notes: list[Note] = field(default_factory=list)
     seconds_per_sample: float | None = None

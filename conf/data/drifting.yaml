@@ -23,3 +23,4 @@ drift: 0.01            # standard deviation of a step of the random walk
 period: 600            # steps between jumps, of a sine, or of calm plus storm
 amplitude: 1           # size of a jump, of a sine, or of a ramp in one period
 calm: 0.01             # alternating: the share of `drift` that is left in a calm
+moving: null           # only the first this many parameters move; by default all

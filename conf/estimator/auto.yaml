@@ -1,6 +1,6 @@
-# Needs no λ: mixes a filter bank by how well its members predict.
+# Needs no λ and no Q: mixes a filter bank by how well its members predict.
 name: auto
 theta0: 0       # initial estimate: one number, or one for each parameter
 p0: ${p0}       # initial covariance: a number, a diagonal or a matrix; inf is the exact start
-members: 18     # how many estimators are mixed
+members: 18     # how many forgetting factors are mixed
 longest: 30000  # the longest finite memory, in steps

@@ -63,6 +63,7 @@ class Adviser:
             return
         for caution in self.estimator.cautions(self._x, self.evidence.P):
             yield Note("setting", caution)
+        yield from self._moving()
         yield from self._short_memory()
         yield from self._poor_input()
         yield from self._confounded()
@@ -123,6 +124,21 @@ class Adviser:
                 f"The prior still shapes {self._listed(np.flatnonzero(shaped))}, pulling towards "
                 "theta0. Unless you mean it to, use p0=inf or a larger p0.",
             )
+
+    def _moving(self) -> Iterator[Note]:
+        drift = self.evidence.drift
+        if drift is None or not drift.any():
+            return
+        rates = [f"{self.result.names[j]} ({drift[j]:.2g})" for j in np.flatnonzero(drift)]
+        still = np.flatnonzero(drift == 0)
+        yield Note(
+            "moving",
+            f"Parameters that move{' in the first trial' * (self.result.trials > 1)}, with the "
+            f"standard deviation of a step: {listed(rates)}."
+            + f" No movement shows in {self._listed(still)}."
+            * bool(len(still)),
+            is_warning=False,
+        )
 
     def _short_memory(self) -> Iterator[Note]:
         P, stderr = self.evidence.P, self.evidence.stderr

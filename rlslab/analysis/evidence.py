@@ -29,6 +29,7 @@ class Evidence:
     """The estimate after the last collected step."""
     P: np.ndarray | None = None
     stderr: np.ndarray | None = None
+    drift: np.ndarray | None = None
     _pieces: dict[str, list[np.ndarray]] = field(default_factory=dict)
 
     def add(self, rows: Rows, out: Outputs, valid: int) -> None:
@@ -47,8 +48,9 @@ class Evidence:
 
     def close(self, backend: Backend) -> None:
         if backend.running[0]:
-            self.P, self.stderr = (
-                a if a is None else a[0] for a in (backend.covariance(), backend.stderr())
+            self.P, self.stderr, self.drift = (
+                a if a is None else a[0]
+                for a in (backend.covariance(), backend.stderr(), backend.drift())
             )
             self.theta = backend.theta()[0] if self.steps == backend.steps else self.theta
 
@@ -92,7 +94,10 @@ class Evidence:
 
     def diagnostics(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         """The series to plot, and the facts that go with them."""
-        series, facts = self._cusums(), {}
+        series = self._cusums()
+        facts: dict[str, Any] = {}
+        if self.drift is not None:
+            facts["drift"] = self.drift.tolist()
         if test := self.whiteness:
             count = np.count_nonzero(~np.isnan(self.series("innovation")[self.steps // 10 :]))
             series["autocorrelation"] = test.autocorrelation

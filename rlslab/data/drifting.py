@@ -4,6 +4,7 @@ import numpy as np
 
 from rlslab.data.generator import Draws, spans
 from rlslab.data.static import Static
+from rlslab.errors import InputError
 from rlslab.registry import register
 from rlslab.settings import choice, integer, number
 
@@ -17,11 +18,23 @@ class Drifting(Static):
     period = integer(600, "steps between jumps, of a sine, or of calm plus storm", at_least=2)
     amplitude = number(1.0, "size of a jump, of a sine, or of a ramp in one period", at_least=0)
     calm = number(0.01, "alternating: the share of `drift` that is left in a calm", at_least=0)
+    moving = integer(None, "only the first this many parameters move; by default all", at_least=1)
+
+    def check(self) -> None:
+        super().check()
+        if self.moving is not None and self.moving > self.n:
+            raise InputError(f"data.moving must be at most data.n, which is {self.n}.")
 
     def drift_load(self) -> float | None:
-        return self.n * self.drift**2 if self.motion == "walk" else None
+        return (self.moving or self.n) * self.drift**2 if self.motion == "walk" else None
 
     def paths(self, draws: Draws, steps: int, length: int) -> Iterator[np.ndarray]:
+        paths = self._paths_of_all(draws, steps, length)
+        if self.moving is None:
+            return paths
+        return (path * (np.arange(self.n) < self.moving) for path in paths)
+
+    def _paths_of_all(self, draws: Draws, steps: int, length: int) -> Iterator[np.ndarray]:
         index = np.arange(self.n)
         position: np.ndarray | float = 0.0
         for start, size in spans(steps, length):

@@ -44,7 +44,7 @@ Whatever was stored keeps its revision, and so goes on or reproduces as it was c
 """
 
 _NO_DATA = "The estimator has seen no data. Call update or run first."
-_FOR_USERS = ("name", "accepts", "settings", "replace", "attachments", "revision")
+_FOR_USERS = ("name", "accepts", "settings", "replace", "attachments", "revision", "drift")
 _EVERY = integer(1, "", at_least=1)
 _RECENT_ERRORS = "intervals/errors"
 

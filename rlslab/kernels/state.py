@@ -76,6 +76,15 @@ def scratch(*shape: int) -> Field:
     return Field(shape, scratch=True)
 
 
+def history(*shape: int) -> Field:
+    return Field(shape, history=True)
+
+
+def room(*shape: int) -> Field:
+    """Scratch that is too large to copy into snapshots."""
+    return Field(shape, scratch=True, history=True)
+
+
 def triangle(n: int) -> Field:
     return Field((n, n), triangular=True)
 

@@ -42,6 +42,12 @@ def look_after_this_step(s: State) -> None:
 
 
 @inline
+def unwatched(s: State) -> float:
+    """The `diagonal` of a recursion that cannot lose a parameter."""
+    return np.nan
+
+
+@inline
 def look(s: State, log_det: float) -> bool:
     """Judge `s.diagonal`; true when an alarm begins. `log_det` is NaN where it is not known."""
     s.since_look[0] = 0.0

@@ -47,7 +47,7 @@ def test_idling_then_a_change(name, level, seed):
         ({"motion": "sine", "period": 2000}, 1.25),
         ({"motion": "jumps", "period": 1500}, 1),
         ({"motion": "alternating", "period": 2000, "drift": 0.03}, 1),
-        ({"drift": 0}, 3),
+        ({"drift": 0}, 1.6),
     ],
     ids=["slow", "fast", "sine", "jumps", "alternating", "static"],
 )

@@ -196,7 +196,7 @@ def test_the_first_revision_of_auto_follows_its_definition(seed):
     y = x @ [1, -1] + np.where(np.arange(600) > 300, 0.1 * x[:, 0], 0) + rng.standard_normal(600)
     estimator = make_estimator("auto", p0=1e-3)
     estimator.revision = 1
-    assert_close(estimator.run(x, y).theta, twins.auto(x, y, 1e-3))
+    assert_close(estimator.run(x, y).theta, twins.first_auto(x, y, 1e-3))
 
 
 @pytest.mark.parametrize("name", ["rls", "ivrls", "kalman"])

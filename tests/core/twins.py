@@ -208,7 +208,7 @@ def nlms(x, y, mu, eps, theta0):
     return np.array(thetas)
 
 
-def auto(x, y, p0, members=18):
+def first_auto(x, y, p0, members=18):
     """For real scalars that are well excited, so that no member meets its cap on P."""
     n = x.shape[1]
     lams = np.append(1 - 1 / np.geomspace(max(1 + n / 2, 2), 3e4, members - 1), 1)

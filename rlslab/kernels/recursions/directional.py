@@ -3,7 +3,7 @@
 import numpy as np
 
 from rlslab.kernels.compiler import inline, routine
-from rlslab.kernels.factor import Factor, quadratic_form
+from rlslab.kernels.factor import Factor
 from rlslab.kernels.information import (
     factor_diagonal,
     factor_fields,
@@ -29,37 +29,18 @@ def directional_step(s: State, m: Measurement) -> tuple[Number, float, float]:
 
 @routine
 def forget_along(f: Factor, x: Pointer, lam: float) -> None:
-    """Ω −= (1−λ)·Ωx̄xᵀΩ/(xᵀΩx̄), over the parameters that are not known (Cao and Schwartz)."""
-    free = f.row
-    copy(x, free, f.n)
-    for j in range(f.n):
-        if f.v[j] == 0:
-            free[j] = 0.0
-    for j in range(f.n):
-        f.response[j] = conj(free[j]) + inner(at(f.R, j * padded(f.n)), free, f.n)
-    _downdate(f, lam)
+    """Ω −= (1−λ)·Ωx̄xᵀΩ/(xᵀΩx̄), over the parameters that are not known (Cao and Schwartz).
 
-
-@routine
-def forget_prediction(f: Factor, x: Pointer, lam: float) -> None:
-    """Ω −= (1−λ)·x̄xᵀ/(xᵀPx̄) (Kulhavý), which does not depend on the units of x.
-
-    The variance of x·θ grows by 1/λ, and what is known of θ given x·θ stays as it is.
-    """
-    if quadratic_form(f, x) < np.inf:
-        for j in range(f.n):
-            f.response[j] = f.v[j].real * conj(f.row[j]) if f.v[j].real < np.inf else 0.0
-        _downdate(f, lam)
-
-
-@routine
-def _downdate(f: Factor, lam: float) -> None:
-    """Ω −= (1−λ)·ΩddᴴΩ/(dᴴΩd), where `f.response` holds p = R·d.
-
-    This is Bierman's update, applied to Ω in place of P, so nothing cancels. It starts from
-    α = λ/(1−λ)·Σ|pⱼ|²/vⱼ and works from the last row upwards.
+    This is Bierman's update, applied to Ω in place of P, so nothing cancels. With p = R·x̄, it
+    starts from α = λ/(1−λ)·Σ|pⱼ|²/vⱼ and works from the last row upwards.
     """
     n, p, b = f.n, f.response, f.row
+    copy(x, b, n)
+    for j in range(n):
+        if f.v[j] == 0:
+            b[j] = 0.0
+    for j in range(n):
+        p[j] = conj(b[j]) + inner(at(f.R, j * padded(n)), b, n)
     information = 0.0
     for j in range(n):
         information += abs2(p[j]) / f.v[j].real if f.v[j] != 0 else 0.0

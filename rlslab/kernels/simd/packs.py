@@ -9,8 +9,9 @@ remainder, and sums are taken in one fixed order on every machine.
     lanes(p)              how many of p's elements make a pack
     load(p, i), store(p, i, pack), zero(p)
     load_between(p, i, low, high)    a pack with zeros outside low <= index < high
-    fma(a, b, c)          a·b + c; like + − and *, it spreads a number over a pack
-    conj(a), abs2(a), total(pack)
+    fma(a, b, c)          a·b + c; like + − * and /, it spreads a number over a pack
+    conj(a), abs2(a), real(a), root(a), total(pack)
+    if_above(a, b, then, otherwise)    for real values, element by element; NaN is not above
 """
 
 import operator
@@ -222,6 +223,36 @@ def abs2(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def real(typing: Any, a: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.extract_value(args[0], 0) if a == types.complex128 else args[0]
+
+    return (_PACK if a == _PACK else types.float64)(a), emit
+
+
+@intrinsic
+def root(typing: Any, a: Any) -> Any:
+    kind = _PACK if a == _PACK else types.float64
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return _call(builder, f"llvm.sqrt.{'v4' * (kind == _PACK)}f64", args[0].type, list(args))
+
+    return kind(kind), emit
+
+
+@intrinsic
+def if_above(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    operands = [kind if kind == _PACK else types.float64 for kind in (a, b, then, otherwise)]
+    is_pack = _PACK in operands
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        args = [_spread(builder, value) if is_pack else value for value in args]
+        return builder.select(builder.fcmp_ordered(">", *args[:2]), *args[2:])
+
+    return (_PACK if is_pack else types.float64)(*operands), emit
+
+
+@intrinsic
 def total(typing: Any, pack: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         if pack != _PACK:
@@ -250,3 +281,4 @@ _define(operator.add, "fadd")
 _define(operator.iadd, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

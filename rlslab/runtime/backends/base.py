@@ -182,6 +182,10 @@ class Backend(ABC):
     def stderr(self) -> np.ndarray | None:
         return None
 
+    def drift(self) -> np.ndarray | None:
+        """The standard deviation of each parameter's steps, for an estimator that learns it."""
+        return None
+
     def is_wound_up(self, trial: int) -> bool:
         return False
 

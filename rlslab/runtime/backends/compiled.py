@@ -49,6 +49,7 @@ class KernelSpec:
     """Fields that the kernel uses as indices, with the largest value that each may have."""
     known: np.ndarray | bool = False
     """The parameters whose prior variance is 0."""
+    read_drift: Callable[[States], np.ndarray] | None = None
 
     def starting(self, **values: Any) -> Self:
         return replace(self, start={**self.start, **values})
@@ -204,6 +205,9 @@ class CompiledBackend(Backend):
 
     def stderr(self) -> np.ndarray | None:
         return self._stderr(self._current()) if self.spec.read_variances else None
+
+    def drift(self) -> np.ndarray | None:
+        return self.spec.read_drift(self._current()) if self.spec.read_drift else None
 
     def gain(self) -> np.ndarray:
         if self.shape.block is None:

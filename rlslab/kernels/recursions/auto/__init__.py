@@ -1,0 +1,1 @@
+"""The estimator that needs no tuning. `step.py` puts its parts together."""
