@@ -8,7 +8,14 @@ from rlslab.analysis.residuals import cusum, cusum_squares, recursive_residuals,
 from rlslab.data import Measured, Recording, Samples, Simulation, make_data
 from rlslab.data.arrays import from_arrays
 from rlslab.data.frame import from_frame
-from rlslab.errors import DivergenceError, DivergenceWarning, InputError, RlslabError, WindupWarning
+from rlslab.errors import (
+    DivergenceError,
+    DivergenceWarning,
+    InputError,
+    RlslabError,
+    UncompiledWarning,
+    WindupWarning,
+)
 from rlslab.estimators import (
     ELS,
     IVRLS,
@@ -89,6 +96,7 @@ __all__ = [
     "Samples",
     "Simulation",
     "Trace",
+    "UncompiledWarning",
     "Variable",
     "Window",
     "WindupWarning",

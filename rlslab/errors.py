@@ -33,6 +33,10 @@ class WindupWarning(RuntimeWarning):
     """P has grown so far, for lack of excitation, that noise can throw the estimate."""
 
 
+class UncompiledWarning(UserWarning):
+    """A long run of a plugin is slow, because something in its step cannot be compiled."""
+
+
 def suggest(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, then lists the choices."""
     choices = list(known)

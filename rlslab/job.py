@@ -12,6 +12,7 @@ from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
 from rlslab.result import RunSpec
 from rlslab.runtime import intervals
+from rlslab.runtime.backends.base import Backend
 from rlslab.runtime.messages import smoothing_refusal
 from rlslab.runtime.rows import Rows, refuse_infinity
 from rlslab.settings import Plugin, flag, integer
@@ -42,6 +43,12 @@ class Job(Setup):
     trials: int
     recording: Recording | None = None
     fitted_rows: Rows | None = None
+
+    def backend(self, trials: int) -> Backend:
+        """Fresh states for some of the trials, ready for a run of this size."""
+        backend = self.estimator.make_backend(self.description.shape, trials)
+        backend.expect(self.steps * self.trials, backend.shape, self.description.offers)
+        return backend
 
     def chunks(self, trials: range, length: int) -> Iterator[Chunk]:
         if isinstance(self.data, Simulation):

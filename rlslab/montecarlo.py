@@ -55,7 +55,7 @@ class MonteCarlo:
     def __init__(self, job: Job, timeline: Timeline, progress: Progress | None) -> None:
         self.job, self.timeline, self.progress = job, timeline, progress
         shape = job.description.shape
-        self.backend = job.estimator.make_backend(shape, 1)
+        self.backend = job.backend(1)
         self.width = (shape.block or 1) * max(shape.n, shape.block or 1, 4)
         self.length = max(1, min(job.steps, CHUNK_VALUES // self.width))
         state = self.backend.state_size
@@ -72,15 +72,17 @@ class MonteCarlo:
         np.empty(31 << 20, np.uint8)
         trials = range(self.job.trials)
         ranges = (trials[first : first + self.group_size] for first in trials[:: self.group_size])
+        # A plugin's `start` is called on this thread, in order, since it may have side effects.
+        groups = ((group, self.job.backend(len(group))) for group in ranges)
         if threads == 1 or len(trials) <= self.group_size or not self.backend.runs_in_threads:
-            yield from (self._run(group, self._report) for group in ranges)
+            yield from (self._run(*group, self._report) for group in groups)
             return
         # Only a few groups are under way at a time, which keeps memory flat.
         pending: deque[Future[Group]] = deque()
         with ThreadPoolExecutor(threads) as pool:
             try:
-                for group in ranges:
-                    pending.append(pool.submit(self._run, group, lambda: None))
+                for group in groups:
+                    pending.append(pool.submit(self._run, *group, lambda: None))
                     if len(pending) > 2 * threads:
                         yield self._await(pending.popleft())
                 while pending:
@@ -98,9 +100,8 @@ class MonteCarlo:
         if self.progress:
             self.progress(self._done, self.job.steps * self.job.trials)
 
-    def _run(self, trials: range, report: Callable[[], None]) -> Group:
+    def _run(self, trials: range, backend: Backend, report: Callable[[], None]) -> Group:
         job = self.job
-        backend = job.estimator.make_backend(job.description.shape, len(trials))
         tally, seconds = Tally(self.timeline, trials, backend), 0.0
         limit = (
             job.steps

@@ -21,7 +21,7 @@ from rlslab.models.model import Model
 from rlslab.montecarlo import Group, MonteCarlo, Progress, offered_rows
 from rlslab.result import Note, Result, RunSpec
 from rlslab.runtime.backends.base import Wanted
-from rlslab.runtime.messages import divergence_message, loss_message
+from rlslab.runtime.messages import divergence_message, loss_message, uncompiled_message
 from rlslab.runtime.threads import available_threads, one_blas_thread
 from rlslab.settings import integer
 
@@ -96,6 +96,8 @@ def run(
         remedies &= job.spec.revision == REVISION
         adviser = Adviser(job.estimator, job.description, evidence, result, problem, log, remedies)
         result.notes += adviser.notes()
+    if obstacle := monte_carlo.backend.obstacle:
+        result.notes.append(Note("uncompiled", uncompiled_message(job.estimator, obstacle), False))
     return result
 
 
@@ -218,7 +220,7 @@ def _trace_rows(
     more: row_options.Columns,
 ) -> None:
     """A second pass for standard errors, which cost more than the estimate and spoil its timing."""
-    rows, backend = job.fitted_rows, job.estimator.make_backend(job.description.shape, 1)
+    rows, backend = job.fitted_rows, job.backend(1)
     assert rows is not None
     if on_rows is None and np.isnan(result.stderr).all() and result.status == "finished":
         return

@@ -10,7 +10,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from rlslab import registry
-from rlslab.errors import DivergenceError, DivergenceWarning, InputError, WindupWarning
+from rlslab.errors import (
+    DivergenceError,
+    DivergenceWarning,
+    InputError,
+    UncompiledWarning,
+    WindupWarning,
+)
 from rlslab.estimators.hooks import EstimatorHooks
 from rlslab.kernels.arguments import LOST, STOP_CODE, STOP_ROW, WINDUP_ROW, Outputs
 from rlslab.keys import in_callers_terms
@@ -22,7 +28,13 @@ from rlslab.runtime.frames import Labels, as_labels, is_pandas, labels_as_json, 
 from rlslab.runtime.grouped_trace import GroupedTrace
 from rlslab.runtime.grouping import Grouping, group_rows
 from rlslab.runtime.many_series import affected, cut, feed_series
-from rlslab.runtime.messages import divergence_message, loss_message, refusal, smoothing_refusal
+from rlslab.runtime.messages import (
+    divergence_message,
+    loss_message,
+    refusal,
+    smoothing_refusal,
+    uncompiled_message,
+)
 from rlslab.runtime.rows import (
     Rows,
     Shape,
@@ -234,6 +246,7 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
             start = twin._backend_for(given)
         twin._keep(start, known)
         rows = grouping.gathered(given.as_complex() if start.shape.is_complex else given)
+        self._expect(start, rows, 3)
         try:
             out, events = feed_series(start, rows, grouping.bounds, wanted)
         except InputError:
@@ -532,14 +545,23 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
             )
         return self._backend.copy()
 
+    def _expect(self, backend: Backend, rows: Rows, stack_level: int) -> None:
+        backend.expect(rows.steps, rows.shape, rows.offers)
+        if backend.obstacle:
+            warnings.warn(
+                uncompiled_message(self, backend.obstacle), UncompiledWarning, stack_level
+            )
+
     def _take(self, rows: Rows, wanted: Wanted, known: Mapping[str, Labels]) -> Outputs:
         backend = self._backend_for(rows)
         rows = rows.as_complex() if backend.shape.is_complex else rows
+        self._expect(backend, rows, 4)
         before, out = self.steps, backend.feed(rows, wanted)
         if not backend.running[0]:
             refuse_infinity(rows)
             row = int(backend.stop_row[0])
             backend = self._backend_for(rows)
+            backend.expect(rows.steps, rows.shape, rows.offers)
             out = backend.feed(rows.during(slice(row)), Wanted(every=row + 1))
             self._keep(backend, known, out.innovation)
             step = before + row + 1

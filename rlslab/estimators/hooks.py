@@ -10,7 +10,7 @@ import numpy as np
 from rlslab.errors import InputError
 from rlslab.kernels.arguments import Outputs
 from rlslab.runtime.backends.base import Backend
-from rlslab.runtime.backends.stepped import SteppedBackend
+from rlslab.runtime.backends.translated import TranslatedBackend
 from rlslab.runtime.labelled_settings import LabelledSettings
 from rlslab.runtime.messages import WINDUP
 from rlslab.runtime.prior import Prior, as_matrix, as_vector
@@ -44,6 +44,8 @@ class EstimatorHooks(LabelledSettings):
     """What it says on losing parameters, with the fields `name`, `step` and `lost`."""
     runs_step: ClassVar[bool] = True
     """Its backend calls `start`, `step` and `skip`, which a kernel or a batch solve does not."""
+    compile_step: ClassVar[bool] = True
+    """Long runs compile `step` and `skip`, if they can."""
 
     theta0: Setting[list[Any]] = numbers(
         0.0, "initial estimate: one number, or one for each parameter", real=False
@@ -88,8 +90,8 @@ class EstimatorHooks(LabelledSettings):
         state : SimpleNamespace
             The arrays that `start` named.
         """
-        if hasattr(state, "P"):
-            state.P = state.P / self._values.get("lam", 1.0)
+        if hasattr(state, "P") and "lam" in self._values:
+            state.P = state.P / self.lam  # type: ignore[attr-defined]
 
     def parameter_names(self, regressors: Sequence[str]) -> tuple[str, ...]:
         """The names of θ's elements, from those of the `regressors`."""
@@ -169,7 +171,7 @@ class EstimatorHooks(LabelledSettings):
 
     def new_backend(self, shape: Shape, count: int) -> Backend:
         """What runs `count` trials on measurements of a `shape` that this estimator takes."""
-        return SteppedBackend(self, shape, count)
+        return TranslatedBackend(self, shape, count)
 
     # What it gets in return.
 

@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
+from numba.core import event, registry
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
@@ -55,6 +55,24 @@ def listening(listener: Callable[[str, float | None], None]) -> Iterator[None]:
         yield
     finally:
         _listeners.remove(listener)
+
+
+@contextlib.contextmanager
+def announced(name: str) -> Iterator[None]:
+    """Tell the listeners of compiling that is done elsewhere."""
+    started = time.perf_counter()
+    for listener in _listeners:
+        listener(name, None)
+    yield
+    for listener in _listeners:
+        listener(name, time.perf_counter() - started)
+
+
+@functools.cache
+def target_digest() -> str:
+    """Identifies the compiler, and the processor that it compiles for."""
+    target = registry.cpu_target.target_context.codegen().magic_tuple()
+    return hashlib.sha256(repr((numba.__version__, target)).encode()).hexdigest()[:6]
 
 
 def array_type(dtype: Any, ndim: int) -> Any:
@@ -107,9 +125,10 @@ def _compile(
             "NUMBA_DISABLE_JIT is set, but rlslab's kernels run only as compiled code. Unset it."
         )
     # Numba's cache misses with closures and overlooks changes in other files. A copy of the
-    # function whose name holds a digest of all the kernels' source has neither fault.
+    # function whose name holds a digest of all the kernels' source has neither fault. With the
+    # processor in the name too, two kinds of node that compile at once never pick the same file.
     function = types.FunctionType(template.__code__, {**template.__globals__, **parts})
-    function.__qualname__ = f"{name.replace(' ', '_')}_{_source_digest()}"
+    function.__qualname__ = f"{name.replace(' ', '_')}_{_source_digest()}_{target_digest()}"
     dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
     _cache_somewhere(dispatcher)
     if cached := _load_without_compiler(dispatcher, signature):

@@ -78,15 +78,24 @@ def mark_lost(s: State, marks: Pointer) -> None:
 
 
 def look_alone(
-    state: np.ndarray, plan: np.ndarray, diagonal: np.ndarray, log_det: float, marks: np.ndarray
-) -> bool:
-    """`look` on a state that holds only a watch, for an estimator that is not compiled."""
-    s = bind(address(state), address(plan))
-    for j in range(s.n):
-        s.diagonal[j] = diagonal[j]
-    begins = look(s, log_det)
-    mark_lost(s, address(marks))
-    return begins
+    state: np.ndarray,
+    plan: np.ndarray,
+    diagonals: np.ndarray,
+    log_dets: np.ndarray,
+    marks: np.ndarray,
+) -> int:
+    """Several looks on a state that holds only a watch, for a plugin.
+
+    Returns the first look at which an alarm begins, or −1.
+    """
+    s, first = bind(address(state), address(plan)), -1
+    for i in range(len(log_dets)):
+        for j in range(s.n):
+            s.diagonal[j] = diagonals[i, j]
+        if look(s, log_dets[i]) and first < 0:
+            first = i
+            mark_lost(s, address(marks))
+    return first
 
 
 @functools.lru_cache(maxsize=64)
@@ -94,8 +103,8 @@ def layout(n: int) -> StateLayout:
     return StateLayout("Watch", {"n": n}, watch_fields(n))
 
 
-def kernel() -> Callable[..., bool]:
+def kernel() -> Callable[..., int]:
     """`look_alone`, compiled."""
     reals, integers = array_type(np.float64, 1), array_type(np.int64, 1)
-    signature = (reals, integers, reals, reals.dtype, integers)
+    signature = (reals, integers, array_type(np.float64, 2), reals, integers)
     return compiled(look_alone, "watch", lambda: signature, lambda: {"bind": layout(1).binder()})

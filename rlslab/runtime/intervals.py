@@ -129,5 +129,7 @@ def _predictions_along(start: Backend, rows: Rows, out: Outputs, has_memory: boo
             predictions[t], done = next_predictions(backend, x[t], has_memory), t
         return predictions
     if out.theta.shape[1] < rows.steps:
-        out = start.copy().feed(rows, Wanted())
+        again = start.copy()
+        again.expect(rows.steps, rows.shape, rows.offers)
+        out = again.feed(rows, Wanted())
     return linear_predictions(x, np.concatenate([start.predicting_theta(), out.theta[0, :-1]]))

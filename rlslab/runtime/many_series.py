@@ -1,5 +1,6 @@
 """Running a copy of one backend over each of many series, on all cores."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -39,9 +40,21 @@ def feed_series(
     if threads == 1:
         events = np.concatenate([feed(batch) for batch in batches])
     else:
+        start = start.copy()
         start.warm_up()
+        ended = threading.Event()
+
+        def stop_once_ended() -> None:
+            if ended.is_set():
+                raise InterruptedError
+
+        # Only this thread sees Ctrl-C, and it would wait for the others to end their series.
+        start.between_pieces = stop_once_ended
         with ThreadPoolExecutor(threads) as pool:
-            events = np.concatenate(list(pool.map(feed, batches)))
+            try:
+                events = np.concatenate(list(pool.map(feed, batches)))
+            finally:
+                ended.set()
     for i in np.flatnonzero(events[:, STOP_CODE] != USABLE):
         for array in out:
             array[:, bounds[i] + events[i, STOP_ROW] : bounds[i + 1]] = np.nan

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from rlslab import registry
+from rlslab.settings import Plugin
 
 _WINDUP_REMEDY = "Use auto or directional, or a lambda nearer to 1."
 
@@ -38,6 +39,14 @@ def divergence_message(name: str, step: int, wound_up: bool = False) -> str:
             "data, and check lambda, p0 and any instruments or step size."
         )
     return f"{name} diverged at step {step}. The likely cause is {cause}"
+
+
+def uncompiled_message(estimator: Plugin, obstacle: str) -> str:
+    return (
+        f"{estimator.name or type(estimator).__name__} runs in Python, which is slow, because its "
+        f"step was not compiled. In the way: {obstacle}. Rewrite that line, or set "
+        "compile_step = False on the class."
+    )
 
 
 def users_of(offer: str, other_than: str = "") -> str:

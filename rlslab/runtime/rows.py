@@ -63,6 +63,11 @@ class Rows:
         k = 0 if self.instruments is None else self.instruments.shape[3]
         return Shape(n, m if self.is_block else None, k, self.x.dtype.kind == "c")
 
+    @property
+    def offers(self) -> frozenset[str]:
+        """Which of "instruments", "weights" and "noise_cov" come with them."""
+        return frozenset(self.arrays()) - {"x", "y"}
+
     def arrays(self) -> dict[str, np.ndarray]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}

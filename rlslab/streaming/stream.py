@@ -20,6 +20,7 @@ from rlslab.models.feeding import prepared, taken
 from rlslab.models.model import Model
 from rlslab.models.structure import Structure
 from rlslab.result import RunSpec
+from rlslab.runtime.backends.translated import FEWEST_STEPS
 from rlslab.settings import Setting, integer, number
 from rlslab.streaming.clock import ClockWatch
 from rlslab.streaming.lines import LineDecoder
@@ -183,6 +184,8 @@ class Stream:
         start = 0
         while start < len(rows):
             size = max(_BATCH_VALUES // len(self._fit.names) ** 2, 1)
+            # A plugin would be compiled for more, and its bits depend on how the rows arrive.
+            size = min(size, FEWEST_STEPS - 1)
             if self._state:
                 size = min(size, self._tried_rows + self._save_every - self._model.rows)
             yield rows[start : start + size]

@@ -5,14 +5,19 @@ From pytest:  def test_mine(): rlslab.testing.assert_contract("mine")
 
 import tempfile
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from rlslab import registry
 from rlslab.errors import InputError, WindupWarning, suggest
 from rlslab.testing import data_checks, estimator_checks
 
-_SUITES = {"estimator": estimator_checks.CHECKS, "data": data_checks.CHECKS}
+_SUITES: dict[str, Sequence[Callable[[Any, Path], str | None]]] = {
+    "estimator": estimator_checks.CHECKS,
+    "data": data_checks.CHECKS,
+}
 
 
 @dataclass(frozen=True)
@@ -21,7 +26,7 @@ class Check:
     name: str
     passed: bool
     detail: str = ""
-    """Why it failed."""
+    """Why it failed; or a remark, such as the line that keeps a step from being compiled."""
 
 
 def check_plugin(name: str, **settings: object) -> list[Check]:
@@ -34,16 +39,17 @@ def check_plugin(name: str, **settings: object) -> list[Check]:
     for kind in kinds or ["estimator"]:
         plugin = registry.find(kind, name)
         for check in _SUITES[kind]:
-            detail = ""
+            passed = True
             with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
                 warnings.simplefilter("ignore", WindupWarning)
                 try:
                     given = settings or plugin.example_settings(Path(folder))
-                    check(plugin(**given), Path(folder))
+                    detail = check(plugin(**given), Path(folder)) or ""
                 except Exception as error:
                     # Whatever a plugin raises is a finding, and the other checks still run.
                     detail = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
-            results.append(Check(kind, check.__name__.replace("_", " "), not detail, detail))
+                    passed = False
+            results.append(Check(kind, check.__name__.replace("_", " "), passed, detail))
     return results
 
 

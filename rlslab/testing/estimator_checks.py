@@ -1,14 +1,16 @@
 """The contract for estimators. Each check gets a fresh estimator and an empty folder."""
 
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rlslab.errors import DivergenceError, InputError
+from rlslab.errors import DivergenceError, InputError, UncompiledWarning
 from rlslab.estimators.base import Estimator, load
 from rlslab.runtime.backends.base import Wanted
+from rlslab.runtime.backends.translated import compiling_from, is_switched_off
 from rlslab.runtime.rows import Rows, check_rows
 from rlslab.testing.expect import describes_itself, refused, require, same
 
@@ -224,6 +226,31 @@ def trials_are_independent(estimator: Estimator, folder: Path) -> None:
     same(together.theta, alone, "theta of trials side by side; keep all state in `state`", 1e-12)
 
 
+def is_the_same_compiled(estimator: Estimator, folder: Path) -> str | None:
+    """On plain rows, and on rows with all that it takes. Running in Python is no failure."""
+    if not estimator.runs_step:
+        return None
+    if is_switched_off(estimator):
+        return "compiling is switched off, so it runs in Python"
+    richest = (2 if estimator.takes_blocks else None, 1j if estimator.takes_complex else 1)
+    noise = sorted(estimator.accepts - {"instruments"})[:1]
+    for form, offers in (((None, 1), []), (richest, noise)):
+        x, y = _problem(60, *form)
+        y.flat[[20, 41]] = np.nan
+        given = dict.fromkeys(offers, np.linspace(0.5, 2, len(y)))
+        with compiling_from(np.inf):
+            expected = _run(estimator.replace(), x, y, details=True, stderr=True, **given)
+        with compiling_from(0), warnings.catch_warnings():
+            warnings.simplefilter("error", UncompiledWarning)
+            try:
+                trace = _run(estimator.replace(), x, y, details=True, stderr=True, **given)
+            except UncompiledWarning as warning:
+                return str(warning)
+        for name in ("theta", "innovation", "trace_p", "gain_norm", "stderr"):
+            same(getattr(trace, name), getattr(expected, name), f"compiled, {name}", 1e-6)
+    return None
+
+
 CHECKS = (
     describes_itself,
     learns_a_plain_regression,
@@ -244,4 +271,5 @@ CHECKS = (
     goes_on_bit_for_bit_after_loading,
     state_does_not_grow,
     trials_are_independent,
+    is_the_same_compiled,
 )

@@ -68,9 +68,9 @@ def test_the_walk_from_a_file_to_a_running_estimator(tmp_path, monkeypatch):
     assert equation in (ROOT / "docs/walkthrough.md").read_text("utf-8")
 
 
-@pytest.mark.parametrize("name", ["sign_lms", "chirp"])
+@pytest.mark.parametrize("name", ["sign_lms", "capped_rls", "chirp"])
 def test_the_plugins_on_the_page_are_the_tested_ones(name):
-    source = (ROOT / "examples" / f"{name}.py").read_text("utf-8").split("\n", 2)[2]
+    source = (ROOT / "examples" / f"{name}.py").read_text("utf-8").split('"""\n\n', 1)[1]
     assert ("python", source) in blocks("docs/plugins.md")
 
 

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -66,8 +66,10 @@ class Backend(ABC):
     `state_size` and `fast_update`.
     """
 
-    runs_in_threads: ClassVar[bool] = False
+    runs_in_threads = False
     """`feed` releases the interpreter lock, so groups of trials gain from threads."""
+    obstacle: str | None = None
+    """After `expect`: what keeps it from compiling work that would repay that."""
 
     def __init__(self, shape: Shape, parameters: int, count: int) -> None:
         self.shape = shape
@@ -141,6 +143,9 @@ class Backend(ABC):
                     f"Row 0 has {now} {what}, but the estimator's earlier rows had {before}. "
                     "Give the same number, or make a new estimator."
                 )
+
+    def expect(self, steps: int, shape: Shape, offers: frozenset[str]) -> None:  # noqa: B027
+        """Get ready for so many steps over all trials of a run, on rows with these `offers`."""
 
     def warm_up(self) -> None:  # noqa: B027
         """Do now what would otherwise delay the first `feed`."""

@@ -1,6 +1,8 @@
-"""A backend on a plugin's NumPy `step`."""
+"""A backend on a plugin's NumPy `step`, run in Python."""
 
+import cmath
 import copy
+from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -9,10 +11,32 @@ import numpy as np
 from rlslab.errors import InputError
 from rlslab.kernels.arguments import Outputs
 from rlslab.runtime.backends.base import Backend, Wanted
+from rlslab.runtime.backends.measurements import Measurements
 from rlslab.runtime.backends.watching import Watches
 from rlslab.runtime.rows import Rows, Shape, refuse_infinity
 
 _WATCH = "watch/state"
+_NUMBERS = (int, float, complex, np.number)
+
+
+@dataclass(frozen=True)
+class Feed:
+    """What one `feed` takes and gives."""
+
+    rows: Rows
+    measurements: Measurements
+    wanted: Wanted
+    out: Outputs
+
+    @classmethod
+    def of(cls, rows: Rows, wanted: Wanted, parameters: int) -> Self:
+        return cls(rows, Measurements(rows), wanted, wanted.blank(rows, parameters))
+
+    def take(self, estimator: Any, state: SimpleNamespace, trial: int, t: int) -> None:
+        if self.measurements.present[trial, t]:
+            estimator.step(state, **self.measurements.at(trial, t))
+        else:
+            estimator.skip(state)
 
 
 class SteppedBackend(Backend):
@@ -25,6 +49,7 @@ class SteppedBackend(Backend):
         if "theta" not in first or first["theta"].shape != (shape.n,):
             raise InputError(f"{estimator.name}.start(n) must return a 'theta' of shape (n,).")
         first.update({key: first[key].astype(shape.dtype) for key in {"theta", "P"} & first.keys()})
+        self.first = _namespace(first)
         self.states = [_namespace(first) for _ in range(count)]
         forgets = estimator.settings.get("lam", 1.0) < 1
         has_p = np.shape(first.get("P", 0)) == (shape.n, shape.n)
@@ -32,52 +57,56 @@ class SteppedBackend(Backend):
 
     def copy(self) -> Self:
         twin = super().copy()
-        twin.states = copy.deepcopy(self.states)
-        twin.watches = copy.deepcopy(self.watches)
+        twin.states = [copy_of(state) for state in self.states]
+        twin.watches = self.watches and self.watches.copy()
         return twin
 
     def feed(self, rows: Rows, wanted: Wanted) -> Outputs:
         refuse_infinity(rows)
-        out = wanted.blank(rows, self.parameters)
-        missing = np.isnan(rows.y) | np.isnan(rows.x).any(axis=3)
-        if rows.instruments is not None:
-            missing |= np.isnan(rows.instruments).any(axis=3)
+        feed = Feed.of(rows, wanted, self.parameters)
         with np.errstate(all="ignore"):
-            for trial in np.flatnonzero(self.running):
-                self._feed_trial(int(trial), rows, ~missing[trial], wanted, out)
+            for trial in np.flatnonzero(self.running).tolist():
+                self._feed_trial(trial, feed)
+            feed.out.innovation[feed.measurements.missing] *= np.nan
         self.steps += rows.steps
-        return out
+        return feed.out
 
-    def _feed_trial(
-        self, trial: int, rows: Rows, seen: np.ndarray, wanted: Wanted, out: Outputs
-    ) -> None:
-        state = self.states[trial]
-        for t in range(rows.steps):
-            row = t // wanted.every
-            errors = rows.y[trial, t] - rows.x[trial, t] @ state.theta
-            out.innovation[trial, t] = errors * np.where(seen[t], 1, np.nan)
+    def _feed_trial(self, trial: int, feed: Feed) -> None:
+        self._step_through(trial, feed, 0, feed.rows.steps)
+
+    def _step_through(self, trial: int, feed: Feed, start: int, end: int) -> None:
+        state, out, wanted, last = self.states[trial], feed.out, feed.wanted, feed.rows.steps - 1
+        x, y = feed.rows.x[trial], feed.rows.y[trial]
+        theta, innovation, trace_p = out.theta[trial], out.innovation[trial], out.trace_p[trial]
+        for t in range(start, end):
+            innovation[t] = y[t] - x[t] @ state.theta
             try:
-                if seen[t].any():
-                    self.estimator.step(state, **_measurement(rows, trial, t, seen[t]))
-                else:
-                    self.estimator.skip(state)
-                healthy = all(np.isfinite(value).all() for value in vars(state).values())
+                feed.take(self.estimator, state, trial, t)
+                healthy = is_finite(state)
             except (ArithmeticError, np.linalg.LinAlgError):
                 healthy = False
             if not healthy:
                 self.mark_diverged(trial, t)
                 return
-            lost = self.watches.look(trial, state.P, self.steps + t + 1) if self.watches else None
-            if lost is not None:
-                self.mark_lost(trial, t + 1, lost)
-            out.theta[trial, row] = state.theta
+            if self.watches and (self.steps + t + 1) % self.watches.interval == 0:
+                self._look(trial, state.P[None], range(t, t + 1))
+            row, place = divmod(t, wanted.every)
+            if place < wanted.every - 1 and t < last:
+                continue
+            theta[row] = state.theta
             if hasattr(state, "P"):
-                out.trace_p[trial, row] = np.trace(state.P).real
+                trace_p[row] = np.asarray(state.P).trace().real
             if wanted.extras:
-                out.gain_norm[trial, row] = np.linalg.norm(getattr(state, "gain", np.nan))
+                gain = getattr(state, "gain", None)
+                out.gain_norm[trial, row] = np.nan if gain is None else np.linalg.norm(gain)
                 out.signal[trial, row] = getattr(state, "signal", np.nan)
             if wanted.stderr:
                 out.stderr[trial, row] = getattr(state, "stderr", np.nan)
+
+    def _look(self, trial: int, stack: np.ndarray, rows: range) -> None:
+        """Show the watch P as it was after each of these rows."""
+        if self.watches and (alarm := self.watches.look(trial, stack)):
+            self.mark_lost(trial, rows[alarm[0]] + 1, alarm[1])
 
     def _stack(self, key: str) -> np.ndarray | None:
         known = [getattr(state, key) for state in self.states if hasattr(state, key)]
@@ -117,18 +146,20 @@ def _namespace(arrays: dict[str, np.ndarray]) -> SimpleNamespace:
     return SimpleNamespace(**{key: a.copy() if a.ndim else a[()] for key, a in arrays.items()})
 
 
-def _measurement(rows: Rows, trial: int, t: int, seen: np.ndarray) -> dict[str, Any]:
-    """Copies of the components that are present, without the block axis for a scalar."""
-    given = {}
-    for name, array in rows.arrays().items():
-        value = array[trial % len(array), t % array.shape[1]]
-        if name == "weights" and not seen.all():
-            value = np.linalg.inv(np.linalg.inv(value)[np.ix_(seen, seen)])
-        elif name in ("weights", "noise_cov"):
-            value = value[np.ix_(seen, seen)]
-        else:
-            value = value[seen]
-        if not rows.is_block:
-            value = value[0, 0].real if name in ("weights", "noise_cov") else value[0]
-        given[name] = value
-    return given
+def copy_of(state: SimpleNamespace) -> SimpleNamespace:
+    """`copy.deepcopy`, with a short cut for numbers."""
+    memo: dict[int, Any] = {}
+    values = vars(state).items()
+    return SimpleNamespace(
+        **{k: v if isinstance(v, _NUMBERS) else copy.deepcopy(v, memo) for k, v in values}
+    )
+
+
+def is_finite(state: SimpleNamespace) -> bool:
+    for value in vars(state).values():
+        # A finite sum of squares settles it, and is quicker to get than a look at each number.
+        rough = np.vdot(value, value) if type(value) is np.ndarray else value
+        is_settled = isinstance(rough, float | complex) and cmath.isfinite(rough)
+        if not is_settled and not np.isfinite(value).all():
+            return False
+    return True

@@ -1,9 +1,11 @@
 """The watch of `kernels.watch`, seen from NumPy: how it starts, and how a plugin gets one."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 
+from rlslab.errors import InputError
 from rlslab.kernels import watch
 
 
@@ -20,23 +22,34 @@ def watch_start(variances: np.ndarray, watched: int) -> dict[str, Any]:
 
 
 class Watches:
-    """A watch for each trial of an estimator whose steps run in NumPy."""
+    """A watch for each trial of a plugin. It looks at P after every `interval`-th step."""
 
     def __init__(self, P: np.ndarray, count: int) -> None:
         self.n, layout = len(P), watch.layout(len(P))
+        self.interval = max(watch.SHORTEST_INTERVAL, 2 * self.n)
         self.states = np.zeros((count, layout.size))
         for key, value in watch_start(abs(P.diagonal()), self.n).items():
             layout.write(self.states, key, value)
 
-    def look(self, trial: int, P: np.ndarray, step: int) -> np.ndarray | None:
-        """If an alarm begins at this step, the indices of the parameters that are lost."""
-        if step % max(watch.SHORTEST_INTERVAL, 2 * self.n):
-            return None
-        diagonal, marks = abs(P.diagonal()).astype(float), np.zeros(self.n, np.int64)
-        sign, log_det = np.linalg.slogdet(P[np.ix_(diagonal > 0, diagonal > 0)])
-        state, plan = self.states[trial], watch.layout(self.n).plan
-        begins = watch.kernel()(state, plan, diagonal, float(log_det) if sign else np.nan, marks)
-        return np.flatnonzero(marks) if begins else None
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin.states = self.states.copy()
+        return twin
+
+    def look(self, trial: int, stack: np.ndarray) -> tuple[int, np.ndarray] | None:
+        """Look at each P in turn. If an alarm begins: at which, and the lost parameters."""
+        diagonals = np.ascontiguousarray(abs(stack.diagonal(0, 1, 2)), float)
+        if diagonals.shape[1:] != (self.n,):
+            raise InputError(f"A plugin's P must stay {self.n} by {self.n}. Mend its step.")
+        if not diagonals.all():
+            # A parameter that is known has no part in the determinant.
+            counts = diagonals > 0
+            stack = np.where(counts[:, None] & counts[:, :, None], stack, np.eye(self.n))
+        signs, log_dets = np.linalg.slogdet(stack)
+        log_dets = np.where(signs != 0, log_dets, np.nan).astype(float)
+        plan, marks = watch.layout(self.n).plan, np.zeros(self.n, np.int64)
+        first = watch.kernel()(self.states[trial], plan, diagonals, log_dets, marks)
+        return (first, np.flatnonzero(marks)) if first >= 0 else None
 
     def is_alarmed(self, trial: int) -> bool:
         return bool(watch.layout(self.n).read(self.states, "alarmed")[trial])

@@ -1,0 +1,286 @@
+"""NumPy's operations for compiled steps, where Numba's own are slow, missing or unchecked.
+
+Each function here is a typing rule: from the types of the arguments, it returns the code to run.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, overload
+from numba.np.numpy_support import as_dtype
+
+from rlslab.runtime.step_compiler.obstacle import HandOver, refusal
+
+
+def operation(rule: Callable[..., Any]) -> Any:
+    """What compiled code calls, to run the code that `rule` returns."""
+
+    @functools.wraps(rule)
+    def name(*arguments: Any) -> Any:
+        raise NotImplementedError("only for compiled code")
+
+    options = {"error_model": "numpy", "boundscheck": False}
+    overload(name, jit_options=options, strict=False, prefer_literal=False)(rule)
+    return name
+
+
+def axes(kind: Any) -> int:
+    return kind.ndim if isinstance(kind, types.Array) else 0
+
+
+def dtype_of(kind: Any) -> np.dtype:
+    element = types.unliteral(kind.dtype if isinstance(kind, types.Array) else kind)
+    if not isinstance(element, types.Number | types.Boolean):
+        raise refusal("only numbers and arrays of numbers can be compiled here")
+    return as_dtype(element)
+
+
+@intrinsic
+def owner(typing: Any, array: Any) -> Any:
+    """A number that is the same for all views of one array."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        memory = context.make_array(array)(context, builder, args[0]).meminfo
+        return builder.ptrtoint(memory, context.get_value_type(types.intp))
+
+    return types.intp(array), emit
+
+
+@operation
+def dot(a: Any, b: Any) -> Any:
+    return (lambda a, b: matmul(a, b)) if axes(a) and axes(b) else (lambda a, b: a * b)
+
+
+@operation
+def matmul(a: Any, b: Any) -> Any:
+    """With vectors, a call of BLAS costs more than these loops. Nor does BLAS mix dtypes."""
+    dtype = np.result_type(dtype_of(a), dtype_of(b)).type
+
+    def vector_vector(a: Any, b: Any) -> Any:
+        if len(a) != len(b):
+            raise HandOver
+        result = dtype(0)
+        for i in range(len(a)):
+            result += a[i] * b[i]
+        return result
+
+    def matrix_vector(a: Any, b: Any) -> Any:
+        if a.shape[1] != len(b):
+            raise HandOver
+        result = np.empty(len(a), dtype)
+        for i in range(len(a)):
+            total = dtype(0)
+            for j in range(len(b)):
+                total += a[i, j] * b[j]
+            result[i] = total
+        return result
+
+    def vector_matrix(a: Any, b: Any) -> Any:
+        return matmul(b.T, a)
+
+    def matrix_matrix(a: Any, b: Any) -> Any:
+        return np.dot(np.asarray(a, dtype), np.asarray(b, dtype))
+
+    code = {(1, 1): vector_vector, (2, 1): matrix_vector, (1, 2): vector_matrix}
+    return {**code, (2, 2): matrix_matrix}.get((axes(a), axes(b)))
+
+
+@operation
+def inner(a: Any, b: Any) -> Any:
+    return (lambda a, b: matmul(a, b)) if axes(a) == axes(b) == 1 else None
+
+
+@operation
+def vdot(a: Any, b: Any) -> Any:
+    return lambda a, b: matmul(np.conj(a).ravel(), b.ravel())
+
+
+@operation
+def outer(a: Any, b: Any) -> Any:
+    if not axes(a) == axes(b) == 1:
+        return lambda a, b: np.outer(a, b)
+    dtype = np.result_type(dtype_of(a), dtype_of(b)).type
+
+    def of_vectors(a: Any, b: Any) -> Any:
+        result = np.empty((len(a), len(b)), dtype)
+        for i in range(len(a)):
+            factor = a[i]
+            for j in range(len(b)):
+                result[i, j] = factor * b[j]
+        return result
+
+    return of_vectors
+
+
+@operation
+def solve(a: Any, b: Any) -> Any:
+    dtype = np.result_type(dtype_of(a), dtype_of(b), float).type
+    return lambda a, b: np.linalg.solve(np.asarray(a, dtype), np.asarray(b, dtype))
+
+
+@operation
+def clip(a: Any, a_min: Any, a_max: Any) -> Any:
+    if a_min == types.none:
+        return lambda a, a_min, a_max: np.minimum(a, a_max)
+    if a_max == types.none:
+        return lambda a, a_min, a_max: np.maximum(a, a_min)
+    return lambda a, a_min, a_max: np.minimum(np.maximum(a, a_min), a_max)
+
+
+@operation
+def rounded(a: Any, decimals: Any = 0) -> Any:
+    return lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals
+
+
+@operation
+def concatenate(arrays: Any, axis: Any = 0) -> Any:
+    """Numba's takes no lists among the arrays, as in `np.concatenate(([e], past[:-1]))`."""
+    if not isinstance(arrays, types.BaseTuple) or any(isinstance(a, types.Number) for a in arrays):
+        return None
+    return lambda arrays, axis=0: np.concatenate(_as_arrays(arrays), axis)
+
+
+@operation
+def hstack(tup: Any) -> Any:
+    return lambda tup: np.hstack(_as_arrays(tup))
+
+
+@operation
+def vstack(tup: Any) -> Any:
+    return lambda tup: np.concatenate(_as_matrices(_as_arrays(tup)))
+
+
+@operation
+def _as_arrays(items: Any) -> Any:
+    if not isinstance(items, types.BaseTuple):
+        return None
+    if len(items) == 1:
+        return lambda items: (np.atleast_1d(np.asarray(items[0])),)
+    return lambda items: _as_arrays(items[:1]) + _as_arrays(items[1:])
+
+
+@operation
+def _as_matrices(arrays: Any) -> Any:
+    if len(arrays) == 1:
+        return lambda arrays: (np.atleast_2d(arrays[0]),)
+    return lambda arrays: _as_matrices(arrays[:1]) + _as_matrices(arrays[1:])
+
+
+def _is_left_out(option: Any) -> bool:
+    return option is None or isinstance(option, types.Omitted | types.NoneType)
+
+
+@operation
+def array(items: Any, dtype: Any = None) -> Any:
+    if not isinstance(items, types.Array):
+        return lambda items, dtype=None: np.array(items, dtype)
+    if _is_left_out(dtype):
+        return lambda items, dtype=None: items.copy()
+    return lambda items, dtype=None: items.astype(dtype)
+
+
+@operation
+def ndim(a: Any) -> Any:
+    count = axes(a)
+    return (lambda a: count) if isinstance(a, types.Array | types.Number) else None
+
+
+@operation
+def mean(a: Any, axis: Any = None) -> Any:
+    if _is_left_out(axis):
+        return lambda a, axis=None: np.mean(a)
+    return lambda a, axis=None: a.sum(axis=axis) / a.shape[axis]
+
+
+@operation
+def roll(a: Any, shift: Any, axis: Any = None) -> Any:
+    def along_the_first_axis(a: Any, shift: Any, axis: Any = None) -> Any:
+        if axis != 0:
+            raise HandOver
+        return np.roll(a, shift * (a.size // len(a)))
+
+    return (
+        (lambda a, shift, axis=None: np.roll(a, shift))
+        if _is_left_out(axis)
+        else along_the_first_axis
+    )
+
+
+@operation
+def beside(items: Any, other: Any) -> Any:
+    """A list as an operand: next to an array, it counts as one."""
+    return (lambda items, other: np.array(items)) if axes(other) else (lambda items, other: items)
+
+
+@operation
+def overwrite(target: Any, result: Any) -> Any:
+    """The second half of `target += b`, after `result = target + b`.
+
+    Numba's own checks neither the shapes nor whether b is a view of the target.
+    """
+    if isinstance(target, types.List):
+        raise refusal("a list cannot be changed in place; use an array")
+    if not isinstance(target, types.Array):
+        return lambda target, result: result
+    if not target.mutable:
+        raise refusal("it changes an array that is not part of the state")
+    if target.ndim != axes(result) or not np.can_cast(
+        dtype_of(result), dtype_of(target), "same_kind"
+    ):
+        raise refusal("the result does not fit into the array that it is to change")
+
+    def copy_over(target: Any, result: Any) -> Any:
+        if target.shape != result.shape:
+            raise HandOver
+        for index in np.ndindex(target.shape):
+            target[index] = result[index]
+        return target
+
+    return copy_over
+
+
+@operation
+def check_index(array: Any, index: Any) -> Any:
+    """Numba checks the bounds of single indices, but not those of arrays of them."""
+
+    def check_mask(array: Any, index: Any) -> None:
+        if len(index) != len(array):
+            raise HandOver
+
+    def check_each(array: Any, index: Any) -> None:
+        for i in index:
+            if not -len(array) <= i < len(array):
+                raise HandOver
+
+    if axes(index) == 1:
+        return check_mask if index.dtype == types.boolean else check_each
+    parts = index if isinstance(index, types.BaseTuple) else [index]
+    if any(isinstance(part, types.Array | types.List | types.BaseTuple) for part in parts):
+        raise refusal("of indices that are lists or arrays, only one vector can be compiled")
+    return lambda array, index: None
+
+
+@operation
+def check_power(base: Any, exponent: Any) -> Any:
+    """In Python a power of integers may be a fraction, or have more than 64 bits."""
+
+    def check(base: Any, exponent: Any) -> None:
+        if exponent < 0 or abs(float(base)) ** exponent >= 2.0**63:
+            raise HandOver
+
+    are_whole = isinstance(base, types.Integer) and isinstance(exponent, types.Integer)
+    return check if are_whole else lambda base, exponent: None
+
+
+@operation
+def check_finite(result: Any) -> Any:
+    """Where a function of `math` raises in Python, Numba's returns NaN or infinity."""
+
+    def check(result: Any) -> None:
+        if not np.isfinite(result):
+            raise HandOver
+
+    return check if isinstance(result, types.Float | types.Complex) else lambda result: None
