@@ -72,7 +72,7 @@ def test_public_methods_document_their_parameters():
     for function in functions:
         lines = [line.lstrip("*") for line in inspect.getdoc(function).splitlines()]
         assert inspect.signature(function).parameters.keys() - {"self"} <= {
-            line.partition(" : ")[0] for line in lines
+            name for line in lines for name in line.partition(" : ")[0].split(", ")
         }
 
 
