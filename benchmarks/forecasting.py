@@ -3,8 +3,10 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import pandas as pd
 
 import rlslab
+from benchmarks.identify import FOLDER
 from benchmarks.measure import table, verdict
 
 Random = np.random.Generator
@@ -33,6 +35,19 @@ def coverage() -> Iterator[list[str]]:
         yield [name, f"{shares.mean():.1%}", f"{low:.1%} to {high:.1%}"]
 
 
+def measured_coverage() -> Iterator[list[str]]:
+    for path in sorted((FOLDER / "drift").glob("*.csv")):
+        x = pd.read_csv(path).assign(const=1.0)
+        y = x.pop("y").to_numpy()
+        if len(y) > 500:
+            shares = []
+            for estimator in (rlslab.Auto(), rlslab.RLS(lam=0.99, p0=np.inf)):
+                trace = estimator.run(x, y, interval=0.95)
+                scored = ~np.isnan(trace.innovation) & (trace.step > len(y) // 10)
+                shares.append(((trace.low <= y) & (y <= trace.high))[scored].mean())
+            yield [path.stem, f"{len(y):,}", *(f"{share:.1%}" for share in shares)]
+
+
 def smoothing() -> Iterator[list[str]]:
     for n, drift in ((1, 0.03), (4, 0.003), (4, 0.03), (4, 0.3), (10, 0.03)):
         rng, squares = np.random.default_rng(0), np.zeros(2)
@@ -48,5 +63,7 @@ def smoothing() -> Iterator[list[str]]:
 
 def main() -> None:
     table("Coverage of 95% intervals", ("Noise", "Mean", "95% of the series"), coverage())
+    header: tuple[str, ...] = ("Series", "Rows", "`auto`", "`rls`, λ = 0.99")
+    table("Coverage of 95% intervals on measured series", header, measured_coverage())
     header = ("n", "Step of the walk", "Smoothed over filtered error", "Target")
     table("`auto.smooth` on a random walk", header, smoothing())

@@ -53,6 +53,9 @@ class Setting(Generic[T]):
             return None
         try:
             return self.parse(value)
+        except InputError:
+            # It is a whole message already.
+            raise
         except ValueError as problem:
             shown = " ".join(repr(value).split())
             shown = shown if len(shown) <= 60 else shown[:60] + "…"

@@ -59,7 +59,7 @@ def _add_intervals(
     elif estimator.looks_ahead():
         message = (
             "With estimator.passes the estimate comes from all the fitted rows, so the intervals "
-            "on them are hopeful. Check them on another file with predict."
+            "on those rows may be too narrow for new data. Check them on another file with predict."
         )
         result.notes.append(Note("interval", message, is_warning=False))
     return [("low", low), ("high", high)]

@@ -88,6 +88,12 @@ class Reading:
         length = _length(numbers.columns)
         columns = {name: numbers.columns[renamed[name]][:length] for name in renamed}
         scored.refuse_faults(columns, table.place)
+        is_real = not any(map(np.iscomplexobj, self.log.columns.values()))
+        for name in (name for name in columns if is_real and np.iscomplexobj(columns[name])):
+            raise InputError(
+                f"Column '{renamed[name]}' of the validation record is complex, but the fitted "
+                "rows are real. Check that both records hold the same quantities."
+            )
         codes = code_warnings({renamed[k]: v for k, v in columns.items()}, self.data.missing)
         own = table.warnings if table is not self.table else []
         warnings = [f"In the validation record: {w}" for w in (*codes, *own, *numbers.warnings)]
@@ -156,7 +162,8 @@ class Reading:
         listed = ", ".join(f"{count} {what}" for what, count in details.items() if count)
         total = self.table.rows if self.data.rows else log.rows
         counts = f"{used} of {total} rows used" + (f" ({listed})" if listed else "")
-        return counts + f"; {validated.sum()} rows for validation" * bool(len(validated))
+        scored = f"; {validated.sum()} row{'s' * (int(validated.sum()) != 1)} for validation"
+        return counts + scored * bool(len(validated))
 
 
 def _chosen_rows(data: TableData, table: "Table") -> slice:

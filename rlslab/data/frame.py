@@ -2,6 +2,7 @@
 
 import io
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -135,14 +136,23 @@ def read_columns(
 
     output = [structure.y] * with_output
     read = table_source(table, missing=missing).table([*output, *names])
-    return columns_in(read, structure, [*(y for y in output if matches(y, read.names)), *names])
+    present = [y for y in output if matches(y, read.names)]
+    columns, doubts = columns_in(read, structure, [*present, *names])
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=4)
+    return columns
 
 
-def columns_in(table: "Table", structure: Structure, names: Sequence[str]) -> Columns:
-    columns = table.numbers(dict.fromkeys(names, "in the model")).columns if names else {}
+def columns_in(
+    table: "Table", structure: Structure, names: Sequence[str]
+) -> tuple[Columns, list[str]]:
+    """The columns, and the reader's warnings."""
+    numbers = table.numbers(dict.fromkeys(names, "in the model")) if names else None
+    columns = numbers.columns if numbers else {}
     absent = dict.fromkeys(structure.sources, np.full(table.rows, np.nan))
     structure.refuse_faults(absent | columns, table.place)
-    return {structure.y: absent[structure.y], **columns}
+    doubts = [*table.warnings, *(numbers.warnings if numbers else ())]
+    return {structure.y: absent[structure.y], **columns}, doubts
 
 
 def _is_path(table: Any) -> bool:

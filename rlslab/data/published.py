@@ -8,6 +8,7 @@ import numpy as np
 
 from rlslab.data.base import Measured, Recording, Samples
 from rlslab.errors import InputError
+from rlslab.models.structure import Structure
 from rlslab.registry import register
 from rlslab.settings import Setting, choice, shown_in_editors
 
@@ -107,4 +108,5 @@ class Published(Measured):
             reading=f"statsmodels.datasets.{dataset}: {used} of {len(y)} rows used",
             times=np.array(years, float),
             time_name="year",
+            structure=Structure(output, tuple(regressors)),
         )

@@ -216,13 +216,21 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
 
         Parameters
         ----------
-        X, y : array_like, DataFrame or dict
+        X : array_like, DataFrame or dict
             As in `run`, with the rows of all the series, which may be interleaved.
+        y : array_like
+            As in `run`.
         groups : array_like, Series or DataFrame
             Each row's label: a number, text, a date or a tuple. A table's rows count as tuples.
-        weights, noise_cov, instruments : array_like, optional
+        weights : array_like, optional
             As in `run`.
-        details, stderr : bool
+        noise_cov : array_like, optional
+            As in `run`.
+        instruments : array_like, optional
+            As in `run`.
+        details : bool
+            As in `run`.
+        stderr : bool
             As in `run`.
         interval : float, optional
             As in `run`. Each group's intervals come from its own errors.
@@ -281,12 +289,14 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
 
         Parameters
         ----------
-        X, y : array_like, DataFrame or dict
+        X : array_like, DataFrame or dict
+            As in `run`.
+        y : array_like
             As in `run`.
         noise_cov : float or array_like, optional
             As in `run`.
         stderr : bool
-            `kalman` always gives standard errors. For the others this gives NaN, as in `run`.
+            `kalman` always gives standard errors. For the others this gives NaN.
         """
         if not self.can_smooth:
             raise InputError(smoothing_refusal(self.name))
@@ -398,9 +408,10 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         return _first(self._backend and self._backend.stderr())
 
     @property
-    def recent_innovations(self) -> np.ndarray:
-        """The last few hundred that were not missing, on which prediction intervals rest."""
-        return self._recent_errors.values()
+    def recent_errors(self) -> np.ndarray:
+        """The errors of `predict` in the last few hundred rows that were not missing."""
+        innovations = self._recent_errors.values()
+        return self.equation_errors(innovations) if len(innovations) else innovations
 
     def save(self, path: str | os.PathLike[str], attachments: dict[str, Any] | None = None) -> None:
         """Write the estimator to a file, for `rlslab.load`.

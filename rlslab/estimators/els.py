@@ -1,5 +1,7 @@
 from collections.abc import Sequence
 
+import numpy as np
+
 from rlslab.estimators.compiled import ForgettingEstimator
 from rlslab.kernels.recursions.els import EXTENDED
 from rlslab.registry import register
@@ -30,6 +32,9 @@ class ELS(ForgettingEstimator):
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         return on_factor(EXTENDED, self.prior(shape.n + self.nc), sizes={"nc": self.nc})
+
+    def equation_errors(self, innovations: np.ndarray) -> np.ndarray:
+        return np.convolve(innovations, [1, *self.theta[-self.nc :]])[: len(innovations)]
 
     def parameter_names(self, regressors: Sequence[str]) -> tuple[str, ...]:
         # The columns of a file without a header are also called c1, c2, ….

@@ -149,6 +149,10 @@ class EstimatorHooks(LabelledSettings):
         """Do its standard errors hold when the innovations are coloured, given these `offers`?"""
         return False
 
+    def equation_errors(self, innovations: np.ndarray) -> np.ndarray:
+        """y − x·θ in consecutive rows that had these `innovations`, if it predicts from memory."""
+        return innovations
+
     def looks_ahead(self) -> bool:
         """Does it study a whole record before its first step? Then it defines `primed`."""
         return False

@@ -98,6 +98,15 @@ class RPEM(ForgettingEstimator):
         prefix = "noise_" * any(name in regressors for name in names)
         return (*regressors, *(prefix + name for name in names))
 
+    def equation_errors(self, innovations: np.ndarray) -> np.ndarray:
+        from scipy.signal import lfilter
+
+        assert self._backend is not None
+        na, nc, nd = self._orders
+        sign = -1 if self._backend.export()["lag_sign"].real > 0 else 1
+        plant, c, d = np.split(self.theta, len(self.theta) - np.array([nc + nd, nd]))
+        return lfilter(np.convolve([1, *sign * plant[:na]], [1, *c]), [1, *d], innovations)
+
     def looks_ahead(self) -> bool:
         return self.passes > 1
 

@@ -7,6 +7,7 @@ import numpy as np
 from rlslab.analysis.regressors import excites
 from rlslab.models.log import Log
 from rlslab.report.model_summary import fit_of_whole, main_score
+from rlslab.report.text import counted
 from rlslab.result import Note, Result
 from rlslab.runtime.rows import ArxOrders
 
@@ -15,10 +16,18 @@ POOR_FIT = 50.0
 # An input that cannot tell these many lags apart has at most two frequencies.
 _PROBING_ORDERS = ArxOrders(0, (6,), (0,))
 _SPIKE = 10
+_FEWEST_SCORED = 10
 
 
 def cautions(result: Result, log: Log) -> Iterator[Note]:
     yield from _poor_fit(result)
+    held_out = result.paired_errors.get("holdout_prediction_error")
+    if held_out is not None and (scored := int((~np.isnan(held_out)).sum())) < _FEWEST_SCORED:
+        yield Note(
+            "few_rows",
+            f"The fit was measured on only {counted(scored, 'row')}, so it says little about the "
+            "model. Hold out more rows, or give a longer validation record.",
+        )
     inputs = result.model.structure.u
     for name in () if log.at_rest else inputs:
         if not excites(log.columns[name][: log.fitted, None], _PROBING_ORDERS):

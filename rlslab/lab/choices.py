@@ -101,7 +101,10 @@ class Choices:
         for name, role in structure.sources.items():
             present = columns[name][~np.isnan(columns[name])]
             if np.iscomplexobj(present):
-                raise InputError(f"identify takes real columns, and '{name}' is complex.")
+                raise InputError(
+                    f"identify takes real columns, and '{name}' is complex. Fit it with an "
+                    "ordinary run (data=file), and set the orders yourself."
+                )
             if len(present) < FEWEST_ROWS:
                 raise InputError(
                     f"Column '{name}' has {len(present)} values to fit, and identify needs "

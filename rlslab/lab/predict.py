@@ -9,6 +9,7 @@ from rlslab.data.file import File
 from rlslab.data.frame import columns_in
 from rlslab.data.logger_codes import code_warnings
 from rlslab.data.tables.names import matches
+from rlslab.data.tables.spacing import TOLERANCE, check_spacing
 from rlslab.errors import InputError
 from rlslab.models.model import Model
 from rlslab.models.simulation import scores
@@ -17,6 +18,8 @@ from rlslab.runtime.trace import frame_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from rlslab.data.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
     names = [*structure.u, *structure.x]
     table = data.table([structure.y, *names, *data.time])
     has_output = bool(structure.na or matches(structure.y, table.names))
-    columns = columns_in(table, structure, [structure.y] * has_output + names)
+    columns, doubts = columns_in(table, structure, [structure.y] * has_output + names)
     outputs, cautions = {"prediction": model.predicted(columns)}, list[str]()
     if np.isnan(outputs["prediction"]).all():
         raise InputError(
@@ -62,8 +65,26 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
                 f"Give '{structure.y}' in the file, or fit the model again on more rows."
             )
     label = ("row", np.arange(1, table.rows + 1))
-    label = (" ".join(data.time), table.times(data.time).values) if data.time else label
+    if data.time:
+        label = (" ".join(data.time), table.times(data.time).values)
+        doubts += _time_warnings(model, table, data.time)
     frame = frame_of([label, *[(structure.y, y)] * has_output, *outputs.items()])
-    warnings = [*code_warnings(columns, data.missing), *table.warnings, *cautions]
+    warnings = [*code_warnings(columns, data.missing), *doubts, *cautions]
     reading = f"{table.title}: {', '.join(table.account)}; {table.rows} rows"
+    if not has_output:
+        reading += f". It has no column '{structure.y}', so the predictions are not scored."
     return Prediction(frame, metrics, reading, warnings)
+
+
+def _time_warnings(model: Model, table: "Table", names: list[str]) -> list[str]:
+    column, name = table.times(names), " ".join(names)
+    warnings = [column.warning] if column.warning else []
+    if not model.structure.lags:
+        return warnings
+    step, uneven = check_spacing(column.values, name, table.place)
+    if step and model.sample_time and abs(step / model.sample_time - 1) > TOLERANCE:
+        warnings.append(
+            f"The time stamps in '{name}' are {step:g} apart, but the model was fitted on rows "
+            f"that were {model.sample_time:g} apart. Its lags count rows, so resample the file."
+        )
+    return warnings + uneven

@@ -115,7 +115,7 @@ class Model:
     def predict_interval(self, table: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """`low, high` around each row's `predict`.
 
-        The width starts from the estimator's recent innovations. Where the table has the output,
+        The width starts from the errors in the last fitted rows. Where the table has the output,
         it then follows the errors of the rows before each one.
 
         Parameters
@@ -141,7 +141,13 @@ class Model:
             With the model's columns. Its first rows only fill the lags. The model is unchanged.
         """
         columns = self._read(table, self.structure.sources)
-        return smoothed(self.estimator, self.structure.regression(columns))
+        regression = self.structure.regression(columns)
+        if not len(regression.y):
+            raise InputError(
+                f"There are no rows to smooth, because the first {self.structure.lags} only fill "
+                "the lags. Give more rows."
+            )
+        return smoothed(self.estimator, regression)
 
     def simulate(self, table: Any) -> np.ndarray:
         """Each row's output from the inputs alone.
@@ -213,7 +219,7 @@ class Model:
         predictions = self.predicted(columns)
         errors = columns[self.structure.y] - predictions
         intervals.refuse_without_intervals(Shape(self.structure.size), np.iscomplexobj(errors))
-        earlier = intervals.RecentErrors(self.estimator.recent_innovations)
+        earlier = intervals.RecentErrors(self.estimator.recent_errors)
         return earlier.around(predictions, errors, level)
 
     def simulated(self, columns: Columns) -> tuple[np.ndarray, list[str]]:

@@ -58,8 +58,8 @@ def users_of(offer: str, other_than: str = "") -> str:
 
 def smoothing_refusal(name: str) -> str:
     plugins = registry.plugins("estimator").items()
-    able = " or ".join(key for key, plugin in plugins if getattr(plugin, "can_smooth", False))
-    return f"{name} cannot smooth. Use {able}, or leave out smooth."
+    able = listed([key for key, plugin in plugins if getattr(plugin, "can_smooth", False)])
+    return f"{name} cannot smooth. Use an estimator that can ({able}), or leave out smooth."
 
 
 def refusal(name: str, offer: str) -> str:

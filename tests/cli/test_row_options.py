@@ -84,12 +84,39 @@ def test_predict_follows_the_errors_in_the_new_file(rlslab, log):
     assert "aiming at 0.9" in rlslab("predict", "model=m", "data.path=new.csv", "interval=0.9").out
 
 
+@pytest.mark.parametrize(
+    ("times", "warning"),
+    [
+        (np.arange(400), None),
+        (5 * np.arange(400), "are 5 apart, but the model was fitted on rows that were 1 apart"),
+        (np.delete(np.arange(403), [7, 8, 9]), "line 9: the time stamps in 't' are uneven"),
+        (np.arange(400)[::-1], "go backward"),
+    ],
+)
+def test_predict_checks_that_the_lags_span_the_same_time(rlslab, log, times, warning):
+    rlslab(*LOG, "data.na=1", "data.sample_time=1", "model=m", "tracking=none")
+    log.assign(t=times).to_csv("new.csv", index=False)
+    (run,) = rlslab("predict", "model=m", "data.path=new.csv", "data.time=t", "format=json").runs
+    assert [warning in found for found in run["warnings"]] == [True] * bool(warning)
+
+
+def test_a_doubt_about_a_new_files_numbers_is_passed_on(rlslab):
+    rlslab(*LOG, "model=m", "tracking=none")
+    Path("new.csv").write_text("x;z\n1.250;1\n2.375;1\n3.125;1\n")
+    (run,) = rlslab("predict", "model=m", "data.path=new.csv", "format=json").runs
+    assert "data.decimal" in run["warnings"][0]
+    with pytest.warns(UserWarning, match="decimal"):
+        load_model("m").predict("new.csv")
+
+
 def test_a_model_without_lags_needs_no_output_for_its_intervals(rlslab, log):
     rlslab(*LOG, "lambda=0.9", "model=m", "tracking=none")
     estimator, model = RLS(lam=0.9, p0=np.inf), load_model("m")
     assert_allclose(model.smooth(log).theta, estimator.smooth(regressors(log), log.y).theta)
     estimator.run(regressors(log), log.y)
     assert_allclose(model.predict_interval(log[["x"]]), estimator.predict_interval(regressors(log)))
+    log[["x"]].to_csv("new.csv", index=False)
+    assert "no column 'y'" in rlslab("predict", "model=m", "data.path=new.csv").out
 
 
 def test_identify_scores_the_intervals_of_its_choice(rlslab, no_pages):
@@ -105,7 +132,7 @@ def test_a_streams_intervals_go_on_across_a_restart(cli, log, form):
     asked = ("stream", "state=s", "interval=0.95", f"format={form}")
     out = cli(*asked, input=header + "".join(lines[150:])).stdout
     if form == "csv":
-        rows = pd.read_csv(io.StringIO(out), float_precision="round_trip")
+        rows = pd.read_csv(io.StringIO(out), dtype=str).map(float)
     else:
         rows = pd.DataFrame(map(json.loads, out.splitlines()))
     trace = RLS(lam=0.9, p0=np.inf).run(regressors(log), log.y, interval=0.95)
@@ -125,6 +152,7 @@ def test_a_streams_intervals_go_on_across_a_restart(cli, log, form):
         (["identify", *LOG[1:], "smooth=true"], "no use for smooth"),
         (["predict", "model=m", LOG[1], "smooth=true"], "Leave out smooth"),
         (["predict", "model=m", LOG[1], "interval=2"], "interval is 2"),
+        ([*LOG, "lambda=best", "rank_by=smoothed"], "Error: Runs cannot be ranked by 'smoothed'"),
         (["report", "interval=0.9"], "cannot add interval"),
     ],
 )

@@ -204,6 +204,11 @@ def test_without_an_input_it_chooses_lags_and_a_tracker():
     assert moving.result.metrics["holdout_tracking_error"] < 0.25
 
 
+def test_a_fit_on_a_handful_of_rows_draws_a_warning():
+    with pytest.warns(UserWarning, match="measured on only 3 rows"):
+        identify(plant(), "y", "u", na=2, nb=2, nk=3, validation=plant(seed=1)[:7])
+
+
 def test_it_stores_reports_and_shows_itself(tmp_path):
     seen = []
     model = identify(plant(), "y", "u", tracking=tmp_path, progress=lambda *n: seen.append(n))
@@ -224,6 +229,8 @@ def test_it_stores_reports_and_shows_itself(tmp_path):
         (plant(), {"nc": 2}, "no setting 'nc'"),
         (plant(), {"estimator": "rsl"}, "Did you mean"),
         (plant(), {"lam": "best"}, "its own search"),
+        (plant() * 1j, {}, "'y' is complex. Fit it with an ordinary run"),
+        (plant(), {"validation": plant() * 1j}, "'y' of the validation record is complex"),
         (plant(), {"validation": plant(), "holdout": 0.2}, "Leave out holdout"),
     ],
 )

@@ -36,6 +36,31 @@ def test_prediction_and_simulation_follow_the_equation(demean):
     assert_allclose(model.simulate(blind), [*[np.nan] * 4, *simulated])
 
 
+@pytest.mark.parametrize(
+    "estimator",
+    [rlslab.ELS(), *(rlslab.RPEM(structure=kind, passes=20) for kind in ("oe", "armax", "bj"))],
+    ids=repr,
+)
+def test_intervals_fit_the_errors_of_predict_and_not_those_of_a_noise_model(estimator):
+    frame = plant(rows=3000)
+    model = result_of(frame, estimator, **ARX).model
+    errors = (frame["y"] - model.predict(frame))[-250:]
+    assert np.std(model.estimator.recent_errors[-250:] - errors) < 0.1 * errors.std()
+    low, high = model.predict_interval(frame[:5], 0.68)
+    assert (high - low)[-1] / 2 == pytest.approx(errors[-40:].std(), rel=0.3)
+
+
+def test_a_model_of_a_published_series_makes_its_own_constant():
+    pytest.importorskip("statsmodels")
+    model = rlslab.run(RunSpec("rls", "published", data_settings={"series": "inflation"})).model
+    assert_allclose(model.predict({"unemployment": 5}), model.estimator.theta @ [1, 5])
+
+
+def test_smoothing_needs_rows_beyond_the_lags():
+    with pytest.raises(InputError, match="the first 4 only fill the lags"):
+        result_of(plant(), **ARX).model.smooth(plant()[:4])
+
+
 @given(st.lists(st.integers(1, 399), max_size=4, unique=True), st.sampled_from([ARX, NARX]))
 def test_updates_in_any_pieces_equal_one_fit(cuts, settings):
     frame = nonlinear(500)
