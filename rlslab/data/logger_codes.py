@@ -14,6 +14,9 @@ _REMEMBERED_ROWS = 2000
 # The first rows at a new level look like spikes, until some more have come.
 _PATIENCE = 5
 _MOST_WARNINGS = 10
+_EARLY_ROWS = 50
+# A value that widens a column's range by this factor is judged at each of its first rows.
+_JUMP, _REPEATS = 1.125, 3
 
 
 def code_warnings(columns: Mapping[str, np.ndarray], missing: Markers = ()) -> list[str]:
@@ -31,14 +34,42 @@ class CodeWatch:
         self._named: dict[str, set[float]] = {name: set() for name in names}
         self._recent = np.empty((0, len(names)))
 
-    def see(self, rows: np.ndarray) -> list[str]:
-        """The warnings that these rows bring. They have a column for each name."""
-        self._recent = np.concatenate([self._recent[-_REMEMBERED_ROWS:], rows])
-        return self._warnings(len(self._recent) - _PATIENCE)
+    def see(self, rows: np.ndarray) -> list[tuple[int, str]]:
+        """Each warning, with the index of the row that brings it. There is a column for each name.
+
+        The warnings do not depend on how many rows are given at a time.
+        """
+        warnings: list[tuple[int, str]] = []
+        start = 0
+        while start < len(rows):
+            if len(self._recent) == 2 * _REMEMBERED_ROWS:
+                self._recent = self._recent[_REMEMBERED_ROWS:]
+            old = len(self._recent)
+            more = rows[start : start + 2 * _REMEMBERED_ROWS - old]
+            window = np.concatenate([self._recent, more])
+            searches = np.flatnonzero(self._is_worth_a_search(window)[old:])
+            taken = int(searches[0]) + 1 if len(searches) else len(more)
+            self._recent, start = window[: old + taken], start + taken
+            if len(searches):
+                warnings += [(start - 1, w) for w in self._warnings(old + taken - _PATIENCE)]
+        return warnings
 
     def finish(self) -> list[str]:
         """The warnings that were waiting for more rows."""
         return self._warnings(len(self._recent))
+
+    def _is_worth_a_search(self, window: np.ndarray) -> np.ndarray:
+        """For each row, from it and those before: searching at every row would be too slow."""
+        count = np.arange(1, len(window) + 1)
+        is_early = (count <= _EARLY_ROWS) | (
+            (count & (count - 1) == 0) & (count < _REMEMBERED_ROWS)
+        )
+        is_worth = is_early | (count % _REMEMBERED_ROWS == 0)
+        for named, column in zip(self._named.values(), window.T, strict=True):
+            jumps = _jumps(np.where(np.isin(column, list(named)), np.nan, column))
+            is_worth[jumps] = True
+            is_worth[_PATIENCE:][jumps[jumps < len(window) - _PATIENCE]] = True
+        return is_worth
 
     def _warnings(self, settled_rows: int) -> list[str]:
         found = {}
@@ -53,6 +84,16 @@ class CodeWatch:
                     self._markers.append(far.value)
                     found[name, far.value] = far
         return [_warning(name, [far], " so far", self._markers) for (name, _), far in found.items()]
+
+
+def _jumps(column: np.ndarray) -> np.ndarray:
+    """The first rows of each value that widened the column's range abruptly."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        span = np.fmax.accumulate(column) - np.fmin.accumulate(column)
+        rows = np.flatnonzero(np.isin(column, column[1:][span[1:] > _JUMP * span[:-1]]))
+    rows = rows[np.argsort(column[rows], kind="stable")]
+    is_late = column[rows[_REPEATS:]] == column[rows[:-_REPEATS]]
+    return np.delete(rows, _REPEATS + np.flatnonzero(is_late))
 
 
 def _warning(name: str, found: list[FarValue], when: str, markers: Markers) -> str:

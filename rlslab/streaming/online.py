@@ -1,8 +1,9 @@
 """A model that is fed a stream's rows, good and bad."""
 
+import copy
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,82 +11,85 @@ from rlslab.data.logger_codes import CodeWatch
 from rlslab.errors import DivergenceError
 from rlslab.models.model import Model
 from rlslab.runtime.trace import Trace
-from rlslab.streaming.output import Estimate
-from rlslab.streaming.rows import InputRow
+from rlslab.streaming.messages import Messages
+from rlslab.streaming.output import Estimates
+from rlslab.streaming.rows import InputRows
 
 
 class OnlineFit:
     """Between two items of `advance`, the model has taken just the rows that were reported."""
 
-    def __init__(self, model: Model, tell: Callable[[str], None], interval: float | None) -> None:
-        self.model, self._tell, self._interval = model, tell, interval
+    def __init__(self, model: Model, messages: Messages, interval: float | None) -> None:
+        self.model, self._messages, self._interval = model, messages, interval
         self._codes = CodeWatch(list(model.structure.sources), model.missing)
         self.names = list(model.estimator.parameter_names(model.structure.names))
         self.used = 0
         self.bad = 0
         self._warned: set[type[Warning]] = set()
 
-    def advance(self, rows: Sequence[InputRow]) -> Iterator[list[Estimate]]:
+    def advance(self, rows: InputRows) -> Iterator[Estimates]:
         """Estimates for the rows, in one or more parts. A divergence leaves the rows before it."""
-        values = self._checked(rows)
-        for warning in self._codes.see(values):
-            self._tell(f"Warning: {warning}")
-        yield from self._advance(rows, values)
+        rows, codes = self._checked(rows), copy.deepcopy(self._codes)
+        for i, warning in self._codes.see(rows.values):
+            self._messages.hold(rows.lines[i], f"Warning: {warning}")
+        before = self.model.rows
+        try:
+            yield from self._advance(rows)
+        except DivergenceError:
+            # The last warnings must not speak of rows that count as unread.
+            codes.see(rows.values[: self.model.rows - before + 1])
+            self._codes = codes
+            raise
 
-    def finish(self) -> None:
-        """Give the warnings that were waiting for more rows."""
-        for warning in self._codes.finish():
-            self._tell(f"Warning: {warning}")
+    def last_warnings(self) -> list[str]:
+        """Those that were waiting for more rows."""
+        return [f"Warning: {warning}" for warning in self._codes.finish()]
 
-    def _checked(self, rows: Sequence[InputRow]) -> np.ndarray:
-        values, structure = np.array([row.values for row in rows]), self.model.structure
-        faults = {i: row.fault for i, row in enumerate(rows) if row.fault}
+    def _checked(self, rows: InputRows) -> InputRows:
+        values, faults, structure = rows.values.copy(), [*rows.faults], self.model.structure
         columns = dict(zip(structure.sources, values.T, strict=True))
         for name, mask, problem in structure.faults(columns):
             for i in np.flatnonzero(mask).tolist():
-                faults.setdefault(i, f"the value in column '{name}' {problem}")
-        for i, fault in sorted(faults.items()):
-            self._tell(f"Warning: line {rows[i].line}: {fault}. The row counts as missing.")
-            values[i] = np.nan
-        self.bad += len(faults)
-        return values
+                faults[i] = faults[i] or f"the value in column '{name}' {problem}"
+        for i, fault in enumerate(faults) if any(faults) else ():
+            if fault:
+                line, values[i] = rows.lines[i], np.nan
+                self._messages.hold(
+                    line, f"Warning: line {line}: {fault}. The row counts as missing."
+                )
+        return replace(rows, values=values, faults=faults)
 
-    def _advance(self, rows: Sequence[InputRow], values: np.ndarray) -> Iterator[list[Estimate]]:
+    def _advance(self, rows: InputRows) -> Iterator[Estimates]:
         try:
-            estimates = self._estimate(rows, values)
+            estimates = self._estimate(rows)
         except DivergenceError as error:
             if len(rows) == 1:
-                raise DivergenceError(f"At line {rows[0].line}: {error}", error.step) from None
+                self._messages.end_at(rows.lines[0])
+                raise DivergenceError(f"At line {rows.lines[0]}: {error}", error.step) from None
             half = len(rows) // 2
-            yield from self._advance(rows[:half], values[:half])
-            yield from self._advance(rows[half:], values[half:])
+            yield from self._advance(rows[:half])
+            yield from self._advance(rows[half:])
         else:
+            self._messages.release(rows.lines[-1])
             yield estimates
 
-    def _estimate(self, rows: Sequence[InputRow], values: np.ndarray) -> list[Estimate]:
-        before, trace = self.model.rows, self._take(values)
-        # Rows that only fill the lags have no estimate yet.
-        nothing = [np.nan] * len(self.names)
+    def _estimate(self, rows: InputRows) -> Estimates:
+        numbers, trace = self.model.rows + 1 + np.arange(len(rows)), self._take(rows)
         series = [trace.theta, trace.stderr, trace.innovation, trace.trace_p]
         series += [trace.low, trace.high] if self._interval else []
-        unknown: tuple[Any, ...] = (nothing, nothing, *[np.nan] * len(series[2:]))
-        results = [unknown] * (len(rows) - len(trace))
-        results += zip(*(np.asarray(array).tolist() for array in series), strict=True)
-        return [
-            Estimate(before + i + 1, row.time, self._named(theta), self._named(stderr), *rest)
-            for i, (row, (theta, stderr, *rest)) in enumerate(zip(rows, results, strict=True))
-        ]
+        # Rows that only fill the lags have no estimate yet.
+        lacking = [0] * (len(rows) - len(trace))
+        theta, stderr, *others = (np.insert(np.asarray(a), lacking, np.nan, 0) for a in series)
+        return Estimates(self.names, numbers, rows.times, theta, stderr, others)
 
-    def _named(self, values: list[float]) -> dict[str, float]:
-        return dict(zip(self.names, values, strict=True))
-
-    def _take(self, values: np.ndarray) -> Trace:
+    def _take(self, rows: InputRows) -> Trace:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
-            trace, regression = self.model.take(values, stderr=True, interval=self._interval)
+            trace, regression = self.model.take(rows.values, stderr=True, interval=self._interval)
         for warning in caught:
             if warning.category not in self._warned:
                 self._warned.add(warning.category)
-                self._tell(f"Warning: {warning.message}")
+                self._messages.hold(rows.lines[-1], f"Warning: {warning.message}")
         self.used += int(regression.usable.sum())
+        self.bad += len(rows) - rows.faults.count(None)
         return trace

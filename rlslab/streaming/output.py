@@ -1,16 +1,21 @@
-"""A stream's estimates as lines of CSV or JSON."""
+"""A stream's estimates, and their lines of CSV or JSON."""
 
-import csv
-import io
 import json
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, repeat
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from rlslab.report.text import spreadsheet_safe
 
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)
+_NEEDS_QUOTES = re.compile('[,"\n\r]')
+_HARMLESS = re.compile(r"(?:\d[\w .:/+-]*+\n)*+", re.ASCII)
+_BULK_ROWS = 200
 
 
 class Estimate(NamedTuple):
@@ -29,52 +34,93 @@ class Estimate(NamedTuple):
     high: float | None = None
 
 
+@dataclass(frozen=True)
+class Estimates:
+    """Those of consecutive rows, with an array for each field of `Estimate`."""
+
+    names: Sequence[str]
+    row: np.ndarray
+    time: list[str]
+    theta: np.ndarray
+    stderr: np.ndarray
+    others: list[np.ndarray]
+    """The fields from `innovation` on, as far as they were asked for."""
+
+    def __iter__(self) -> Iterator[Estimate]:
+        theta, stderr = (
+            (dict(zip(self.names, values, strict=True)) for values in array.tolist())
+            for array in (self.theta, self.stderr)
+        )
+        others = (array.tolist() for array in self.others)
+        return map(Estimate, self.row.tolist(), self.time, theta, stderr, *others)
+
+
 class CsvFormat:
     def __init__(self, names: Sequence[str], time_name: str | None, has_interval: bool) -> None:
         self._has_time = time_name is not None
         errors = [f"stderr_{name}" for name in names]
-        titles = [time_name or "row", *names, *errors, "innovation", "trace_p"]
-        titles += ["low", "high"] * has_interval
-        self._header = _csv_lines([map(spreadsheet_safe, titles)])
+        titles = [time_name or "row", *names, *errors, *_other_titles(has_interval)]
+        self._header = ",".join(map(_csv_text, titles)) + "\n"
 
-    def lines(self, estimates: Iterable[Estimate]) -> str:
-        rows = []
-        for row, time, theta, stderr, *rest in estimates:
-            values = (*theta.values(), *stderr.values(), *rest)
-            numbers = ["" if value != value else value for value in values if value is not None]
-            rows.append([spreadsheet_safe(time) if self._has_time else row, *numbers])
+    def lines(self, found: Estimates) -> str:
+        pieces: list[Any] = [_csv_texts(found.time) if self._has_time else found.row]
+        for column in (*found.theta.T, *found.stderr.T, *found.others):
+            pieces += [",", column]
         header, self._header = self._header, ""
-        return header + _csv_lines(rows)
+        return header + _lines([*pieces, "\n"], _csv_number)
 
 
 class JsonFormat:
     def __init__(self, names: Sequence[str], time_name: str | None, has_interval: bool) -> None:
-        self._has_time, self._ends = time_name is not None, ["low", "high"] * has_interval
+        self._has_time, self._titles = time_name is not None, _other_titles(has_interval)
+        self._keys = [f"{', ' * bool(i)}{json.dumps(name)}: " for i, name in enumerate(names)]
 
-    def lines(self, estimates: Iterable[Estimate]) -> str:
-        return "".join(json.dumps(self._object(e), allow_nan=False) + "\n" for e in estimates)
-
-    def _object(self, estimate: Estimate) -> dict[str, Any]:
-        time = estimate.time
-        stamp = _strict(float(time)) if _DECIMAL.fullmatch(time) else time or None
-        return {
-            "row": estimate.row,
-            **({"time": stamp} if self._has_time else {}),
-            "theta": {name: _strict(value) for name, value in estimate.theta.items()},
-            "stderr": {name: _strict(value) for name, value in estimate.stderr.items()},
-            "innovation": _strict(estimate.innovation),
-            "trace_p": _strict(estimate.trace_p),
-            **{end: _strict(getattr(estimate, end)) for end in self._ends},
-        }
+    def lines(self, found: Estimates) -> str:
+        pieces: list[Any] = ['{"row": ', found.row]
+        if self._has_time:
+            pieces += [', "time": ', list(map(_json_time, found.time))]
+        for title, array in (("theta", found.theta), ("stderr", found.stderr)):
+            pieces += [f', "{title}": {{', *chain(*zip(self._keys, array.T, strict=True)), "}"]
+        for title, array in zip(self._titles, found.others, strict=True):
+            pieces += [f', "{title}": ', array]
+        return _lines([*pieces, "}\n"], _json_number)
 
 
-def _strict(value: Any) -> Any:
-    if isinstance(value, complex):
-        return [value.real, value.imag] if math.isfinite(abs(value)) else None
-    return value if math.isfinite(value) else None
+def _other_titles(has_interval: bool) -> list[str]:
+    return ["innovation", "trace_p"] + ["low", "high"] * has_interval
 
 
-def _csv_lines(rows: Iterable[Iterable[Any]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue()
+def _lines(pieces: list[Any], spell: Callable[[Any], str]) -> str:
+    """A piece is a text for all rows, or a list of texts or an array with an item for each."""
+    rows = next(len(piece) for piece in pieces if not isinstance(piece, str))
+    if rows >= _BULK_ROWS:
+        # Imported late, so that the first row of a live stream does not wait for Arrow.
+        from rlslab.streaming.bulk_text import joined_rows
+
+        return joined_rows(pieces, spell)
+    columns = (map(spell, p.tolist()) if isinstance(p, np.ndarray) else p for p in pieces)
+    texts = (repeat(column, rows) if isinstance(column, str) else column for column in columns)
+    return "".join(chain(*zip(*texts, strict=True)))
+
+
+def _csv_number(value: complex) -> str:
+    return "" if value != value else repr(value)
+
+
+def _csv_texts(texts: list[str]) -> list[str]:
+    return texts if _HARMLESS.fullmatch("\n".join(texts) + "\n") else list(map(_csv_text, texts))
+
+
+def _csv_text(text: str) -> str:
+    text = spreadsheet_safe(text).encode(errors="replace").decode()
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def _json_number(value: complex) -> str:
+    if not math.isfinite(abs(value)):
+        return "null"
+    return repr([value.real, value.imag] if isinstance(value, complex) else value)
+
+
+def _json_time(time: str) -> str:
+    return _json_number(float(time)) if _DECIMAL.fullmatch(time) else json.dumps(time or None)

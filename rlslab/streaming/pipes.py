@@ -2,16 +2,20 @@
 
 import os
 import queue
+import select
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from types import FrameType, TracebackType
 from typing import Any, Self
 
 from rlslab.errors import RlslabError
 
-_BLOCK = 1 << 16
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 1 << 16, 1 << 20
+_BLOCK_SECONDS = 0.4
+_FULL_PIPE = 1 << 14
 _POLL_SECONDS = 0.05
 _GRACE_SECONDS = 2.0
 _SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
@@ -51,6 +55,18 @@ class _Call:
                 self._results.put(error)
 
 
+def _read_waiting(source: int, size: int) -> bytes:
+    """A pipe holds little, so a writer that has filled it is given a moment to fill it again."""
+    content = bytearray(block := os.read(source, size))
+    # Windows cannot select on a pipe. Any other error comes again at the next read.
+    with suppress(OSError):
+        while len(block) >= _FULL_PIPE and len(content) < size:
+            if not select.select([source], [], [], 0.002)[0]:
+                break
+            content += (block := os.read(source, size - len(content)))
+    return bytes(content)
+
+
 class Pipes:
     """Within `with`, a signal only sets `stop`, so that it never lands in the middle of a row."""
 
@@ -58,9 +74,10 @@ class Pipes:
         self.stop: signal.Signals | None = None
         self.is_closed = False
         """Whether the reader of the output has gone."""
-        self._reading = _Call(lambda size: os.read(source, size))
+        self._reading = _Call(lambda size: _read_waiting(source, size))
         self._writing = _Call(lambda content: os.write(sink, content))
         self._handlers: dict[int, Any] = {}
+        self._block_size = _SMALLEST_BLOCK
 
     def __enter__(self) -> Self:
         for number in _SIGNALS:
@@ -83,7 +100,12 @@ class Pipes:
         block, is_last_turn = None, False
         while block != b"" and not (self.is_closed or is_last_turn):
             is_last_turn = self.stop is not None
-            yield (block := self.read())
+            block, started = self.read(), time.monotonic()
+            yield block
+            if block:
+                # Large blocks are cheaper, but a signal has to wait for the end of one.
+                fitting = int(len(block) * _BLOCK_SECONDS / (time.monotonic() - started + 1e-9))
+                self._block_size = min(max(fitting, _SMALLEST_BLOCK), _LARGEST_BLOCK)
 
     def read(self) -> bytes | None:
         """What has arrived: None if nothing has yet, and b"" at the end of the input.
@@ -93,7 +115,7 @@ class Pipes:
         if not self._reading.is_pending:
             if self.stop:
                 return None
-            self._reading.start(_BLOCK)
+            self._reading.start(self._block_size)
         try:
             return self._reading.result()
         except BlockingIOError:

@@ -2,9 +2,11 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import takewhile
+from itertools import chain, takewhile
+
+import numpy as np
 
 from rlslab.data.file import File
 from rlslab.data.tables.cells import (
@@ -25,6 +27,7 @@ from rlslab.data.tables.outline import SAMPLE_ROWS
 TITLE = "The input"
 # How many rows of numbers may pass, as a preamble, before a column is called missing.
 _PATIENCE = 20
+_BULK_LINES = 200
 
 
 @dataclass
@@ -44,12 +47,27 @@ class TableForm:
 
 
 @dataclass(frozen=True)
-class InputRow:
-    line: int
-    values: list[float]
-    """One for each of the model's columns."""
-    time: str = ""
-    fault: str | None = None
+class InputRows:
+    lines: list[int]
+    values: np.ndarray
+    """A column for each of the model's columns."""
+    times: list[str]
+    faults: list[str | None]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, part: slice) -> "InputRows":
+        return InputRows(self.lines[part], self.values[part], self.times[part], self.faults[part])
+
+    @classmethod
+    def joined(cls, parts: Sequence["InputRows"]) -> "InputRows":
+        return cls(
+            list(chain.from_iterable(part.lines for part in parts)),
+            np.concatenate([part.values for part in parts]),
+            list(chain.from_iterable(part.times for part in parts)),
+            list(chain.from_iterable(part.faults for part in parts)),
+        )
 
 
 class _BadRow(Exception):
@@ -57,7 +75,10 @@ class _BadRow(Exception):
 
 
 class RowParser:
-    def __init__(self, data: File, form: TableForm | None, tell: Callable[[str], None]) -> None:
+    def __init__(
+        self, data: File, form: TableForm | None, tell: Callable[[int, str], None]
+    ) -> None:
+        """`tell` gets each message with the number of the line that it is about."""
         self.form = form
         self._options, self._tell = data.read_options(), tell
         self._reader = CellReader(self._options)
@@ -72,7 +93,42 @@ class RowParser:
         self._is_below_header = False
         self._has_warned_of_short_rows = False
 
-    def feed(self, line: str) -> Iterator[InputRow]:
+    def feed(self, lines: Sequence[str]) -> Iterator[InputRows]:
+        """The rows that these lines complete."""
+        for i, line in enumerate(lines):
+            # The first rows settle the header, and mostly the decimal marks too.
+            is_settled = self._has_summary_labels is not None
+            if self.form and is_settled and len(lines) - i >= _BULK_LINES:
+                yield from self._feed_in_bulk(lines[i:], self.form)
+                return
+            yield from self._feed_line(line)
+
+    def _feed_in_bulk(self, lines: Sequence[str], form: TableForm) -> Iterator[InputRows]:
+        # Imported late, so that the first row of a live stream does not wait for Arrow.
+        from rlslab.streaming.plain_lines import PlainLines
+
+        marks = {
+            column: self._known_mark(name, form) or ("." if form.sep == "," else None)
+            for name, column in zip(self._sources, self._columns, strict=True)
+        }
+        plain = PlainLines(
+            lines, form.sep, len(form.names), marks, self._time_columns, form.headings
+        )
+        numbers = (self._line + 1 + np.flatnonzero(plain.mask)).tolist()
+        values = np.column_stack([plain.numbers(column, self._reader) for column in self._columns])
+        rows = InputRows(numbers, values, plain.texts(self._time_columns), [None] * len(numbers))
+        done = 0
+        for others, i in enumerate([*np.flatnonzero(~plain.mask).tolist(), len(lines)]):
+            if run := rows[done : i - others]:
+                done, self._line, self._is_below_header = i - others, run.lines[-1], False
+                yield run
+            if i < len(lines):
+                yield from self._feed_line(lines[i])
+
+    def _known_mark(self, name: str, form: TableForm) -> str | None:
+        return self._reader.decimal or form.decimals.get(name)
+
+    def _feed_line(self, line: str) -> Iterator[InputRows]:
         """The rows that this line completes: one at most, once the data have begun."""
         self._line += 1
         if self._waiting is None:
@@ -82,11 +138,11 @@ class RowParser:
             self._waiting.append(line)
             yield from self._begin(is_last=len(self._waiting) >= SAMPLE_ROWS)
 
-    def finish(self) -> Iterator[InputRow]:
+    def finish(self) -> Iterator[InputRows]:
         if self._waiting and any(line.strip() for line in self._waiting):
             yield from self._begin(is_last=True)
 
-    def _begin(self, is_last: bool) -> Iterator[InputRow]:
+    def _begin(self, is_last: bool) -> Iterator[InputRows]:
         lines = self._waiting or []
         if not is_last and not self._may_be_row(lines[-1]):
             return
@@ -155,9 +211,9 @@ class RowParser:
             split_stamp=outline.split_stamp,
             decimals=self.form.decimals if self.form and self.form.sep == dialect.sep else {},
         )
-        self._tell(f"Reading rows: {', '.join(dialect.account(first))}.")
+        self._tell(first, f"Reading rows: {', '.join(dialect.account(first))}.")
         if outline.warning:
-            self._tell(f"Warning: line {first + outline.start}: {outline.warning}")
+            self._tell(first, f"Warning: line {first + outline.start}: {outline.warning}")
         return 0 if outline.header is None else outline.header + 1, outline.start
 
     def _is_settled(self, dialect: Dialect) -> bool:
@@ -182,7 +238,7 @@ class RowParser:
         is_odd = dialect.sep == SPACES and (has_words or len(kinds[-1]) != len(outline.names))
         return (is_clean and not is_odd) or run >= _PATIENCE
 
-    def _parse(self, line: str, number: int) -> Iterator[InputRow]:
+    def _parse(self, line: str, number: int) -> Iterator[InputRows]:
         form = self.form
         if form is None or self._repeats_heading(line, form):
             return
@@ -198,10 +254,11 @@ class RowParser:
         time = " ".join(cells[i].strip() for i in self._time_columns if i < len(cells))
         try:
             self._check_width(line, cells or [""], form, number)
-            yield InputRow(number, self._values(cells or [""], form, number), time.strip())
-        except _BadRow as fault:
+            values, time, fault = self._values(cells or [""], form, number), time.strip(), None
+        except _BadRow as error:
             is_whole = len(cells) == len(form.names)
-            yield InputRow(number, [math.nan] * len(self._columns), time * is_whole, str(fault))
+            values, time, fault = [math.nan] * len(self._columns), time * is_whole, str(error)
+        yield InputRows([number], np.array([values]), [time], [fault])
 
     def _repeats_heading(self, line: str, form: TableForm) -> bool:
         """The header again, or units right below it. Elsewhere the same words are a bad row."""
@@ -213,7 +270,7 @@ class RowParser:
     def _warn_of_commented_row(self, line: str, form: TableForm, number: int) -> None:
         cells = split_comment(line[:MAX_LINE], form.sep)
         if looks_like_row(cells, len(form.names), self._columns, self._reader):
-            self._tell(f"Warning: line {number}: {skipped_row_warning(line)}")
+            self._tell(number, f"Warning: line {number}: {skipped_row_warning(line)}")
 
     def _check_width(self, line: str, cells: list[str], form: TableForm, number: int) -> None:
         width = len(form.names)
@@ -230,8 +287,9 @@ class RowParser:
         if len(cells) < form.needed and not self._has_warned_of_short_rows:
             self._has_warned_of_short_rows = True
             self._tell(
+                number,
                 f"Warning: line {number}: {problem}. The last cells of such lines are taken as "
-                "missing; check that no separator was lost."
+                "missing; check that no separator was lost.",
             )
 
     def _values(self, cells: list[str], form: TableForm, number: int) -> list[float]:
@@ -241,7 +299,7 @@ class RowParser:
             raise _BadRow(f"{shown(form.sep.join(cells))} is a summary")
         values = []
         for name, index in zip(self._sources, self._columns, strict=True):
-            mark = self._reader.decimal or form.decimals.get(name)
+            mark = self._known_mark(name, form)
             mark = mark or self._decimal_mark(name, cells, index, form, number)
             value = self._reader.number(cells[index], mark)
             if not isinstance(value, float):
@@ -268,7 +326,8 @@ class RowParser:
             raise ambiguous_number(f"{TITLE}, line {number}, column '{name}'", cell)
         if form.sep == ";":
             self._tell(
+                number,
                 f"Warning: line {number}: the point in {shown(cell)} is read as a decimal point. "
-                "Set data.decimal=comma if it separates thousands."
+                "Set data.decimal=comma if it separates thousands.",
             )
         return form.decimals.setdefault(name, ".")

@@ -24,9 +24,10 @@ from rlslab.runtime.backends.translated import FEWEST_STEPS
 from rlslab.settings import Setting, integer, number
 from rlslab.streaming.clock import ClockWatch
 from rlslab.streaming.lines import LineDecoder
+from rlslab.streaming.messages import Messages
 from rlslab.streaming.online import OnlineFit
-from rlslab.streaming.output import Estimate
-from rlslab.streaming.rows import InputRow, RowParser
+from rlslab.streaming.output import Estimate, Estimates
+from rlslab.streaming.rows import InputRows, RowParser
 from rlslab.streaming.state import StateFile
 
 SAVING: dict[str, Setting[Any]] = {
@@ -38,14 +39,14 @@ REFUSED = {
     "path": "A stream reads standard input, or the lines that it is given. Leave out data.path; "
     "in a shell, add `< FILE`.",
     "demean": "data.demean needs the mean of rows that a stream has yet to see. "
-    "Leave it out, and let data.intercept=true take up the offset.",
+    "Leave it out, and set data.intercept=true to estimate the offset instead.",
     "holdout": "data.holdout needs the end of the data, which a stream cannot know. Leave it out: "
-    "each innovation is already an error of prediction.",
-    "at_rest": "data.at_rest needs the rows of rest before it can begin. Fit the first rows with "
-    "model=FILE, and go on from there with state=FILE.",
+    "the innovation column already has each row's error, predicted from the earlier rows.",
+    "at_rest": "data.at_rest needs the rows at rest in advance. Fit a file of the first rows with "
+    "model=FILE, then continue from it with state=FILE.",
     **dict.fromkeys(
         ("rows", "validation", "validation_y", "validation_u", "validation_x"),
-        "A stream takes every row that it gets, and scores no others. Leave out {key}.",
+        "A stream uses every row of its input, and cannot validate on other data. Leave out {key}.",
     ),
     "sheet": "A stream takes rows of text. Leave out data.sheet.",
     "variable": "A stream takes rows of text. Leave out data.variable.",
@@ -137,17 +138,18 @@ class Stream:
         if model.estimator.looks_ahead() and not model.estimator.steps:
             raise InputError(
                 "estimator.passes needs all the rows beforehand. Leave it out, or fit a file with "
-                "model=FILE and go on from there with state=FILE."
+                "model=FILE and continue from it with state=FILE."
             )
-        self._model, self._fit = model, OnlineFit(model, tell, setup.spec.interval)
+        self._messages = Messages(tell)
+        self._model, self._fit = model, OnlineFit(model, self._messages, setup.spec.interval)
         self._first_row = self._saved_rows = self._tried_rows = model.rows
         self._unsaved_since = 0.0
-        self._parser = RowParser(data, form, tell)
+        self._parser = RowParser(data, form, self._messages.hold)
         self._decoder = LineDecoder(data.encoding, self._parser.wanted)
         self.names, self.time_name = self._fit.names, " ".join(data.time) or None
         self._clock = ClockWatch(self.time_name) if self.time_name else None
 
-    def estimates(self, blocks: Iterable[bytes | None]) -> Generator[list[Estimate], None, None]:
+    def estimates(self, blocks: Iterable[bytes | None]) -> Generator[Estimates, None, None]:
         """Those of the rows that each block completes. The state is saved at the end.
 
         None says that nothing has arrived yet, and an empty block that the input has ended.
@@ -167,19 +169,19 @@ class Stream:
         if block == b"" and not (self._fit.used or self._first_row or only_fills_lags):
             raise InputError("No row of the input is usable. Check the columns and data.missing.")
 
-    def _consume(self, block: bytes) -> Iterator[list[Estimate]]:
-        rows: list[InputRow] = []
+    def _consume(self, block: bytes) -> Iterator[Estimates]:
+        parts: list[InputRows] = []
         try:
-            for line in self._decoder.feed(block):
-                rows += self._parser.feed(line)
+            parts.extend(self._parser.feed(self._decoder.feed(block)))
             if not block:
-                rows += self._parser.finish()
+                parts.extend(self._parser.finish())
         finally:
             # The rows before a line that stops the stream still count.
-            for batch in self._batches(rows):
+            for batch in self._batches(InputRows.joined(parts)) if parts else ():
                 yield from self._estimate(batch)
+            self._messages.release()
 
-    def _batches(self, rows: list[InputRow]) -> Iterable[list[InputRow]]:
+    def _batches(self, rows: InputRows) -> Iterable[InputRows]:
         """Rows that are waiting go together, for speed, but never past a point of saving."""
         start = 0
         while start < len(rows):
@@ -191,12 +193,13 @@ class Stream:
             yield rows[start : start + size]
             start += size
 
-    def _estimate(self, rows: list[InputRow]) -> Iterator[list[Estimate]]:
+    def _estimate(self, rows: InputRows) -> Iterator[Estimates]:
         if self._model.rows == self._saved_rows:
             self._unsaved_since = time.monotonic()
         if clock := self._clock:
-            for warning in (told for row in rows for told in clock.see(row.time, row.line)):
-                self._tell(f"Warning: {warning}")
+            for stamp, line in zip(rows.times, rows.lines, strict=True):
+                for warning in clock.see(stamp, line):
+                    self._messages.hold(line, f"Warning: {warning}")
         yield from self._fit.advance(rows)
         if self._model.rows - self._tried_rows >= self._save_every:
             self._try_to_save()
@@ -214,7 +217,8 @@ class Stream:
         self._tried_rows = self._model.rows
 
     def _finish(self) -> None:
-        self._fit.finish()
+        for warning in self._fit.last_warnings():
+            self._tell(warning)
         self._save()
         self._summarise()
 

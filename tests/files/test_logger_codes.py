@@ -49,7 +49,7 @@ INNOCENT = {
 def streamed(column, batch=1):
     watch = CodeWatch(["v"])
     parts = [column[start : start + batch, None] for start in range(0, len(column), batch)]
-    return [warning for part in parts for warning in watch.see(part)] + watch.finish()
+    return [warning for part in parts for _, warning in watch.see(part)] + watch.finish()
 
 
 def found(column):
@@ -134,3 +134,19 @@ def test_every_column_of_the_air_quality_log(shared_data):
     assert len(warnings) >= 13
     clean = {name: frame[name].replace(-200, np.nan).to_numpy() for name in frame}
     assert code_warnings(clean) == []
+
+
+def test_a_stream_warns_alike_however_its_rows_arrive():
+    column = np.random.default_rng(0).normal(size=4500)
+    # The later level would hide the first spike from a search of all the rows.
+    column[1000:1500] += 500
+    column[[300, 4100]] = 500, -999
+    singly = streamed(column, batch=1)
+    assert [warning.split()[3] for warning in singly] == ["500", "-999"]
+    assert streamed(column, batch=7) == streamed(column, batch=4500) == singly
+
+
+def test_a_stream_names_a_repeated_value_at_its_third_row():
+    column = np.random.default_rng(0).normal(size=900)
+    column[[600, 700, 800]] = 30
+    assert [row for row, _ in CodeWatch(["v"]).see(column[:, None])] == [800]

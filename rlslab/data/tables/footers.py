@@ -10,11 +10,12 @@ from rlslab.data.tables.outline import VALUES, Outline
 
 MAX_FOOTER_ROWS = 100
 
-_SUMMARY = re.compile(
+# Read by Python's re and by Arrow's RE2.
+SUMMARY_WORDS = (
     r"(grand )?(totals?|totale|sum|summe|somme|gesamt|mean|average|avg|mittelwert|moyenne|median"
-    r"|min(imum)?|max(imum)?|std|st\.?dev|count|合计|合計):?",
-    re.IGNORECASE,
+    r"|min(imum)?|max(imum)?|std|st\.?dev|count|合计|合計):?"
 )
+_SUMMARY = re.compile(SUMMARY_WORDS, re.IGNORECASE)
 
 
 def find_footer(
