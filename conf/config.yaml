@@ -22,7 +22,7 @@ smooth: false        # on measured data, add each row's estimate from all the ro
 model: null          # a file to save the model of a run on measured data to
 fresh: false         # run a sweep again instead of reusing stored runs
 report: false        # write a page for a single run too
-export: false        # add the figures of a report as PDF and PNG
+export: false        # a report's figures as PDF and PNG: true for all, first, or their names
 
 hydra:
   output_subdir: null

@@ -2,7 +2,7 @@ format_version: 2
 title: The league
 question: >
   Each estimator has one setting for all scenarios, as it would in service.
-  Which is best where, and which has the least regret when you do not know your scenario?
+  Which is best where, and which is the safest choice when you do not know your scenario?
 
 steps: 4000
 trials: 20
@@ -39,3 +39,14 @@ scenarios:
   - {label: Idle plant, data.drift: 0.001, data.idle: constant, data.idle_until: 0.9}
   - {label: "ARX, output noise", data: arx, data.noise: 1}
   - {label: ARMAX, data: arx, data.noise: 1, data.noise_model: coloured}
+
+finding:
+  text: >
+    The specialists lead where their assumptions hold: wrls under unequal noise, ivrls with noisy
+    regressors, and robust among outliers. If you do not know your scenario, {{ verdict }}
+  figure: error-by-contender
+  conditions:
+    - run("wrls", "Unequal noise").ratio < 1.1
+    - run("ivrls", "Noisy regressors").ratio < 1.1
+    - run("robust", "Outliers").ratio < 1.1
+    - '"is the best all-round choice" in verdict'

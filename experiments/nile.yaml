@@ -14,3 +14,15 @@ contenders:
   - label: Mean so far
     estimator: rls
     lambda: 1
+
+finding:
+  text: >
+    Yes. Tracking the level predicts the next year's flow with an error of {{ level.error }}. The
+    mean of all the years so far has {{ mean.ratio }} times that error (95% interval
+    {{ mean.ratio_low }} to {{ mean.ratio_high }}).
+  figure: estimates
+  names:
+    level: run("Random walk in noise")
+    mean: run("Mean so far")
+  conditions:
+    - level.wins

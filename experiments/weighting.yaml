@@ -22,3 +22,15 @@ scenarios:
   - label: Unequal noise
     data.noise_spread: 10
   - label: Equal noise
+
+finding:
+  text: >
+    The right weights divide the parameter error by {{ unequal.ratio }} when the noise is unequal,
+    and by {{ correlated.ratio }} when it is also correlated. With equal noise they change nothing.
+  figure: error-by-scenario
+  names:
+    unequal: run("Unweighted", "Unequal noise")
+    correlated: run("Unweighted", "Unequal, correlated noise")
+  conditions:
+    - unequal.ratio_low > 1 and correlated.ratio_low > 1
+    - worst("Equal noise").ratio == 1

@@ -190,6 +190,8 @@ class Result:
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
     """Series to plot, of at most about 1000 points each.
 
+    In a simulation, `spread` (p,) is the standard deviation over the trials of each final
+    estimate's error, which `stderr` should match.
     `autocorrelation` of the innovations at lags 1, 2, …, and `autocorrelation_band` (a 95%
     half-width). Where the estimator has recursive residuals (of the first trial): `cusum_step`,
     `recursive_residual`, `cusum`, `cusum_band` (±), `cusum_squares`, `cusum_squares_low` and

@@ -149,6 +149,8 @@ def _summarise(job: Job, totals: Totals, evidence: Evidence) -> Result:
         result.curves["truth"] = np.hstack([totals.first["truth"], more])
     if evidence.steps:
         result.diagnostics, result.facts = evidence.diagnostics()
+    if totals.finished > 1:
+        result.diagnostics["spread"] = totals.spread()
     if data.arx and totals.finished and np.isrealobj(result.theta):
         result.facts["arx"] = Dynamics.of(result.theta, data.arx).facts(None)
     if result.truth is not None and not result.measured:

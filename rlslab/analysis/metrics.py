@@ -119,6 +119,7 @@ class Totals:
     prediction_errors: list[np.ndarray] = field(default_factory=list)
     sample: list[np.ndarray] = field(default_factory=list)
     first: dict[str, np.ndarray] = field(default_factory=dict)
+    first_miss: np.ndarray | None = None
 
     def add(self, tally: Tally, contributions: dict[str, np.ndarray]) -> None:
         finished = tally.stopped_at == 0
@@ -140,13 +141,31 @@ class Totals:
                 self.first["theta"] = np.where(reached[0], tally.theta[0], np.nan)
                 if tally.truth is not None:
                     self.first["truth"] = tally.truth[0].copy()
-        for key, values in contributions.items():
+        for key, values in (contributions | self._deviations(contributions, finished)).items():
             total = self.totals.setdefault(key, np.zeros_like(values[0]))
             if total.size < 100:
                 total[...] = np.cumsum(np.concatenate([total[None], values]), axis=0)[-1]
             else:
                 for trial in values:
                     total += trial
+
+    def _deviations(
+        self, contributions: dict[str, np.ndarray], finished: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Final errors less the first trial's, so that a bias cannot swamp their spread."""
+        miss = contributions["theta"].copy()
+        if "truth" in contributions:
+            miss[:, : contributions["truth"].shape[1]] -= contributions["truth"]
+        if self.first_miss is None and finished.any():
+            self.first_miss = miss[finished][0]
+        if self.first_miss is not None:
+            miss[finished] -= self.first_miss
+        return {"deviation": miss, "squared_deviation": np.abs(miss) ** 2}
+
+    def spread(self) -> np.ndarray:
+        """The standard deviation over the trials of each final estimate's error."""
+        variance = self.mean("squared_deviation") - np.abs(self.mean("deviation")) ** 2
+        return np.sqrt(np.maximum(variance, 0) * self.finished / (self.finished - 1))
 
     @property
     def _tail_steps(self) -> int:

@@ -6,12 +6,14 @@ from collections import defaultdict
 from rlslab.cli.terminal import Screen
 from rlslab.lab.comparison import Comparison
 from rlslab.lab.search import Search
-from rlslab.report import text
+from rlslab.report import text, text_tables
+from rlslab.report.league import against_baselines, general_verdict, league
 from rlslab.report.naming import spelled
 from rlslab.report.ranking import Entry, Ranking
 
 MOST_ROWS = 40
-MOST_TABLES = 12
+MOST_LINES = 32
+"""Of tables for each scenario. A longer sweep is summed up instead."""
 MOST_MESSAGES = 8
 BAR_WIDTH = 30
 HELD_OUT = ("holdout_simulation_fit", "holdout_prediction_fit")
@@ -23,20 +25,25 @@ def show_standings(screen: Screen, found: Comparison) -> None:
         screen.say(sweep.title, "bold")
     if sweep.question:
         screen.say(sweep.question)
-    if len(rankings) > 1 and all(len(ranking.entries) == 1 for ranking in rankings):
+    if sweep.title or sweep.question:
+        screen.say()
+    if len(rankings) == 1:
+        _show_ranking(screen, rankings[0])
+    elif len(sweep.records) == len(rankings):
         _show_scenarios(screen, rankings)
-        return
-    for position, ranking in enumerate(rankings[:MOST_TABLES]):
-        if position or sweep.title or sweep.question:
-            screen.say()
-        _show_ranking(screen, ranking)
+    elif len(sweep.records) + 3 * len(rankings) <= MOST_LINES:
+        for ranking in rankings:
+            _show_ranking(screen, ranking, is_one_of_several=True)
+    else:
+        _show_league(screen, rankings)
+    screen.say(sweep.finding or general_verdict(rankings), "bold")
+    for remark in filter(None, [against_baselines(rankings), sweep.no_finding]):
+        screen.say(remark)
     if len(rankings) == 1 and not sweep.title:
         best = rankings[0].entries[0]
         for note in best.record.result.notes:
             if note.is_warning:
                 screen.say(f"Warning on {best.label}: {note.message}", "yellow", indent="  ")
-    if len(rankings) > MOST_TABLES:
-        screen.say(f"\nThe report has {len(rankings) - MOST_TABLES} more tables.")
 
 
 def show_failures(screen: Screen, found: Comparison) -> None:
@@ -69,7 +76,7 @@ def show_curve(screen: Screen, search: Search) -> None:
     screen.table((search.key, search.metric, ""), rows, "lrl")
 
 
-def _show_ranking(screen: Screen, ranking: Ranking) -> None:
+def _show_ranking(screen: Screen, ranking: Ranking, is_one_of_several: bool = False) -> None:
     # Runs in trouble are ranked last, and must not be the ones that are cut.
     clean = [entry for entry in ranking.entries if entry.is_clean]
     entries = clean[:MOST_ROWS] + [e for e in ranking.entries if not e.is_clean][:MOST_ROWS]
@@ -91,11 +98,27 @@ def _show_ranking(screen: Screen, ranking: Ranking) -> None:
     screen.say(ranking.scenario, "bold")
     header = ("", "run", ranking.metric, "ratio", "95% interval", *beside)
     screen.table(header, rows, "rlrrl" + "r" * len(beside))
+    if ranking.baseline and is_one_of_several:
+        screen.say(f"  {ranking.against_baseline}", indent="  ")
     if len(entries) < len(ranking.entries):
         screen.say(f"  and {len(ranking.entries) - len(entries)} more in the report")
-    screen.say(ranking.verdict)
-    if ranking.baseline:
-        screen.say(ranking.against_baseline)
+    screen.say()
+
+
+def _show_league(screen: Screen, rankings: list[Ranking]) -> None:
+    """In place of a table for each scenario."""
+    tables = [text_tables.scenarios_table(rankings)]
+    if standings := league(rankings):
+        tables.append(text_tables.league_table(standings, []))
+    for table in tables:
+        rows = [[cell.text for cell in row] for row in table.rows]
+        sides = "".join("l" if column.is_text else "r" for column in table.columns)
+        screen.say(table.title, "bold")
+        screen.table([column.title for column in table.columns], rows[:MOST_ROWS], sides)
+        if len(rows) > MOST_ROWS:
+            screen.say(f"  and {len(rows) - MOST_ROWS} more in the report")
+        screen.say(table.caption, "dim")
+        screen.say()
 
 
 def _show_scenarios(screen: Screen, rankings: list[Ranking]) -> None:
@@ -121,9 +144,9 @@ def _show_scenarios(screen: Screen, rankings: list[Ranking]) -> None:
     )
     if len(shown) < len(ordered):
         screen.say(f"  and {len(ordered) - len(shown)} more in the report")
-    screen.say("Each run saw other data, so there is no winner.")
     for ranking in (ranking for ranking in shown if ranking.baseline):
         screen.say(f"{ranking.scenario}: {ranking.against_baseline}", indent="  ")
+    screen.say()
 
 
 def _trouble(entry: Entry) -> str:

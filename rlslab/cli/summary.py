@@ -92,6 +92,10 @@ def _show_estimates(screen: Screen, result: Result) -> None:
         columns["truth"] = [number(value, digits) for value in result.truth.tolist()]
     if np.isfinite(result.stderr).any():
         columns["std. error"] = [number(value, 4) for value in result.stderr.tolist()]
+    if "spread" in result.diagnostics:
+        columns["spread over trials"] = [
+            number(v, 4) for v in result.diagnostics["spread"].tolist()
+        ]
     rows = list(zip(result.names, *columns.values(), strict=False))
     screen.table(("parameter", *columns), rows[:MOST_PARAMETERS], "l" + "r" * len(columns))
     if len(rows) > MOST_PARAMETERS:

@@ -1,6 +1,7 @@
 """What a sweep, a study or a search found."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -73,7 +74,7 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        """Which run won, and how surely."""
+        """The study's finding, or else which run won and how surely."""
         return self._summary.closing
 
     def plot(self, figure: str | None = None) -> "matplotlib.figure.Figure":
@@ -82,9 +83,8 @@ class Comparison:
         Parameters
         ----------
         figure : str, optional
-            "ranking", "error", "estimates", "cost", …. By default it is the error against a
-            swept or searched setting, or else the ranking. A name that does not apply is refused
-            with a list of those that do.
+            "ranking", "error-over-time", "estimates", "cost", …. By default it is the report's
+            first figure. A name that does not apply is refused with a list of those that do.
         """
         from rlslab.report.plots import plot_sweep
 
@@ -92,7 +92,9 @@ class Comparison:
         records = self.searches[0].records if is_lone_search else self.records
         return plot_sweep(replace(self.sweep, records=records), figure)
 
-    def report(self, folder: str | os.PathLike[str], export: bool = False) -> Path:
+    def report(
+        self, folder: str | os.PathLike[str], export: bool | str | Sequence[str] = False
+    ) -> Path:
         """Write the report, and return its folder. Open `index.html` there.
 
         Parameters
@@ -100,8 +102,8 @@ class Comparison:
         folder : str or path
             An earlier report in it is replaced. For data from `from_frame` or `from_arrays` it
             gets a copy of the columns that were used, so that the report can be reproduced.
-        export : bool
-            Add every figure as PDF and PNG.
+        export : bool, str or list of str
+            Add figures as PDF and PNG: all of them, "first", or those with these names.
         """
         return report.build_report(self.sweep, Path(folder), export=export)
 

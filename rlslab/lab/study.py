@@ -4,9 +4,12 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rlslab.errors import InputError
+
+if TYPE_CHECKING:
+    from rlslab.lab.finding import Finding
 
 MAX_RUNS = 100_000
 
@@ -59,6 +62,7 @@ class Study:
     plugins: tuple[str, ...] = ()
     hydra_settings: dict[str, Any] = field(default_factory=dict)
     rank_by: str | None = None
+    finding: "Finding | None" = None
 
     def combinations(
         self, given: Choices, expand: Callable[[str, str], list[Any]] = lambda key, text: [text]

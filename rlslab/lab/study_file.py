@@ -13,7 +13,7 @@ from rlslab.report import criteria
 
 FORMAT_VERSION = 2
 """Version 1, which need not say so, ranks measured data by their prediction error alone."""
-PARTS = ("title", "question", "grid", "contenders", "scenarios", "format_version")
+PARTS = ("title", "question", "finding", "grid", "contenders", "scenarios", "format_version")
 
 
 def packaged_studies() -> dict[str, Path]:
@@ -43,7 +43,7 @@ def find_study(name: str, config_dir: str | None = None) -> Path:
 def study_of(content: Any, path: Path) -> Study:
     """From what the YAML file at `path` holds."""
     if not isinstance(content, dict) or not content:
-        raise InputError("it holds no `key: value` lines. See docs/sweeps.md for the format.")
+        raise InputError("it holds no `key: value` lines. See docs/studies.md for the format.")
     content = {str(key): value for key, value in content.items()}
     version = content.pop("format_version", 1)
     if version not in (1, FORMAT_VERSION):
@@ -53,7 +53,9 @@ def study_of(content: Any, path: Path) -> Study:
             f"`defaults` belongs to a Hydra config. Save it as DIR/experiment/{path.name}, and "
             f"pass --config-dir DIR +experiment={path.stem}."
         )
-    title, question = (content.pop(key, None) for key in ("title", "question"))
+    from rlslab.lab.finding import finding_of  # A run without a study needs no Jinja.
+
+    title, question, finding = (content.pop(key, None) for key in ("title", "question", "finding"))
     files = content.pop("plugins", None) or []
     files = files if isinstance(files, list) else [files]
     contenders = _layers(content.pop("contenders", None), "contenders", path.parent)
@@ -69,6 +71,7 @@ def study_of(content: Any, path: Path) -> Study:
         tuple(_beside(str(file), path.parent) for file in files),
         dict(_flat(for_hydra)),
         criteria.FIRST_RELEASE if version == 1 else None,
+        None if finding is None else finding_of(finding),
     )
 
 

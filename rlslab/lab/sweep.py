@@ -49,6 +49,8 @@ def run_sweep(
         found = (search.records if lists_tried_values else [search.best] for search in searches)
         records = [r for p in plans for r in (next(found) if p.search else [next(fixed)])]
         sweep = replace(sweep, records=records)
+        if study.finding:
+            sweep = study.finding.added_to(sweep, workspace.warn)
         if tracker:
             tracker.end_sweep(sweep)
     stored = sum(record.run_id is not None for record in runs.records.values())

@@ -1,5 +1,6 @@
 """Results -> ranking -> table -> figures -> page."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from rlslab.tracking.record import Sweep
@@ -7,13 +8,19 @@ from rlslab.tracking.record import Sweep
 __all__ = ["build_report"]
 
 
-def build_report(sweep: Sweep, folder: Path, export: bool = False) -> Path:
+def build_report(sweep: Sweep, folder: Path, export: bool | str | Sequence[str] = False) -> Path:
     """Write a sweep's report into `folder` and return that folder.
 
-    `export` adds every figure as PDF and PNG. An earlier report in the folder is replaced only
-    once the new one is complete.
+    Parameters
+    ----------
+    sweep : Sweep
+        The runs.
+    folder : path
+        An earlier report in it is replaced, but only once the new one is complete.
+    export : bool, str or list of str
+        Add figures as PDF and PNG: all of them, "first", or those with these names.
     """
     # Imported here, so that ranking runs on the terminal loads no plotting library.
     from rlslab.report.folder import write_report
 
-    return write_report(sweep, Path(folder), export)
+    return write_report(sweep, Path(folder), [export] if isinstance(export, str) else export)

@@ -1,15 +1,18 @@
 """Write a report's files, without harm to what the folder already holds."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from rlslab.errors import InputError
-from rlslab.report import manifest, paper, table
+from rlslab.errors import InputError, suggest
+from rlslab.report import manifest, table
 from rlslab.report.content import Content
 from rlslab.report.data_copies import with_data_copies
+from rlslab.report.figures.shapes import Figure
+from rlslab.report.latex import latex_tables
+from rlslab.report.markdown import markdown_tables
 from rlslab.report.page import render_page
 from rlslab.tracking.record import Sweep
 
@@ -17,20 +20,31 @@ PAGE = "index.html"
 _LINKED = [table.RESULTS, "curves.csv", "table.md", "table.tex", manifest.FILE]
 
 
-def write_report(sweep: Sweep, folder: Path, export: bool) -> Path:
+def write_report(sweep: Sweep, folder: Path, export: bool | Sequence[str]) -> Path:
     if not sweep.records:
         raise InputError("There are no runs to report. Run a sweep first.")
+    content = Content(sweep)
+    names = export if isinstance(export, Sequence) else content.figures if export else ()
+    wanted = {name: content.select(name) for name in names}
+    figures = list({one.key: one for found in wanted.values() for one in found}.values())
     try:
         earlier = _earlier_files(folder)
         folder.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(prefix=".unfinished-", dir=folder) as staging:
-            files = _write_files(sweep, Path(staging), export)
+            files = _write_files(content, Path(staging), figures)
             _move_in(Path(staging), folder, files, earlier)
     except OSError as error:
         raise InputError(
             f"The report cannot be written to '{folder}' ({error.strerror or error}). "
             "Choose another folder, or make room."
         ) from error
+    # Only now, so that a mistyped name does not cost the report.
+    for name in (name for name, found in wanted.items() if not found):
+        raise InputError(
+            f"export names '{name}', but the report has no such figure. "
+            f"{suggest(name, content.figures)} The report is in '{folder}', and its page gives "
+            "each figure's name."
+        )
     return folder
 
 
@@ -42,16 +56,16 @@ def _earlier_files(folder: Path) -> set[str]:
         return set()
 
 
-def _write_files(sweep: Sweep, folder: Path, export: bool) -> list[str]:
-    content = Content(sweep)
+def _write_files(content: Content, folder: Path, figures: Sequence[Figure]) -> list[str]:
+    sweep = content.sweep
     records, data_copies = with_data_copies(sweep.records)
     results = table.results_frame(records)
     texts = {
         PAGE: [render_page(content, _LINKED)],
         table.RESULTS: [table.csv_text(results)],
         "curves.csv": table.curve_lines(sweep.records),
-        "table.md": [paper.markdown_tables(content.main_tables)],
-        "table.tex": [paper.latex_tables(content.main_tables)],
+        "table.md": [markdown_tables(content.main_tables)],
+        "table.tex": [latex_tables(content.main_tables)],
     }
     for name, lines in texts.items():
         with (folder / name).open("w", encoding="utf-8", errors="replace", newline="") as file:
@@ -62,7 +76,7 @@ def _write_files(sweep: Sweep, folder: Path, export: bool) -> list[str]:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(source)
     # The manifest moves in first: whatever happens next, the folder is known as a report's.
-    files = [manifest.FILE, *texts, *sources, *(_export(content, folder) if export else ())]
+    files = [manifest.FILE, *texts, *sources, *(_export(figures, folder) if figures else ())]
     described = manifest.manifest_text(
         replace(sweep, records=records), files, list(results.columns)
     )
@@ -70,13 +84,13 @@ def _write_files(sweep: Sweep, folder: Path, export: bool) -> list[str]:
     return files
 
 
-def _export(content: Content, folder: Path) -> Iterator[str]:
+def _export(figures: Sequence[Figure], folder: Path) -> Iterator[str]:
     from rlslab.report.static import export_figure  # Matplotlib is slow to load.
 
     (folder / "figures").mkdir()
-    for name, figure in content.named_figures():
-        export_figure(figure, folder / "figures" / name)
-        yield from (f"figures/{name}.pdf", f"figures/{name}.png")
+    for figure in figures:
+        export_figure(figure, folder / "figures" / figure.key)
+        yield from (f"figures/{figure.key}.pdf", f"figures/{figure.key}.png")
 
 
 def _move_in(staging: Path, folder: Path, files: list[str], earlier: set[str]) -> None:

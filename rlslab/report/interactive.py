@@ -15,17 +15,23 @@ from rlslab.report.figures.shapes import (
     Series,
     drawable,
 )
-from rlslab.report.text import shortened
+from rlslab.report.text import folded, shortened, with_symbols
 
 Json = dict[str, Any]
 
 _DASHES = {"dashed": "6px,4px", "dotted": "2px,3px"}
-_MODES = {"points": "markers", "dots": "markers", "joined": "lines+markers"}
+_MODES = {**dict.fromkeys(("points", "dots", "marks"), "markers"), "joined": "lines+markers"}
+# In characters. A phone's screen has room for no more beside or beneath a plot.
+_ROW_NAME, _COLUMN_NAME, _AXIS_TITLE = 22, 14, 32
 
 
 def height_of(panel: Panel) -> int:
     """In pixels."""
-    return max(70 + 24 * panel.rows, 200 if panel.heat else 0) if panel.rows else 290
+    if not panel.row_names:
+        return 290
+    lines = max(len(folded(name, _ROW_NAME)) for name in panel.row_names)
+    row = max(9 + 15 * lines, 11 * sum(bool(series.name) for series in panel.series))
+    return max(70 + row * len(panel.row_names), 260 if panel.heat else 0)
 
 
 def plotly_panel(panel: Panel) -> Json:
@@ -50,7 +56,11 @@ def plotly_panel(panel: Panel) -> Json:
 
 def inert(text: str, length: int = 120) -> str:
     """Plotly reads tags such as <a> and <b> in any text, and turns these entities back."""
-    return html.escape(shortened(text, length), quote=False)
+    return html.escape(shortened(with_symbols(text), length), quote=False)
+
+
+def _lines(text: str, width: int) -> str:
+    return "<br>".join(map(inert, folded(with_symbols(text), width)))
 
 
 def _values(values: np.ndarray, log: bool = False) -> list[Any]:
@@ -80,6 +90,9 @@ def _line(series: Series, panel: Panel) -> Json:
         "marker": {"color": series.colour, "size": {"points": 9, "dots": 3}.get(series.style, 6)},
         "hoverinfo": "x+y+name" if series.name else "skip",
     }
+    if series.style == "marks":
+        stroke = {"color": series.colour, "width": 2}
+        trace["marker"] |= {"symbol": "line-ns", "size": 14, "line": stroke}
     if series.texts:
         trace |= {"hovertext": [inert(t) for t in series.texts], "hoverinfo": "text+name"}
     if series.whiskers:
@@ -106,6 +119,7 @@ def _band(series: Series, panel: Panel) -> Json:
 
 
 def _heat(heat: Heat) -> Json:
+    bar = heat.colour_bar
     return {
         "type": "heatmap",
         "z": [_values(row) for row in heat.shades],
@@ -114,7 +128,13 @@ def _heat(heat: Heat) -> Json:
         "hoverinfo": "text",
         "colorscale": "Cividis",
         "reversescale": True,
-        "showscale": False,
+        "colorbar": {
+            "title": {"text": _lines(bar.title, _AXIS_TITLE), "side": "right"},
+            "tickvals": [shade for shade, _ in bar.ticks],
+            "ticktext": [name for _, name in bar.ticks],
+            "thickness": 12,
+            "outlinewidth": 0,
+        },
         "zmin": 0,
         "zmax": 1,
         "xgap": 1,
@@ -125,7 +145,7 @@ def _heat(heat: Heat) -> Json:
 def _axis(panel: Panel, name: str) -> Json:
     axis = panel.axis(name)
     drawn: Json = {
-        "title": {"text": inert(axis.title, 50), "standoff": 8},
+        "title": {"text": _lines(axis.title, _AXIS_TITLE), "standoff": 8},
         "automargin": True,
         "showgrid": panel.heat is None,
         "gridcolor": GRID,
@@ -140,7 +160,8 @@ def _axis(panel: Panel, name: str) -> Json:
         drawn["range"] = [math.log10(end) if axis.log else float(end) for end in axis.limits]
     if axis.ticks:
         drawn["tickvals"] = [position for position, _ in axis.ticks]
-        drawn["ticktext"] = [inert(text, 48 if name == "y" else 20) for _, text in axis.ticks]
+        width = _ROW_NAME if name == "y" else _COLUMN_NAME
+        drawn["ticktext"] = [_lines(text, width) for _, text in axis.ticks]
     return drawn
 
 

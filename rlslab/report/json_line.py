@@ -35,6 +35,7 @@ def json_line(record: Record, **more: Any) -> str:
         "trials": result.trials,
         "theta": by_name(result.theta),
         "stderr": by_name(result.stderr),
+        "spread": by_name(result.diagnostics.get("spread", np.empty(0))),
         "truth": None if result.truth is None else by_name(result.truth),
         "metrics": result.metrics,
         "seconds_per_sample": result.seconds_per_sample,

@@ -16,7 +16,6 @@ from rlslab.tracking.record import Record
 LARGEST_PAGE = 9_500_000
 """In bytes, of which Plotly's own script takes about half."""
 MOST_ROWS = 1500
-MOST_VERDICTS = 100
 
 
 def render_page(content: Content, files: Sequence[str]) -> str:
@@ -29,7 +28,9 @@ def render_page(content: Content, files: Sequence[str]) -> str:
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.filters.update(counted=text.counted, shortened=text.shortened)
+    environment.filters.update(
+        counted=text.counted, shortened=text.shortened, with_symbols=text.with_symbols
+    )
     environment.tests["figure"] = lambda part: isinstance(part, Figure)
     environment.globals.update(plotly_panel=plotly_panel, height_of=height_of, most_rows=MOST_ROWS)
     records = content.sweep.records
@@ -38,7 +39,6 @@ def render_page(content: Content, files: Sequence[str]) -> str:
         "sweep": content.sweep,
         "files": files,
         "plotly": get_plotlyjs(),
-        "most_verdicts": MOST_VERDICTS,
         "shared_settings": _shared_settings(records),
         "versions": _versions(records),
         "data_files": {
@@ -50,7 +50,7 @@ def render_page(content: Content, files: Sequence[str]) -> str:
     chapters = []
     for number, chapter in enumerate(content.chapters, start=1):
         html = environment.get_template("chapter.html").render(
-            chapter=chapter, number=number, scenarios=len(content.rankings)
+            content=content, chapter=chapter, number=number, scenarios=len(content.rankings)
         )
         room -= len(html.encode(errors="replace"))
         if room < 0:

@@ -14,7 +14,7 @@ from rlslab.report.content import Content
 from rlslab.report.figures import over_time
 from rlslab.report.figures.drawn import Drawn
 from rlslab.report.figures.intervals import interval_figures
-from rlslab.report.figures.shapes import PALETTE, Figure
+from rlslab.report.figures.shapes import PALETTE, Figure, select
 from rlslab.result import Result, RunSpec
 from rlslab.runtime.trace import Trace
 from rlslab.tracking.record import Record, Sweep
@@ -32,10 +32,7 @@ class _PyplotFigure(matplotlib.figure.Figure):
 
 def plot_sweep(sweep: Sweep, name: str | None) -> matplotlib.figure.Figure:
     content = Content(sweep)
-    figures = dict(content.named_figures())
-    for figure in content.chapters[0].figures:
-        figures.setdefault(figure.key, figure)
-    return _plot(figures, name, ("setting-1", "ranking", "estimates"))
+    return _plot(content.figures, name, [*(one.key for one in content.opening), "estimates"])
 
 
 def plot_result(result: Result, name: str | None) -> matplotlib.figure.Figure:
@@ -77,7 +74,7 @@ def _plot(
     figures: Mapping[str, Figure], name: str | None, usual: Sequence[str]
 ) -> matplotlib.figure.Figure:
     name = name or next((key for key in (*usual, *figures) if key in figures), "")
-    if name not in figures:
+    if not (found := select(figures, name)):
         raise InputError(f"There is no figure '{name}' here. {suggest(name, figures)}")
     with static.style():
-        return static.draw(figures[name], plt.figure(FigureClass=_PyplotFigure))
+        return static.draw(found[0], plt.figure(FigureClass=_PyplotFigure))

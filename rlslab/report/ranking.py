@@ -75,6 +75,12 @@ class Ranking:
         return self.baseline.sentence if self.baseline else ""
 
     @property
+    def baseline_error(self) -> float | None:
+        """None beside a score of another kind, such as a simulation's: they do not compare."""
+        is_comparable = self.baseline and self.baseline.metric == self.metric
+        return self.baseline.error if self.baseline and is_comparable else None
+
+    @property
     def recommended(self) -> Entry:
         """The simplest of the best run and those that cannot be told from it."""
         return _simplest(self.entries)
@@ -173,7 +179,7 @@ def magnitude(result: Result, metric: str) -> float:
 
 
 def _verdict(entries: list[Entry], error: str) -> tuple[str, bool]:
-    """One sentence, and whether it names a clear winner."""
+    """One or two sentences, and whether they name a clear winner."""
     trouble = _trouble(entries)
     if not entries[0].is_clean:
         return f"No winner: {trouble}.", False
@@ -181,18 +187,19 @@ def _verdict(entries: list[Entry], error: str) -> tuple[str, bool]:
     aside = f"; {trouble}" if trouble else ""
     score = text.number(best.score)
     if not rivals:
-        role = "the only clean run" if trouble else "the only run"
+        role = "the only run that finished" if trouble else "the only run"
         return f"{best.label} is {role}, with a {error} of {score}{aside}.", bool(trouble)
     tied = [entry for entry in rivals if entry.tied]
     if tied:
         return f"No clear winner: {_tie(best, tied, error)}{aside}.{_advice(entries)}", False
-    margin = _margin(best, rivals[0], error)
     if any(entry.interval is None for entry in rivals):
         result = best.record.result
         single = result.trials == 1 and not result.measured
         cause = "a single trial gives" if single else "these data give"
-        return f"No clear winner, since {cause} no interval: {margin}{aside}.", False
-    return f"{best.label} wins with a {error} of {score}: {_gap(rivals[0])}{aside}.", True
+        margin = f"{_lowest(best, error)}, and {rivals[0].label} has {_gap(rivals[0])}"
+        return f"No clear winner, since {cause} no interval. {margin}{aside}.", False
+    win = f"{best.label} wins, with a {error} of {score}."
+    return f"{win} The runner-up, {rivals[0].label}, has {_gap(rivals[0])}{aside}.", True
 
 
 def _simplest(entries: list[Entry]) -> Entry:
@@ -209,22 +216,20 @@ def _advice(entries: list[Entry]) -> str:
 
 
 def _tie(best: Entry, tied: list[Entry], error: str) -> str:
-    unsure = next((entry for entry in tied if entry.interval), None)
-    if unsure is None:
+    if not any(entry.interval for entry in tied):
         names = text.listed([entry.label for entry in (best, *tied)])
         return f"{names} have the same {error} to rounding, {text.number(best.score)}"
-    others = len(tied) - 1
-    more = f"; {text.counted(others, 'more run')} may be as good" if others else ""
-    return _margin(best, unsure, error) + more
+    rivals = text.listed([entry.label for entry in tied], most=2)
+    return f"{_lowest(best, error)}, but {rivals} may be as good"
 
 
-def _margin(best: Entry, rival: Entry, error: str) -> str:
-    return f"{best.label} has the lowest {error}, {text.number(best.score)}, and {_gap(rival)}"
+def _lowest(best: Entry, error: str) -> str:
+    return f"{best.label} has the lowest {error}, {text.number(best.score)}"
 
 
 def _gap(rival: Entry) -> str:
     bounds = f" (95% interval {text.interval(rival.interval)})" if rival.interval else ""
-    return f"that of {rival.label} is {text.ratio(rival.ratio)} times as large{bounds}"
+    return f"{text.ratio(rival.ratio)} times that error{bounds}"
 
 
 def _trouble(entries: list[Entry]) -> str:
@@ -253,6 +258,6 @@ def _basis(result: Result, metric: str, rows: np.ndarray | None) -> str:
     if len(rows) == 0:
         return f"The runs scored no row in common, so each {error} is over the run's own rows."
     return (
-        f"Root mean square {error} on the {text.counted(len(rows), 'row')} that every clean run "
+        f"Root mean square {error} on the {text.counted(len(rows), 'row')} that all finished runs "
         "scored. The intervals come from a block bootstrap of the paired errors."
     )

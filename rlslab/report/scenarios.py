@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Any
 
+from rlslab import registry
 from rlslab.report import naming
 from rlslab.tracking.record import Record
 
@@ -127,12 +128,23 @@ def family(record: Record) -> str:
     return record.label or record.result.spec.estimator
 
 
+def _has_default_prior(record: Record) -> bool:
+    """The defaults differ between estimators, which tells a reader nothing."""
+    spec = record.result.spec
+    plugin = registry.get("estimator", spec.estimator)
+    prior = plugin.declared().get("p0") if plugin else None
+    default = None if prior is None else prior.checked(prior.default, "p0")
+    return naming.spelled(spec.value_of("p0")) in ("null", naming.spelled(default))
+
+
 def _label(scenarios: list[Scenario]) -> None:
     """A family shows the same settings everywhere, so that a label means one contender."""
     shown: dict[str, set[str]] = defaultdict(set)
     for scenario in scenarios:
         settings = [scenario.contender_settings(record) for record in scenario.records]
         common = {key for key in naming.differing(settings) if not key.startswith("estimator.")}
+        if all(map(_has_default_prior, scenario.records)):
+            common.discard("p0")
         for positions in naming.grouped(map(family, scenario.records)):
             first = scenario.records[positions[0]]
             shown[family(first)].update(naming.differing(settings[i] for i in positions))

@@ -1,7 +1,8 @@
-"""Figure descriptions as PDF and PNG files, through Matplotlib."""
+"""Figure descriptions through Matplotlib: for the screen, and as PDF and PNG files for a paper."""
 
 import warnings
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,17 @@ from rlslab.report.figures.shapes import (
     Series,
     drawable,
 )
-from rlslab.report.text import shortened
+from rlslab.report.text import folded, with_symbols
+
+COLUMN_WIDTH = 3.4
+"""In inches: one column of a two-column journal."""
+_PAGE_HEIGHT = 8.4
+_CHARACTERS_PER_INCH = 16
+_ROW_NAME, _COLUMN_NAME = 20, 10
 
 _STYLE = {
-    "font.size": 8.5,
-    "axes.titlesize": 9,
+    "font.size": 8,
+    "axes.titlesize": 8.5,
     "axes.titlelocation": "left",
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -34,10 +41,23 @@ _STYLE = {
     "grid.color": GRID,
     "date.converter": "concise",
     "legend.frameon": False,
+    "legend.handlelength": 1.6,
+    "legend.columnspacing": 1.2,
     # Publishers refuse the default Type 3 fonts.
     "pdf.fonttype": 42,
 }
-_LINE_STYLES = {"dashed": "--", "dotted": ":", "points": "none", "dots": "none"}
+_LINE_STYLES = {"dashed": "--", "dotted": ":", **dict.fromkeys(("points", "dots", "marks"), "none")}
+
+
+@dataclass(frozen=True)
+class _Room:
+    """The size of one panel, in inches."""
+
+    width: float
+    height: float
+
+    def characters(self, axis: str) -> int:
+        return int(_CHARACTERS_PER_INCH * ((self.width if axis == "x" else self.height) - 0.5))
 
 
 def style() -> AbstractContextManager[None]:
@@ -48,37 +68,49 @@ def export_figure(figure: Figure, stem: Path) -> None:
     """Write `stem` with the endings .pdf and .png."""
     with style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        drawn = draw(figure)
-        drawn.savefig(stem.with_suffix(".png"), dpi=200)
+        drawn = draw(figure, in_one_column=True)
+        drawn.savefig(stem.with_suffix(".png"), dpi=300)
         drawn.set_layout_engine("none")
         drawn.savefig(stem.with_suffix(".pdf"), metadata={"CreationDate": None})
 
 
-def draw(figure: Figure, blank: matplotlib.figure.Figure | None = None) -> matplotlib.figure.Figure:
-    rows = -(-len(figure.panels) // figure.columns)
-    height = max(
-        0.9 + 0.22 * max(panel.rows, 4 * bool(panel.heat)) if panel.rows else 2.6
-        for panel in figure.panels
-    )
-    width = (6.0, 7.5, 9.0)[figure.columns - 1]
-    names = [inert(series.name, 60) for series in figure.legend]
-    across = max(1, int(width * 14 / (max(map(len, names), default=0) + 7)))
-    legend_height = 0.2 * -(-len(names) // across)
+def draw(
+    figure: Figure, blank: matplotlib.figure.Figure | None = None, in_one_column: bool = False
+) -> matplotlib.figure.Figure:
+    columns = 1 if in_one_column else figure.columns
+    rows = -(-len(figure.panels) // columns)
+    width = COLUMN_WIDTH if in_one_column else (6.0, 7.5, 9.0)[columns - 1]
+    usual = min(2.3, _PAGE_HEIGHT / rows - 0.1) if in_one_column else 2.6
+    room = _Room(width / columns, max(_height(panel) or usual for panel in figure.panels))
+    line = int(width * _CHARACTERS_PER_INCH)
+    names = [inert(series.name, line - 8, 2) for series in figure.legend]
+    across = max(1, line // (max(map(len, names), default=0) + 6))
+    legend_lines = -(-len(names) // across) + sum(name.count("\n") for name in names)
     drawn = blank or matplotlib.figure.Figure()
-    drawn.set_size_inches(width, rows * height + legend_height)
+    drawn.set_size_inches(width, rows * room.height + 0.18 * legend_lines)
     drawn.set_layout_engine("constrained")
     for number, panel in enumerate(figure.panels, start=1):
-        _draw_panel(drawn.add_subplot(rows, figure.columns, number), panel, 110 // figure.columns)
+        _draw_panel(drawn.add_subplot(rows, columns, number), panel, room)
     if names:
         handles = [Line2D([], [], **_look(series)) for series in figure.legend]
         drawn.legend(handles, names, loc="outside lower center", ncols=across)
     return drawn
 
 
-def inert(text: str, length: int) -> str:
+def inert(text: str, width: int, most_lines: int = 3) -> str:
     """Dollar signs would start mathtext, and a leading underscore hides a legend's entry."""
-    text = shortened(text, length).replace("$", r"\$")
+    lines = folded(with_symbols(text), width, most_lines)
+    text = "\n".join(lines).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
+
+
+def _height(panel: Panel) -> float | None:
+    """That which the names down its side need."""
+    if not panel.row_names:
+        return None
+    lines = max(len(folded(name, _ROW_NAME)) for name in panel.row_names)
+    row = max(0.07 + 0.13 * lines, 0.09 * sum(bool(series.name) for series in panel.series))
+    return max(0.75 + row * len(panel.row_names), 2.0 if panel.heat else 0)
 
 
 def _look(series: Series) -> dict[str, Any]:
@@ -88,16 +120,17 @@ def _look(series: Series) -> dict[str, Any]:
         "color": series.colour,
         "linestyle": _LINE_STYLES.get(series.style, "-"),
         "linewidth": width * (2.6 if series.is_covered else 1),
-        "marker": "o" if has_markers else None,
-        "markersize": {"points": 5, "dots": 1.2}.get(series.style, 3),
+        "marker": "|" if series.style == "marks" else "o" if has_markers else None,
+        "markersize": {"points": 4.5, "dots": 1.2, "marks": 9}.get(series.style, 3),
     }
 
 
-def _draw_panel(axes: Axes, panel: Panel, title_length: int) -> None:
-    axes.set_title(inert(panel.title, title_length))
+def _draw_panel(axes: Axes, panel: Panel, room: _Room) -> None:
+    beside = _ROW_NAME // 2 if panel.row_names else 0
+    axes.set_title(inert(panel.title, room.characters("x") - beside - 4, 2))
     axes.grid(panel.heat is None)
     if panel.heat:
-        _draw_heat(axes, panel.heat)
+        _draw_heat(axes, panel.heat, room)
     for series in panel.layers:
         x, y = drawable(series.x, panel.x.log), drawable(series.y, panel.y.log)
         axes.plot(x, y, **_look(series))
@@ -109,31 +142,41 @@ def _draw_panel(axes: Axes, panel: Panel, title_length: int) -> None:
             axes.hlines(y, low, high, color=series.colour)
     for along, value in panel.rules:
         (axes.axvline if along == "x" else axes.axhline)(value, color=INK, linewidth=0.6, zorder=1)
-    for name in ("x", "y"):
-        _set_axis(axes, name, panel.axis(name))
+    _set_axis(axes, "x", panel.axis("x"), room.characters("x") - beside)
+    _set_axis(axes, "y", panel.axis("y"), room.characters("y"))
     if panel.is_square:
         axes.set_aspect("equal")
 
 
-def _draw_heat(axes: Axes, heat: Heat) -> None:
-    axes.imshow(heat.shades, cmap="cividis_r", vmin=0, vmax=1, aspect="auto", interpolation="none")
-    if heat.has_room_for_text:
+def _draw_heat(axes: Axes, heat: Heat, room: _Room) -> None:
+    image = axes.imshow(
+        heat.shades, cmap="cividis_r", vmin=0, vmax=1, aspect="auto", interpolation="none"
+    )
+    scale = heat.colour_bar
+    bar = axes.figure.colorbar(image, ax=axes, label=inert(scale.title, room.characters("y")))
+    bar.set_ticks([shade for shade, _ in scale.ticks], labels=[name for _, name in scale.ticks])
+    longest = max(len(text) for row in heat.texts for text in row)
+    needed = heat.values.shape[1] * (longest + 1) * 0.048
+    if heat.has_room_for_text and needed < room.width - 1.5:
         for (row, column), shade in np.ndenumerate(heat.shades):
             colour = "white" if shade > 0.45 else INK
             text = heat.texts[row][column]
-            axes.text(column, row, text, color=colour, ha="center", va="center", fontsize=6.5)
+            axes.text(column, row, text, color=colour, ha="center", va="center", fontsize=6)
 
 
-def _set_axis(axes: Axes, name: str, axis: Axis) -> None:
-    axes.set(**{f"{name}label": inert(axis.title, 50)})
+def _set_axis(axes: Axes, name: str, axis: Axis, characters: int) -> None:
+    axes.set(**{f"{name}label": inert(axis.title, characters)})
     drawn = axes.xaxis if name == "x" else axes.yaxis
     if axis.log:
         axes.set(**{f"{name}scale": "log"})
         axes.minorticks_off()
     # Setting ticks would widen the axis to take them all in.
-    limits = axis.limits or tuple(drawn.get_view_interval())
+    low, high = axis.limits or tuple(drawn.get_view_interval())
     if axis.ticks:
-        names = [inert(text, 40 if name == "y" else 14) for _, text in axis.ticks]
+        names = [inert(text, _ROW_NAME if name == "y" else _COLUMN_NAME) for _, text in axis.ticks]
         drawn.set_ticks([position for position, _ in axis.ticks], names)
+        shown = [text for place, text in axis.ticks if min(low, high) <= place <= max(low, high)]
+        if name == "x" and len(shown) * (max(map(len, shown), default=0) + 1) > characters:
+            axes.tick_params("x", labelrotation=45)
     if axis.limits or axis.ticks:
-        axes.set(**{f"{name}lim": limits})
+        axes.set(**{f"{name}lim": (low, high)})

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from rlslab.report import text, text_tables
 from rlslab.report.baseline import baseline_of
 from rlslab.report.figures.drawn import Drawn
-from rlslab.report.league import league, league_verdict
+from rlslab.report.league import against_baselines, general_verdict
 from rlslab.report.ranking import Ranking
 from rlslab.result import Result
 from rlslab.tracking.record import Sweep
@@ -87,13 +87,7 @@ def summary_of_rankings(sweep: Sweep, rankings: Sequence[Ranking]) -> Summary:
     where = rankings[0].scenario if len(rankings) == 1 else f"{len(rankings)} scenarios"
     heading = f"{sweep.title or 'Comparison'}: {runs} on {where}"
     table = text_tables.results_table(sweep.records, rankings)
-    standings = league(rankings)
-    verdict = league_verdict(standings, len(rankings)) if standings else rankings[0].verdict
-    if len(rankings) > 1 and not standings:
-        verdict = "Each scenario has a ranking of its own."
-    if len(rankings) == 1 and rankings[0].baseline:
-        verdict += f" {rankings[0].against_baseline}"
-    elif unbeaten := [r.scenario for r in rankings if r.baseline and not r.baseline.is_beaten]:
-        verdict += f" No estimator beats repeating the last value on {text.listed(unbeaten)}."
-    columns = [c for c in table.columns if not c.is_detail and c.title != "time per sample"]
-    return Summary(heading, columns, verdict)
+    if len(sweep.records) > MOST_ROWS and 1 < len(rankings) < len(sweep.records):
+        table = text_tables.scenarios_table(rankings)
+    verdict = f"{sweep.finding or general_verdict(rankings)} {against_baselines(rankings)}"
+    return Summary(heading, [c for c in table.columns if not c.is_detail], verdict.strip())

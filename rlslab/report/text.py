@@ -2,6 +2,8 @@
 
 import math
 import re
+import textwrap
+import unicodedata
 from collections.abc import Sequence
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -70,6 +72,33 @@ def listed(names: list[str], most: int = 3) -> str:
     if len(names) > most + 1:
         names = [*names[:most], counted(len(names) - most, "other")]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def with_symbols(text: str) -> str:
+    """For print: the command line's `lambda=0.99` as λ = 0.99."""
+    return re.sub(r"\blambda\b", "λ", re.sub(r"\blambda=", "λ = ", text))
+
+
+def folded(text: str, width: int, most_lines: int = 3) -> list[str]:
+    """Lines that break between words."""
+    text = shortened(text, width * most_lines)
+    text = text.replace(" = ", "\0=\0").replace("(log scale", "(log\0scale")
+    lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines] or [""]
+
+
+def file_name(text: str) -> str:
+    """The text in lower-case ASCII words with hyphens, which every system and LaTeX accept."""
+    plain = unicodedata.normalize("NFKD", text.replace("λ", "lambda")).encode("ascii", "ignore")
+    return "-".join(re.findall("[a-z0-9]+", plain.decode().lower()))[:60].rstrip("-")
+
+
+def file_names(texts: Sequence[str]) -> list[str]:
+    """Numbered, if they would not all be different."""
+    names = list(map(file_name, texts))
+    if all(names) and len(set(names)) == len(names):
+        return names
+    return [f"{number}-{name}".rstrip("-") for number, name in enumerate(names, start=1)]
 
 
 def shortened(text: str, length: int) -> str:

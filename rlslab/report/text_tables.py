@@ -9,7 +9,7 @@ import numpy as np
 from rlslab.report import naming, text
 from rlslab.report.criteria import WORDS
 from rlslab.report.figures.drawn import Drawn
-from rlslab.report.league import Standing
+from rlslab.report.league import LARGEST_RATIO, NEARLY_BEST, Standing, ratio_of
 from rlslab.report.model_summary import ModelSummary
 from rlslab.report.ranking import Entry, Ranking
 from rlslab.result import METRICS, Result
@@ -26,7 +26,7 @@ class Cell:
     order: float | None = None
     """What it sorts by, where that is a number."""
     tone: str = ""
-    """"best", "bad", or "regret-N" with N from 0 to 4."""
+    """"best", "bad", or "ratio-N" with N from 0 to 4."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,12 @@ class Column:
     is_text: bool = False
     is_detail: bool = False
     """Left out where the table has to fit a printed page."""
+    is_key: bool = False
+    """It names the rows, so each part of a table that is split repeats it."""
+
+    @property
+    def texts(self) -> list[str]:
+        return [self.title, *(cell.text for cell in self.cells)]
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,8 @@ class TextTable:
 
 
 def _words(title: str, texts: Sequence[str]) -> Column:
-    return Column(title, [Cell(text.shortened(one, 160)) for one in texts], is_text=True)
+    cells = [Cell(text.shortened(one, 160)) for one in texts]
+    return Column(title, cells, is_text=True, is_key=title in ("scenario", "contender"))
 
 
 def _numbers(
@@ -87,30 +94,29 @@ def results_table(records: Sequence[Record], rankings: Sequence[Ranking]) -> Tex
         for ranking, _, entry in rows
     ]
     main = {"holdout_prediction_error", "holdout_simulation_error", "interval_coverage"}
-    details = {"run", *(_heading(name) for name in metrics if name not in main)}
-    # Beside a score of another kind, such as a simulation's, it would invite a wrong comparison.
-    baselines = [
-        r.baseline.error if r.baseline and r.baseline.metric == r.metric else None
-        for r, _, _ in rows
-    ]
+    details = {"run", "time per sample", *(_heading(name) for name in metrics if name not in main)}
+    baselines = [ranking.baseline_error for ranking, _, _ in rows]
     columns = [
         _words("scenario", [r.scenario if len(rankings) > 1 else "" for r, _, _ in rows]),
         _numbers("rank", [place for _, place, _ in rows], str),
-        Column("contender", labels, is_text=True),
+        Column("contender", labels, is_text=True, is_key=True),
         Column("status", [] if is_clean else list(map(_status, entries)), is_text=True),
         _words("ranked by", ["" if is_uniform else WORDS[r.metric] for r, _, _ in rows]),
         _numbers(error, [entry.score for entry in entries]),
         _numbers("×\N{NO-BREAK SPACE}best", [entry.ratio for entry in entries], text.ratio),
         Column("95% interval", list(map(_interval, entries))),
         _numbers("baseline", baselines),
-        _numbers("squared error over the bound", list(map(_over_bound, results))),
+        _numbers("squared error over the bound", list(map(over_bound, results))),
         *(_numbers(_heading(name), [r.metrics.get(name) for r in results]) for name in metrics),
         _numbers("time per sample", [r.seconds_per_sample for r in results], text.duration),
         _numbers("run", [run_numbers[id(entry.record)] for entry in entries], str),
     ]
-    caption = "Each run's error over that of the best run on the same data, with its 95% interval."
+    caption = (
+        "“× best” is a run's error divided by the lowest on the same data, and the interval is "
+        "that of this ratio."
+    )
     if any("bound" in result.facts for result in results):
-        caption += " The bound is Cramér and Rao's, which no unbiased estimator can beat."
+        caption += " The bound is the Cramér–Rao bound, which no unbiased estimator can beat."
     if any(baselines):
         caption += " The baseline is the error of repeating the last value, on the same rows."
     if not is_clean:
@@ -118,7 +124,8 @@ def results_table(records: Sequence[Record], rankings: Sequence[Ranking]) -> Tex
     return _table("Results", caption, [replace(c, is_detail=c.title in details) for c in columns])
 
 
-def _over_bound(result: Result) -> float | None:
+def over_bound(result: Result) -> float | None:
+    """The mean squared parameter error divided by the Cramér–Rao bound."""
     error, bound = result.metrics.get("param_error"), result.facts.get("bound")
     return (error / bound["param_error"]) ** 2 if bound and error and error < 1e100 else None
 
@@ -126,7 +133,7 @@ def _over_bound(result: Result) -> float | None:
 def _heading(metric: str) -> str:
     words = metric.replace("_", " ").replace("holdout", "held-out")
     special = {"trace_p": "tr(P)", "innovation_var": "innovation variance"}
-    special["innovation_lag1"] = "lag-1 auto\N{SOFT HYPHEN}correlation"
+    special["innovation_lag1"] = "lag-1 autocorrelation"
     return special.get(metric, f"{words} (%)" if metric.endswith("_fit") else words)
 
 
@@ -140,8 +147,40 @@ def _interval(entry: Entry) -> Cell:
     return Cell(text.interval(entry.interval), entry.interval[0])
 
 
+def scenarios_table(rankings: Sequence[Ranking]) -> TextTable:
+    firsts = [ranking.entries[0] for ranking in rankings]
+    ranked_by = {WORDS[ranking.metric] for ranking in rankings}
+    near = [
+        [e.label for e in r.entries[1:] if e.tied or ratio_of(e) <= NEARLY_BEST] for r in rankings
+    ]
+    baselines = [ranking.baseline_error for ranking in rankings]
+    columns = [
+        _words("scenario", [ranking.scenario for ranking in rankings]),
+        _words("best", [first.label if first.is_clean else "none finished" for first in firsts]),
+        _numbers(
+            ranked_by.pop() if len(ranked_by) == 1 else "error",
+            [first.score if first.is_clean else None for first in firsts],
+        ),
+        _numbers("baseline", baselines),
+        _words("about as good", ["; ".join(_first_few(labels)) for labels in near]),
+    ]
+    caption = (
+        f"“About as good” is within {NEARLY_BEST - 1:.0%} of the lowest error, or not clearly "
+        "above it."
+    )
+    if any(baselines):
+        caption += " The baseline is the error of repeating the last value."
+    return _table("Which estimator suits which scenario", caption, columns)
+
+
+def _first_few(labels: list[str], most: int = 3) -> list[str]:
+    return (
+        labels if len(labels) <= most else [*labels[: most - 1], f"{len(labels) - most + 1} more"]
+    )
+
+
 def league_table(standings: Sequence[Standing], scenarios: Sequence[str]) -> TextTable:
-    def regret(entry: Entry | None) -> Cell:
+    def cell(entry: Entry | None) -> Cell:
         if entry is None or not entry.is_clean or entry.ratio is None:
             word = entry.record.result.status.replace("finished", _NOTHING) if entry else _NOTHING
             word = "diverged" if entry and entry.is_barred else word
@@ -149,27 +188,28 @@ def league_table(standings: Sequence[Standing], scenarios: Sequence[str]) -> Tex
         return shaded(entry.ratio)
 
     def shaded(ratio: float) -> Cell:
-        return _number(ratio, text.ratio, f"regret-{np.searchsorted([1.1, 1.5, 3, 10], ratio)}")
+        step = np.searchsorted([NEARLY_BEST, 1.5, 3, LARGEST_RATIO], ratio)
+        return _number(ratio, text.ratio, f"ratio-{step}")
 
-    def worst(one: Standing) -> Cell:
-        return max(map(regret, one.entries.values()), key=lambda cell: cell.order or 0)
-
-    counts = [len(one.regrets) for one in standings]
+    counts = [one.finished for one in standings]
     shown = scenarios[:MOST_SCENARIO_COLUMNS]
-    means = [shaded(one.mean_regret) if one.regrets else Cell(_NOTHING) for one in standings]
     columns = [
         _words("contender", [one.label for one in standings]),
-        Column("mean regret", means),
-        Column("worst regret", list(map(worst, standings))),
-        _numbers("clean scenarios", counts if min(counts) < len(scenarios) else [], str),
+        Column("typical ratio", [shaded(one.typical_ratio) for one in standings]),
+        Column("worst ratio", [cell(one.entries[one.worst_scenario]) for one in standings]),
+        _numbers("scenarios finished", counts if min(counts) < len(scenarios) else [], str),
         *(
-            Column(text.shortened(name, 80), [regret(one.entries.get(name)) for one in standings])
+            Column(text.shortened(name, 80), [cell(one.entries.get(name)) for one in standings])
             for name in shown
         ),
     ]
-    caption = "Regret is a contender's error over the best one's on the same data: 1 is the best."
+    caption = (
+        "Each ratio is a contender's error divided by the lowest in that scenario (its regret), so "
+        f"1 is best. The typical ratio is their geometric mean, counting none as more than "
+        f"{LARGEST_RATIO}, so that no single scenario decides it."
+    )
     if min(counts) < len(scenarios):
-        caption += " The mean is over the scenarios on which it ran cleanly."
+        caption += " Contenders that finished the most scenarios come first."
     if len(shown) < len(scenarios):
         caption += f" The first {len(shown)} of {len(scenarios)} scenarios have a column."
     return _table("League", caption, columns)
@@ -179,26 +219,36 @@ def estimates_table(drawn: Sequence[Drawn]) -> TextTable:
     names = list(dict.fromkeys(name for run in drawn for name in run.result.names))
     shown = names[:MOST_PARAMETERS]
 
-    def column(title: str, own: list[str], values: np.ndarray, stderr: np.ndarray) -> Column:
+    def column(title: str, result: Result, is_truth: bool = False) -> Column:
+        nothing = np.empty(0)
+        values = result.theta if not is_truth else nothing if result.truth is None else result.truth
+        stderr = nothing if is_truth else result.stderr
+        spread = nothing if is_truth else result.diagnostics.get("spread", nothing)
         cells = {}
-        for i, (name, value) in enumerate(zip(own, values.tolist(), strict=False)):
-            is_known = i < len(stderr) and np.isfinite(stderr[i])
-            spread = f" ± {text.number(float(stderr[i].real), 2)}" if is_known else ""
-            cells[name] = Cell(text.number(value, 4) + spread, _number(value.real, str).order)
+        for i, (name, value) in enumerate(zip(result.names, values.tolist(), strict=False)):
+            words = text.number(value, 4)
+            for form, errors in ((" ± {}", stderr), (" (spread {})", spread)):
+                if i < len(errors) and np.isfinite(errors[i]):
+                    words += form.format(text.number(float(errors[i].real), 2))
+            cells[name] = Cell(words, _number(value.real, str).order)
         return Column(text.shortened(title, 80), [cells.get(n, Cell(_NOTHING)) for n in shown])
 
     knowing = max(
         drawn, key=lambda run: (run.result.truth is not None, len(run.result.names))
     ).result
-    truth = np.empty(0) if knowing.truth is None else knowing.truth
     columns = [
         _words("parameter", shown),
-        column("truth", knowing.names, truth, np.empty(0)),
-        *(column(run.name, run.result.names, run.result.theta, run.result.stderr) for run in drawn),
+        column("truth", knowing, is_truth=True),
+        *(column(run.name, run.result) for run in drawn),
     ]
     caption = "With one standard error, where the estimator has one."
     if knowing.trials > 1:
         caption += " Both are means over the trials."
+    if any("spread" in run.result.diagnostics for run in drawn):
+        caption += (
+            " The spread is the estimate's measured standard deviation over the trials, which the "
+            "standard error should match."
+        )
     if len(shown) < len(names):
         caption += f" The first {len(shown)} of {len(names)}; results.csv has them all."
     return _table("Final estimates", caption, columns)

@@ -48,3 +48,9 @@ class Sweep:
     question: str | None = None
     rank_by: str | None = None
     """The criterion, if it is not the one that suits the data."""
+    finding: str | None = None
+    """A study's answer to its question, with the numbers of these runs."""
+    no_finding: str | None = None
+    """Why these runs do not support the study's finding."""
+    first_figure: str | None = None
+    """The name of the figure that shows the finding."""

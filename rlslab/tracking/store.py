@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 _FEW = 30
 """Up to this many runs are asked for one by one, and more by listing them all."""
 _SWEEP_FILE = "sweep.json"
-_SWEEP_TEXTS = ("command", "title", "question", "rank_by")
+_SWEEP_TEXTS = ("command", "title", "question", "rank_by", "finding", "no_finding", "first_figure")
 
 
 class UnreadableError(InputError):

@@ -20,6 +20,18 @@ def test_instruments_remove_the_bias_on_the_default_data(p0, seed):
     assert better <= 0.4 * plain
 
 
+@pytest.mark.parametrize(
+    "settings", [{}, {"complex": True}, {"x_noise": 1.0, "theta": [1e9, 1, 1, 1]}]
+)
+def test_the_spread_is_the_standard_deviation_of_batch_solves(settings):
+    data, misses = rlslab.make_data("static", **settings), []
+    for number in range(30):
+        trial = data.trial(200, trial=number)
+        misses.append(np.linalg.lstsq(trial.x, trial.y, rcond=None)[0] - trial.theta[-1])
+    result = run(RunSpec("rls", "static", {"p0": np.inf}, settings, steps=200, trials=30))
+    assert_allclose(result.diagnostics["spread"], np.std(misses, axis=0, ddof=1), rtol=1e-8)
+
+
 @pytest.mark.parametrize("source", ["auxiliary", "delayed"])
 def test_built_instruments_take_lags_of_either_sign_and_go_over_gaps(source):
     data = rlslab.make_data("arx", missing=0.02).trial(40_000)

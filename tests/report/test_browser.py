@@ -42,7 +42,8 @@ def show(browser, tmp_path):
     page.on("pageerror", trouble.append)
     page.on("request", lambda sent: sent.is_navigation_request() or trouble.append(sent.url))
 
-    def show(sweep):
+    def show(sweep, width=1280):
+        page.set_viewport_size({"width": width, "height": 720})
         page.goto((build_report(sweep, tmp_path) / "index.html").as_uri())
         page.wait_for_function(ALL_DRAWN)
         return page
@@ -72,7 +73,7 @@ def test_every_plot_is_drawn_and_tables_sort_and_legends_hide(show):
     assert column_after_click("parameter error") == [*errors[::-1], "–"]
     assert column_after_click("run") == [str(number) for number in range(1, 11)]
 
-    figure = page.locator("#settings figure").first
+    figure = page.locator("#answer figure").first
     assert figure.locator(".js-line").count() == 2
     figure.locator(".legend button").first.click()
     assert figure.locator(".js-line").count() == 1
@@ -91,6 +92,35 @@ def test_hostile_names_stay_text(show):
     assert page.evaluate("window.ran") is None
     assert page.locator("h1").inner_text() == HOSTILE[5]
     assert set(HOSTILE) <= set(page.locator("#results td").all_inner_texts())
-    assert set(HOSTILE) <= set(page.locator(".ytick text").all_text_contents())
+    # A long name is folded at its spaces.
+    ticks = {text.replace(" ", "") for text in page.locator(".ytick text").all_text_contents()}
+    assert {name.replace(" ", "") for name in HOSTILE} <= ticks
     assert HOSTILE[1] in page.locator(".xtitle").all_text_contents()
     assert page.locator("main img, main b, .main-svg a").count() == 0
+
+
+BROKEN_WORDS = """() => {
+    const broken = [], nodes = document.createTreeWalker(document.body, NodeFilter.SHOW_TEXT);
+    while (nodes.nextNode()) {
+        for (const word of nodes.currentNode.data.matchAll(/[A-Za-z\\u00ad]{2,}/g)) {
+            if (nodes.currentNode.parentElement.closest('script, svg')) break;
+            const range = document.createRange();
+            range.setStart(nodes.currentNode, word.index);
+            range.setEnd(nodes.currentNode, word.index + word[0].length);
+            const tops = new Set([...range.getClientRects()].map(box => Math.round(box.top)));
+            if (tops.size > 1) broken.push(word[0]);
+        }
+    }
+    return broken;
+}"""
+
+
+def test_no_word_breaks_on_a_phone_and_the_page_does_not_scroll_sideways(show):
+    records = grid([0.9, 0.99], [1e4], noises=[1, 2, 3])
+    for record in records:
+        record.scenario = (
+            f"Uncorrelated disturbances of {record.result.spec.value_of('data.noise')}"
+        )
+    page = show(Sweep(records), width=360)
+    assert page.evaluate(BROKEN_WORDS) == []
+    assert page.evaluate("document.documentElement.scrollWidth") == 360

@@ -12,19 +12,21 @@ from rlslab.tracking.record import Sweep
 
 
 def figures_of(records):
-    return dict(Content(Sweep(records)).named_figures())
+    return Content(Sweep(records)).figures
 
 
 def test_two_hundred_runs_draw_eight_lines_from_the_best_to_the_worst():
     records = grid(np.linspace(0.9, 0.995, 20), list(range(1, 11)))
     figures = figures_of(records)
-    lines = [s for s in figures["error"].panels[0].series if s.name != "theory"]
+    lines = [s for s in figures["error-over-time"].panels[0].series if s.name != "theory"]
     assert len({line.colour for line in lines}) == len(lines) == 8
     by_error = sorted((r.result for r in records), key=lambda r: r.metrics["param_error"])
     assert lines[0].y is by_error[0].curves["param_error"]
     assert lines[-1].y is by_error[-1].curves["param_error"]
     errors = np.reshape([r.result.metrics["param_error"] for r in records], (20, 10))
-    np.testing.assert_array_equal(figures["heat-map"].panels[0].heat.values, errors.T)
+    np.testing.assert_array_equal(
+        figures["heat-map-of-error-by-lambda-and-p0"].panels[0].heat.values, errors.T
+    )
 
 
 def test_a_swept_setting_is_drawn_in_order_with_theory_gaps_and_untuned_rivals():
@@ -33,7 +35,7 @@ def test_a_swept_setting_is_drawn_in_order_with_theory_gaps_and_untuned_rivals()
         record.result.facts["theory"] = {"param_error": 0.3, "best_lambda": 0.99}
     diverged(records[1])
     rival = simulated(0.15, "auto", p0=1e4)
-    (panel,) = figures_of([*records, rival])["setting-1"].panels
+    (panel,) = figures_of([*records, rival])["error-against-lambda"].panels
     drawn = {series.name: series for series in panel.series}
     assert [name for _, name in panel.x.ticks] == ["0.9", "0.99", "0.999", "1"]
     expected = [np.nan, *(records[i].result.metrics["param_error"] for i in (3, 2, 0))]
@@ -49,27 +51,29 @@ def test_a_heat_map_across_estimators_takes_those_with_other_settings_too():
         for name, error, settings in [("rls", 1, {"lam": 1, "form": "ud"}), ("auto", 3, {})]
         for noise in (1, 2)
     ]
-    (panel,) = figures_of(records)["heat-map"].panels
+    (panel,) = figures_of(records)["heat-map-of-error-by-data-noise-and-estimator"].panels
     assert [name for _, name in panel.y.ticks] == ["rls", "auto"]
     np.testing.assert_allclose(panel.heat.values / panel.heat.values[0, 0], [[1, 2], [3, 6]])
 
 
 def test_a_setting_that_changes_the_cost_gets_a_figure_of_it():
     records = grid([0.9, 0.99], [1e4])
-    assert "setting-1-cost" not in figures_of(records)
+    assert "cost-against-lambda" not in figures_of(records)
     records[0].result.seconds_per_sample = 2e-6
-    assert figures_of(records)["setting-1-cost"].panels[0].series[0].y[0] == pytest.approx(2000)
+    assert figures_of(records)["cost-against-lambda"].panels[0].series[0].y[0] == pytest.approx(
+        2000
+    )
 
 
 def test_a_line_that_lies_under_another_is_drawn_wider():
     runs = [simulated(0.1, "ls"), simulated(0.1, "rls"), simulated(0.2, "nlms")]
-    layers = figures_of(runs)["error"].panels[0].layers
+    layers = figures_of(runs)["error-over-time"].panels[0].layers
     assert [series.name for series in layers if series.is_covered] == ["rls"]
 
 
 def test_a_data_setting_is_drawn_across_scenarios():
     records = grid([0.99], [1e4], noises=[4.0, 1.0, 2.0])
-    figure = figures_of(records)["setting-1"]
+    figure = figures_of(records)["error-against-data-noise"]
     (series,) = figure.panels[0].series
     assert figure.title == "Error against data.noise"
     assert series.x.tolist() == [1, 2, 4]
@@ -79,7 +83,7 @@ def test_a_data_setting_is_drawn_across_scenarios():
 def test_trace_p_meets_the_squared_error_only_for_runs_with_nis():
     known, unknown = simulated(0.1, "kalman"), simulated(0.2, "rls")
     unknown.result.metrics["nis"] = None
-    (panel,) = figures_of([known, unknown])["calibration"].panels
+    (panel,) = figures_of([known, unknown])["trace-p-and-squared-error"].panels
     assert panel.title == "kalman"
     np.testing.assert_array_equal(panel.series[0].y, known.result.curves["param_error"] ** 2)
 
@@ -108,7 +112,7 @@ def test_extreme_curves_can_be_drawn(value):
     figures = figures_of([record])
     for panel in (panel for figure in figures.values() for panel in figure.panels):
         json.dumps(plotly_panel(panel), allow_nan=False)
-    draw(figures["error"]).draw_without_rendering()
+    draw(figures["error-over-time"]).draw_without_rendering()
 
 
 @pytest.mark.parametrize("limits", [(1e-11, 1e112), (0.9, 1.1), (1.0001, 1.0002), (3, 400)])
@@ -127,8 +131,40 @@ def test_rounding_for_the_page_keeps_small_changes_of_a_large_value():
 def test_matplotlib_takes_no_name_for_mathtext_and_hides_none():
     figures = figures_of(hostile())
     shown = set()
-    for key in ("scenario-1-error", "scenario-2-estimates"):
+    for key in (key for key in figures if key.startswith("error-over-time")):
         drawn = draw(figures[key])
         drawn.draw_without_rendering()
         shown |= {text.get_text().replace(r"\$", "$").strip() for text in drawn.legends[0].texts}
     assert set(HOSTILE) <= shown
+
+
+def test_categories_are_not_joined_and_do_not_hide_each_other():
+    records = [
+        simulated(0.1, lam=lam, form=form) for lam in (0.9, 1) for form in ("ud", "qr", "textbook")
+    ]
+    (panel,) = figures_of(records)["error-against-estimator-form"].panels
+    assert {series.style for series in panel.series} == {"points"}
+    assert len({x for series in panel.series for x in series.x}) == 6
+
+
+def test_panels_of_one_measure_share_their_kind_of_scale_and_a_logarithmic_one_says_so():
+    errors = {1.0: (1, 1.1), 2.0: (1, 100)}
+    records = [
+        simulated(error, data={"noise": noise}, lam=lam)
+        for noise, pair in errors.items()
+        for lam, error in zip((0.9, 1), pair, strict=True)
+    ]
+    for panel in figures_of(records)["error-against-lambda"].panels:
+        assert plotly_panel(panel)["layout"]["yaxis"]["type"] == "log"
+        assert panel.axis("y").title == "parameter error (log scale)"
+
+
+def test_a_heat_map_has_a_colour_bar_whose_ticks_stand_at_their_values():
+    figure = figures_of(grid([0.9, 0.99, 1], [0.01, 1]))["heat-map-of-error-by-lambda-and-p0"]
+    heat = figure.panels[0].heat
+    bar = plotly_panel(figure.panels[0])["data"][0]["colorbar"]
+    low, high = heat.values.min(), heat.values.max()
+    values = low * (high / low) ** np.array(bar["tickvals"])
+    np.testing.assert_allclose(values, [float(name) for name in bar["ticktext"]])
+    printed = draw(figure).axes[1].get_ylabel().replace("\n", " ")
+    assert bar["title"]["text"] == printed == "parameter error (log scale)"

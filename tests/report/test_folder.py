@@ -10,7 +10,8 @@ from report.made import HOSTILE, STEPS, failed, grid, hostile, simulated
 
 from rlslab.errors import InputError
 from rlslab.report import build_report
-from rlslab.report.paper import latex_text, markdown_text
+from rlslab.report.latex import latex_text
+from rlslab.report.markdown import markdown_text
 from rlslab.report.table import results_frame
 from rlslab.report.text import number, ratio, spreadsheet_safe
 from rlslab.result import METRICS, RunSpec
@@ -83,7 +84,7 @@ def test_hostile_names_stay_text_in_every_file(tmp_path):
     assert r"\$\{x\} \$\textbackslash{}frac\{\$ \%\{y\}" in (folder / "table.tex").read_text(
         "utf-8"
     )
-    results = (folder / "table.md").read_text("utf-8").split("## League")[0]
+    results = (folder / "table.md").read_text("utf-8").split("## Which")[0]
     rows = [line for line in results.split("\n") if line.startswith("|")]
     assert len({len(re.findall(r"(?<!\\)\|", row)) for row in rows}) == 1
     assert "<" not in "".join(rows)
@@ -97,8 +98,12 @@ def test_figures_export_and_a_later_report_removes_only_its_own_stale_files(tmp_
     record.result.diagnostics = {}
     build_report(Sweep([record]), tmp_path, export=True)
     exported = contents(tmp_path / "figures")
-    assert sorted(exported) == ["cost.pdf", "cost.png", "error.pdf", "error.png"]
-    assert (exported["error.pdf"][:4], exported["error.png"][1:4]) == (b"%PDF", b"PNG")
+    assert {name.removesuffix(".pdf").removesuffix(".png") for name in exported} == {
+        "cost-per-sample",
+        "error-over-time",
+    }
+    assert exported["error-over-time.pdf"][:4] == b"%PDF"
+    assert exported["error-over-time.png"][1:4] == b"PNG"
     (tmp_path / "figures" / "mine.png").write_bytes(b"kept")
     build_report(Sweep([record]), tmp_path)
     assert contents(tmp_path / "figures") == {"mine.png": b"kept"}

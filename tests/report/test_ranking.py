@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from report.made import diverged, failed, measured, simulated
 
-from rlslab.report.league import league, league_verdict
+from rlslab.report.league import general_verdict, league
 from rlslab.report.ranking import rank
 from rlslab.result import RunSpec
 
@@ -166,21 +166,52 @@ def test_runs_with_no_row_in_common_have_no_winner():
     assert "no row in common" in ranking.basis
 
 
-def test_the_league_has_mean_and_worst_regret_and_puts_divergence_last():
-    errors = {"rls": (1, 6), "auto": (1.5, 2), "nlms": (1, 1)}
-    records = [
+def in_scenarios(**errors):
+    return [
         simulated(error, name, {"noise": noise})
-        for name, pair in errors.items()
-        for noise, error in enumerate(pair)
+        for name, each in errors.items()
+        for noise, error in enumerate(each)
     ]
+
+
+def test_one_huge_error_does_not_decide_the_league():
+    rankings = rank(in_scenarios(ivrls=(1, 5, 5, 5), auto=(1e9, 1, 1, 1)))
+    auto, ivrls = league(rankings)
+    assert (auto.typical_ratio, ivrls.typical_ratio) == pytest.approx((10**0.25, 5**0.75))
+    assert general_verdict(rankings) == (
+        "auto is the best all-round choice: it is within 10% of the lowest error in 3 of the 4 "
+        "scenarios. It is weakest in “static data.noise=0”, with 1.00e9 times the error of ivrls."
+    )
+
+
+@pytest.mark.parametrize(
+    ("errors", "verdict"),
+    [
+        ({"rls": (1, 1), "auto": (2, 2)}, "rls has the lowest error in both scenarios."),
+        ({"rls": (1, 1), "ls": (1, 1)}, "rls and ls share the lowest error in both scenarios."),
+        ({"rls": (1, 2, 3)}, "Each run saw other data, so there is no winner."),
+    ],
+)
+def test_the_general_verdict(errors, verdict):
+    assert general_verdict(rank(in_scenarios(**errors))) == verdict
+
+
+def test_priors_at_their_differing_defaults_stay_out_of_labels():
+    def labels(prior):
+        (ranking,) = rank([simulated(1, "rls", p0=prior), simulated(2, "auto", p0=np.inf)])
+        return [entry.label for entry in ranking.entries]
+
+    assert labels(1e4) == ["rls", "auto"]
+    assert labels(1.0) == ["rls p0=1", "auto p0=inf"]
+
+
+def test_the_league_puts_divergence_last():
+    records = in_scenarios(rls=(1, 6), auto=(1.5, 2), nlms=(1, 1))
     diverged(records[-1])
     standings = league(rank(records))
     assert [one.label for one in standings] == ["auto", "rls", "nlms"]
-    assert [one.mean_regret for one in standings] == pytest.approx([1.25, 2, 1])
-    assert [one.worst_regret for one in standings] == pytest.approx([1.5, 3, np.inf])
-    assert "auto has the lowest mean regret (error over the best), 1.25" in league_verdict(
-        standings, 2
-    )
+    assert [one.typical_ratio**2 for one in standings] == pytest.approx([1.5, 3, 10])
+    assert [max(one.ratios.values()) for one in standings] == pytest.approx([1.5, 3, np.inf])
 
 
 def test_ranking_loads_no_plotting_library():

@@ -1,6 +1,7 @@
 """Each study is run as a user runs it, and its finding is read from its report."""
 
 import html
+import re
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -26,6 +27,9 @@ def study(tmp_path):
         assert (
             yaml.safe_load(packaged_studies()[name].read_text("utf-8"))["question"].strip() in text
         )
+        opening = yaml.safe_load(packaged_studies()[name].read_text("utf-8"))["finding"]["figure"]
+        assert "finding does not apply" not in text
+        assert re.search("<figure>.*?<code.*?>(.*?)<", text, re.S)[1].startswith(opening)
         results, curves = (pd.read_csv(page.with_name(f)) for f in ("results.csv", "curves.csv"))
         assert set(results.status) == {"finished"}
         return SimpleNamespace(folder=page.parent, page=text, results=results, curves=curves)
@@ -95,7 +99,7 @@ def test_trace_p_is_the_squared_error_just_when_nis_is_one(study):
     timid, rash = ["R × 4", "Q × 25"], ["R ÷ 4", "Q ÷ 25"]
     assert runs.nis[timid].max() < 0.8 < 1.25 < runs.nis[rash].min()
     assert honesty[rash].max() < 0.7 < 1.5 < honesty[timid].min()
-    assert "Does tr(P) tell the truth?" in found.page
+    assert "With R and Q right, tr(P) is the mean squared error" in found.page
 
 
 def test_least_squares_stays_biased_while_instruments_converge(study):
@@ -104,7 +108,8 @@ def test_least_squares_stays_biased_while_instruments_converge(study):
     shrinkage = errors.loc[8000] / errors.loc[500]
     assert shrinkage.pop("Least squares") > 0.95
     assert shrinkage.max() < 0.3
-    assert found.page.count("IV, auxiliary model wins") >= 3
+    plain = errors["Least squares"]
+    assert f"is {plain[500]:.3f} after 500 steps, and still {plain[8000]:.3f} after" in found.page
     final = found.results.query("steps == 8000").set_index("label")["theta.a1"]
     assert final.pop("Least squares") > -1.1
     np.testing.assert_allclose(final, -1.5, atol=0.01)
@@ -180,4 +185,4 @@ def test_the_league_supports_the_advice_on_which_estimator_to_use(study):
         ("ARMAX", "els"),
     ]:
         assert regret.loc[advised, scenario] < 1.15
-    assert "regret" in found.page.lower()
+    assert "auto is the best all-round choice" in found.page

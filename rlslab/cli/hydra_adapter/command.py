@@ -3,7 +3,7 @@
 import argparse
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -30,6 +30,16 @@ from rlslab.report import criteria
 from rlslab.settings import Setting, choice, flag, integer
 from rlslab.tracking.address import Address
 
+
+def _figures(value: Any) -> bool | list[str]:
+    with suppress(ValueError):
+        return flag(False, "").parse(value)
+    names = value if isinstance(value, list) else [value]
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError("true, false, first, a figure's name, or a list of names")
+    return names
+
+
 # The defaults and meanings are in conf/config.yaml.
 _CHECKS: dict[str, Setting[Any]] = {
     "output_dir": Setting("", "", file_path("").parse),
@@ -37,7 +47,8 @@ _CHECKS: dict[str, Setting[Any]] = {
     "rank_by": Setting(None, "", lambda name: criteria.checked(str(name))),
     "format": choice("table", "", ("table", "json")),
     "threads": integer(None, "", at_least=1, at_most=4096),
-    **dict.fromkeys(("fresh", "report", "export"), flag(False, "")),
+    **dict.fromkeys(("fresh", "report"), flag(False, "")),
+    "export": Setting(False, "", _figures),
 }
 _TRACKING_KEYS = ("name", "uri", "experiment")
 

@@ -27,8 +27,10 @@ def heat_figures(space: Space) -> list[Figure]:
 
     others = naming.differing(point.settings for point in having)
     if down == "estimator":
-        # The settings that only some estimators have cannot be held equal across them.
-        others = [key for key in others if not key.startswith("estimator.")]
+        # The settings that go with an estimator cannot be held equal across estimators.
+        same = groups_of(having, [point.contender["estimator"] for point in having])
+        swept = {key for group in same for key in naming.differing(p.settings for p in group)}
+        others = [key for key in others if key in swept and not key.startswith("estimator.")]
 
     def rest(point: Point) -> Hashable:
         return tuple(point.settings.get(key) for key in others if key not in (across, down))
@@ -41,13 +43,13 @@ def heat_figures(space: Space) -> list[Figure]:
     keys = set(naming.differing(grid[0].settings for grid in grids)) & set(others) - {across, down}
     panels = [_heat_panel(grid, across, down, keys, (min(errors), max(errors))) for grid in shown]
     error = text.listed(sorted({WORDS[grid[0].ranking.metric] for grid in shown}))
-    caption = (
-        f"The {error}, on a logarithmic scale from {text.number(min(errors))} (yellow) to "
-        f"{text.number(max(errors))} (dark blue). A blank cell has no clean run."
-    )
+    caption = f"The {error} of each run. Yellow is best."
+    if any(panel.heat and np.isnan(panel.heat.values).any() for panel in panels):
+        caption += " A cell without colour has no run that finished."
     if len(shown) < len(grids):
         caption += f" {len(shown)} of {len(grids)} combinations of the other settings are drawn."
-    return figure_of("heat-map", f"Error against {across} and {down}", caption, panels)
+    name = text.file_name(f"heat map of error by {across} and {down}")
+    return figure_of(name, f"Error against {across} and {down}", caption, panels)
 
 
 def _value(point: Point, key: str) -> str:
@@ -82,4 +84,4 @@ def _heat_panel(
         title = naming.described(first.ranking.scenario, first.contender, keys)
     else:
         title = naming.described("", first.settings, keys).strip()
-    return Panel(x, y, title=title, heat=Heat(values, texts, limits))
+    return Panel(x, y, title=title, heat=Heat(values, texts, limits, WORDS[first.ranking.metric]))

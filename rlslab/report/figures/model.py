@@ -17,7 +17,8 @@ def output_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     caption = "The model, driven by the measured input alone."
     if any("holdout_from" in run.result.facts for run in drawn):
         caption += " Steps to the right of the vertical line were not fitted."
-    return figure_of("output", "Simulated against measured output", caption, _output_panels(drawn))
+    title = "Simulated against measured output"
+    return figure_of("output-simulated-and-measured", title, caption, _output_panels(drawn))
 
 
 def response_figures(drawn: Sequence[Drawn]) -> list[Figure]:
@@ -38,8 +39,8 @@ def response_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     caption = _BANDS + " The model is linearised in the middle of its range." * arx["is_linearised"]
     bode = [panel for pair in zip(gains, phases, strict=True) for panel in pair]
     return [
-        *figure_of("step", "Step response", caption, steps),
-        *figure_of("bode", "Bode plot", caption, bode),
+        *figure_of("step-response", "Step response", caption, steps),
+        *figure_of("bode-plot", "Bode plot", caption, bode),
     ]
 
 

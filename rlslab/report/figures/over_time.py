@@ -47,9 +47,10 @@ def error_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     has_bands = any(series.band for series in errors)
     whose = ", for the best and the worst run" if len(drawn) > MOST_BANDS else ""
     caption = f"Bands hold the middle 80% of the trials{whose}. " if has_bands else ""
+    caption += "tr(P), the trace of P, grows with the estimator's uncertainty. "
     if any(has_values(series) for series in theory):
         caption += "Dashed lines are the theory for independent regressors. "
-    return figure_of("error", f"{title} and tr(P)", caption, panels)
+    return figure_of("error-over-time", f"{title} and tr(P)", caption, panels)
 
 
 def calibration_figures(drawn: Sequence[Drawn]) -> list[Figure]:
@@ -66,11 +67,13 @@ def calibration_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     panels = panels[:MOST_PANELS]
     shared = settled_axis("squared error", [s for p in panels for s in p.series], log=True)
     caption = (
-        "The measured mean squared error, in colour, beside the estimator's own account of it. "
+        "The measured mean squared error, in colour, and the estimator's prediction of it, tr(P). "
         "They agree when R and Q are right."
     )
     panels = [replace(panel, y=shared) for panel in panels]
-    return figure_of("calibration", "Does tr(P) tell the truth?", caption, panels)
+    return figure_of(
+        "trace-p-and-squared-error", "tr(P) against the squared error", caption, panels
+    )
 
 
 def estimate_figures(drawn: Sequence[Drawn]) -> list[Figure]:
@@ -96,10 +99,12 @@ def estimate_figures(drawn: Sequence[Drawn]) -> list[Figure]:
 
 def smoothed_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     runs = few([run for run in drawn if "smoothed" in run.result.curves])
+    if not runs:
+        return []
     caption = "Each row's estimate from all the rows. It looks ahead, so no ranking uses it. "
     if any("smoothed_stderr" in run.result.curves for run in runs):
         caption += "Bands reach 1.96 standard errors each way. "
-    return _estimates(runs, "smoothed", "smoothed", "Smoothed estimates", caption) if runs else []
+    return _estimates(runs, "smoothed", "smoothed-estimates", "Smoothed estimates", caption)
 
 
 def _estimates(
@@ -146,7 +151,7 @@ def gain_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     for name in list(signals)[: MOST_PANELS - 1]:
         title = name.replace("_", " ").replace("lambda", "λ")
         panels.append(_panel(drawn, title[:1].upper() + title[1:], "", _curves(drawn, name), False))
-    caption = "The gain is how far one innovation moves the estimate; near 0 it stops listening."
+    caption = "The gain is how far one innovation moves the estimate; near 0, it no longer adapts."
     title = "Gain and the estimators' own signals" if signals else "Gain"
     return figure_of("gain", title, caption, panels)
 
@@ -163,8 +168,8 @@ def innovation_figures(drawn: Sequence[Drawn]) -> list[Figure]:
         panel("nis", "Squared innovation over its predicted variance (nis)", None, ideal=1),
     ]
     caption = (
-        "A model that has caught all there is leaves innovations of mean 0 whose "
-        "autocorrelation stays between the dotted lines at 95% of the lags."
+        "An innovation is the error of a prediction one step ahead. Those of a good model have "
+        "mean 0, and an autocorrelation that stays between the dotted lines at 95% of the lags."
     )
     return figure_of("innovations", "Innovations", caption, panels)
 

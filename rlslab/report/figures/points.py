@@ -71,4 +71,10 @@ def _curves(points: Sequence[Point], key: str) -> list[list[Point]]:
     """The sets of runs that differ in `key` alone."""
     having = [point for point in points if key in point.settings]
     groups = groups_of(having, [without(point.settings, key) for point in having])
-    return [group for group in groups if len({point.settings[key] for point in group}) > 1]
+    return [group for group in groups if _is_swept(group, key)]
+
+
+def _is_swept(points: list[Point], key: str) -> bool:
+    """Not where a study merely has scenarios with names of their own that differ in `key`."""
+    labels = {point.entry.record.scenario for point in points}
+    return len(labels) == 1 and len({point.settings[key] for point in points}) > 1

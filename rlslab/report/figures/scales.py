@@ -15,6 +15,8 @@ class Scale:
     axis: Axis
     positions: dict[str, float]
     """Of each value as it is spelled, from left to right."""
+    is_ordered: bool = True
+    """False for categories, between which no line may be drawn."""
 
     def place(self, lam: float) -> float | None:
         """The position of any forgetting factor; None outside those that were swept."""
@@ -30,9 +32,11 @@ def scale_for(key: str, spellings: Sequence[str]) -> Scale:
     if key == "lambda" and all(0 < value <= 1 for value in values):
         return _memory_scale(numbers)
     has_gap = min(values) <= 0 and spans_decades([value for value in values if value > 0], 30)
-    if has_gap or not all(map(math.isfinite, values)):
+    is_ordered = key != "seed" and not any(map(math.isnan, values))
+    if has_gap or not is_ordered or not all(map(math.isfinite, values)):
         positions = {spelling: float(i) for i, spelling in enumerate(numbers)}
-        return Scale(category_axis(key, list(numbers), MOST_TICKS), positions)
+        title = f"{key} (not to scale)" if is_ordered else key
+        return Scale(category_axis(title, list(numbers), MOST_TICKS), positions, is_ordered)
     is_wide = spans_decades(values)
     clear = _spaced({name: math.log(v) for name, v in numbers.items()} if is_wide else numbers)
     is_count = not is_wide and all(value.is_integer() for value in values)
@@ -49,7 +53,7 @@ def _memory_scale(lams: dict[str, float]) -> Scale:
     finite = [_memory(lam) for lam in lams.values() if lam < 1] or [0.0]
     beyond = finite[-1] + (max((finite[-1] - finite[0]) / min(len(finite), 6), 0.0) or 1.0)
     positions = {name: _memory(lam) if lam < 1 else beyond for name, lam in lams.items()}
-    return Scale(Axis("lambda", ticks=_spaced(positions)), positions)
+    return Scale(Axis("lambda (log scale in 1 − λ)", ticks=_spaced(positions)), positions)
 
 
 def _spaced(positions: dict[str, float]) -> list[tuple[float, str]]:

@@ -1,7 +1,7 @@
 """The parts of a figure. All text is plain: each drawing library escapes it in its own way."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -19,8 +19,9 @@ MOST_PANELS = 6
 
 # Past this, an axis's own arithmetic overflows.
 _LARGEST = 1e100
+_LOG_MARK = " (log scale)"
 
-Style = Literal["solid", "dashed", "dotted", "points", "dots", "joined"]
+Style = Literal["solid", "dashed", "dotted", "points", "dots", "marks", "joined"]
 
 
 @dataclass(frozen=True)
@@ -56,12 +57,24 @@ class Heat:
     values: np.ndarray
     texts: list[list[str]]
     limits: tuple[float, float]
+    measure: str
 
     @property
     def shades(self) -> np.ndarray:
         """From 0 for the lowest value to 1 for the highest."""
+        return self._shade(np.clip(self.values, *self.limits))
+
+    @property
+    def colour_bar(self) -> Axis:
+        """With its ticks at shades."""
+        low, high = self.limits
+        within = (tick for tick in _log_ticks(low, high) if low <= tick[0] <= high)
+        ticks = [(float(self._shade(np.array(value))), name) for value, name in within]
+        return Axis(self.measure + _LOG_MARK, ticks=ticks)
+
+    def _shade(self, values: np.ndarray) -> np.ndarray:
         low, high = np.log(self.limits)
-        return (np.log(np.clip(self.values, *self.limits)) - low) / ((high - low) or 1.0)
+        return (np.log(values) - low) / ((high - low) or 1.0)
 
     @property
     def has_room_for_text(self) -> bool:
@@ -81,14 +94,16 @@ class Panel:
     is_square: bool = False
 
     @property
-    def rows(self) -> int:
-        """How many lines of text the y axis needs room for."""
-        return len(self.y.ticks)
+    def row_names(self) -> list[str]:
+        """The names down the y axis, which set how high the panel must be."""
+        return [name for _, name in self.y.ticks]
 
     def axis(self, name: str) -> Axis:
-        """The axis "x" or "y". A logarithmic one gets its ticks here, since the libraries' own
-        are either too few or too crowded."""
+        """The axis "x" or "y". A logarithmic one says so, and gets its ticks here, since the
+        libraries' own are either too few or too crowded."""
         axis: Axis = getattr(self, name)
+        if axis.log:
+            axis = replace(axis, title=axis.title + _LOG_MARK if axis.title else "log scale")
         if not axis.log or axis.ticks:
             return axis
         parts = [getattr(series, name) for series in self.series]
@@ -110,7 +125,7 @@ class Panel:
 @dataclass(frozen=True)
 class Figure:
     key: str
-    """Names the exported files."""
+    """Its name, which says what it shows: for `export`, `plot` and the exported files."""
     title: str
     caption: str
     panels: Sequence[Panel] = field(default_factory=list)
@@ -128,6 +143,13 @@ class Figure:
     def columns(self) -> int:
         count = len(self.panels)
         return 1 if count == 1 else 3 if count in (3, 5, 6) and not self.panels[0].heat else 2
+
+
+def select(figures: Mapping[str, Figure], name: str) -> list[Figure]:
+    """The figure of this name, or else those whose names begin with its words."""
+    if name in figures:
+        return [figures[name]]
+    return [figure for key, figure in figures.items() if key.startswith(f"{name}-")]
 
 
 def drawable(values: np.ndarray, log: bool = False) -> np.ndarray:
@@ -190,6 +212,11 @@ def category_axis(title: str, names: Sequence[str], most: int, downward: bool = 
     ends = (-0.5, len(names) - 0.5)
     ticks = [(float(i), name) for i, name in enumerate(names)][::stride]
     return Axis(title, limits=ends[::-1] if downward else ends, ticks=ticks)
+
+
+def side_by_side(place: int, count: int) -> float:
+    """How far to move one of several points in a category, so that none hides another."""
+    return (place - (count - 1) / 2) * min(0.15, 0.6 / count)
 
 
 def spans_decades(values: Sequence[float] | np.ndarray, factor: float = 10) -> bool:

@@ -1,24 +1,29 @@
-"""Figures with a row for each contender: its error against the best one's, and its cost."""
+"""Figures with a row for each contender or scenario: errors against the best one's, and costs."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import median
 
 import numpy as np
 
 from rlslab.report import text
 from rlslab.report.criteria import WORDS
-from rlslab.report.figures.drawn import flagged
+from rlslab.report.figures.drawn import colours_for, flagged
 from rlslab.report.figures.shapes import (
     INK,
+    PALETTE,
     Axis,
     Figure,
     Panel,
     Series,
     category_axis,
     figure_of,
+    side_by_side,
     spans_decades,
 )
+from rlslab.report.league import LARGEST_RATIO, Standing
 from rlslab.report.ranking import Ranking
 
 MOST_ROWS = 16
@@ -38,7 +43,7 @@ def ranking_figures(ranking: Ranking, colours: dict[str, str]) -> list[Figure]:
         colour = colours.get(name, INK)
         series.append(Series(ratio, np.array([row]), "", colour, "points", None, whiskers, [said]))
         reached += [*ratio, *(ends or ())]
-    x = Axis(f"{WORDS[ranking.metric]} over the best one's", spans_decades(reached))
+    x = Axis(f"{WORDS[ranking.metric]} ÷ the lowest", spans_decades(reached))
     panel = Panel(x, category_axis("", names, MOST_ROWS, downward=True), series, rules=[("x", 1)])
     caption = ranking.basis
     if any(entry.interval for entry in entries):
@@ -46,6 +51,69 @@ def ranking_figures(ranking: Ranking, colours: dict[str, str]) -> list[Figure]:
     if len(entries) < len(ranking.entries):
         caption += f" The best {len(entries)} of {len(ranking.entries)} runs are drawn."
     return figure_of("ranking", "Error against the best", caption, [panel])
+
+
+def scenario_figures(
+    rankings: Sequence[Ranking], standings: Sequence[Standing], preferred: dict[str, str]
+) -> list[Figure]:
+    """Across the scenarios: each contender's errors or, of too many contenders, their ratios."""
+    if len(rankings) < 2:
+        return []
+    if len(standings) > len(PALETTE):
+        return _league_figures(standings)
+    shown = rankings[:MOST_ROWS]
+    labels = list(dict.fromkeys(entry.label for ranking in shown for entry in ranking.entries))
+    colours = colours_for(labels[: len(PALETTE)], preferred)
+    series = []
+    for place, (label, colour) in enumerate(colours.items()):
+        found = [(i, e) for i, r in enumerate(shown) for e in r.entries if e.label == label]
+        errors = np.array([e.score if e.is_clean else math.nan for _, e in found])
+        rows = np.array([row for row, _ in found]) + side_by_side(place, len(colours))
+        texts = [text.number(error) for error in errors.tolist()]
+        series.append(Series(errors, rows, label, colour, "points", texts=texts))
+    bounds = np.array([_bound(ranking) for ranking in shown])
+    if np.isfinite(bounds).any():
+        series.append(Series(bounds, np.arange(len(shown)), "Cramér–Rao bound", style="marks"))
+    measure = text.listed(list(dict.fromkeys(WORDS[ranking.metric] for ranking in shown)))
+    caption = "A run that diverged or failed has no point. " * any(
+        not entry.is_clean for ranking in shown for entry in ranking.entries
+    )
+    if len(shown) < len(rankings):
+        caption += f"The first {len(shown)} of {len(rankings)} scenarios."
+    if all(ranking.measured for ranking in shown):
+        # Each series has its own units.
+        lowest = np.array([ranking.entries[0].score or math.nan for ranking in shown])
+        series = [replace(one, x=one.x / lowest[one.y.round().astype(int)]) for one in series]
+        measure += " ÷ the lowest"
+    x = Axis(measure, spans_decades(np.concatenate([one.x for one in series]), factor=5))
+    y = category_axis("", [ranking.scenario for ranking in shown], MOST_ROWS, downward=True)
+    return figure_of("error-by-scenario", "Error by scenario", caption, [Panel(x, y, series)])
+
+
+def _bound(ranking: Ranking) -> float:
+    facts = (entry.record.result.facts for entry in ranking.entries)
+    bounds = (own["bound"].get(ranking.metric, math.nan) for own in facts if "bound" in own)
+    return next(bounds, math.nan)
+
+
+def _league_figures(standings: Sequence[Standing]) -> list[Figure]:
+    shown = standings[: 2 * MOST_ROWS]
+    each = [(row, *pair) for row, one in enumerate(shown) for pair in one.ratios.items()]
+    rows, scenarios, ratios = zip(*each, strict=True)
+    texts = [f"{name}: {text.ratio(ratio)}" for name, ratio in zip(scenarios, ratios, strict=True)]
+    capped = np.minimum(ratios, LARGEST_RATIO)
+    typical = np.array([one.typical_ratio for one in shown])
+    series = [
+        Series(capped, np.array(rows), "one scenario", PALETTE[0], "marks", texts=texts),
+        Series(typical, np.arange(len(shown)), "typical", PALETTE[1], "points"),
+    ]
+    x = Axis("error ÷ the lowest", log=True)
+    y = category_axis("", [one.label for one in shown], len(shown), downward=True)
+    caption = f"Ratios above {LARGEST_RATIO}, and runs that diverged, are drawn at {LARGEST_RATIO}."
+    if len(shown) < len(standings):
+        caption += f" The best {len(shown)} of {len(standings)} contenders are drawn."
+    title = "Each contender across the scenarios"
+    return figure_of("error-by-contender", title, caption, [Panel(x, y, series)])
 
 
 def cost_figures(rankings: Sequence[Ranking]) -> list[Figure]:
@@ -72,4 +140,4 @@ def cost_figures(rankings: Sequence[Ranking]) -> list[Figure]:
     if (low < high).any():
         caption += "A point is the median of several runs, and its line their range. "
     caption += "Timings depend on the machine and its load."
-    return figure_of("cost", "Cost per sample", caption, [panel])
+    return figure_of("cost-per-sample", "Cost per sample", caption, [panel])

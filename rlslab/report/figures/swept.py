@@ -19,6 +19,7 @@ from rlslab.report.figures.shapes import (
     Panel,
     Series,
     figure_of,
+    side_by_side,
     spans_decades,
 )
 
@@ -51,7 +52,7 @@ class Swept:
         ]
         self.colours = colours_for(drawn[: len(PALETTE)], preferred)
 
-    def error_figures(self, name: str) -> list[Figure]:
+    def error_figures(self) -> list[Figure]:
         panels = self._panels(is_cost=False)
         remarks = {
             "The vertical line is the best λ in theory. ": any(panel.rules for panel in panels),
@@ -59,14 +60,15 @@ class Swept:
                 math.isnan(point.error) for line in self.lines for point in line
             ),
         }
-        return figure_of(name, f"Error against {self.key}", self._caption(remarks), panels)
+        title = f"Error against {self.key}"
+        return figure_of(text.file_name(title), title, self._caption(remarks), panels)
 
-    def cost_figures(self, name: str) -> list[Figure]:
+    def cost_figures(self) -> list[Figure]:
         costs = ([point.nanoseconds for point in line] for line in self.lines)
         if not any(spans_decades(line, COST_FACTOR) for line in costs):
             return []
-        panels = self._panels(is_cost=True)
-        return figure_of(name, f"Cost against {self.key}", self._caption({}), panels)
+        title, panels = f"Cost against {self.key}", self._panels(is_cost=True)
+        return figure_of(text.file_name(title), title, self._caption({}), panels)
 
     def _caption(self, remarks: dict[str, bool]) -> str:
         drawn, contenders, panels = len(self.colours), len(self.names), len(self.panels)
@@ -80,7 +82,12 @@ class Swept:
 
     def _panels(self, is_cost: bool) -> list[Panel]:
         titled = zip(self.panels, _panel_titles(self.panels, self.key), strict=True)
-        return [self._panel(lines, title, is_cost) for lines, title in titled]
+        panels = [self._panel(lines, title, is_cost) for lines, title in titled]
+        # One kind of scale for all, so that their shapes can be compared.
+        values = [[y for series in panel.series for y in series.y] for panel in panels]
+        is_log = any(spans_decades(own, factor=5) for own in values)
+        is_log = is_log and not any(y <= 0 for own in values for y in own)
+        return [replace(panel, y=replace(panel.y, log=is_log)) for panel in panels]
 
     def _panel(self, lines: list[Line], title: str, is_cost: bool) -> Panel:
         key = self.key
@@ -89,8 +96,7 @@ class Swept:
         )
         series = [one for line in lines for one in self._series(line, scale, is_cost)]
         measure = "nanoseconds for one sample" if is_cost else WORDS[lines[0][0].ranking.metric]
-        y = Axis(measure, spans_decades([y for one in series for y in one.y], factor=5))
-        panel = Panel(scale.axis, y, series, title)
+        panel = Panel(scale.axis, Axis(measure), series, title)
         best = next(filter(None, (line[0].theory.get("best_lambda") for line in lines)), None)
         position = scale.place(best) if key == "lambda" and best and not is_cost else None
         return panel if position is None else replace(panel, rules=[("x", position)])
@@ -106,6 +112,9 @@ class Swept:
             return [Series(ends, y.repeat(2), name, self.colours[name], "dotted")]
         x = np.array([scale.positions[point.settings[key]] for point in line])
         texts = [f"{key}={p.settings[key]}: {text.number(v)}" for p, v in zip(line, y, strict=True)]
+        if not scale.is_ordered:
+            beside = side_by_side(list(self.colours).index(name), len(self.colours))
+            return [Series(x + beside, y, name, self.colours[name], "points", texts=texts)]
         series = [Series(x, y, name, self.colours[name], "joined", texts=texts)]
         theory = np.array([point.theory.get("param_error") for point in line], dtype=float)
         if np.isfinite(theory).sum() > 1 and not is_cost:
