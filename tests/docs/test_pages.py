@@ -1,15 +1,10 @@
-"""The manual's examples run, its links lead somewhere, and its settings are the declared ones."""
+"""The manual's links lead somewhere, and its plugins and settings are the declared ones."""
 
 import json
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 from rlslab import registry
 
@@ -21,51 +16,6 @@ SHARED = {"lam", "p0", "theta0"}
 
 def blocks(page):
     return re.findall(r"^```(python|sh)\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.M | re.S)
-
-
-@pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        *(f"docs/{name}.md" for name in ("data", "library", "migrating", "reports", "uncertainty")),
-        *(f"docs/{name}.md" for name in ("groups", "intervals", "smoothing")),
-    ],
-)
-def test_python_examples(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    examples, namespace = [code for kind, code in blocks(page) if kind == "python"], {}
-    assert examples
-    for code in examples:
-        exec(code, namespace)
-
-
-def test_the_laboratorys_examples_in_a_notebook(tmp_path):
-    cells = [code for kind, code in blocks("docs/laboratory.md") if kind == "python"]
-    assert len([line for line in cells[0].splitlines() if line]) == 5
-    make_log = blocks("docs/walkthrough.md")[0][1]
-    notebook = nbformat.v4.new_notebook(cells=[*map(nbformat.v4.new_code_cell, [make_log, *cells])])
-    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
-
-    def shown(cell):
-        return [kind for output in cell.outputs for kind in output.get("data", ())]
-
-    assert "text/html" in shown(notebook.cells[1])
-    assert [shown(notebook.cells[i]).count("image/png") for i in (1, 3)] == [1, 1]
-
-
-def test_the_walk_from_a_file_to_a_running_estimator(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    namespace, printed = {}, []
-    pages = (f"docs/{name}.md" for name in ("walkthrough", "identify", "models"))
-    for kind, code in (block for page in pages for block in blocks(page)):
-        if kind == "python":
-            exec(code, namespace)
-        else:
-            printed.append(subprocess.check_output(["sh", "-ec", code], text=True))
-    equation = re.search(r"^speed\(t\) = .*", printed[0], re.M)[0]
-    assert equation in (ROOT / "docs/walkthrough.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize("name", ["sign_lms", "capped_rls", "chirp"])

@@ -87,8 +87,8 @@ def lab(cluster, tmp_path_factory):
     command = [sys.executable, "-m", "rlslab", "data=static", "steps=20", *settings]
     twins = [subprocess.Popen(command, cwd=folder) for _ in range(2)]
     assert [twin.wait() for twin in twins] == [0, 0]
-    kinds = ("TABLES", "SEQUENCES")
-    cluster.execute(*(f"GRANT ALL ON ALL {kind} IN SCHEMA public TO bob" for kind in kinds))
+    page = (Path(__file__).parents[2] / "docs/storage.md").read_text("utf-8")
+    cluster.execute(page.split("```sql")[1].split("```")[0].replace("colleague", "bob"))
     return cluster
 
 
