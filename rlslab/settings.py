@@ -121,6 +121,11 @@ class Plugin:
         return {key: value for key, value in members.items() if isinstance(value, Setting)}
 
     @classmethod
+    def declared_by_key(cls) -> dict[str, Setting[Any]]:
+        """The settings by their keys on the command line."""
+        return keys.by_key(cls.kind, cls.declared())
+
+    @classmethod
     def example_settings(cls, folder: Path) -> dict[str, Any]:
         """Settings for the contract suite, where the defaults do not run. Files go in `folder`."""
         return {}

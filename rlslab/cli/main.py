@@ -70,7 +70,7 @@ def _dispatch(arguments: list[str]) -> int:
         terminal.out.line(f"rlslab {metadata.version('rlslab')}")
         return 0
     wants_help = name == "help" or {"-h", "--help"} & set(arguments)
-    if wants_help and name not in ("stream", "reproduce"):
+    if wants_help and name != "reproduce":
         module, rest = "usage", arguments
     elif name in _COMMANDS:
         module = _COMMANDS[name]

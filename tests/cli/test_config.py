@@ -167,13 +167,36 @@ def test_a_preset_from_a_config_dir(rlslab, small):
     assert run["config"]["batch"] == "monday"
 
 
-@pytest.mark.parametrize("command", ["--help", "list"])
-def test_help_and_list_show_every_plugin_with_its_settings(rlslab, command):
-    shown = rlslab(command).out
+def test_help_fits_one_screen_and_list_has_a_line_for_each_choice(rlslab, monkeypatch):
+    built_in = {
+        kind: {name: plugin for name, plugin in registry.plugins(kind).items() if plugin.is_built_in()}
+        for kind in ("estimator", "data")
+    }
+    monkeypatch.setattr(registry, "_plugins", built_in)
+    studies = [path.stem for path in packaged("experiments").glob("*.yaml")]
+    names = [*built_in["estimator"], *built_in["data"], *studies]
+    usage, listed = rlslab("--help").out, rlslab("list").out
+    assert len(usage.splitlines()) < 24
+    assert max(map(len, (usage + listed).splitlines())) <= 80
+    assert set(names) <= set(usage.split())
+    rows = [line.split()[0] for line in listed.splitlines() if line.startswith(" ")]
+    assert sorted(rows) == sorted(names)
+
+
+def test_list_with_a_name_explains_every_key(rlslab):
     for kind in ("estimator", "data"):
-        for name, plugin in registry.plugins(kind).items():
-            assert name in shown
-            assert all(
-                f"{kind}.{key}=" in shown for key in plugin.declared().keys() - {"lam", "p0"}
-            )
-    assert all(path.stem in shown for path in packaged("experiments").glob("*.yaml"))
+        plugins = registry.plugins(kind)
+        shown = rlslab("list", *plugins).out
+        for plugin in plugins.values():
+            for key, setting in plugin.declared().items():
+                assert key in ("lam", "p0") or f"{kind}.{key}=" in shown
+                assert setting.help in shown
+    shown = rlslab("list", "keys").out
+    config = yaml.safe_load(rlslab("--cfg", "job").out)
+    assert all(f" {key}=" in shown for key in [*config, "tracking.uri", "hydra/launcher"])
+    assert "least squares" in rlslab("list", "iv_bias").out
+
+
+@pytest.mark.parametrize("command", ["identify", "predict", "stream", "report", "check", "ui"])
+def test_a_command_has_its_own_help(rlslab, command):
+    assert rlslab(command, "--help").out.startswith(f"usage: python -m rlslab {command} ")

@@ -1,37 +1,51 @@
-"""`list [NAME…]`: the plugins with their settings, and the studies."""
+"""`list`: a line for each plugin and study. `list NAME…` and `list keys` give the details."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from rlslab import registry
 from rlslab.cli.hydra_adapter.command import load_study, read_command
-from rlslab.cli.terminal import Terminal
+from rlslab.cli.terminal import Screen, Terminal
 from rlslab.errors import InputError, suggest
-from rlslab.keys import KINDS, by_key
+from rlslab.keys import KINDS
+from rlslab.lab.locations import packaged
 from rlslab.lab.study_file import packaged_studies
 from rlslab.report.naming import spelled
-from rlslab.settings import Plugin
+from rlslab.settings import Setting
+
+_HYDRA = (
+    ("-m, --multirun", "sweep over values: a,b,c or range(start,stop,step) or glob(*)"),
+    ("hydra/launcher=NAME", "sweep in parallel, with joblib or submitit_slurm"),
+    ("--cfg job", "show the config and stop"),
+    ("--hydra-help", "list Hydra's other flags"),
+)
 
 
 def main(arguments: Sequence[str], terminal: Terminal) -> int:
-    names, out = names_after_loading(arguments, terminal), terminal.out
-    known = [name for kind in KINDS for name in registry.plugins(kind)] + list(packaged_studies())
+    names, out, studies = names_after_loading(arguments, terminal), terminal.out, packaged_studies()
+    known = [*(name for kind in KINDS for name in registry.plugins(kind)), *studies, "keys"]
     for name in set(names) - set(known):
         raise InputError(f"There is no plugin or study named '{name}'. {suggest(name, known)}")
-    for kind in KINDS:
-        for name, plugin in registry.plugins(kind).items():
-            if name in (names or known):
-                out.say(f"{kind}={name}", "bold")
-                out.say(f"  {plugin.summary()}", indent="  ")
-                out.table(("", ""), settings_of(plugin), "ll")
-                out.say()
-    studies = [
-        (f"experiment={name}", load_study(path).title or "")
-        for name, path in packaged_studies().items()
-        if name in (names or known)
-    ]
-    if studies:
-        out.say("Studies", "bold")
-        out.table(("", ""), studies, "ll")
+    if not names:
+        for kind, title in zip(KINDS, ("Estimators", "Data"), strict=True):
+            rows = [(name, plugin.summary()) for name, plugin in registry.plugins(kind).items()]
+            _section(out, f"{title} ({kind}=NAME)", "", rows)
+        rows = [(name, load_study(path).title or "") for name, path in studies.items()]
+        _section(out, "Studies (experiment=NAME)", "", rows)
+        out.say("`list NAME` gives the details of one, and `list keys` explains the other keys.")
+    for name in names:
+        for kind in KINDS:
+            if plugin := registry.get(kind, name):
+                rows = settings_of(plugin.declared_by_key())
+                _section(out, f"{kind}={name}", plugin.summary(), rows)
+        if name in studies:
+            study = load_study(studies[name])
+            text = f"{study.title}. {study.question}\nIts file is {studies[name]}"
+            _section(out, f"experiment={name}", text)
+        if name == "keys":
+            _section(out, "Keys, with their defaults", "", root_keys())
+            _section(out, "Sweeps and configs", "", _HYDRA)
     return 0
 
 
@@ -42,14 +56,36 @@ def names_after_loading(arguments: Sequence[str], terminal: Terminal) -> list[st
     for key in sorted(command.given.keys() - {"output_dir", "tracking"}):
         if not command.composer.is_group(key) or key in KINDS:
             raise InputError(
-                f"This command takes a name and plugins=[…], and no '{key}'. Leave it out."
+                f"This command takes a name and plugins=[…], but not '{key}'. Leave it out."
             )
     return names
 
 
-def settings_of(plugin: type[Plugin]) -> list[tuple[str, str]]:
+def settings_of(settings: Mapping[str, Setting[Any]]) -> list[tuple[str, str]]:
     """Each setting as `key=default`, with its meaning."""
-    settings = by_key(plugin.kind, plugin.declared())
+    return [(f"{key}={spelled(item.default)}", item.help) for key, item in settings.items()]
+
+
+def root_keys() -> list[tuple[str, str]]:
+    """As the files in conf/ declare and explain them."""
+
+    def explained(file: str, prefix: str = "") -> list[tuple[str, str]]:
+        text = (packaged("conf") / file).read_text(encoding="utf-8")
+        found = re.findall(r"^(\w+): (\S+) +# (.*)$", text, re.MULTILINE)
+        return [(f"{prefix}{key}={default}", meaning) for key, default, meaning in found]
+
     return [
-        (f"{key}={spelled(setting.default)}", setting.help) for key, setting in settings.items()
+        ("estimator=rls", "the estimator; `list NAME` shows its settings"),
+        ("data=arx", "the data; `list NAME` shows their settings"),
+        *explained("config.yaml"),
+        ("tracking=mlflow", "stores each run in MLflow; none stores nothing"),
+        *explained("tracking/mlflow.yaml", "tracking."),
     ]
+
+
+def _section(out: Screen, title: str, text: str, rows: Sequence[tuple[str, str]] = ()) -> None:
+    out.say(title, "bold")
+    for line in text.splitlines():
+        out.say(f"  {line}", indent="  ")
+    out.table(("", ""), rows, "ll")
+    out.say()

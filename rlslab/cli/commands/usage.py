@@ -1,74 +1,86 @@
-"""`--help`."""
+"""`--help`, on one screen, and `COMMAND --help`."""
 
-import re
+import textwrap
 from collections.abc import Sequence
 
 from rlslab import registry
-from rlslab.cli.commands.listing import names_after_loading, settings_of
-from rlslab.cli.terminal import Screen, Terminal
+from rlslab.cli.commands.listing import names_after_loading, root_keys, settings_of
+from rlslab.cli.terminal import Terminal
+from rlslab.data.file import File
 from rlslab.keys import KINDS
-from rlslab.lab.locations import packaged
 from rlslab.lab.study_file import packaged_studies
 
 USAGE = """\
-rlslab: compare recursive estimators, and run them on your own data.
+rlslab compares recursive estimators, and runs them on your own data.
+usage: python -m rlslab [COMMAND] [KEY=VALUE ...]
 
-usage: python -m rlslab [-m] [KEY=VALUE ...]
-       python -m rlslab COMMAND [KEY=VALUE ...]
+  estimator=ivrls lambda=0.99                 one run on simulated data
+  data=file data.path=F data.y=COL ...        one run on your own file
+  -m estimator=rls,ivrls lambda=0.95,0.99     run every combination, and rank
+  experiment=NAME                             run a ready-made study
+  identify data.path=F data.y=COL data.u=COL  find a model of a measured log
+  predict model=FILE data.path=F              use a saved model on a new file
+  stream data.y=COL data.x=COL                estimate from standard input
+  report [SWEEP]                              write a report from stored runs
+  reproduce DIR                               recompute a report, and compare
+  check NAME                                  test a plugin
+  ui                                          browse the stored runs in MLflow
+  list [NAME]                                 describe the choices below
+  list keys                                   explain the other keys and flags
+"""
+_COMMANDS = {
+    "identify": """data.path=F data.y=COL [data.u=COL] [KEY=VALUE ...]
 
-  python -m rlslab estimator=ivrls lambda=0.99               one run
-  python -m rlslab -m estimator=rls,ivrls lambda=0.95,0.99   a sweep
-  python -m rlslab experiment=NAME                           a study
-  python -m rlslab data=file data.path=F data.y=COL 'data.x=[A,B]' lambda=best"""
+Chooses a model of the output column data.y, given the input columns data.u or
+the regressors data.x. Saves the model (to model=FILE) and writes a report.
+Whatever you set stays fixed, such as data.na, data.nk, estimator or lambda.
+`list file` explains the keys that start with `data.`.""",
+    "predict": """model=FILE data.path=F [data.time=COL] [interval=0.95]
 
-COMMANDS = (
-    ("identify", "find a model of a log: data.path=F data.y=COL data.u=COL"),
-    ("predict", "run a saved model on a new file: model=FILE data.path=F"),
-    ("list [NAME]", "the plugins with their settings explained, and the studies"),
-    ("report [WHAT]", "a report from stored runs: the last sweep, a sweep's name, run ids or all"),
-    ("reproduce DIR", "compute a report's runs again, and compare"),
-    ("stream", "estimate from the rows on standard input as they arrive"),
-    ("check NAME", "test a plugin against the contract"),
-    ("ui [port=N]", "open the stored runs in MLflow's web interface"),
-)
-HYDRA_FLAGS = (
-    ("-m, --multirun", "sweep over a,b,c or range(start,stop,step) or glob(*)"),
-    ("hydra/launcher=NAME", "sweep in parallel: joblib or submitit_slurm"),
-    ("--cfg job", "show the config and stop; --hydra-help lists Hydra's other flags"),
-)
-_TITLES = {"estimator": "Estimators", "data": "Data"}
+Predicts and simulates each row of a new file with a saved model, writes the
+results to a CSV file, and prints their errors.""",
+    "stream": """data.y=COL [KEY=VALUE ...] < rows
+       python -m rlslab stream state=MODEL < rows
+
+Reads rows of text from standard input, and writes an estimate for each at once.
+A bad row is reported on standard error and counts as missing.""",
+    "report": """[SWEEP | RUN_ID ... | all] [rank_by=METRIC] [export=true]
+
+Writes a report from stored runs, by default from those of the last sweep.""",
+    "check": """NAME ['plugins=[FILE.py]']
+
+Tests that an estimator or a data plugin behaves as rlslab requires.""",
+    "ui": """[port=N]
+
+Starts MLflow's web interface on the stored runs, for this computer only.""",
+}
 
 
 def main(arguments: Sequence[str], terminal: Terminal) -> int:
-    names_after_loading([item for item in arguments if item.startswith("plugins=")], terminal)
     out = terminal.out
+    if command := next((item for item in arguments[:2] if item in _COMMANDS), None):
+        out.line(f"usage: python -m rlslab {command} {_COMMANDS[command]}")
+        if command == "stream":
+            out.say()
+            out.table(("", ""), _stream_keys(), "ll")
+        return 0
+    names_after_loading([item for item in arguments if item.startswith("plugins=")], terminal)
     out.line(USAGE)
-    _section(out, "Commands", COMMANDS)
-    _section(out, "Keys, with their defaults", _root_keys())
-    _section(out, "Hydra", HYDRA_FLAGS)
-    for kind in KINDS:
-        rows = [
-            (name, f"{plugin.summary()}\n{' '.join(key for key, _ in settings_of(plugin))}".strip())
-            for name, plugin in registry.plugins(kind).items()
-        ]
-        _section(out, f"{_TITLES[kind]} ({kind}=NAME)", rows)
-    out.say("\nStudies (experiment=NAME)", "bold")
-    out.say(f"  {', '.join(packaged_studies())}", indent="  ")
+    choices = {kind: list(registry.plugins(kind)) for kind in KINDS}
+    for key, names in (choices | {"experiment": list(packaged_studies())}).items():
+        out.line(textwrap.fill(f"{key + '=':12}{' '.join(names)}", 80, subsequent_indent=" " * 12))
+    out.line("`COMMAND --help` says more about a command.")
     return 0
 
 
-def _section(out: Screen, title: str, rows: Sequence[tuple[str, str]]) -> None:
-    out.say(f"\n{title}", "bold")
-    out.table(("", ""), rows, "ll")
+def _stream_keys() -> list[tuple[str, str]]:
+    from rlslab.streaming.stream import REFUSED, SAVING
 
-
-def _root_keys() -> list[tuple[str, str]]:
-    """As conf/config.yaml declares and explains them."""
-    rows = [("estimator=rls", "see below"), ("data=arx", "see below")]
-    pattern = re.compile(r"^(\w+): (\S+) +# (.*)$", re.MULTILINE)
-    for file, prefix in (("config.yaml", ""), ("tracking/mlflow.yaml", "tracking.")):
-        if prefix:
-            rows.append(("tracking=mlflow", "none stores nothing"))
-        found = pattern.findall((packaged("conf") / file).read_text(encoding="utf-8"))
-        rows += [(f"{prefix}{key}={default}", meaning) for key, default, meaning in found]
-    return rows
+    idle = {f"data.{name}" for name in (*REFUSED, "sample_time", "dayfirst")}
+    return [
+        *(row for row in root_keys() if row[0].startswith(("estimator=", "p0=", "interval="))),
+        ("lambda=1", "forgetting factor, above 0 and at most 1"),
+        ("format=csv", "csv, or json for one object a line"),
+        *settings_of(SAVING),
+        *settings_of({k: v for k, v in File.declared_by_key().items() if k not in idle}),
+    ]
