@@ -69,11 +69,18 @@ def plan(request: Request) -> Plan:
         return Plan(request, _tidied(spec), error=str(error))
 
 
-def plan_all(requests: Sequence[Request], given: Mapping[str, Sequence[Any]]) -> list[Plan]:
+def plan_all(
+    requests: Sequence[Request],
+    given: Mapping[str, Sequence[Any]],
+    plugin_problems: Sequence[str] = (),
+) -> list[Plan]:
     """Without the runs that only repeat another. `given` is as for `refuse_unused`."""
     refuse_unused(requests, given)
     distinct: dict[tuple[str | None, ...], Plan] = {}
     for planned in map(plan, requests):
+        # A plugin that is unknown may be missing because its file is broken.
+        if planned.error and "There is no" in planned.error:
+            planned = replace(planned, error=" ".join([planned.error, *plugin_problems]))
         distinct.setdefault(planned.identity, planned)
     return list(distinct.values())
 

@@ -1,6 +1,7 @@
 """A saved model on a new file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,17 +10,28 @@ from rlslab.data.file import File
 from rlslab.data.frame import columns_in
 from rlslab.data.logger_codes import code_warnings
 from rlslab.data.tables.names import matches
+from rlslab.data.tables.options import ReadOptions
 from rlslab.data.tables.spacing import TOLERANCE, check_spacing
 from rlslab.errors import InputError
-from rlslab.models.model import Model
+from rlslab.keys import ROW_OPTIONS, setting_of
+from rlslab.lab import locations
+from rlslab.lab.blame import plugins_blamed
+from rlslab.lab.request import Request, chosen_settings
+from rlslab.lab.rows_file import RowsFile
+from rlslab.models.model import Model, load_model
 from rlslab.models.simulation import scores
-from rlslab.runtime.intervals import interval_scores
+from rlslab.runtime.intervals import checked_level, interval_scores
 from rlslab.runtime.trace import frame_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from rlslab.data.tables.table import Table
+
+_READING_KEYS = {
+    f"data.{name}" for name in ("path", "time", *(f.name for f in fields(ReadOptions)))
+}
+_OTHER_KEYS = {"data", "model", "output_dir", "format", "tracking", "threads", *ROW_OPTIONS}
 
 
 @dataclass(frozen=True)
@@ -28,8 +40,31 @@ class Prediction:
     """A row for each of the file's: the measured output, the prediction, and any others."""
     metrics: dict[str, float]
     """Errors and fits, where the file has the output."""
+    equation: str
     reading: str
     warnings: list[str]
+
+
+def predict_as_requested(request: Request, output_dir: Path) -> tuple[Prediction, Path]:
+    """The predictions of the request's `model` for its file, and the CSV file that holds them."""
+    spec, model_path = request.spec, request.context["model"]
+    if model_path is None or spec.data != File.name:
+        raise InputError("Name the model and the new file: predict model=FILE data.path=FILE.")
+    for key in sorted(request.given - _READING_KEYS - _OTHER_KEYS):
+        raise InputError(
+            f"predict takes the columns and the estimate from the model. Leave out {key}."
+        )
+    if spec.smooth:
+        raise InputError("predict keeps the model's estimate as it is. Leave out smooth.")
+    level = None if spec.interval is None else checked_level(spec.interval, "interval")
+    chosen = {k: value for k, value in chosen_settings(request).items() if k in _READING_KEYS}
+    data = File(**{setting_of(key)[1]: value for key, value in chosen.items()})
+    with plugins_blamed():
+        found = predict_file(load_model(model_path), data, level)
+    locations.check_writable(output_dir)
+    with RowsFile(output_dir / "predictions" / f"{locations.unique_name()}.csv") as rows:
+        rows(found.frame)
+    return found, rows.path
 
 
 def predict_file(model: Model, data: File, interval: float | None = None) -> Prediction:
@@ -73,7 +108,7 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
     reading = f"{table.title}: {', '.join(table.account)}; {table.rows} rows"
     if not has_output:
         reading += f". It has no column '{structure.y}', so the predictions are not scored."
-    return Prediction(frame, metrics, reading, warnings)
+    return Prediction(frame, metrics, model.equation, reading, warnings)
 
 
 def _time_warnings(model: Model, table: "Table", names: list[str]) -> list[str]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rlslab.data.base import Simulation
 from rlslab.errors import InputError
@@ -20,6 +21,9 @@ from rlslab.tracking.outbox import PendingResult, Ticket
 from rlslab.tracking.record import Record
 from rlslab.tracking.tracker import Tracker
 
+if TYPE_CHECKING:
+    from rlslab.lab.search import Search
+
 
 def compute_with_rows(
     planned: Plan, workspace: Workspace, remedies: bool = True
@@ -30,6 +34,14 @@ def compute_with_rows(
         options = {"threads": workspace.threads, "progress": workspace.progress}
         record = compute(planned, on_rows=rows, remedies=remedies, **options)
     return record, rows.path if rows.path.is_file() else None
+
+
+def rows_of_best(planned: Plan, search: "Search", workspace: Workspace) -> Path | None:
+    """Only after a search is it known which run's rows are worth writing, so it runs again."""
+    if not search.best.result.measured:
+        return None
+    best = planned.with_value(search.key, search.value(search.best))
+    return compute_with_rows(best, workspace)[1]
 
 
 def store(planned: Plan, record: Record, workspace: Workspace) -> str | None:
@@ -60,9 +72,9 @@ def with_notes_on_idle_keys(planned: Plan, result: Result) -> Result:
     notes = notes_on_unused(request.unused, result.spec.estimator)
     if "rank_by" in request.given:
         notes.append(
-            Note("unused_setting", "One run has no rivals, so rank_by has no effect.", False)
+            Note("unused_setting", "There is only one run, so rank_by has no effect.", False)
         )
     if result.measured and (idle := [key for key in SIZE_KEYS if key in request.given]):
-        message = f"Measured data are one trial of all their rows, which ignores {', '.join(idle)}."
+        message = f"A run on measured data uses each row once, so it ignores {', '.join(idle)}."
         notes.insert(0, Note("unused_setting", message, is_warning=False))
     return replace(result, notes=[*notes, *result.notes])

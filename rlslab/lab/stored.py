@@ -6,12 +6,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from rlslab.errors import InputError
+from rlslab.lab import locations
 from rlslab.lab.comparison import Comparison
-from rlslab.lab.workspace import address_from
+from rlslab.lab.workspace import Workspace, address_from
 from rlslab.report import criteria
 from rlslab.tracking.address import Address
+from rlslab.tracking.outbox import Outbox
 from rlslab.tracking.record import Sweep
 from rlslab.tracking.store import Store, warn_by_default
+from rlslab.tracking.tracker import send_abandoned
 
 
 def load_comparison(
@@ -41,6 +44,18 @@ def open_store(address: Address | None, warn: Callable[[str], None] = warn_by_de
     if address is None:
         raise InputError("With tracking=none there is no store to read. Leave that setting out.")
     return Store(address, create=False, warn=warn)
+
+
+def open_up_to_date(workspace: Workspace) -> Store:
+    """The store, once it has the results that earlier commands could not deliver."""
+    store = open_store(workspace.address, workspace.warn)
+    locations.check_writable(workspace.output_dir)
+    outbox = Outbox.for_store(store.address, workspace.output_dir)
+    try:
+        send_abandoned(store, outbox, workspace.warn)
+    finally:
+        outbox.close(keep=False)
+    return store
 
 
 def stored_comparison(

@@ -2,12 +2,12 @@
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
-from rlslab.errors import InputError
+from rlslab.errors import InputError, suggest
 from rlslab.lab.plan import Plan
 from rlslab.progress import Progress, no_progress
 from rlslab.tracking.address import Address
@@ -40,6 +40,19 @@ class Workspace:
     launcher: Launcher | None = None
     progress: Progress = no_progress
     warn: Callable[[str], None] = warn
+
+
+def workspace_for(config: Mapping[str, Any], given: Collection[str]) -> Workspace:
+    """As the root keys of a config ask. `given` has the keys that the user typed."""
+    output_dir, tracking, known = config["output_dir"], config["tracking"], ("uri", "experiment")
+    for name in sorted(tracking.keys() - {"name", *known}):
+        raise InputError(f"tracking has no setting '{name}'. {suggest(name, known)}")
+    stores = tracking["name"] != "none"
+    for key in (key for key in given if key.startswith("tracking.") and not stores):
+        raise InputError(f"tracking=none has no setting '{key}'. Leave one of them out.")
+    address = Address.of(output_dir, *map(tracking.get, known)) if stores else None
+    folder = Path(output_dir).expanduser().absolute()
+    return Workspace(folder, address, config["threads"], config["fresh"])
 
 
 def address_from(tracking: Any, experiment: str | None = None) -> Address | None:

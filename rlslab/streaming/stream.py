@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -33,7 +33,7 @@ from rlslab.streaming.state import StateFile
 SAVING: dict[str, Setting[Any]] = {
     "state": file_path("a file to save the estimator to, and to resume from if it exists"),
     "save_every": integer(1000, "save after this many rows", at_least=1),
-    "save_seconds": number(5.0, "and when unsaved rows are this many seconds old", above=0),
+    "save_seconds": number(5.0, "also save when unsaved rows are this many seconds old", above=0),
 }
 REFUSED = {
     "path": "A stream reads standard input, or the lines that it is given. Leave out data.path; "
@@ -104,13 +104,25 @@ def stream(
     if "smooth" in columns:
         raise InputError(NO_SMOOTHING)
     spec = RunSpec(estimator or "rls", "file", data_settings=columns)
-    if state and "y" not in columns and Path(state).expanduser().exists():
-        given = by_key("estimator", spec.estimator_settings) | by_key("data", columns)
-        spec = StateFile(state).spec(given | ({"estimator": spec.estimator} if estimator else {}))
-    setup = set_up(replace(spec, interval=interval))
+    given = by_key("estimator", spec.estimator_settings) | by_key("data", columns)
+    given |= {"estimator": spec.estimator} if estimator else {}
+    setup = set_up(spec_to_run(replace(spec, interval=interval), state, given))
     running = Stream(setup, warn, state=state, save_every=save_every, save_seconds=save_seconds)
     blocks = chain(map(as_block, lines), [b""])
     return (estimate for batch in running.estimates(blocks) for estimate in batch)
+
+
+def spec_to_run(
+    spec: RunSpec, state: str | os.PathLike[str] | None, given: Mapping[str, Any]
+) -> RunSpec:
+    """The spec or, if it names no output, that of the saved model with the `given` keys."""
+    if spec.smooth:
+        raise InputError(NO_SMOOTHING)
+    if spec.value_of("data.path"):
+        raise InputError(REFUSED["path"])
+    if state and spec.value_of("data.y") is None and Path(state).expanduser().exists():
+        return replace(StateFile(state).spec(given), interval=spec.interval)
+    return spec
 
 
 class Stream:

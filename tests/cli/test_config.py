@@ -169,7 +169,9 @@ def test_a_preset_from_a_config_dir(rlslab, small):
 
 def test_help_fits_one_screen_and_list_has_a_line_for_each_choice(rlslab, monkeypatch):
     built_in = {
-        kind: {name: plugin for name, plugin in registry.plugins(kind).items() if plugin.is_built_in()}
+        kind: {
+            name: plugin for name, plugin in registry.plugins(kind).items() if plugin.is_built_in()
+        }
         for kind in ("estimator", "data")
     }
     monkeypatch.setattr(registry, "_plugins", built_in)

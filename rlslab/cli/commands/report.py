@@ -6,10 +6,7 @@ from rlslab.cli.hydra_adapter.command import read_command
 from rlslab.cli.output import Output
 from rlslab.cli.terminal import Terminal
 from rlslab.errors import InputError
-from rlslab.lab import locations
-from rlslab.lab.stored import open_store, stored_comparison
-from rlslab.tracking.outbox import Outbox
-from rlslab.tracking.tracker import send_abandoned
+from rlslab.lab.stored import open_up_to_date, stored_comparison
 
 
 def main(arguments: Sequence[str], terminal: Terminal) -> int:
@@ -20,13 +17,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
         )
     with command.workspace() as workspace:
         output = Output(terminal, command.settings, workspace, ["report", *arguments])
-        store = open_store(workspace.address, terminal.warn)
-        locations.check_writable(workspace.output_dir)
-        outbox = Outbox.for_store(store.address, workspace.output_dir)
-        try:
-            send_abandoned(store, outbox, terminal.warn)
-        finally:
-            outbox.close(keep=False)
+        store = open_up_to_date(workspace)
         found = stored_comparison(store, names, output.command, command.settings["rank_by"])
     output.standings(found)
     output.report(found.sweep)

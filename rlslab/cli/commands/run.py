@@ -80,12 +80,8 @@ def _run_many(plans: list[Plan], study: Study, output: Output, is_lone_search: b
     output.count(found)
     output.report(found.sweep)
     if is_lone_search:
-        (search,), rows_file = found.searches, None
-        best = search.best
-        if best.result.measured:
-            # Only now is it known whose rows are worth writing.
-            again = plans[0].with_value(search.key, search.value(best))
-            _, rows_file = single.compute_with_rows(again, output.workspace)
+        search, best = found.searches[0], found.searches[0].best
+        rows_file = single.rows_of_best(plans[0], search, output.workspace)
         output.result_in_sweep(best, best.run_id in found.reused, search, rows_file=rows_file)
         if best.result.status != "failed":
             output.summary(best.result, rows_file, after_a_gap=True)

@@ -20,15 +20,14 @@ from rlslab.cli.hydra_adapter.launcher import HydraLauncher
 from rlslab.cli.hydra_adapter.run_config import RunConfigs
 from rlslab.cli.hydra_adapter.yaml_files import read_yaml
 from rlslab.data.file_settings import file_path
-from rlslab.errors import InputError, suggest
+from rlslab.errors import InputError
 from rlslab.lab.plan import Plan, plan_all
 from rlslab.lab.request import Request, refuse_unused, request_for
 from rlslab.lab.study import Choices, Study
 from rlslab.lab.study_file import find_study, study_of
-from rlslab.lab.workspace import Workspace
+from rlslab.lab.workspace import Workspace, workspace_for
 from rlslab.report import criteria
 from rlslab.settings import Setting, choice, flag, integer
-from rlslab.tracking.address import Address
 
 
 def _figures(value: Any) -> bool | list[str]:
@@ -50,7 +49,6 @@ _CHECKS: dict[str, Setting[Any]] = {
     **dict.fromkeys(("fresh", "report"), flag(False, "")),
     "export": Setting(False, "", _figures),
 }
-_TRACKING_KEYS = ("name", "uri", "experiment")
 
 OmegaConf.register_new_resolver("rlslab.absolute", lambda p: str(Path(p).absolute()), replace=True)
 
@@ -116,7 +114,7 @@ class Command:
 
     @property
     def loaded(self) -> dict[str, Any]:
-        return {"plugins": list(self.composer.plugin_files), "experiment": self._experiment}
+        return {"plugins": list(self.composer.plugins.files), "experiment": self._experiment}
 
     @property
     def settings(self) -> Mapping[str, Any]:
@@ -124,22 +122,14 @@ class Command:
         return self.requests[0].context
 
     def plans(self) -> list[Plan]:
-        plans, broken = plan_all(self.requests, self.given), " ".join(self.composer.broken_plugins)
-        # A plugin that is unknown may be missing because its file is broken.
-        return [
-            replace(p, error=f"{p.error} {broken}")
-            if "There is no" in (p.error or "") and broken
-            else p
-            for p in plans
-        ]
+        return plan_all(self.requests, self.given, self.composer.plugins.problems)
 
     @contextmanager
     def workspace(self, has_many_runs: bool = False) -> Iterator[Workspace]:
         """Where and how to compute, within the environment that hydra.job.env_set asks for."""
-        settings, whole = self.settings, self.whole_config()
-        output_dir = Path(settings["output_dir"]).expanduser().absolute()
-        features.refuse_unsupported(whole, output_dir, self.is_sweep)
-        workspace = Workspace(output_dir, self._address(), settings["threads"], settings["fresh"])
+        whole = self.whole_config()
+        workspace = workspace_for(self.settings, self.given)
+        features.refuse_unsupported(whole, workspace.output_dir, self.is_sweep)
         if has_many_runs and whole.hydra.runtime.choices["hydra/launcher"] != "basic":
             workspace = replace(workspace, launcher=HydraLauncher(self.composer, whole, workspace))
         with hydra_errors(), hydra_resolver(whole):
@@ -153,18 +143,6 @@ class Command:
         return self.configs.whole(
             values, self.configs.unresolved(values), 0 if self.is_sweep else None
         )
-
-    def _address(self) -> Address | None:
-        tracking = self.settings["tracking"]
-        for name in sorted(tracking.keys() - _TRACKING_KEYS):
-            raise InputError(
-                f"tracking has no setting '{name}'. {suggest(name, _TRACKING_KEYS[1:])}"
-            )
-        if tracking["name"] != "none":
-            return Address.of(self.settings["output_dir"], *map(tracking.get, _TRACKING_KEYS[1:]))
-        for key in (key for key in self.given if key.startswith("tracking.")):
-            raise InputError(f"tracking=none has no setting '{key}'. Leave one of them out.")
-        return None
 
     def _choices(self, key: str, text: str) -> list[Any]:
         with hydra_errors():

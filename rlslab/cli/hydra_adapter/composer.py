@@ -27,6 +27,7 @@ from rlslab.cli.hydra_adapter.yaml_files import Repository
 from rlslab.errors import InputError, suggest
 from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, key_of
 from rlslab.lab.locations import packaged
+from rlslab.lab.plugin_files import PluginFiles
 from rlslab.settings import Plugin
 
 
@@ -37,8 +38,7 @@ class Composer:
         self, flags: argparse.Namespace, overrides: Sequence[str], warn: Callable[[str], None]
     ) -> None:
         self.config_name, self.warn = flags.config_name, warn
-        self.plugin_files: list[str] = []
-        self.broken_plugins: list[str] = []
+        self.plugins = PluginFiles(warn)
         self.loads_configs_plugins = True
         self._overrides = list(overrides)
         self._composed: dict[tuple[str, ...], DictConfig] = {}
@@ -60,22 +60,8 @@ class Composer:
             self._composed.clear()
 
     def load_plugins(self, files: Sequence[str]) -> None:
-        """A broken plugin is named in a warning, and stops only its own runs."""
-        problems = [
-            f"The installed plugin '{name}' is broken ({error}). Mend or uninstall it."
-            for name, error in registry.broken_plugins().items()
-        ]
-        for file in (file for file in files if file not in self.plugin_files):
-            self.plugin_files.append(file)
-            try:
-                registry.load_plugin_file(file)
-            except InputError as error:
-                if not Path(file).expanduser().is_file():
-                    raise
-                problems.append(str(error))
-        for problem in (one for one in problems if one not in self.broken_plugins):
-            self.broken_plugins.append(problem)
-            self.warn(f"Warning: {problem}")
+        """Load the files, and make a config for each plugin that is not built in."""
+        self.plugins.load(files)
         for kind in KINDS:
             for name, plugin in registry.plugins(kind).items():
                 if not plugin.is_built_in():

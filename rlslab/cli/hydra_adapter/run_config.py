@@ -84,7 +84,7 @@ class RunConfigs:
             for kind in KINDS:
                 if plugin := registry.get(kind, name := template[kind]["name"]):
                     template[kind] = declared_node(plugin) | template[kind]
-                elif not self.composer.broken_plugins:
+                elif not self.composer.plugins.problems:
                     offer = suggest(name, self.composer.loader.get_group_options(kind))
                     raise InputError(f"There is no {kind} named '{name}'. {offer}")
             self._templates[groups] = {**self.extra_keys, **template}
