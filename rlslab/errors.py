@@ -7,7 +7,7 @@ from rlslab.keys import in_callers_terms
 
 
 class RlslabError(Exception):
-    """A problem that the user can mend; commands print it without a traceback."""
+    """The base class of rlslab's errors. Commands print them without a traceback."""
 
     def __init__(self, *parts: object) -> None:
         super().__init__(*(in_callers_terms(p) if isinstance(p, str) else p for p in parts))
@@ -18,7 +18,15 @@ class InputError(RlslabError, ValueError):
 
 
 class DivergenceError(RlslabError, ArithmeticError):
-    """An estimator's state overflowed at `step`. It keeps its last finite state."""
+    """An estimator's numbers overflowed. It keeps its last finite state.
+
+    Parameters
+    ----------
+    message : str
+        The likely cause and its remedy.
+    step : int
+        The step at which it happened, counted from 1. It is kept as the attribute `step`.
+    """
 
     def __init__(self, message: str, step: int = 0) -> None:
         super().__init__(message)
@@ -26,11 +34,11 @@ class DivergenceError(RlslabError, ArithmeticError):
 
 
 class DivergenceWarning(RuntimeWarning):
-    """Some of many series diverged. Their rows hold NaN from there on, and the others went on."""
+    """Some series of `run_groups` overflowed, and hold NaN from there on. The others continued."""
 
 
 class WindupWarning(RuntimeWarning):
-    """P has grown so far, for lack of excitation, that noise can throw the estimate."""
+    """The regressors have stopped varying, so noise can cause large errors in the estimate."""
 
 
 class UncompiledWarning(UserWarning):

@@ -22,7 +22,13 @@ _entry_points_loaded = False
 
 
 def register(name: str) -> Callable[[P], P]:
-    """Class decorator that makes an estimator or a data plugin known under `name`."""
+    """A class decorator that makes an estimator or a data plugin available by name.
+
+    Parameters
+    ----------
+    name : str
+        The name to use in commands, as in `estimator=NAME`: letters, digits and underscores.
+    """
 
     def add(plugin: P) -> P:
         if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
@@ -62,12 +68,18 @@ def find(kind: str, name: str) -> Any:
     if plugin := get(kind, name):
         return plugin
     if name in _broken:
-        raise InputError(f"Plugin '{name}' is broken ({_broken[name]}). Mend or uninstall it.")
+        raise InputError(f"Plugin '{name}' is broken ({_broken[name]}). Fix or uninstall it.")
     raise InputError(f"There is no {kind} named '{name}'. {suggest(name, plugins(kind))}")
 
 
 def load_plugin_file(path: str | Path) -> None:
-    """Import a Python file, once, so that its `@register` classes become known."""
+    """Import a Python file, so that the plugins that it registers become available.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. Loading the same file again does nothing.
+    """
     file = Path(path).expanduser().resolve()
     if not file.is_file():
         raise InputError(f"The plugin file '{path}' does not exist. Check the path.")
@@ -84,7 +96,7 @@ def load_plugin_file(path: str | Path) -> None:
     except (Exception, SystemExit) as error:
         del sys.modules[module_name]
         raise InputError(
-            f"The plugin file '{path}' is broken ({_describe(error)}). Mend it or leave it out."
+            f"The plugin file '{path}' is broken ({_describe(error)}). Fix it or leave it out."
         ) from error
 
 

@@ -42,7 +42,7 @@ class _InstanceName(str):
 
 @dataclass(frozen=True, init=False)
 class RunSpec:
-    """Everything but code and files that decides a run's numbers.
+    """The description of one run: its estimator, its data and their settings.
 
     Parameters
     ----------
@@ -151,10 +151,13 @@ class Note:
 
 @dataclass(repr=False)
 class Result:
-    """A run's findings. In arrays NaN marks a value that does not exist."""
+    """The estimates, metrics and warnings of one run.
+
+    In its arrays, NaN marks a value that does not exist.
+    """
 
     spec: RunSpec
-    """With every setting filled in."""
+    """The description of the run, with every setting filled in."""
     status: Literal["finished", "diverged", "failed"] = "finished"
     """"diverged" when any trial did; "failed" when there are no numbers, only `error`."""
     error: str | None = None

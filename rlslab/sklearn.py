@@ -26,7 +26,7 @@ _INTERCEPT = "const"
 
 
 class RecursiveRegressor(RegressorMixin, BaseEstimator):
-    """A linear model that learns row by row, in the order given.
+    """A scikit-learn regressor that learns row by row, in the order given.
 
     `estimator` is a registered name, or an estimator whose settings are copied. `lam`, `p0` and
     the dictionary `settings` override those; for a name, `p0` is by default the exact start.
@@ -232,7 +232,7 @@ def _checked_weights(given: Any, rows: int, is_first: bool) -> np.ndarray:
             f"sample_weight has shape {weights.shape}. Give one for each of {rows} rows."
         )
     if np.iscomplexobj(weights) or not (np.isfinite(weights) & (weights >= 0)).all():
-        raise InputError("sample_weight must hold finite numbers of at least 0. Mend the others.")
+        raise InputError("sample_weight must hold finite numbers of at least 0. Fix the others.")
     if is_first and not weights.any():
         raise InputError("Every sample_weight is zero. Give at least one row a weight above 0.")
     return np.broadcast_to(weights, rows)

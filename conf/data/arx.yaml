@@ -1,4 +1,4 @@
-# A dynamic plant y(t) + a1·y(t−1) + … = b1·u(t−nk) + …, started at rest.
+# A simulated dynamic system with an input u and an output y.
 name: arx
 noise: 1             # standard deviation of the noise
 tails: null          # heavy tails: Student's t with these degrees of freedom

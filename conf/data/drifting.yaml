@@ -1,4 +1,4 @@
-# The regression of `static`, with parameters that move.
+# A simulated regression whose parameters change over time.
 name: drifting
 noise: 1               # standard deviation of the noise
 tails: null            # heavy tails: Student's t with these degrees of freedom

@@ -1,4 +1,4 @@
-# Your own table (text, Excel, Parquet, NumPy or MATLAB) as a regression or an ARX model.
+# Your own table, from text, Excel, Parquet, NumPy or MATLAB.
 name: file
 path: null          # the file to read
 y: null             # the column to explain; without a header, columns are c1, c2, …

@@ -1,3 +1,3 @@
-# Public series of climate and economics, each with a textbook regression.
+# Public climate and economic series, with textbook regressions.
 name: published
 series: co2  # which series (co2, sea_temperature, sunspots, inflation, interest)

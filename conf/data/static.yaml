@@ -1,4 +1,4 @@
-# A regression y = x·θ + e with fixed parameters and normal regressors.
+# A simulated regression y = x·θ + e with constant parameters.
 name: static
 noise: 1               # standard deviation of the noise
 tails: null            # heavy tails: Student's t with these degrees of freedom

@@ -1,4 +1,4 @@
-# Needs no λ and no Q: mixes a filter bank by how well its members predict.
+# Follows changing parameters without any tuning.
 name: auto
 theta0: 0       # initial estimate: one number, or one for each parameter
 p0: ${p0}       # initial covariance: a number, a diagonal or a matrix; inf is the exact start

@@ -1,4 +1,4 @@
-# Forgets only along the regressor, so an idle plant cannot wind it up.
+# RLS that forgets only in the direction of the new regressors.
 name: directional
 theta0: 0       # initial estimate: one number, or one for each parameter
 lam: ${lambda}  # forgetting factor λ

@@ -1,4 +1,4 @@
-# Extended least squares: also learns a moving-average model of the noise (ARMAX).
+# Extended least squares, with a moving-average noise model.
 name: els
 theta0: 0       # initial estimate: one number, or one for each parameter
 lam: ${lambda}  # forgetting factor λ

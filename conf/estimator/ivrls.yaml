@@ -1,4 +1,4 @@
-# Recursive instrumental variables: unbiased when the noise is correlated with x.
+# Instrumental variables, for noise that is correlated with x.
 name: ivrls
 theta0: 0          # initial estimate: one number, or one for each parameter
 lam: ${lambda}     # forgetting factor λ

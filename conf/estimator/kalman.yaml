@@ -1,4 +1,4 @@
-# The Kalman filter for parameters that stand still or follow a random walk.
+# The Kalman filter, for constant parameters or a random walk.
 name: kalman
 theta0: 0       # initial estimate: one number, or one for each parameter
 lam: ${lambda}  # forgetting factor λ

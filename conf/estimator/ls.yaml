@@ -1,4 +1,4 @@
-# Batch least squares: keeps the data, and solves from scratch by QR.
+# Batch least squares: keeps all rows, and solves again by QR.
 name: ls
 theta0: 0          # initial estimate: one number, or one for each parameter
 lam: ${lambda}     # forgetting factor λ

@@ -1,4 +1,4 @@
-# Normalised least mean squares: the O(n) baseline, with no P.
+# Normalised least mean squares: cheap, but slow to converge.
 name: nlms
 theta0: 0  # initial estimate: one number, or one for each parameter
 mu: 0.1    # step size μ

@@ -1,4 +1,4 @@
-# Forgets towards a floor, so that P stays bounded.
+# RLS that forgets only down to a limit, so that P stays bounded.
 name: resetting
 theta0: 0       # initial estimate: one number, or one for each parameter
 lam: ${lambda}  # forgetting factor λ

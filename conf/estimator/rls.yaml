@@ -1,4 +1,4 @@
-# Recursive least squares with exponential forgetting.
+# Recursive least squares (RLS) with exponential forgetting.
 name: rls
 theta0: 0       # initial estimate: one number, or one for each parameter
 lam: ${lambda}  # forgetting factor λ

@@ -1,4 +1,4 @@
-# Least squares with Huber's weights, so that a spike cannot throw it.
+# RLS with Huber's weights, which limit the effect of outliers.
 name: robust
 theta0: 0         # initial estimate: one number, or one for each parameter
 lam: ${lambda}    # forgetting factor λ

@@ -1,4 +1,4 @@
-# Recursive prediction error: output-error, ARMAX and Box–Jenkins models of a plant.
+# Prediction-error method: output-error, ARMAX and Box–Jenkins.
 name: rpem
 theta0: 0       # initial estimate: one number, or one for each parameter
 lam: ${lambda}  # forgetting factor λ

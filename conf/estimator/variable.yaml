@@ -1,4 +1,4 @@
-# Forgets faster while the innovations are larger than usual.
+# RLS that forgets faster while its errors are larger than usual.
 name: variable
 theta0: 0       # initial estimate: one number, or one for each parameter
 lam: ${lambda}  # forgetting factor λ while all is calm

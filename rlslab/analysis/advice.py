@@ -1,4 +1,4 @@
-"""What a summary should speak up about. Each test is strict, so healthy data get no advice."""
+"""The warnings and advice for a run. Each test is strict, so healthy data get none."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -41,8 +41,8 @@ class Adviser:
             yield Note("remark", remark, is_warning=False)
         if self.estimator.looks_ahead():
             message = (
-                "θ was fitted to all the rows at once, so it is the same in each of them, and the "
-                "innovations are residuals."
+                "The estimate was fitted to all the rows at once. It is therefore the same in "
+                "every row, and the innovations are residuals rather than errors of prediction."
             )
             yield Note("remark", message, is_warning=False)
         yield from self._unused()
@@ -121,8 +121,9 @@ class Adviser:
         if shaped.any():
             yield Note(
                 "prior",
-                f"The prior still shapes {self._listed(np.flatnonzero(shaped))}, pulling towards "
-                "theta0. Unless you mean it to, use p0=inf or a larger p0.",
+                "The prior (the starting values theta0 and p0) still pulls the estimate of "
+                f"{self._listed(np.flatnonzero(shaped))} towards theta0. If that is not intended, "
+                "set p0=inf or a larger p0.",
             )
 
     def _moving(self) -> Iterator[Note]:
@@ -145,7 +146,7 @@ class Adviser:
         if P is not None and stderr is not None and np.isfinite(P).all() and np.isinf(stderr).all():
             yield Note(
                 "few_rows",
-                "The estimator remembers too few rows to tell the size of the noise, so there are "
+                "The estimator remembers too few rows to estimate the noise variance, so there are "
                 "no standard errors. Use a lambda nearer to 1, or a longer window.",
             )
 
@@ -160,8 +161,9 @@ class Adviser:
         ):
             yield Note(
                 "poor_input",
-                "An input has too few frequencies to identify a model of this order, so the noise "
-                "decides the estimate. Use a richer input, such as a random binary one.",
+                "An input has too few frequencies to identify a model of this order, so the "
+                "estimate depends mostly on the noise. Use a richer input, such as one that "
+                "switches between two levels at random.",
             )
 
     def _confounded(self) -> Iterator[Note]:
@@ -172,7 +174,8 @@ class Adviser:
             )
         else:
             cause = (
-                f"The columns {self._listed(columns)} cannot be told apart, so their parameters are"
+                f"The columns {self._listed(columns)} cannot be told apart, because they are "
+                "collinear or nearly so. Their parameters are"
             )
         if columns:
             yield Note(
@@ -203,7 +206,8 @@ class Adviser:
                 "weak_instruments",
                 f"The instruments are weak (first-stage F is {f:.2g}, and should exceed {WEAK_F}), "
                 "so the estimate and its standard errors are unreliable. Use instruments that "
-                "follow the regressors more closely, a richer input, or a lambda nearer to 1.",
+                "are more strongly correlated with the regressors, a more varied input, or a "
+                "lambda nearer to 1.",
             )
 
     @cached_property
@@ -220,14 +224,15 @@ class Adviser:
         name = f" '{self.problem.structure.u[np.argmax(shares)]}'" if self.problem else ""
         found = (
             f"Past outputs help to predict the input{name} (partial R² {max(shares):.2f}), so the "
-            "plant seems to be in a closed loop."
+            "system seems to be in a closed loop, where a controller sets the input."
         )
         if "instruments" in self.data.offers & self.estimator.accepts:
-            return [Note("feedback", f"{found} Instruments from outside it allow for that.", False)]
+            message = f"{found} Instruments from outside the loop allow for that."
+            return [Note("feedback", message, False)]
         consequence = (
-            "The input then depends on the noise, which biases an estimate unless its model of "
-            "the noise is right, and makes simulation a poor test. If the set point was logged, "
-            "name it as data.reference, which gives ivrls instruments from outside the loop."
+            "The input then depends on the noise. This biases the estimate unless the model of "
+            "the noise is right, and it makes the simulation fit misleading. If the controller's "
+            "set point was logged, name that column as data.reference and use ivrls."
         )
         return [Note("feedback", f"{found} {consequence}")]
 
@@ -238,7 +243,7 @@ class Adviser:
         if remedies.delay:
             yield Note("delay", f"The delay seems to be wrong: {remedies.gain(remedies.delay)}.")
         if more := remedies.lags():
-            yield Note("missing_lags", f"The model seems to lack lags: {remedies.gain(more)}.")
+            yield Note("missing_lags", f"The model needs more lags: {remedies.gain(more)}.")
 
     @cached_property
     def _colour(self) -> str | None:
@@ -248,7 +253,10 @@ class Adviser:
         lag = int(abs(test.autocorrelation).argmax())
         if abs(correlation := test.autocorrelation[lag]) < NOTICEABLE_CORRELATION:
             return None
-        return f"The innovations are coloured (correlation {correlation:.2f} at lag {lag + 1})"
+        return (
+            "The innovations (one-step prediction errors) are coloured, with an autocorrelation "
+            f"of {correlation:.2f} at lag {lag + 1}"
+        )
 
     def _other_estimators(self) -> str:
         remedies = None if self.data.shape.is_complex else self._remedies
@@ -257,7 +265,7 @@ class Adviser:
         helpful = remedies.estimators(self.result.measured)
         if not helpful:
             return " Estimators for coloured noise were tried, and fit these data no better."
-        return f" Tried on these data, {'; '.join(map(remedies.gain, helpful))}."
+        return f" On these data, {'; '.join(map(remedies.gain, helpful))}."
 
     def _coloured(self) -> Iterator[Note]:
         found, arx, has_stderr = self._colour, self.data.arx, self.evidence.stderr is not None
@@ -273,8 +281,8 @@ class Adviser:
         elif has_stderr and not self.estimator.allows_for_colour(self.data.offers):
             yield Note(
                 "coloured_stderr",
-                f"{found}. The standard errors assume white noise, and may be wrong several times "
-                "over. Judge the estimate by "
+                f"{found}. The standard errors assume white noise, and may be several "
+                "times too large or too small. Judge the estimate by "
                 + ("held-out rows (data.holdout)." if self.result.measured else "param_error."),
             )
 
@@ -285,9 +293,9 @@ class Adviser:
             return
         remedy = ""
         if self._remedies and (gain := self._remedies.forgetting()):
-            remedy = f" Tried on these data, {gain}; lambda=best searches for the best value."
+            remedy = f" On these data, {gain}. lambda=best searches for the best value."
         elif self._remedies:
-            remedy = " Forgetting was tried and predicts no better, so the model may lack a term."
+            remedy = " A lambda below 1 predicts no better, so the model may lack a term instead."
         yield Note(
             "changing",
             "The parameters seem to change over time, but with lambda=1 the estimate is only "
@@ -300,9 +308,10 @@ class Adviser:
         if nis and abs(np.log(nis)) > max(np.log(2), 6 / np.sqrt(count)):
             yield Note(
                 "wrong_noise",
-                f"nis is {nis:.3g}, and should be near 1: the noise covariance or the drift that "
-                f"the estimator assumes is too {'small' if nis > 1 else 'large'}, and so are P and "
-                "the standard errors. Correct them (estimator.r and estimator.q for kalman).",
+                f"The squared prediction errors are {nis:.3g} times what the estimator expects "
+                "(the metric nis, which should be near 1). The noise covariance or the drift that "
+                f"it assumes is too {'small' if nis > 1 else 'large'}, and so are P and the "
+                "standard errors. For kalman, correct estimator.r or estimator.q.",
             )
 
     def _listed(self, columns: "np.ndarray | list[int]") -> str:

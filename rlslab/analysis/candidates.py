@@ -43,7 +43,7 @@ class Fit:
     def __init__(self, problem: Problem, estimator: Estimator) -> None:
         self.problem, self.estimator = problem, prepared(estimator, problem.structure)
         if problem.fitted.usable.sum() < 2 * Candidate(problem.structure, self.estimator).size:
-            raise InputError("There are too few complete rows. Record more, or fix small orders.")
+            raise InputError("There are too few complete rows. Record more, or set low orders.")
 
     @cached_property
     def theta(self) -> np.ndarray:

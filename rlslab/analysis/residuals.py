@@ -22,16 +22,20 @@ _CUSUM_SQUARES = {
 
 @dataclass(frozen=True)
 class BandTest:
-    """A path that stays between `low` and `high` while the parameters are constant."""
+    """The result of a CUSUM test. With constant parameters, `statistic` should stay in the band."""
 
     rows: np.ndarray
     """The positions, from 0, of the residuals that were not NaN."""
     statistic: np.ndarray
+    """The test statistic at each of those rows."""
     low: np.ndarray
+    """The lower edge of the band."""
     high: np.ndarray
+    """The upper edge of the band."""
 
     @property
     def crossed(self) -> bool:
+        """Whether the statistic leaves the band anywhere."""
         return bool(((self.statistic < self.low) | (self.statistic > self.high)).any())
 
 
@@ -47,10 +51,18 @@ class Whiteness:
 
 
 def recursive_residuals(X: Any, y: Any) -> np.ndarray:
-    """w = e/√(1 + xᵀPx) for each row, from ordinary least squares on the rows before it.
+    """Each row's prediction error, scaled to have the variance of the noise.
 
-    NaN where the row is missing or determines a new parameter, as the first n rows do. Those
-    of an exact fit are 0, not its rounding errors.
+    It is w = e/√(1 + xᵀPx), where e and P come from ordinary least squares on the earlier rows.
+    It is NaN where the row is missing or determines a new parameter, as the first n rows do. If
+    the model fits exactly, the residuals are 0 rather than rounding errors.
+
+    Parameters
+    ----------
+    X : array_like or DataFrame
+        The regressors, with a row for each step. No intercept is added.
+    y : array_like
+        The measurements.
     """
     residuals = RLS(p0=math.inf).run(X, y, details=True).recursive_residual
     assert residuals is not None
@@ -58,14 +70,36 @@ def recursive_residuals(X: Any, y: Any) -> np.ndarray:
 
 
 def cusum(residuals: Any, level: float = 0.05) -> BandTest:
-    """Σw/sd(w), with the band ±a·(√N + 2i/√N) at the i-th of N recursive residuals."""
+    """The CUSUM test of Brown, Durbin and Evans, for a change in the parameters.
+
+    The statistic is the cumulative sum of the residuals over their standard deviation. At the
+    i-th of N residuals, the band is ±a·(√N + 2i/√N), where a depends on the level.
+
+    Parameters
+    ----------
+    residuals : array_like
+        The result of `recursive_residuals`. NaN is left out.
+    level : float
+        The significance level: 0.1, 0.05 or 0.01.
+    """
     rows, w = _present(residuals, level, 2)
     band = _CUSUM[level] * (len(w) + 2 * np.arange(1, len(w) + 1)) / math.sqrt(len(w))
     return BandTest(rows, np.cumsum(w) / w.std(ddof=1), -band, band)
 
 
 def cusum_squares(residuals: Any, level: float = 0.05) -> BandTest:
-    """The running share of Σw², with a band around the straight line i/N."""
+    """The CUSUM of squares test, for a change in the parameters or in the noise variance.
+
+    The statistic is the cumulative sum of the squared residuals, as a share of their total. At
+    the i-th of N residuals, the band is centred on i/N.
+
+    Parameters
+    ----------
+    residuals : array_like
+        The result of `recursive_residuals`. NaN is left out.
+    level : float
+        The significance level: 0.1, 0.05 or 0.01.
+    """
     rows, w = _present(residuals, level, 8)
     half = len(w) / 2 - 1
     width = sum(c / half ** ((i + 1) / 2) for i, c in enumerate(_CUSUM_SQUARES[level]))
@@ -89,9 +123,15 @@ def _present(residuals: Any, level: float, fewest: int) -> tuple[np.ndarray, np.
 
 
 def whiteness(innovations: Any, lags: int | None = None) -> Whiteness:
-    """Test for autocorrelation at lags 1 to `lags`: by default 20, or a fifth of a short series.
+    """The Ljung–Box test for autocorrelation.
 
-    Missing values keep their place in time. Columns, and real and imaginary parts, are pooled.
+    Parameters
+    ----------
+    innovations : array_like
+        Prediction errors or residuals, in the order of time. Missing values keep their place.
+        Several columns, and real and imaginary parts, are pooled.
+    lags : int, optional
+        The highest lag to test. By default it is 20, or a fifth of the length of a short series.
     """
     e = to_numbers(innovations, "innovations")
     e = np.ascontiguousarray(e.reshape(len(e), -1) if e.size else np.empty((0, 1))).view(float)

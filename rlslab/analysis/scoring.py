@@ -130,6 +130,7 @@ def _add_simulation(result: Result, problem: Problem, parts: list[Simulated]) ->
     if largest >= 1:
         message = (
             "The estimated model is unstable, so its simulation and static gain mean little. "
-            "Check the orders and the delay, or difference an output that integrates."
+            "Check the orders and the delay. If the output accumulates its input, as a tank's "
+            "level does, model its change from row to row instead."
         )
         result.notes.append(Note("unstable", message))

@@ -86,7 +86,7 @@ class Terminal:
         def on_compile(name: str, seconds: float | None) -> None:
             times.append(time.monotonic())
             if len(times) == 1:
-                self.err.say("Compiling kernels for their first use…")
+                self.err.say("Compiling the numerical code for its first use…")
 
         patience = 0.0 if counted else 0.4
         with (

@@ -22,7 +22,7 @@ _SAMPLES = ("x", "y", "theta", "instruments", "weights", "noise_cov")
 
 @register("arrays")
 class Arrays(Measured, InMemory):
-    """Ready regressors x and outputs y from a NumPy .npz file, as `from_arrays` takes them."""
+    """Arrays of regressors x and outputs y from a NumPy .npz file."""
 
     file_suffix = ".npz"
 

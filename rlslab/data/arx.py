@@ -16,7 +16,9 @@ from rlslab.settings import choice, flag, integer, number, numbers
 
 @register("arx")
 class Arx(Generator):
-    """A dynamic plant y(t) + a1·y(t−1) + … = b1·u(t−nk) + …, started at rest."""
+    """A simulated dynamic system with an input u and an output y.
+
+    It follows y(t) + a1·y(t−1) + … = b1·u(t−nk) + … with noise, and starts at rest."""
 
     a = numbers([-1.5, 0.7], "a1, a2, …; their number is the order na")
     b = numbers([1.0, 0.5], "b1, b2, …; their number is the order nb")

@@ -19,12 +19,15 @@ from rlslab.settings import Plugin
 
 @dataclass(frozen=True)
 class Samples:
-    """One trial, with time as the first axis of every array. NaN or a mask means missing."""
+    """The regressors and outputs of one series of T steps, with n parameters.
+
+    Time is the first axis of every array. NaN or a mask means that a value is missing.
+    """
 
     x: np.ndarray
-    """(T, n), or (T, m, n) for blocks."""
+    """The regressors: (T, n), or (T, m, n) for blocks of m measurements."""
     y: np.ndarray
-    """(T,), or (T, m) for blocks."""
+    """The outputs: (T,), or (T, m) for blocks."""
     theta: np.ndarray | None = None
     """The true parameters, (n,) or (T, n), where they are known."""
     instruments: np.ndarray | None = None
@@ -152,26 +155,27 @@ class DataSource(Plugin):
 
 
 class Measured(DataSource):
-    """One trial of real data. A plugin defines `load`."""
+    """The base class for measured data. A plugin defines `load`."""
 
     default_p0 = float("inf")
 
     def load(self) -> Recording:
+        """Read the data."""
         raise NotImplementedError(f"{type(self).__name__} must define load()")
 
 
 class Simulation(DataSource):
-    """Simulated trials. A plugin defines `generate`; built-in ones compile `chunks` instead."""
+    """The base class for simulated data. A plugin defines `generate`."""
 
     arx: ArxOrders | None = None
     """Set this where the regressors are those of an ARX model."""
 
     def generate(self, rng: np.random.Generator, steps: int) -> Samples:
-        """One trial, with all its randomness from `rng`."""
+        """Simulate one series of `steps` steps, with all its random numbers from `rng`."""
         raise NotImplementedError(f"{type(self).__name__} must define generate(rng, steps)")
 
     def trial(self, steps: int, seed: int = 0, trial: int = 0) -> Samples:
-        """The data that a run with this seed gives to this trial."""
+        """The series that a run with this `seed` uses as its trial number `trial`, from 0."""
         return self.generate(np.random.default_rng([seed, trial]), steps)
 
     def describe(self, steps: int) -> Description:
@@ -180,7 +184,7 @@ class Simulation(DataSource):
         return Description(numbered_names(shape.n), shape, samples.offers, self.arx)
 
     def chunks(self, steps: int, seed: int, trials: range, length: int) -> Iterator[Chunk]:
-        """The given trials side by side, `length` steps at a time."""
+        """Several trials, `length` steps at a time. The built-in simulations compile this."""
         drawn = [self.trial(steps, seed, trial) for trial in trials]
         columns = drawn[0].columns()
         if columns and trials[0]:
@@ -204,5 +208,13 @@ class Simulation(DataSource):
 
 
 def make_data(name: str, **settings: Any) -> DataSource:
-    """The data plugin registered under `name`."""
+    """Create a source of data by its name.
+
+    Parameters
+    ----------
+    name : str
+        Such as "arx", "drifting" or "file", or the name of a plugin.
+    **settings
+        Its settings, which `python -m rlslab list NAME` explains.
+    """
     return registry.find("data", name)(**settings)

@@ -11,7 +11,7 @@ from rlslab.settings import choice, integer, number
 
 @register("drifting")
 class Drifting(Static):
-    """The regression of `static`, with parameters that move."""
+    """A simulated regression whose parameters change over time."""
 
     motion = choice("walk", "how θ moves", ("walk", "jumps", "ramp", "sine", "alternating"))
     drift = number(0.01, "standard deviation of a step of the random walk", at_least=0)

@@ -13,7 +13,7 @@ from rlslab.registry import register
 
 @register("file")
 class File(TableData):
-    """Your own table (text, Excel, Parquet, NumPy or MATLAB) as a regression or an ARX model."""
+    """Your own table, from text, Excel, Parquet, NumPy or MATLAB."""
 
     @classmethod
     def example_settings(cls, folder: Path) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from rlslab.registry import register
 
 @register("nile")
 class Nile(Measured):
-    """The yearly flow of the Nile at Aswan, 1871 to 1970, as a level in noise."""
+    """The yearly flow of the Nile at Aswan, 1871 to 1970."""
 
     def load(self) -> Recording:
         frame = statsmodels_table("nile", "data=nile")

@@ -92,7 +92,7 @@ _SERIES: dict[str, tuple[str, Callable[["pd.DataFrame"], _Regression]]] = {
 @register("published")
 @shown_in_editors
 class Published(Measured):
-    """Public series of climate and economics, each with a textbook regression."""
+    """Public climate and economic series, with textbook regressions."""
 
     series: Setting[str] = choice("co2", "which series", tuple(_SERIES))
 

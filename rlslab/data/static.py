@@ -15,7 +15,7 @@ from rlslab.settings import flag, integer, number, numbers
 
 @register("static")
 class Static(Generator):
-    """A regression y = x·θ + e with fixed parameters and normal regressors."""
+    """A simulated regression y = x·θ + e with constant parameters."""
 
     n = integer(4, "number of parameters", at_least=1, at_most=MAX_PARAMETERS)
     theta = numbers(None, "the true parameters; by default 1, −1.5, 2, −2.5, 1, …", real=False)

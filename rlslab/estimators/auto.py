@@ -17,10 +17,11 @@ from rlslab.settings import Setting, integer, number, shown_in_editors
 @register("auto")
 @shown_in_editors
 class Auto(CompiledEstimator):
-    """Needs no λ and no Q: mixes a filter bank by how well its members predict.
+    """Follows changing parameters without any tuning.
 
-    θ = Σ wᵢ·θᵢ over least squares with memories 1/(1−λᵢ) from about n steps to for ever, and
-    Kalman filters for random walks in which each parameter has a rate of its own.
+    It runs many estimators side by side, and averages them with weights that follow how well each
+    predicts. Some are least squares, with memories 1/(1−λ) from about n steps to unlimited. The
+    others are Kalman filters for random walks in which each parameter has its own rate.
 
     >>> trace = Auto().run([[1]] * 400, [0.1, -0.1] * 150 + [5.1, 4.9] * 50)
     >>> trace.theta[-1].round(1), bool(trace.signals["effective_lambda"][305] < 0.9)

@@ -209,7 +209,7 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         stderr: bool = False,
         interval: float | None = None,
     ) -> GroupedTrace:
-        """`run` a copy of the estimator on each of many series, on all cores. It stays as it is.
+        """Run a copy of the estimator on each of many series. The original is not changed.
 
         The trace has the rows in their given order. A group that diverges is named in a warning
         and in the trace's `diverged`, and has NaN from there on.
@@ -282,7 +282,7 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         )
 
     def smooth(self, X: Any, y: Any, *, noise_cov: Any = None, stderr: bool = False) -> Trace:
-        """Each row's θ from all the rows, earlier and later: for `kalman`, `rls` and `auto`.
+        """Estimate each row's θ from the later rows too. Only for `kalman`, `rls` and `auto`.
 
         It starts from the prior, and neither uses nor changes the state, so it may follow a `run`
         on the same rows. The trace's `innovation` is still the filter's, which does not look ahead.
@@ -324,7 +324,7 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         )
 
     def predict(self, X: Any) -> Any:
-        """x·θ for a row, or for each of many.
+        """The prediction x·θ for one row or for many, with the current estimate.
 
         Parameters
         ----------
@@ -338,7 +338,7 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         return intervals.linear_predictions(self._regressors(X, n), theta)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
-        """`low, high`: where y will lie for a row, or for each of many, were it to come next.
+        """The prediction interval `low, high` for the next measurement, given its regressors.
 
         The width comes from the recent innovations, and is infinite before there are five.
 
@@ -384,7 +384,7 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
 
     @property
     def theta(self) -> Any:
-        """The estimate, (n,); None while neither data nor `theta0` have told n."""
+        """The estimate, (n,). It is None until the data or `theta0` give the number n."""
         if self._backend is None:
             return to_array(self.theta0) if len(self.theta0) > 1 else None
         return self._backend.theta()[0]
@@ -399,12 +399,12 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
 
     @property
     def gain(self) -> Any:
-        """The last step's K: (n,), or (n, m) for a block."""
+        """The last step's gain K, as in θ += K·innovation: (n,), or (n, m) for a block."""
         return _first(self._backend and self._backend.gain())
 
     @property
     def stderr(self) -> Any:
-        """θ's standard errors: (n,), inf where the data do not yet tell; None without a theory."""
+        """The standard errors, (n,): inf until the data determine them; None if it has none."""
         return _first(self._backend and self._backend.stderr())
 
     @property
@@ -611,7 +611,7 @@ def _first(stack: Any) -> Any:
 
 
 def make_estimator(name: str, **settings: Any) -> Estimator:
-    """The estimator registered under a name.
+    """Create an estimator by its name.
 
     Parameters
     ----------
@@ -624,7 +624,7 @@ def make_estimator(name: str, **settings: Any) -> Estimator:
 
 
 def load(path: str | os.PathLike[str]) -> Estimator:
-    """The estimator that `save` wrote. It goes on bit for bit.
+    """Open a saved estimator. It continues exactly as the original would have.
 
     Parameters
     ----------

@@ -11,7 +11,9 @@ from rlslab.settings import shown_in_editors
 @register("directional")
 @shown_in_editors
 class Directional(ForgettingEstimator):
-    """Forgets only along the regressor, so an idle plant cannot wind it up.
+    """RLS that forgets only in the direction of the new regressors.
+
+    It therefore keeps what it knows while the regressors do not vary.
 
     Ω = Ω − (1−λ)·ΩxxᵀΩ/(xᵀΩx) + xxᵀ,  θ += Ω⁻¹xe  (Cao and Schwartz).
 

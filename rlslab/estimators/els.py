@@ -14,7 +14,7 @@ from rlslab.settings import Setting, integer, shown_in_editors
 @register("els")
 @shown_in_editors
 class ELS(ForgettingEstimator):
-    """Extended least squares: also learns a moving-average model of the noise (ARMAX).
+    """Extended least squares, with a moving-average noise model.
 
     `rls` on (x, ε(t−1), …, ε(t−nc)), where ε is the residual after each update. θ is the
     regressors' parameters followed by c1, …, and `theta0` and `p0` cover both.

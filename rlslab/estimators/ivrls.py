@@ -18,7 +18,7 @@ from rlslab.settings import Setting, choice, integer, shown_in_editors
 @register("ivrls")
 @shown_in_editors
 class IVRLS(ForgettingEstimator):
-    """Recursive instrumental variables: unbiased when the noise is correlated with x.
+    """Instrumental variables, for noise that is correlated with x.
 
     θ solves (Σ λ^(t−s)·z xᵀ + λ^t·P0⁻¹)·θ = Σ λ^(t−s)·z y + λ^t·P0⁻¹θ0. With more instruments
     than parameters it is two-stage least squares.

@@ -21,7 +21,7 @@ from rlslab.settings import Setting, number, shown_in_editors, to_array
 @register("kalman")
 @shown_in_editors
 class Kalman(ForgettingEstimator):
-    """The Kalman filter for parameters that stand still or follow a random walk.
+    """The Kalman filter, for constant parameters or a random walk.
 
     P = P/λ + Q,  K = PAᴴ(R + APAᴴ)⁻¹,  θ += Ke,  P = (I − KA)P(I − KA)ᴴ + KRKᴴ.
 
@@ -75,7 +75,8 @@ class Kalman(ForgettingEstimator):
     def remarks(self, offers: frozenset[str]) -> list[str]:
         if "noise_cov" in offers and self.r != Kalman.r.default:
             return [
-                "The data declare their noise, so estimator.r is unused; try estimator.r_scale."
+                "The data give their own noise covariance, so estimator.r is unused. "
+                "To scale it, set estimator.r_scale."
             ]
         return []
 

@@ -13,7 +13,7 @@ from rlslab.settings import Setting, integer, shown_in_editors
 @register("ls")
 @shown_in_editors
 class LS(Estimator):
-    """Batch least squares: keeps the data, and solves from scratch by QR.
+    """Batch least squares: keeps all rows, and solves again by QR.
 
     It minimises the criterion of `rls`. The trace holds the last refit; `theta` always solves
     on all the data so far.

@@ -13,7 +13,7 @@ from rlslab.settings import Setting, number, shown_in_editors
 @register("nlms")
 @shown_in_editors
 class NLMS(CompiledEstimator):
-    """Normalised least mean squares: the O(n) baseline, with no P.
+    """Normalised least mean squares: cheap, but slow to converge.
 
     θ += μ·x·e/(ε + xᵀx).
 
@@ -23,7 +23,7 @@ class NLMS(CompiledEstimator):
 
     windup_message = (
         "The input of {name} has faded at step {step}: {lost} no longer determined. Each step is "
-        "divided by the input's power, so noise can now throw the estimate far off. Raise "
+        "divided by the input's power, so noise can now cause large errors. Raise "
         "estimator.eps to about a hundredth of the usual sum of squares of a row of x."
     )
 

@@ -19,7 +19,7 @@ NOTICEABLE_SHARE = 0.3
 @register("resetting")
 @shown_in_editors
 class Resetting(ForgettingEstimator):
-    """Forgets towards a floor, so that P stays bounded.
+    """RLS that forgets only down to a limit, so that P stays bounded.
 
     Ω = λΩ + (1−λ)·Ω∞ + xxᵀ,  θ += Ω⁻¹xe,  with Ω∞ the inverse of `p_max`.
 
@@ -30,7 +30,7 @@ class Resetting(ForgettingEstimator):
     windup_message = (
         "Covariance windup in {name} at step {step}: {lost} no longer determined. The regressors "
         "have stopped varying in some direction, and P has grown towards a bound so high that "
-        "noise can throw the estimate far off. Lower estimator.p_max to a few times the P that "
+        "noise can cause large errors. Lower estimator.p_max to a few times the P that "
         "the estimator has on good data, or use auto."
     )
 

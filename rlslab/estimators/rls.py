@@ -18,7 +18,7 @@ _FORMS = {
 @register("rls")
 @shown_in_editors
 class RLS(ForgettingEstimator):
-    """Recursive least squares with exponential forgetting.
+    """Recursive least squares (RLS) with exponential forgetting.
 
     At every t, θ minimises Σ λ^(t−s)·|y_s − x_s·θ|² + λ^t·(θ−θ0)ᴴP0⁻¹(θ−θ0).
 

@@ -10,7 +10,7 @@ from rlslab.settings import Setting, integer, number, shown_in_editors
 @register("robust")
 @shown_in_editors
 class Robust(ForgettingEstimator):
-    """Least squares with Huber's weights, so that a spike cannot throw it.
+    """RLS with Huber's weights, which limit the effect of outliers.
 
     No innovation moves θ further than one of `threshold` times σ would, where σ comes from the
     median size of the last `span` normalised innovations.

@@ -23,7 +23,7 @@ _NOISE_ORDER = 2
 @register("rpem")
 @shown_in_editors
 class RPEM(ForgettingEstimator):
-    """Recursive prediction error: output-error, ARMAX and Box–Jenkins models of a plant.
+    """Prediction-error method: output-error, ARMAX and Box–Jenkins.
 
     The model is y = (B/F)·u + (C/D)·e, on the regressors of an ARX model. Output error has
     C = D = 1, and ARMAX has D = F. θ is (a1…, b1…, c1…, d1…), where the a's are F's coefficients.

@@ -11,7 +11,7 @@ from rlslab.settings import Setting, number, shown_in_editors
 @register("variable")
 @shown_in_editors
 class Variable(ForgettingEstimator):
-    """Forgets faster while the innovations are larger than usual.
+    """RLS that forgets faster while its errors are larger than usual.
 
     `rls` with λₜ = max(λ_min, λ·min(1, threshold·usual/recent)), where `recent` and `usual`
     are a short and a long mean of the squared normalised innovation.

@@ -21,7 +21,7 @@ LARGEST_STATE = 2 << 30
 @register("window")
 @shown_in_editors
 class Window(CompiledEstimator):
-    """Exact least squares, weighted or not, on the last `window` steps.
+    """Least squares on a sliding window of the latest rows.
 
     The prior counts as step 0, so it too leaves the window.
 

@@ -27,7 +27,7 @@ def plugins_blamed(spec: RunSpec | None = None) -> Iterator[None]:
             raise
         raise InputError(
             f"{blame}: {type(error).__name__}: {error}. "
-            "Mend the plugin; HYDRA_FULL_ERROR=1 shows the traceback."
+            "Fix the plugin; HYDRA_FULL_ERROR=1 shows the traceback."
         ) from error
 
 

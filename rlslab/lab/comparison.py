@@ -22,11 +22,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Runs that are ranked against each other, within each scenario: each set of data."""
+    """The ranked runs of a comparison. Each set of data, or scenario, has its own ranking."""
 
     sweep: Sweep
     name: str = ""
-    """That of the sweep in the store."""
+    """The name under which the sweep is stored."""
     searches: list[Search] = field(default_factory=list)
     """One for each run with a setting of "best"."""
     runs: int = 0
@@ -45,7 +45,7 @@ class Comparison:
 
     @property
     def results(self) -> list[Result]:
-        """In the order of `table`."""
+        """Every run's `Result`, in the order of `table`."""
         return [entry.record.result for ranking in self.rankings for entry in ranking.entries]
 
     @property
@@ -61,7 +61,7 @@ class Comparison:
 
     @property
     def best(self) -> Result:
-        """The run with the lowest error; of several scenarios, that on the first."""
+        """The run with the lowest error. With several scenarios, it is the best on the first."""
         first = self.rankings[0].entries[0]
         if not first.is_clean:
             raise InputError(f"{self.rankings[0].verdict} See the columns status and error.")
@@ -69,12 +69,12 @@ class Comparison:
 
     @property
     def recommended(self) -> Result:
-        """Of `best` and the runs that cannot be told from it, that with the fewest parameters."""
+        """The run with the fewest parameters among those not significantly worse than `best`."""
         return self.best and self.rankings[0].recommended.record.result
 
     @property
     def verdict(self) -> str:
-        """The study's finding, or else which run won and how surely."""
+        """The study's finding, or else a sentence that says which run won and by how much."""
         return self._summary.closing
 
     def plot(self, figure: str | None = None) -> "matplotlib.figure.Figure":

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """An estimator together with the recipe for its regressors, so that it takes raw columns.
+    """A fitted model that takes your raw columns, and builds its own lags and powers from them.
 
     It comes from `identify`, `load_model` or the `model` of a `Result`. Its methods take a table:
     a DataFrame, a dict of columns or the path of a file. Columns are found by name.
@@ -77,7 +77,7 @@ class Model:
 
     @property
     def poles(self) -> np.ndarray:
-        """The slowest first. Those of a nonlinear model hold in the middle of its range."""
+        """The poles, slowest first. A nonlinear model is linearised in the middle of its range."""
         return self.dynamics.poles
 
     @property
@@ -87,12 +87,12 @@ class Model:
 
     @property
     def time_constants(self) -> np.ndarray:
-        """For each pole or pair of poles that decays; in rows if there is no sample time."""
+        """The time constant of each decaying pole or pair; in rows if there is no sample time."""
         return self.dynamics.time_constants * (self.sample_time or 1.0)
 
     @property
     def dynamics(self) -> Dynamics:
-        """The coefficients of A and B, from which those three follow."""
+        """The polynomials A and B, from which the poles, gains and time constants follow."""
         if self.structure.arx is None or np.iscomplexobj(self._theta):
             raise InputError("Only a real model with lags has dynamics. Fit one with u or na.")
         return dynamics_of(self.structure, self._theta, self.ranges)

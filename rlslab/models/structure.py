@@ -250,7 +250,7 @@ class Structure:
             row = int(rows.argmax())
             raise InputError(
                 f"{place(row)}, column '{name}': {columns[name][row]:g} {problem}. "
-                "Mend the value, or leave it blank or list it in data.missing to skip that row."
+                "Fix the value, or leave it blank or list it in data.missing to skip that row."
             )
 
     @property

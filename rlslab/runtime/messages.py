@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from rlslab import registry
 from rlslab.settings import Plugin
 
-_WINDUP_REMEDY = "Use auto or directional, or a lambda nearer to 1."
+_WINDUP_REMEDY = "Use the estimator auto or directional, or a lambda nearer to 1."
 
 WINDUP_CAUSE = (
     "Covariance windup in {name} at step {step}: {lost} no longer determined. The regressors have "
-    "stopped varying in some direction, and the rows in which they did are being forgotten, so "
-    "noise can throw the estimate far off. "
+    "stopped varying in some direction, and the earlier rows in which they varied are being "
+    "forgotten. Noise can now cause large errors in the estimate. "
 )
 WINDUP = WINDUP_CAUSE + _WINDUP_REMEDY
 
@@ -31,12 +31,13 @@ def loss_message(template: str, name: str, step: int, lost: Sequence[str]) -> st
 
 def divergence_message(name: str, step: int, wound_up: bool = False) -> str:
     if wound_up:
-        cause = "covariance windup: P overflowed while the regressors did not excite it. "
+        cause = "covariance windup: the regressors stopped varying, so P grew until it overflowed. "
         cause += _WINDUP_REMEDY
     else:
         cause = (
-            "values too large to square, a singular step, or windup under forgetting. Rescale the "
-            "data, and check lambda, p0 and any instruments or step size."
+            "values that are too large to square, a singular matrix, or covariance windup "
+            "(forgetting while the regressors do not vary). Rescale the data, and check lambda, "
+            "p0 and any instruments or step size."
         )
     return f"{name} diverged at step {step}. The likely cause is {cause}"
 

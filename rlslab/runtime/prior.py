@@ -12,7 +12,7 @@ from rlslab.settings import Setting, number, to_array, to_plain
 
 
 def forgetting(help: str = "forgetting factor λ", *, default: float = 1.0) -> Setting[float]:
-    """The setting `lam`, which is the root key `lambda` in a config.
+    """Declare a plugin's forgetting factor `lam`, which is `lambda` on the command line.
 
     Parameters
     ----------
@@ -25,7 +25,7 @@ def forgetting(help: str = "forgetting factor λ", *, default: float = 1.0) -> S
 
 
 def prior_covariance(default: float = 1e4) -> Setting[Any]:
-    """The setting `p0`.
+    """Declare a plugin's initial covariance `p0`.
 
     Parameters
     ----------

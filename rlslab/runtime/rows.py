@@ -15,7 +15,7 @@ MAX_PARAMETERS = 4096
 
 @dataclass(frozen=True)
 class ArxOrders:
-    """The orders of an ARX model; `nb` and `nk` have one entry for each input."""
+    """The orders of an ARX model: `na` past outputs, and `nb` terms per input from lag `nk`."""
 
     na: int
     nb: tuple[int, ...] = ()
@@ -194,7 +194,7 @@ def refuse_infinity(rows: Rows, first_row: int = 0) -> None:
         row, name = min(found)
         raise InputError(
             f"{name} is infinite in row {first_row + row}. "
-            "Mend the value, or write NaN to leave that measurement out."
+            "Fix the value, or write NaN to leave that measurement out."
         )
 
 

@@ -19,7 +19,11 @@ def standardised(innovation: np.ndarray, variance: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, repr=False)
 class Trace:
-    """One row for each step that was kept."""
+    """The record of a run: the estimate and the prediction error at each step.
+
+    In the shapes below, T is the number of steps that were kept, n the number of parameters, and
+    m the number of measurements in a block.
+    """
 
     theta: np.ndarray
     """(T, n): the estimate after the step."""

@@ -30,7 +30,15 @@ class Check:
 
 
 def check_plugin(name: str, **settings: object) -> list[Check]:
-    """Run the suite on the plugin of this name, with its defaults or these settings."""
+    """Test that a plugin behaves as rlslab requires, and return the result of each check.
+
+    Parameters
+    ----------
+    name : str
+        The name under which it is registered.
+    **settings
+        Settings to test it with, in place of its defaults.
+    """
     kinds = [kind for kind in _SUITES if name in registry.plugins(kind)]
     if not kinds and name not in registry.broken_plugins():
         known = [other for kind in _SUITES for other in registry.plugins(kind)]
@@ -54,7 +62,7 @@ def check_plugin(name: str, **settings: object) -> list[Check]:
 
 
 def assert_contract(name: str, **settings: object) -> None:
-    """Raise an AssertionError that lists the checks which fail."""
+    """Run `check_plugin`, and raise an AssertionError that lists any checks that fail."""
     failed = [check for check in check_plugin(name, **settings) if not check.passed]
     if failed:
         lines = "".join(f"\n  {check.name}: {check.detail}" for check in failed)

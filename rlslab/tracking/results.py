@@ -27,10 +27,16 @@ def load_results(
     The columns are `run_id`, `label`, `scenario` and `status`, the settings under their keys on
     the command line, the metrics, and the estimates as `theta.NAME` and `stderr.NAME`.
 
-    `sweep` keeps the runs of one sweep: give its name, its study's name, or "last". `uri` and
-    `experiment` are the keys `tracking.uri` and `tracking.experiment`.
-
     The store is not changed. Runs that cannot be read are left out, with a `StoreWarning`.
+
+    Parameters
+    ----------
+    output_dir : str or path
+        The folder that the runs were written to.
+    sweep : str, optional
+        Keep only the runs of one sweep: give its name, its study's name, or "last".
+    uri, experiment : str, optional
+        Another store or experiment, as with the keys `tracking.uri` and `tracking.experiment`.
     """
     import pandas as pd
 

@@ -149,7 +149,7 @@ def test_every_key_works_from_the_main_config(rlslab, small, moody, no_pages, mo
     rls = Path("mine/estimator/rls.yaml")
     rls.write_text(rls.read_text("utf-8").replace("form: auto", "form: qr"), "utf-8")
     assert run().runs[0]["config"]["estimator"]["form"] == "qr"
-    assert "packaged file wins" in rlslab("-cd", "mine", "--cfg", "job").err
+    assert "is ignored, because a packaged file" in rlslab("-cd", "mine", "--cfg", "job").err
 
     monkeypatch.setenv("PATH", "")
     groups = [{"estimator": "rls"}, {"data": "arx"}, {"tracking": "none"}]

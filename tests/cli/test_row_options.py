@@ -81,7 +81,7 @@ def test_predict_follows_the_errors_in_the_new_file(rlslab, log):
     rows = pd.read_csv(run["rows_file"])
     assert run["metrics"]["interval_coverage"] == pytest.approx(0.9, abs=0.04)
     assert_allclose(rows[["low", "high"]].T, load_model("m").predict_interval(noisier, 0.9))
-    assert "aiming at 0.9" in rlslab("predict", "model=m", "data.path=new.csv", "interval=0.9").out
+    assert "be near 0.9" in rlslab("predict", "model=m", "data.path=new.csv", "interval=0.9").out
 
 
 @pytest.mark.parametrize(

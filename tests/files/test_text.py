@@ -316,9 +316,9 @@ def test_names_typed_in_another_encoding_than_the_locales(load, encoding):
 @pytest.mark.parametrize(
     ("cell", "remedy"),
     [
-        ("about 0.126", "Mend the cell"),
-        ("ca. 12,50", "Mend the cell"),
-        ("under 12,50", "Mend the cell"),
+        ("about 0.126", "Fix the cell"),
+        ("ca. 12,50", "Fix the cell"),
+        ("under 12,50", "Fix the cell"),
         ("Jan 5,2024", "belongs in data.time"),
         ("Jan 15, 24", "belongs in data.time"),
     ],

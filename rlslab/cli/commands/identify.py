@@ -65,7 +65,7 @@ def _show(screen: Screen, result: Result) -> None:
             f"\nRunners-up, by their {result.facts['identify']['criterion']} on the fitted rows:"
         )
         rows = [(name, str(size), number(ratio)) for name, size, ratio in summary.runners_up]
-        screen.table(("model", "parameters", "error over the chosen"), rows, "lrr")
+        screen.table(("model", "parameters", "error / chosen model's"), rows, "lrr")
     screen.say()
     if result.notes:
         show_notes(screen, result.notes)

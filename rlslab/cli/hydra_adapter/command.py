@@ -107,7 +107,7 @@ class Command:
             for key in arguments.COMMAND_KEYS:
                 if config[key] != requests[0].context[key]:
                     raise InputError(
-                        f"{key} steers the whole command and changes no number, so it cannot "
+                        f"{key} applies to the whole command, so it cannot "
                         "differ between runs. Give it one value."
                     )
         return requests

@@ -160,7 +160,10 @@ def _search_path(flags: argparse.Namespace, warn: Callable[[str], None]) -> Any:
         for file in () if flags.config_path else sorted(ours.rglob("*.yaml")):
             twin = theirs / file.relative_to(ours)
             if twin.is_file() and twin.read_bytes() != file.read_bytes():
-                warn(f"Warning: the packaged file wins over {twin}. Use --config-path to read it.")
+                warn(
+                    f"Warning: {twin} is ignored, because a packaged file has the same name. "
+                    "Use --config-path to read it."
+                )
     return search_path
 
 

@@ -37,7 +37,7 @@ def _unsupported(config: DictConfig, output_dir: Path, is_sweep: bool) -> Iterat
         same = f"'output_dir=${{hydra:{mode}.dir}}'"
         yield (
             f"hydra.{mode}.dir on its own",
-            f"All is written under output_dir: set that, or {same}",
+            f"Everything is written under output_dir: set that, or {same}",
         )
     if hydra.job.chdir:
         yield "hydra.job.chdir", "Leave it out, and name the folder for results with output_dir"

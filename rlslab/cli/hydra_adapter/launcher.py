@@ -63,9 +63,7 @@ class HydraLauncher:
         with hydra_errors(), hydra_resolver(config):
             launcher = Plugins.instance().instantiate_launcher(context, task, config)
         try:
-            for outcome in launcher.launch(
-                [[f"+worker={i}"] for i in range(len(workers.shares))], 0
-            ):
+            for outcome in launcher.launch([[f"+worker={i}"] for i in range(workers)], 0):
                 _ = outcome.return_value
         except Exception as error:
             lines = str(error).strip().splitlines() or [type(error).__name__]

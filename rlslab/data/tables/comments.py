@@ -45,7 +45,7 @@ def looks_like_row(
 
 def skipped_row_warning(line: str, count: str = "") -> str:
     return (
-        f"{shown(line)} was skipped as a comment, but looks like a row{count}. Lags close over "
-        "the gap. If it is a sample, remove the marker, put the first cell in quotes, or list "
-        "that cell in data.missing."
+        f"{shown(line)} was skipped as a comment, but looks like a row{count}. The rows on either "
+        "side of it count as consecutive. If it is a sample, remove the marker, put the first "
+        "cell in quotes, or list that cell in data.missing."
     )

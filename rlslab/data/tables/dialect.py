@@ -37,7 +37,7 @@ class Dialect:
         if self.outline.problem:
             raise InputError(
                 f"{title}, line {(self.outline.header or 0) + first_line}: {self.outline.problem}. "
-                "Mend the header, put quotes around cells that hold the separator, or set "
+                "Fix the header, put quotes around cells that hold the separator, or set "
                 "data.sep, data.skip or data.header."
             )
 

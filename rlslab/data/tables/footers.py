@@ -40,7 +40,7 @@ def find_footer(
         if is_summary or any(map(str.isalnum, "".join(written))):
             warnings.append(
                 f"{place(row)}: {shown(' '.join(written))} was left out as a "
-                f"{'summary' if is_summary else 'footer'}. Mend it if it is a sample."
+                f"{'summary' if is_summary else 'footer'}. Fix it if it is a sample."
             )
     return (len(empty) if len(filled) > MAX_FOOTER_ROWS else 0), []
 

@@ -24,7 +24,7 @@ def columns_of(frame: Any) -> tuple[list[str], list[Any]]:
             named = list(zip(table.column_names, map(from_arrow, table.columns), strict=True))
     except (TypeError, ValueError, AttributeError) as error:
         raise InputError(
-            f"This {type(frame).__name__} is no table ({error}). Give a DataFrame or a dict of "
+            f"This {type(frame).__name__} is not a table ({error}). Give a DataFrame or a dict of "
             "columns; for arrays, use from_arrays."
         ) from None
     names = with_positions([str(name) for name, _ in named], len(named))

@@ -153,11 +153,11 @@ def _not_a_number(place: str, cell: str, reader: CellReader, decimal: str) -> In
     kind = reader.kind(cell)
     if kind is Kind.NUMBER:
         mark = "point" if decimal == "." else "comma"
-        remedy = f"The rest of the column has a decimal {mark}: mend the cell, or set data.decimal."
+        remedy = f"The rest of the column has a decimal {mark}: fix the cell, or set data.decimal."
     elif kind is Kind.STAMP:
         remedy = "A column of dates or times belongs in data.time."
     else:
-        remedy = "Mend the cell, or list it in data.missing if it marks a missing value."
+        remedy = "Fix the cell, or list it in data.missing if it marks a missing value."
         if reader.decimal and any(mark in cell for mark in ".,"):
             remedy += " Check data.decimal and data.thousands too."
     return InputError(f"{place}: {shown(cell)} is not a number. {remedy}")

@@ -220,7 +220,7 @@ class _Body:
             bare = pc.replace_substring_regex(bare, opening + r'(?:[^"]|"")*"', r"\1q")
             if (unclosed := _matching(bare, opening)).any():
                 place = self.place(int(unclosed.argmax()))
-                raise InputError(f"{place}: a quote is opened and never closed. Mend the line.")
+                raise InputError(f"{place}: a quote is opened and never closed. Fix the line.")
         if sep == SPACES:
             widths = filled = pc.count_substring_regex(bare, r"[^ \t]+").to_numpy()
         else:
@@ -238,7 +238,7 @@ class _Body:
             remedy = (
                 "Between spaces a missing value needs a word, such as NA, and text needs quotes."
                 if sep == SPACES
-                else "Mend it, put quotes around cells that hold the separator, or set data.sep."
+                else "Fix it, put quotes around cells that hold the separator, or set data.sep."
             )
             raise InputError(
                 f"{self.place(row)} has {counted(filled[row], 'field')}, but the table has "

@@ -43,7 +43,7 @@ class TextColumns:
         except pd.errors.ParserError:
             columns = []
         if not columns or len(columns[0]) != self._rows:
-            raise InputError(f"The quotes in {self._title} do not pair up. Mend them.")
+            raise InputError(f"The quotes in {self._title} do not pair up. Fix them.")
         return columns
 
     def numbers_or_text(self, indices: list[int]) -> list[Any]:

@@ -73,16 +73,16 @@ def read_times(columns: list[Any], notation: Notation, place: Place) -> TimeColu
 def _bad_stamp(place: str, cell: str, is_first: bool) -> InputError:
     if re.match(_YEAR_LAST, cell):
         fault = "is not a valid date" if is_first else "is not a date or a time like the others"
-        remedy = "Mend it (2024-01-31 18:00:00 always works), check data.dayfirst"
+        remedy = "Fix it (2024-01-31 18:00:00 always works), check data.dayfirst"
     elif is_first:
-        fault = "is the first time stamp, and is no date or time in a known form"
+        fault = "is the first time stamp, and is not a date or a time in a known form"
         remedy = (
             "Write the stamps like 2024-01-31 18:00:00, 31/01/2024, 31 Jan 2024, Jan 2024, "
             "2024 Q1, 2024M01, 18:00:00 or as numbers"
         )
     else:
         fault = "is not a date or a time like the others"
-        remedy = "Mend it (2024-01-31 18:00:00 always works)"
+        remedy = "Fix it (2024-01-31 18:00:00 always works)"
     return InputError(f"{place}: {shown(cell)} {fault}. {remedy}, or leave out data.time.")
 
 
@@ -102,7 +102,7 @@ def _joined(parts: list[pa.Array], reader: CellReader) -> pa.Array:
 def _from_numbers(values: np.ndarray, place: Place) -> np.ndarray:
     """The numbers themselves, unless all are dates such as 20240131."""
     if np.isinf(values).any():
-        raise InputError(f"{place(int(np.isinf(values).argmax()))}: the time is infinite. Mend it.")
+        raise InputError(f"{place(int(np.isinf(values).argmax()))}: the time is infinite. Fix it.")
     if ((values > 1800_00_00) & (values < 2200_00_00) & (values % 1 == 0)).all():
         dates = pd.to_datetime(values.astype(int).astype(str), format="%Y%m%d", errors="coerce")
         if not dates.hasnans:
