@@ -147,6 +147,10 @@ def test_page(page, reader):
     text = page.read_text("utf-8")
     reader.take_sh(BEFOREHAND.get(page.name, ""))
     reader.follow(text)
+    if page.name == "README.md":
+        sessions = [code for language, code in blocks(text) if language == "console"]
+        quoted = {line for code in sessions for line in code.splitlines()[1:]} - {"  …"}
+        assert quoted <= set("".join(reader.printed).splitlines())
     if page.name == "walkthrough.md":
         assert re.search(r"^speed\(t\) = .*", reader.printed[0], re.M)[0] in text
     if page.name == "laboratory.md":
