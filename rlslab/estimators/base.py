@@ -238,13 +238,11 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
         matched = labels.match_rows({"x": X, "y": y, **offered}, self._known)
         given, twin = check_rows(**matched.inputs), self._twin()
-        if self.looks_ahead() and self._backend is None:
+        if self.looks_ahead() and not self.steps:
             raise InputError(
                 "estimator.passes studies one whole record beforehand. Leave it out, or run each "
                 "group on its own."
             )
-        if self.looks_ahead() and not self.steps:
-            raise InputError("estimator.passes fits one record. Leave it out, or loop over run.")
         index = shared_index(
             {"x": matched.index, "groups": groups.index if is_pandas(groups) else None}
         )
