@@ -58,8 +58,10 @@ def _blended_p(states: States) -> np.ndarray:
 
 
 def _variances(states: States) -> np.ndarray:
-    is_untold = Factors(states["factor"]).undetermined | (states["rows"] == 0)[:, None]
-    return np.where(is_untold, np.nan, states["variances"].real)
+    factors = Factors(states["factor"])
+    # Spare rows without any innovation say that there is no noise.
+    knows_noise = (states["rows"] != 0) | (states["moment_rows"].real > factors.rank)
+    return np.where(factors.undetermined | ~knows_noise[:, None], np.nan, states["variances"].real)
 
 
 def _drift(states: States) -> np.ndarray:

@@ -144,6 +144,26 @@ def test_it_tells_which_parameter_moves_and_how_fast(which, n, tolerance):
     assert_allclose(estimator.drift * units / 3, drift, rtol=tolerance)
 
 
+@pytest.mark.parametrize("level", [0, 0.7])
+def test_a_long_idle_stretch_does_not_spoil_the_rates(level):
+    found = []
+    for seed in range(6):
+        x, y, theta = moving([0, 0.05, 0], seed, 100_000)
+        y -= (x * theta).sum(axis=1)
+        x[3000:, 1:], theta[3000:] = level, theta[3000]
+        estimator = Auto()
+        estimator.run(x, y + (x * theta).sum(axis=1), every=1000)
+        found.append(estimator.drift[1])
+    assert_allclose(np.log(found), np.log(0.05), atol=np.log(4))
+
+
+def test_an_exact_fit_has_no_uncertainty_once_a_row_is_to_spare():
+    x, _, _ = moving([0, 0, 0], steps=50)
+    trace = Auto().run(x, x @ [1, 2, 3], stderr=True)
+    assert np.isinf(trace.stderr[:3]).all()
+    assert trace.stderr[3:].max() < 1e-9
+
+
 @pytest.mark.parametrize("condition", [1, 1e3])
 def test_nothing_moves_in_static_data(condition):
     for seed in range(10):

@@ -9,7 +9,7 @@ import math
 
 from rlslab.kernels.compiler import inline, routine
 from rlslab.kernels.recursions.auto.blend import ROWS_BEFORE_BLENDING
-from rlslab.kernels.recursions.auto.regressors import constant_of, per_constant
+from rlslab.kernels.recursions.auto.regressors import constant_of, is_idle, per_constant
 from rlslab.kernels.recursions.auto.walks import LEARNER, STRIDE
 from rlslab.kernels.simd.columns import lower
 from rlslab.kernels.simd.packs import Number, abs2, conj
@@ -49,11 +49,13 @@ def _note_drift(s: State, gain: float) -> None:
 
     Without a learner they come from θ's distance to its recent mean. For a random walk and a
     memory of L rows, that distance has the mean size √(L/π) steps.
+
+    An idle regressor says nothing of its parameter's rate, so those rows are left out.
     """
     if s.learnt:
         for j in range(s.n):
             rate = s.rates[j * STRIDE + LEARNER].real * s.per_spread[j].real
-            s.drift[j] += gain * (math.sqrt(rate * s.walk_noise[LEARNER].real) - s.drift[j])
+            _add_step_size(s, j, math.sqrt(rate * s.walk_noise[LEARNER].real), gain)
         return
     memory, distance = RECENT_ROWS_PER_PARAMETER * s.n, s.z
     for j in range(s.n):
@@ -63,7 +65,12 @@ def _note_drift(s: State, gain: float) -> None:
     for j in range(s.n):
         is_level = j == constant_of(s)
         own = per_constant(s, dot(distance, s.means, s.n), j) if is_level else distance[j]
-        size = math.sqrt(abs2(own) * math.pi / memory) if gain < 1 else 0.0
+        _add_step_size(s, j, math.sqrt(abs2(own) * math.pi / memory) if gain < 1 else 0.0, gain)
+
+
+@inline
+def _add_step_size(s: State, j: int, size: float, gain: float) -> None:
+    if not is_idle(s, j):
         s.drift[j] += gain * (size - s.drift[j])
 
 

@@ -13,6 +13,8 @@ from rlslab.kernels.state import NUMBER, Field, State, array
 MOMENT_ROWS = 1000
 # From this row on a spread never falls, or an idle plant would let the slopes run away.
 SETTLED_ROWS = 100
+# A regressor is idle while its spread of late is below this share of its largest.
+IDLE_SHARE = 0.05
 
 
 @inline
@@ -38,7 +40,7 @@ def constant_of(s: State) -> int:
 
 @routine
 def note_regressors(s: State, c: int) -> None:
-    """A spread is the variance beside the constant in column c, and otherwise the mean square."""
+    """Update the means and spreads, for a constant in column c."""
     s.moment_rows[0] += 1.0
     rows = s.moment_rows[0].real
     gain = 1 / min(rows, MOMENT_ROWS)
@@ -48,8 +50,19 @@ def note_regressors(s: State, c: int) -> None:
         deviation = s.x[j] - s.means[j]
         s.means[j] = s.x[j] if rows == 1 else s.means[j] + gain * deviation
         s.x_variances[j] = (1 - gain) * (s.x_variances[j].real + gain * abs2(deviation))
-        spread = s.x_variances[j].real + (abs2(s.means[j]) if c == s.n or j == c else 0.0)
+        spread = _recent_spread(s, j, c)
         s.x_spreads[j] = max(spread, s.x_spreads[j].real) if rows > SETTLED_ROWS else spread
+
+
+@inline
+def _recent_spread(s: State, j: int, c: int) -> float:
+    """The variance beside the constant in column c, and otherwise the mean square."""
+    return s.x_variances[j].real + (abs2(s.means[j]) if c == s.n or j == c else 0.0)
+
+
+@inline
+def is_idle(s: State, j: int) -> bool:
+    return _recent_spread(s, j, constant_of(s)) < IDLE_SHARE * s.x_spreads[j].real
 
 
 @inline
