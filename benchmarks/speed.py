@@ -110,7 +110,8 @@ def against_rls() -> Iterator[list[str]]:
             (name, {"lam": LAM}, None, None)
             for name in ("directional", "resetting", "variable", "robust", "els")
         ),
-        *((name, {}, None, None) for name in ("window", "nlms", "auto")),
+        *((name, {}, None, None) for name in ("window", "nlms")),
+        ("auto", {}, None, 60),
     ]
     for name, settings, offer, limit in contenders:
         ratios = []

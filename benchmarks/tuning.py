@@ -5,9 +5,8 @@ Set DRIFT_DIR to a folder of CSV files, each with `y` and its regressors, to sco
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,7 @@ import pandas as pd
 
 import rlslab
 from benchmarks.measure import table, verdict
+from rlslab.data.base import Measured
 
 LAMBDAS = [1, *(1 - 1 / np.geomspace(3, 20_000, 36))]
 SCENARIOS: dict[str, dict[str, Any]] = {
@@ -86,37 +86,34 @@ def against_kalman(drift: np.ndarray, spikes: float, steps: int = 4000) -> list[
     ]
 
 
-def measured_series() -> Iterator[tuple[str, pd.DataFrame]]:
-    """Each has `y` and its regressors, without the constant."""
-
-    def load(name: str) -> pd.DataFrame:
-        return import_module(f"statsmodels.datasets.{name}.data").load_pandas().data
-
-    def regression(y: pd.Series, *columns: Any) -> pd.DataFrame:
-        return pd.DataFrame({"y": y, **{f"x{i}": column for i, column in enumerate(columns)}})
-
-    macro, rates, co2 = load("macrodata"), load("interest_inflation"), load("co2")["co2"]
-    spots, orders = load("sunspots")["SUNACTIVITY"], load("elec_equip").iloc[:, 0]
-    year = 2 * np.pi * np.arange(len(co2)) / 52.18
-    yield "US inflation", regression(macro.infl, macro.unemp, macro.infl.shift())
-    yield "US bill rate", regression(macro.tbilrate, macro.infl, macro.unemp)
-    yield "German interest", regression(rates.R, rates.Dp)
-    yield "Mauna Loa CO₂", regression(co2, year, np.sin(year), np.cos(year))
-    yield "Sunspots", regression(spots, spots.shift(), spots.shift(2))
-    yield "Electrical equipment", regression(orders, orders.shift(), orders.shift(12))
-    if folder := os.environ.get("DRIFT_DIR"):
-        yield from ((path.stem, pd.read_csv(path)) for path in sorted(Path(folder).glob("*.csv")))
+def published_series() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    for name in ("co2", "sea_temperature", "sunspots", "inflation", "interest"):
+        data = rlslab.make_data("published", series=name)
+        assert isinstance(data, Measured)
+        samples = data.load().samples
+        yield name, samples.x, samples.y
 
 
-def on_measured(frame: pd.DataFrame) -> str:
-    y, x = frame["y"], frame.drop(columns="y").assign(const=1.0)
-    estimators = [rlslab.Auto(), *(rlslab.RLS(lam=lam, p0=np.inf) for lam in [0.5, *LAMBDAS])]
-    errors = []
-    for estimator in estimators:
-        with warnings.catch_warnings(action="ignore"), suppress(rlslab.DivergenceError):
-            errors.append(np.nanmean(estimator.run(x, y).innovation[len(y) // 10 :] ** 2))
-        assert errors
-    return f"{np.sqrt(errors[0] / min(errors[1:])):.3f}"
+def series_in(folder: str) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    for path in sorted(Path(folder).glob("*.csv")):
+        frame = pd.read_csv(path).assign(const=1.0)
+        yield path.stem, frame.drop(columns="y").to_numpy(), frame["y"].to_numpy()
+
+
+def on_measured(series: Iterable[tuple[str, np.ndarray, np.ndarray]]) -> Iterator[list[object]]:
+    ratios = []
+    for name, x, y in series:
+        fixed = []
+        for lam in [0.5, *LAMBDAS]:
+            with warnings.catch_warnings(action="ignore"), suppress(rlslab.DivergenceError):
+                fixed.append(_prediction_error(rlslab.RLS(lam=lam, p0=np.inf), x, y))
+        ratios.append(_prediction_error(rlslab.Auto(), x, y) / min(fixed))
+        yield [name, len(y), f"{ratios[-1]:.3f}"]
+    yield ["Geometric mean", "", f"{np.exp(np.log(ratios).mean()):.3f}"]
+
+
+def _prediction_error(estimator: rlslab.Estimator, x: np.ndarray, y: np.ndarray) -> float:
+    return float(np.sqrt(np.nanmean(estimator.run(x, y).innovation[len(y) // 10 :] ** 2)))
 
 
 def main() -> None:
@@ -127,11 +124,10 @@ def main() -> None:
     )
     table(
         "`auto` against the Kalman filter that knows Q",
-        ("What moves", "Error", "Target", "Moving covered", "Still covered", "Rate", "Misnamed"),
+        ("What moves", "Error", "Target", "Covers moving", "Covers still", "Rate", "Misnamed"),
         ([name, *against_kalman(np.array(q), spikes)] for name, (q, spikes) in WALKS.items()),
     )
-    table(
-        "`auto` on measured series",
-        ("Series", "Rows", "Error"),
-        ([name, len(frame), on_measured(frame)] for name, frame in measured_series()),
-    )
+    header = ("Series", "Rows", "Error over the best λ's")
+    table("`auto` on `data=published`", header, on_measured(published_series()))
+    if folder := os.environ.get("DRIFT_DIR"):
+        table("`auto` on the series in DRIFT_DIR", header, on_measured(series_in(folder)))

@@ -92,9 +92,9 @@ class Walks:
 
     def restart(self, forgetting):
         leader = forgetting.weights.argmax()
-        self.thetas = np.tile(forgetting.thetas[leader], (26, 1))
-        self.Ps = np.tile(forgetting.Ps[leader], (26, 1, 1))
-        self.noises = np.full(26, float(forgetting.noise))
+        self.thetas = np.tile(forgetting.thetas[leader], (27, 1))
+        self.Ps = np.tile(forgetting.Ps[leader], (27, 1, 1))
+        self.noises = np.full(27, float(forgetting.noise))
         self.Ds, self.hs = np.zeros_like(self.Ps[: self.n]), np.zeros_like(self.thetas[: self.n])
 
     def change_constant(self, constant):
@@ -117,12 +117,16 @@ class Walks:
         c, directions = self.constant, np.eye(self.n, dtype=self.Ps.dtype)
         is_level = np.arange(self.n) == c
         if c is None:
-            grid = np.outer([0, *2.0 ** np.arange(-23, 1)], np.ones(self.n))
+            grid = np.outer([0, *2.2 ** np.arange(-20, 1)], np.ones(self.n))
         else:
             pairs = itertools.product([0, 0.003, 0.03, 0.3, 3], [0, 1e-4, 1e-3, 0.01, 0.1])
-            grid = [np.where(is_level, *pair) for pair in pairs]
+            left_out = [(0.3, 1e-4), (3, 1e-4), (3, 1e-3)]
+            grid = [np.where(is_level, *pair) for pair in pairs if pair not in left_out]
             directions[~is_level, c] = -(self.mean / self.mean[c])[~is_level]
-        rates = np.vstack([grid, self.learnt])
+        slopes, groups = np.flatnonzero(~is_level), np.zeros((4, self.n))
+        for k, group in enumerate(groups):
+            group[slopes[k % max(len(slopes), 1) :: 4]] = 1e-4
+        rates = np.vstack([grid, groups, self.learnt])
         rates[(np.einsum("kii->ki", self.Ps).real * self.spreads > 1e4) & ~is_level] = 0
         for j in np.flatnonzero(self.spreads):
             B = np.outer(directions[j], directions[j].conj()) / self.spreads[j]
@@ -133,7 +137,7 @@ class Walks:
         gains, errors = [], y - self.thetas @ x
         variances = 1 + (self.Ps @ x.conj() @ x).real
         squares = abs(errors) ** 2 / variances
-        excess = np.maximum(squares / (16 * self.noises), 1) if self.rows >= 5 else np.ones(26)
+        excess = np.maximum(squares / (16 * self.noises), 1) if self.rows >= 5 else np.ones(27)
         for k, clipped_variance in enumerate(variances * excess):
             K = self.Ps[k] @ x.conj() / clipped_variance if exact_gain is None else exact_gain
             self.thetas[k] += K * errors[k]
@@ -160,11 +164,11 @@ class Walks:
 
 
 class Blend:
-    """Shares for the 26 walks and, last, the forgetting members' mixture."""
+    """Shares for the 27 walks and, last, the forgetting members' mixture."""
 
     def __init__(self):
         self.rows = self.usual = 0
-        self.regrets, self.squares, self.shares = np.zeros(27), np.zeros(27), np.eye(27)[-1]
+        self.regrets, self.squares, self.shares = np.zeros(28), np.zeros(28), np.eye(28)[-1]
 
     def learn(self, e, errors):
         self.rows += 1
@@ -178,9 +182,9 @@ class Blend:
             regrets = np.where(is_far_off, -abs(regrets), regrets)
             self.squares += regrets**2
             self.regrets = np.maximum(self.regrets + regrets, -1.5 * np.sqrt(self.squares))
-            head_start = np.array([*[0] * 25, 5 + np.sqrt(self.squares[25]), 5])
+            head_start = np.array([*[0] * 26, 5 + np.sqrt(self.squares[26]), 5])
             shares = np.maximum(self.regrets + head_start, 0) / (1 + self.squares)
-            self.shares = shares / shares.sum() if shares.any() else np.eye(27)[-1]
+            self.shares = shares / shares.sum() if shares.any() else np.eye(28)[-1]
         self.usual += (square - self.usual) / min(self.rows, 100)
 
 

@@ -83,13 +83,14 @@ def test_so_do_its_guards(seed):
     [
         ([0.1, 0, 0, 0, 0], {}, 0),
         ([0, 0.05, 0, 0, 0], {}, 0),
+        ([0, 0, 0.01, 0, 0], {}, 0),
         ([0.05, 0, 0, 0, 0], {"constant": False}, 0),
         ([0.05, 0.05, *[0] * 18], {}, 0),
         ([0, 0.05, 0], {"block": 2, "is_complex": True}, 0),
         ([0.1, 0, 0, 0, 0], {}, 50),
         ([0.02] * 5, {}, 12),
     ],
-    ids=["level", "slope", "no constant", "2 of 20", "complex blocks", "spikes", "small spikes"],
+    ids=["level", "slope", "slow", "no constant", "2 of 20", "complex", "spikes", "small spikes"],
 )
 def test_it_comes_near_the_kalman_filter_that_knows_q(drift, options, spikes):
     squares = np.zeros(2)

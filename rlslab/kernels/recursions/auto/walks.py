@@ -2,7 +2,8 @@
 
 Q = Σ qⱼ·bⱼbⱼᴴ/spreadⱼ, in units of the noise variance. bⱼ moves parameter j and, if there is a
 constant, turns the fit about the regressor's mean. So no rate qⱼ depends on a column's units or
-offset. The table `rates` has them for each member; the last member learns its own.
+offset. The table `rates` has them for each member: first those that pair a rate for the level with
+one for all slopes, then a few in which only some slopes move, and last one that learns its own.
 """
 
 import numpy as np
@@ -39,12 +40,17 @@ from rlslab.kernels.state import NUMBER, Field, Measurement, State, array, histo
 
 LEVEL_RATES = (0.0, 0.003, 0.03, 0.3, 3.0)
 SLOPE_RATES = (0.0, 1e-4, 1e-3, 0.01, 0.1)
-LEARNER = len(LEVEL_RATES) * len(SLOPE_RATES)
+# Beside a level that moves a thousand times as fast, a slope's rate makes no difference.
+PAIRS = tuple((a, b) for a in LEVEL_RATES for b in SLOPE_RATES if b == 0 or a < 1000 * b)
+# Each of these members moves every fourth slope, too slowly for the learner to find out soon.
+GROUPS = 4
+GROUP_RATE = 1e-4
+LEARNER = len(PAIRS) + GROUPS
 WALKS = LEARNER + 1
 # The blend keeps the forgetting members' error in the column after the walks.
 STRIDE = -(-(WALKS + 1) // LANES) * LANES
-# Without a constant the members share out the rates up to 1, each with half the next one's.
-RATE_RATIO = 2.0
+# Without a constant, 0 and a geometric series up to 1 take the place of the pairs.
+RATE_RATIO = 2.2
 # Drift stops once a slope's variance, times its regressor's spread, is this large.
 LARGEST_SLOPE_VARIANCE = 1e4
 # An innovation beyond this many standard deviations is given a larger variance.
@@ -168,15 +174,17 @@ def restart_walks(s: State, member: int) -> None:
 def spread_rates(s: State) -> None:
     """Set the rates of all but the learner."""
     c = constant_of(s)
+    slopes = s.n if c == s.n else s.n - 1
     for j in range(s.n):
-        for k in range(LEARNER):
+        rates, slope = at(s.rates, j * STRIDE), j - 1 if j > c else j
+        for k, (level_rate, slope_rate) in enumerate(PAIRS):
             if c == s.n:
-                rate = RATE_RATIO ** (k + 1 - LEARNER) if k else 0.0
-            elif j == c:
-                rate = LEVEL_RATES[k // len(SLOPE_RATES)]
+                rates[k] = RATE_RATIO ** (k + 1 - len(PAIRS)) if k else 0.0
             else:
-                rate = SLOPE_RATES[k % len(SLOPE_RATES)]
-            s.rates[j * STRIDE + k] = rate
+                rates[k] = level_rate if j == c else slope_rate
+        for group in range(GROUPS):
+            is_moved = j != c and slope % GROUPS == group % slopes
+            rates[len(PAIRS) + group] = GROUP_RATE if is_moved else 0.0
 
 
 def walk_fields(n: int) -> dict[str, Field]:
