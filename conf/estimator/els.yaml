@@ -3,4 +3,4 @@ name: els
 theta0: 0       # initial estimate: one number, or one for each parameter
 lam: ${lambda}  # forgetting factor λ
 p0: ${p0}       # initial covariance: a number, a diagonal or a matrix; inf is the exact start
-nc: 2           # order of the noise model C
+nc: 2           # number of past residuals in the noise model

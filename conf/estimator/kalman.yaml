@@ -3,6 +3,6 @@ name: kalman
 theta0: 0       # initial estimate: one number, or one for each parameter
 lam: ${lambda}  # forgetting factor λ
 p0: ${p0}       # initial covariance: a number, a diagonal or a matrix; inf is the exact start
-q: 0            # covariance Q of a step of θ's random walk
-r: 1            # noise covariance R, where the data give none
-r_scale: 1      # factor on R from either source, to see what a wrong R does
+q: 0            # covariance Q of the parameters' change per step
+r: 1            # noise covariance R, unless the data supply their own
+r_scale: 1      # multiplies R, also one from the data; shows the effect of a wrong R

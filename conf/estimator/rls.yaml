@@ -3,4 +3,4 @@ name: rls
 theta0: 0       # initial estimate: one number, or one for each parameter
 lam: ${lambda}  # forgetting factor λ
 p0: ${p0}       # initial covariance: a number, a diagonal or a matrix; inf is the exact start
-form: auto      # numerical form; auto is ud, or qr when p0 is inf (auto, textbook, ud, qr)
+form: auto      # numerical method; auto means ud, or qr if p0 is inf (auto, textbook, ud, qr)

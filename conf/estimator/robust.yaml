@@ -3,5 +3,5 @@ name: robust
 theta0: 0         # initial estimate: one number, or one for each parameter
 lam: ${lambda}    # forgetting factor λ
 p0: ${p0}         # initial covariance: a number, a diagonal or a matrix; inf is the exact start
-threshold: 1.345  # Huber's threshold, in standard deviations
-span: 51          # how many innovations the median takes
+threshold: 1.345  # errors beyond this many standard deviations get less weight
+span: 51          # number of recent errors from which the noise level is estimated

@@ -18,25 +18,32 @@ from rlslab.settings import choice, flag, integer, number, numbers
 class Arx(Generator):
     """A simulated dynamic system with an input u and an output y.
 
-    It follows y(t) + a1·y(t−1) + … = b1·u(t−nk) + … with noise, and starts at rest."""
+    It follows y(t) + a1·y(t−1) + … = b1·u(t−nk) + … with noise, and starts at rest.
+    """
 
-    a = numbers([-1.5, 0.7], "a1, a2, …; their number is the order na")
-    b = numbers([1.0, 0.5], "b1, b2, …; their number is the order nb")
-    nk = integer(1, "delay of the input", at_most=100_000)
-    input = choice("binary", "the input u", ("binary", "white", "sine", "step"))
-    period = integer(20, "steps in a period of the sine, or before the step", at_least=1)
+    a = numbers([-1.5, 0.7], "coefficients a1, a2, … of the past outputs; their number is na")
+    b = numbers([1.0, 0.5], "coefficients b1, b2, … of the inputs; their number is nb")
+    nk = integer(1, "delay of the input, in steps", at_most=100_000)
+    input = choice("binary", "kind of input signal u", ("binary", "white", "sine", "step"))
+    period = integer(20, "period of the sine, or time of the step, in steps", at_least=1)
     noise_model = choice(
         "output",
-        "white noise on the output, white or coloured noise in the equation, or C/D on the output",
+        "where the noise enters, and whether it is autocorrelated",
         ("output", "white", "coloured", "box_jenkins"),
     )
-    c = numbers([-0.7, 0.2], "coloured noise is e(t) + c1·e(t−1) + …")
-    d = numbers([-0.85], "box_jenkins noise also goes through 1/(1 + d1·q⁻¹ + …)")
-    feedback = number(0.0, "closes the loop: u = r − feedback·y, where r is data.input")
-    reference = flag(True, "in a closed loop, offer the lags of r as instruments")
-    a_after = numbers(None, "a after the plant changes")
-    b_after = numbers(None, "b after the plant changes")
-    change_at = number(0.5, "when it changes, as a share of the steps", at_least=0, at_most=1)
+    c = numbers(
+        [-0.7, 0.2], "c1, c2, … in the noise e(t) + c1·e(t−1) + …, for coloured and box_jenkins"
+    )
+    d = numbers([-0.85], "d1, d2, …: autoregressive coefficients of the box_jenkins noise")
+    feedback = number(
+        0.0, "gain of a controller u = r − feedback·y, with data.input as set point r"
+    )
+    reference = flag(True, "with feedback, supply the lags of r as instruments")
+    a_after = numbers(None, "new values of a, for a plant that changes")
+    b_after = numbers(None, "new values of b, for a plant that changes")
+    change_at = number(
+        0.5, "time of that change, as a fraction of the steps", at_least=0, at_most=1
+    )
 
     def check(self) -> None:
         super().check()

@@ -11,14 +11,26 @@ from rlslab.settings import choice, integer, number
 
 @register("drifting")
 class Drifting(Static):
-    """A simulated regression whose parameters change over time."""
+    """A simulated regression whose parameters change over time.
 
-    motion = choice("walk", "how θ moves", ("walk", "jumps", "ramp", "sine", "alternating"))
+    They follow a random walk, jump, rise or fall steadily, oscillate, or alternate between a slow
+    and a fast random walk. In all other respects the data are those of `static`.
+    """
+
+    motion = choice(
+        "walk", "how the parameters change", ("walk", "jumps", "ramp", "sine", "alternating")
+    )
     drift = number(0.01, "standard deviation of a step of the random walk", at_least=0)
-    period = integer(600, "steps between jumps, of a sine, or of calm plus storm", at_least=2)
-    amplitude = number(1.0, "size of a jump, of a sine, or of a ramp in one period", at_least=0)
-    calm = number(0.01, "alternating: the share of `drift` that is left in a calm", at_least=0)
-    moving = integer(None, "only the first this many parameters move; by default all", at_least=1)
+    period = integer(600, "period of the jumps, the sine or the alternation, in steps", at_least=2)
+    amplitude = number(
+        1.0, "size of a jump, amplitude of the sine, or rise of the ramp in one period", at_least=0
+    )
+    calm = number(
+        0.01, "for alternating: factor on `drift` in the slow half of a period", at_least=0
+    )
+    moving = integer(
+        None, "how many parameters change, from the first on; by default all", at_least=1
+    )
 
     def check(self) -> None:
         super().check()

@@ -52,13 +52,21 @@ class Generator(Simulation):
     """A simulation that makes its trials chunk by chunk, in compiled code."""
 
     noise = number(1.0, "standard deviation of the noise", at_least=0, at_most=1e100)
-    tails = number(None, "heavy tails: Student's t with these degrees of freedom", above=2)
-    outliers = number(0.0, "share of the outputs that a spike hits", at_least=0, at_most=1)
-    outlier_size = number(100.0, "size of a spike, in units of `noise`", at_least=0, at_most=1e40)
-    missing = number(0.0, "share of the outputs that are missing", at_least=0, below=1)
-    idle = choice("never", "what the excitation does while idle", ("never", "zero", "constant"))
-    idle_from = number(0.25, "when idling starts, as a share of the steps", at_least=0, at_most=1)
-    idle_until = number(0.75, "when it ends", at_least=0, at_most=1)
+    tails = number(None, "makes the noise Student's t, with these degrees of freedom", above=2)
+    outliers = number(0.0, "fraction of the outputs that are outliers", at_least=0, at_most=1)
+    outlier_size = number(
+        100.0, "size of an outlier, in units of `noise`", at_least=0, at_most=1e40
+    )
+    missing = number(0.0, "fraction of the outputs that are missing", at_least=0, below=1)
+    idle = choice(
+        "never",
+        "holds the regressors or the input still for a part of the run",
+        ("never", "zero", "constant"),
+    )
+    idle_from = number(
+        0.25, "start of that part, as a fraction of the steps", at_least=0, at_most=1
+    )
+    idle_until = number(0.75, "end of that part, as a fraction of the steps", at_least=0, at_most=1)
 
     def check(self) -> None:
         if self.idle_from > self.idle_until:

@@ -15,22 +15,33 @@ from rlslab.settings import flag, integer, number, numbers
 
 @register("static")
 class Static(Generator):
-    """A simulated regression y = x·θ + e with constant parameters."""
+    """A simulated regression y = x·θ + e with constant parameters.
+
+    The regressors are normally distributed, and there is no constant column.
+    """
 
     n = integer(4, "number of parameters", at_least=1, at_most=MAX_PARAMETERS)
     theta = numbers(None, "the true parameters; by default 1, −1.5, 2, −2.5, 1, …", real=False)
     condition = number(1.0, "condition number of the regressors' covariance", at_least=1)
     complex = flag(False, "complex regressors, parameters and noise")
-    block = integer(1, "measurements in a step", at_least=1, at_most=1024)
+    block = integer(1, "number of measurements in each step", at_least=1, at_most=1024)
     noise_spread = number(
-        1.0, "largest over smallest standard deviation of a measurement", at_least=1, at_most=1e12
+        1.0,
+        "ratio of the largest to the smallest noise level among the measurements",
+        at_least=1,
+        at_most=1e12,
     )
     noise_correlation = number(
-        0.0, "correlation of neighbours in a block", at_least=-0.999999, at_most=0.999999
+        0.0,
+        "correlation of the noise of adjacent measurements in a step",
+        at_least=-0.999999,
+        at_most=0.999999,
     )
-    x_noise = number(0.0, "errors in the regressors; above 0, instruments are offered", at_least=0)
-    instruments = integer(None, "how many instruments; by default n", at_most=MAX_PARAMETERS)
-    instrument_noise = number(0.5, "errors in the instruments: more makes them weak", at_least=0)
+    x_noise = number(
+        0.0, "standard deviation of errors in the regressors; above 0, adds instruments", at_least=0
+    )
+    instruments = integer(None, "number of instruments; by default n", at_most=MAX_PARAMETERS)
+    instrument_noise = number(0.5, "standard deviation of errors in the instruments", at_least=0)
 
     def check(self) -> None:
         super().check()

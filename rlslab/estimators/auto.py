@@ -33,9 +33,11 @@ class Auto(CompiledEstimator):
 
     p0: Setting[Any] = prior_covariance(np.inf)
     members: Setting[int] = integer(
-        18, "how many forgetting factors are mixed", at_least=3, at_most=100
+        18, "number of forgetting factors that it combines", at_least=3, at_most=100
     )
-    longest: Setting[float] = number(3e4, "the longest finite memory, in steps", at_least=100)
+    longest: Setting[float] = number(
+        3e4, "longest finite memory among those forgetting factors, in steps", at_least=100
+    )
 
     def smooth_rows(self, rows: Rows, filtered: Outputs) -> Smoothed:
         return both_ways(self.make_backend(rows.shape, 1), self.prior(rows.shape.n), rows, filtered)
@@ -57,10 +59,10 @@ class Auto(CompiledEstimator):
 
     @property
     def drift(self) -> Any:
-        """How fast each parameter moves: (n,) standard deviations of a step, or None before data.
+        """The standard deviation of each parameter's change in one step, (n,). None before data.
 
-        It is 0 for a parameter that shows no movement. The constant's is that of the level at the
-        regressors' means.
+        It is 0 where the data show no change. For a constant column, it refers to the level of y
+        at the means of the regressors.
         """
         drift = self._backend.drift() if self._backend else None
         return None if drift is None else drift[0]

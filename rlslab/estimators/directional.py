@@ -13,9 +13,12 @@ from rlslab.settings import shown_in_editors
 class Directional(ForgettingEstimator):
     """RLS that forgets only in the direction of the new regressors.
 
-    It therefore keeps what it knows while the regressors do not vary.
+    It therefore keeps what it knows while the regressors do not vary, but needs a smaller λ than
+    `rls` to follow changes as fast. With Ω the inverse of P and e the prediction error, a step of
+    this method by Cao and Schwartz is
 
-    Ω = Ω − (1−λ)·ΩxxᵀΩ/(xᵀΩx) + xxᵀ,  θ += Ω⁻¹xe  (Cao and Schwartz).
+        Ω = Ω − (1−λ)·ΩxxᵀΩ/(xᵀΩx) + xxᵀ
+        θ = θ + Ω⁻¹xe
 
     >>> Directional(lam=0.5, p0=1).run([[0, 0]] * 100, [0] * 100).trace_p[-1].item()
     2.0

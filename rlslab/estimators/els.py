@@ -16,8 +16,9 @@ from rlslab.settings import Setting, integer, shown_in_editors
 class ELS(ForgettingEstimator):
     """Extended least squares, with a moving-average noise model.
 
-    `rls` on (x, ε(t−1), …, ε(t−nc)), where ε is the residual after each update. θ is the
-    regressors' parameters followed by c1, …, and `theta0` and `p0` cover both.
+    It estimates an ARMAX model by running `rls` with the last `nc` residuals as further regressors.
+    θ holds the regressors' parameters, followed by the noise parameters c1, c2, …. If `theta0` and
+    `p0` are lists, they must cover both.
 
     >>> ELS(nc=1).run([[1, 0], [0, 1]], [1, 2]).names
     ('theta1', 'theta2', 'c1')
@@ -28,7 +29,9 @@ class ELS(ForgettingEstimator):
     assumes_white_noise = False
     predicts_from_memory = True
 
-    nc: Setting[int] = integer(2, "order of the noise model C", at_least=1, at_most=1000)
+    nc: Setting[int] = integer(
+        2, "number of past residuals in the noise model", at_least=1, at_most=1000
+    )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         return on_factor(EXTENDED, self.prior(shape.n + self.nc), sizes={"nc": self.nc})

@@ -20,8 +20,13 @@ from rlslab.settings import Setting, choice, integer, shown_in_editors
 class IVRLS(ForgettingEstimator):
     """Instrumental variables, for noise that is correlated with x.
 
-    θ solves (Σ λ^(t−s)·z xᵀ + λ^t·P0⁻¹)·θ = Σ λ^(t−s)·z y + λ^t·P0⁻¹θ0. With more instruments
-    than parameters it is two-stage least squares.
+    Instruments z are variables that are correlated with the regressors x but not with the noise.
+    With as many instruments as parameters, and sums over the rows s up to t, θ solves
+
+        (Σ λ^(t−s)·z xᵀ + λ^t·P0⁻¹)·θ = Σ λ^(t−s)·z y + λ^t·P0⁻¹θ0
+
+    With more instruments it is two-stage least squares. For an ARX model it can build its own
+    instruments from the input.
 
     >>> IVRLS(p0=float("inf")).run([[1], [3]], [2, 8], instruments=[[1], [1]]).theta[-1]
     array([2.5])
@@ -31,13 +36,15 @@ class IVRLS(ForgettingEstimator):
     assumes_white_noise = False
 
     source: Setting[str] = choice(
-        "auxiliary", "how to build instruments for ARX data", ("auxiliary", "delayed")
+        "auxiliary", "how instruments are built for an ARX model", ("auxiliary", "delayed")
     )
     na: Setting[int] = integer(
-        None, "the first na regressors are lagged outputs; ARX data say so", at_least=0
+        None, "number of past outputs at the start of x; ARX data supply it", at_least=0
     )
     nb: Setting[int] = integer(
-        None, "the next nb are lags of one input; by default all the rest", at_least=1
+        None,
+        "number of lags of one input that follow them; by default all other regressors",
+        at_least=1,
     )
 
     def prepared_for(self, shape: Shape, offers: frozenset[str], arx: ArxOrders | None) -> Self:

@@ -23,7 +23,13 @@ from rlslab.settings import Setting, number, shown_in_editors, to_array
 class Kalman(ForgettingEstimator):
     """The Kalman filter, for constant parameters or a random walk.
 
-    P = P/λ + Q,  K = PAᴴ(R + APAᴴ)⁻¹,  θ += Ke,  P = (I − KA)P(I − KA)ᴴ + KRKᴴ.
+    Q is the covariance of the parameters' change in one step, and R that of the noise. With the
+    regressors A, one row for each measurement, a step is
+
+        P = P/λ + Q
+        K = PAᴴ(R + APAᴴ)⁻¹
+        θ = θ + K(y − Aθ)
+        P = (I − KA)P(I − KA)ᴴ + KRKᴴ
 
     >>> Kalman(p0=1, r=3).run([[1]], [8]).theta[-1]
     array([2.])
@@ -34,10 +40,12 @@ class Kalman(ForgettingEstimator):
     per_component = frozenset({"r"})
     windup_message = WINDUP_CAUSE + "Use auto, a lambda nearer to 1, or a smaller estimator.q."
 
-    q: Setting[Any] = covariance(0.0, "covariance Q of a step of θ's random walk", singular=True)
-    r: Setting[Any] = covariance(1.0, "noise covariance R, where the data give none")
+    q: Setting[Any] = covariance(
+        0.0, "covariance Q of the parameters' change per step", singular=True
+    )
+    r: Setting[Any] = covariance(1.0, "noise covariance R, unless the data supply their own")
     r_scale: Setting[float] = number(
-        1.0, "factor on R from either source, to see what a wrong R does", above=0
+        1.0, "multiplies R, also one from the data; shows the effect of a wrong R", above=0
     )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:

@@ -15,8 +15,8 @@ from rlslab.settings import Setting, integer, shown_in_editors
 class LS(Estimator):
     """Batch least squares: keeps all rows, and solves again by QR.
 
-    It minimises the criterion of `rls`. The trace holds the last refit; `theta` always solves
-    on all the data so far.
+    It minimises the same sum of squares as `rls`. Between two refits, the recorded estimates repeat
+    the last fit, whereas the attribute `theta` always uses all rows so far.
 
     >>> estimator = LS(p0=float("inf"), refit_every=2)
     >>> estimator.run([[1], [1], [1]], [1, 3, 8]).theta[-1].round(9), estimator.theta.round(9)

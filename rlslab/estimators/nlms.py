@@ -15,7 +15,9 @@ from rlslab.settings import Setting, number, shown_in_editors
 class NLMS(CompiledEstimator):
     """Normalised least mean squares: cheap, but slow to converge.
 
-    θ += μ·x·e/(ε + xᵀx).
+    It keeps no matrix P, so a step costs only about n operations. With the prediction error e,
+
+        θ = θ + μ·x·e/(eps + xᵀx)
 
     >>> NLMS(mu=0.5).run([[2]], [8]).theta[-1].round(3)
     array([2.])
@@ -27,8 +29,12 @@ class NLMS(CompiledEstimator):
         "estimator.eps to about a hundredth of the usual sum of squares of a row of x."
     )
 
-    mu: Setting[float] = number(0.1, "step size μ", above=0, below=2)
-    eps: Setting[float] = number(1e-6, "ε, which keeps the step finite when x is 0", above=0)
+    mu: Setting[float] = number(
+        0.1, "step size μ: larger follows faster, with more noise", above=0, below=2
+    )
+    eps: Setting[float] = number(
+        1e-6, "constant added to the divisor, in case x is near 0", above=0
+    )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         theta = as_vector(self.theta0, shape.n, self.label("theta0"))

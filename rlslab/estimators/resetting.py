@@ -21,7 +21,10 @@ NOTICEABLE_SHARE = 0.3
 class Resetting(ForgettingEstimator):
     """RLS that forgets only down to a limit, so that P stays bounded.
 
-    Ω = λΩ + (1−λ)·Ω∞ + xxᵀ,  θ += Ω⁻¹xe,  with Ω∞ the inverse of `p_max`.
+    With Ω the inverse of P, Ω∞ the inverse of `p_max` and e the prediction error, a step is
+
+        Ω = λΩ + (1−λ)·Ω∞ + xxᵀ
+        θ = θ + Ω⁻¹xe
 
     >>> Resetting(lam=0.5, p0=1, p_max=5).run([[0]] * 100, [0] * 100).trace_p[-1].round(9).item()
     5.0
@@ -35,7 +38,7 @@ class Resetting(ForgettingEstimator):
     )
 
     p_max: Setting[Any] = covariance(
-        None, "what P tends to while idle; by default p0, or 1e6 when that is inf"
+        None, "limit of P while the data carry no information; by default p0, or 1e6 if p0 is inf"
     )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:

@@ -20,7 +20,12 @@ _FORMS = {
 class RLS(ForgettingEstimator):
     """Recursive least squares (RLS) with exponential forgetting.
 
-    At every t, θ minimises Σ λ^(t−s)·|y_s − x_s·θ|² + λ^t·(θ−θ0)ᴴP0⁻¹(θ−θ0).
+    A row that is k steps old has the weight λ^k. After step t, with a sum over the rows s up to t,
+    θ minimises
+
+        Σ λ^(t−s)·|y_s − x_s·θ|² + λ^t·(θ−θ0)ᴴP0⁻¹(θ−θ0)
+
+    With `lam=1` and `p0=inf`, that is ordinary least squares.
 
     >>> RLS(p0=float("inf")).run([[1, 0], [1, 1], [1, 2]], [1, 3, 5]).theta[-1].round(9)
     array([1., 2.])
@@ -29,7 +34,7 @@ class RLS(ForgettingEstimator):
     can_smooth = True
 
     form: Setting[str] = choice(
-        "auto", "numerical form; auto is ud, or qr when p0 is inf", tuple(_FORMS)
+        "auto", "numerical method; auto means ud, or qr if p0 is inf", tuple(_FORMS)
     )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:

@@ -12,8 +12,9 @@ from rlslab.settings import Setting, integer, number, shown_in_editors
 class Robust(ForgettingEstimator):
     """RLS with Huber's weights, which limit the effect of outliers.
 
-    No innovation moves θ further than one of `threshold` times σ would, where σ comes from the
-    median size of the last `span` normalised innovations.
+    No row moves θ further than one with an error of `threshold` times σ would. The noise level σ is
+    estimated from the median size of the last `span` standardised prediction errors. It protects
+    against outliers in y, not in x.
 
     >>> Robust().run([[1]] * 101, [0.9, 1.1] * 50 + [1000]).theta[-1].round(1)
     array([1.])
@@ -21,9 +22,14 @@ class Robust(ForgettingEstimator):
 
     signal = "noise_scale"
 
-    threshold: Setting[float] = number(1.345, "Huber's threshold, in standard deviations", above=0)
+    threshold: Setting[float] = number(
+        1.345, "errors beyond this many standard deviations get less weight", above=0
+    )
     span: Setting[int] = integer(
-        51, "how many innovations the median takes", at_least=3, at_most=100_000
+        51,
+        "number of recent errors from which the noise level is estimated",
+        at_least=3,
+        at_most=100_000,
     )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:

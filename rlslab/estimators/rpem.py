@@ -25,9 +25,10 @@ _NOISE_ORDER = 2
 class RPEM(ForgettingEstimator):
     """Prediction-error method: output-error, ARMAX and Box–Jenkins.
 
-    The model is y = (B/F)·u + (C/D)·e, on the regressors of an ARX model. Output error has
-    C = D = 1, and ARMAX has D = F. θ is (a1…, b1…, c1…, d1…), where the a's are F's coefficients.
-    Each step is θ += K·ε, with the gain of `rls` on the gradient of the prediction.
+    It takes the regressors of an ARX model, and estimates y = (B/F)·u + (C/D)·e. Here u is the
+    input, e is white noise, and B, C, D and F are polynomials in the delay. An output-error model
+    has C = D = 1, and ARMAX has D = F. θ is (a1…, b1…, c1…, d1…), where a1, a2, … are the
+    coefficients of F. A step is that of `rls`, with the gradient of the prediction in place of x.
 
     >>> from rlslab import make_data
     >>> plant = make_data("arx").trial(steps=5000)
@@ -40,16 +41,22 @@ class RPEM(ForgettingEstimator):
     assumes_white_noise = False
     predicts_from_memory = True
 
-    structure: Setting[str] = choice("oe", "the model of the noise", ("oe", "armax", "bj"))
+    structure: Setting[str] = choice(
+        "oe", "output error, ARMAX or Box–Jenkins", ("oe", "armax", "bj")
+    )
     na: Setting[int] = integer(
-        None, "the first na regressors are lagged outputs; ARX data say so", at_least=0
+        None, "number of past outputs at the start of x; ARX data supply it", at_least=0
     )
     nc: Setting[int] = integer(
-        None, f"order of C, for armax and bj; by default {_NOISE_ORDER}", at_most=100
+        None,
+        f"order of the noise model's numerator C, for armax and bj; by default {_NOISE_ORDER}",
+        at_most=100,
     )
-    nd: Setting[int] = integer(None, f"order of D, for bj; by default {_NOISE_ORDER}", at_most=100)
+    nd: Setting[int] = integer(
+        None, f"order of its denominator D, for bj; by default {_NOISE_ORDER}", at_most=100
+    )
     passes: Setting[int] = integer(
-        1, "on a whole record, minimise the error in up to so many", at_least=1
+        1, "above 1, fit the whole record with at most this many iterations", at_least=1
     )
 
     _batch_start = cast("dict[str, Any] | None", None)

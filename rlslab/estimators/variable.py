@@ -13,8 +13,12 @@ from rlslab.settings import Setting, number, shown_in_editors
 class Variable(ForgettingEstimator):
     """RLS that forgets faster while its errors are larger than usual.
 
-    `rls` with λₜ = max(λ_min, λ·min(1, threshold·usual/recent)), where `recent` and `usual`
-    are a short and a long mean of the squared normalised innovation.
+    It suits rare jumps in the parameters. The forgetting factor of a step is
+
+        max(lam_min, λ·min(1, threshold·usual/recent))
+
+    where `recent` and `usual` are means of the squared standardised prediction error, over about 10
+    and 300 rows.
 
     >>> y = [0.1, -0.1] * 100 + [5.1, 4.9] * 25
     >>> Variable().run([[1]] * 250, y).theta[-1].round(1)
@@ -23,10 +27,14 @@ class Variable(ForgettingEstimator):
 
     signal = "effective_lambda"
 
-    lam: Setting[float] = forgetting("forgetting factor λ while all is calm", default=1.0)
-    lam_min: Setting[float] = number(0.8, "the floor under λ", above=0, at_most=1)
+    lam: Setting[float] = forgetting(
+        "forgetting factor λ while the errors have their usual size", default=1.0
+    )
+    lam_min: Setting[float] = number(
+        0.8, "smallest forgetting factor that it uses", above=0, at_most=1
+    )
     threshold: Setting[float] = number(
-        2.5, "λ falls once recent squares exceed the usual by this", at_least=1
+        2.5, "λ falls once recent squared errors are this many times the usual", at_least=1
     )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:

@@ -23,7 +23,8 @@ LARGEST_STATE = 2 << 30
 class Window(CompiledEstimator):
     """Least squares on a sliding window of the latest rows.
 
-    The prior counts as step 0, so it too leaves the window.
+    The estimate is exact for the last `window` steps, with weights if they are given. The prior
+    counts as step 0, so it leaves the window too.
 
     >>> Window(window=2).run([[1], [1], [1]], [100, 2, 4]).theta[-1]
     array([3.])
@@ -38,7 +39,7 @@ class Window(CompiledEstimator):
     )
 
     p0: Setting[Any] = prior_covariance(1e4)
-    window: Setting[int] = integer(200, "how many steps it remembers", at_least=1)
+    window: Setting[int] = integer(200, "length of the window, in steps", at_least=1)
 
     @property
     def revision(self) -> int:

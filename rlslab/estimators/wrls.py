@@ -17,8 +17,13 @@ _FORMS = {
 class WRLS(ForgettingEstimator):
     """Weighted recursive least squares, for real or complex blocks.
 
-    θ minimises Σ λ^(t−s)·e_sᴴS_s e_s plus the prior term of `rls`. The information form keeps
-    Ω = λΩ + AᴴSA as a QR factor, and the Riccati form P = Ω⁻¹ as a UD factor.
+    A block is a step with several measurements. With the residuals e and the matrix S, which is the
+    `weights` or the inverse of `noise_cov`, θ minimises the prior term of `rls` plus
+
+        Σ λ^(t−s)·e_sᴴS_s e_s
+
+    The information form stores a QR factor of the inverse of P, and the Riccati form stores UD
+    factors of P.
 
     >>> WRLS(p0=float("inf")).run([[1], [1]], [0, 4], weights=[1, 3]).theta[-1].round(9)
     array([3.])
@@ -27,7 +32,7 @@ class WRLS(ForgettingEstimator):
     accepts = frozenset({"weights", "noise_cov"})
 
     form: Setting[str] = choice(
-        "auto", "numerical form; auto is riccati, or information when p0 is inf", tuple(_FORMS)
+        "auto", "numerical method; auto means riccati, or information if p0 is inf", tuple(_FORMS)
     )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:

@@ -94,7 +94,8 @@ def test_so_do_its_guards(seed):
 )
 def test_it_comes_near_the_kalman_filter_that_knows_q(drift, options, spikes):
     squares = np.zeros(2)
-    for seed in range(6):
+    # Slow drift has few independent stretches in a series.
+    for seed in range(40 if max(drift) <= 0.01 else 6):
         x, y, theta = moving(drift, seed, **options)
         hit = (np.random.default_rng(seed).random(y.shape) < 0.02) & (spikes > 0)
         told = rlslab.Kalman(q=np.square(drift)).run(x, np.where(hit, np.nan, y))
