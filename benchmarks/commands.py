@@ -2,9 +2,12 @@
 
 import functools
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -109,6 +112,26 @@ def streams(folder: str) -> Iterator[list[str]]:
     yield _row("`stream` with 400,000 rows waiting; a run on the same file", streamed, whole)
 
 
+def interruptions(folder: str) -> Iterator[list[str]]:
+    x = np.random.default_rng(0).standard_normal((50_000, 256))
+    y, estimator = x.sum(axis=1), rlslab.RLS(lam=0.999)
+    (whole,) = best_times(lambda: estimator.run(x, y, every=1000), rounds=1)
+    steps, delays = estimator.steps, []
+    for share in (0.1, 0.3, 0.5):
+        timer = threading.Timer(share * whole, os.kill, (os.getpid(), signal.SIGINT))
+        due = time.perf_counter() + share * whole
+        try:
+            timer.start()
+            estimator.run(x, y, every=1000)
+            timer.cancel()
+        except KeyboardInterrupt:
+            delays.append(time.perf_counter() - due)
+    if estimator.steps != steps:
+        raise RuntimeError("An interrupted run has changed the estimator, or was not interrupted.")
+    work = "from Ctrl-C to the end of `run`, n = 256, worst of 3; the whole run"
+    yield [work, f"{max(delays):.2f} s", f"{whole:.1f} s", ""]
+
+
 def _log(folder: str, rows: int) -> Path:
     """Written in parts, since this process's size would count in its children's peaks."""
     path, rng = Path(folder, f"{rows}.csv"), np.random.default_rng(0)
@@ -147,5 +170,6 @@ def main() -> None:
         _command(folder, "data=static", "tracking=none")()
         # Memory first: a child's peak is never reported as less than its parent's size.
         table("Peak memory", ("Work", "Before", "After", "Ratio"), memory(folder))
-        rows = (row for part in (simulations, start_up, sweeps, streams) for row in part(folder))
+        parts = (simulations, start_up, sweeps, streams, interruptions)
+        rows = (row for part in parts for row in part(folder))
         table("Whole commands", ("Work; yardstick", "Time", "Yardstick", "Ratio"), rows)
