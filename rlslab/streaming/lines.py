@@ -50,8 +50,8 @@ class LineDecoder:
     def _decoder_for(self, head: bytes) -> codecs.IncrementalDecoder:
         if head.startswith(_BINARY):
             raise InputError(
-                "A stream takes rows of text, but the input is packed or binary. Pipe it through "
-                "`gzip -dc`, or read it with data=file."
+                "A stream takes rows of text, but the input is compressed or binary. Pipe it "
+                "through `gzip -dc`, or read it with data=file."
             )
         encoding = self._encoding or marked_encoding(head)
         errors = "replace" if encoding else "surrogateescape"

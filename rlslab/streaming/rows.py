@@ -296,7 +296,7 @@ class RowParser:
         if self._has_summary_labels is None:
             self._has_summary_labels = has_summary_word(cells)
         if not self._has_summary_labels and has_summary_word(cells):
-            raise _BadRow(f"{shown(form.sep.join(cells))} is a summary")
+            raise _BadRow(f"{shown(form.sep.join(cells))} looks like a summary, not data")
         values = []
         for name, index in zip(self._sources, self._columns, strict=True):
             mark = self._known_mark(name, form)

@@ -16,7 +16,7 @@ from rlslab.models.model import Model, load_model
 from rlslab.result import RunSpec
 from rlslab.streaming.rows import TableForm
 
-_REMEDY = "It was left as it is: leave out those settings, or name another state file."
+_REMEDY = "The file was not changed. Leave out those settings, or name another state file."
 
 
 class StateFile:
@@ -74,7 +74,7 @@ class StateFile:
         if len(names) != len(ours) or not (is_unnamed or names == ours):
             raise InputError(
                 f"{self.path} has the parameters {', '.join(names)}, and this model has "
-                f"{', '.join(ours)}. It was left as it is: name another state file."
+                f"{', '.join(ours)}. The file was not changed. Name another state file."
             )
         fresh.estimator, fresh.rows = estimator, estimator.steps
         return fresh

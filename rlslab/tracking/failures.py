@@ -44,7 +44,7 @@ _DATABASE_CAUSES = {
         "Check its permissions, or choose another output_dir or tracking.uri",
     ),
     r"database is locked": ("is locked by another program", "Try again when that has finished"),
-    r"": ("cannot be used ({detail})", "Mend it, or choose another output_dir or tracking.uri"),
+    r"": ("cannot be used ({detail})", "Repair it, or choose another output_dir or tracking.uri"),
 }
 
 
