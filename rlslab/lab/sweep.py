@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from filelock import FileLock, Timeout
 
+from rlslab.keys import SIZE_KEYS, by_key
 from rlslab.lab import locations
 from rlslab.lab.comparison import Comparison
 from rlslab.lab.compute import compute_all
@@ -15,6 +16,7 @@ from rlslab.lab.search import Search, search_all
 from rlslab.lab.study import Study
 from rlslab.lab.workspace import Workspace
 from rlslab.report import criteria
+from rlslab.report.naming import differing
 from rlslab.tracking.outbox import PendingResult, Ticket
 from rlslab.tracking.provenance import digest
 from rlslab.tracking.record import Record, Sweep
@@ -36,7 +38,7 @@ def run_sweep(
     refuse_hopeless(plans)
     key = digest([planned.identity for planned in plans])
     name = re.sub(r"\W", "_", study.name)[:60] or "sweep"
-    ticket = Ticket("", key, f"{name}-{key[:8]}", workspace.fresh, len(plans))
+    ticket = Ticket("", key, f"{name}-{key[:8]}", workspace.fresh, len(plans), _swept_keys(plans))
     sweep = Sweep([], command, study.title, study.question, criteria.checked(study.rank_by))
     workspace.progress(0, len(plans))
     with _tracker(workspace, ticket, sweep) as tracker:
@@ -57,6 +59,17 @@ def run_sweep(
     return Comparison(
         sweep, ticket.sweep_name, searches, len(runs.records), stored, frozenset(runs.reused)
     )
+
+
+def _swept_keys(plans: Sequence[Plan]) -> list[str]:
+    settings = (
+        by_key("estimator", spec.estimator_settings)
+        | by_key("data", spec.data_settings)
+        | {key: getattr(spec, key) for key in SIZE_KEYS}
+        for spec in (planned.spec for planned in plans)
+    )
+    searched = (planned.search.key for planned in plans if planned.search)
+    return sorted({*searched, *differing(settings)})
 
 
 class _Runs:

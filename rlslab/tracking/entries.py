@@ -6,7 +6,7 @@ These are for people who browse the store. rlslab reads the artifacts, which hol
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from rlslab.result import METRICS, Result
@@ -16,6 +16,7 @@ from rlslab.tracking.record import Record
 
 _LARGE_SWEEP = 50
 """From this many runs on, curves get fewer points, since these take most of the time to store."""
+_ALWAYS_NAMED = ("estimator", "data", "lambda")
 _LONGEST_KEY, _LONGEST_NAME, _LONGEST_TAG, _LONGEST_PARAM = 250, 200, 2000, 6000
 
 
@@ -31,18 +32,27 @@ class RunEntries:
 
     @classmethod
     def of(
-        cls, record: Record, marks: Mapping[str, str], time: int, sweep_size: int
+        cls,
+        record: Record,
+        marks: Mapping[str, str],
+        time: int,
+        sweep_size: int,
+        swept: Sequence[str],
     ) -> "RunEntries":
         status = "FAILED" if record.result.status == "failed" else "FINISHED"
         tags = {**descriptive_tags(record), **marks}
         points = list(metrics(record.result, 25 if sweep_size >= _LARGE_SWEEP else 100))
-        return cls(run_name(record), status, time, tags, params(record), points)
+        return cls(run_name(record, swept), status, time, tags, params(record), points)
 
 
-def run_name(record: Record) -> str:
-    spec = record.result.spec
+def run_name(record: Record, swept: Sequence[str]) -> str:
+    """MLflow's charts tell runs apart by nothing else."""
+    spec, config = record.result.spec, flat_config(record.config)
     lam = spec.estimator_settings.get("lam")
     setting = "" if lam is None else f" lambda={lam}"
+    for key in swept:
+        if key in config and key not in _ALWAYS_NAMED:
+            setting += f" {key.removeprefix('estimator.')}={config[key]}"
     name = f"{record.label or spec.estimator}{setting} on {record.scenario or spec.data}"
     return _text(name, _LONGEST_NAME)
 
@@ -73,7 +83,8 @@ def metrics(result: Result, curve_points: int) -> Iterator[tuple[str, float, int
     final = {**result.metrics, "seconds_per_sample": result.seconds_per_sample}
     for name, value in final.items():
         if value is not None and math.isfinite(value):
-            yield _key(name), float(value), int(result.steps)
+            # At step 0, MLflow compares the runs' values in a bar chart.
+            yield _key(name), float(value), 0
     steps = result.curves.get("step", ())
     kept = range(len(steps) - 1, -1, -max(1, round(len(steps) / curve_points)))[::-1]
     for name in METRICS:

@@ -6,7 +6,7 @@ stored. So workers never touch the store, and neither a dead server nor a kill l
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -29,6 +29,8 @@ class Ticket:
     sweep_name: str = ""
     fresh: bool = False
     sweep_size: int = 1
+    swept: Sequence[str] = ()
+    """The keys in which the sweep's runs differ, which go into their names."""
 
 
 @dataclass(frozen=True)

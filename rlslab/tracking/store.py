@@ -105,13 +105,18 @@ class Store:
         return run.tags.get(tags.OWNER, HOME) == self.address.owner
 
     def add(
-        self, record: Record, files: Path, marks: Mapping[str, str], sweep_size: int = 1
+        self,
+        record: Record,
+        files: Path,
+        marks: Mapping[str, str],
+        sweep_size: int = 1,
+        swept: Sequence[str] = (),
     ) -> str:
         """Store a run, whose `files` are written already. It counts only once it has ended."""
         marks = {tags.KIND: "run", tags.OWNER: self.address.owner, **marks}
         # Runs are listed by their start, so no two may share a millisecond.
         self._last_start = max(_now(), self._last_start + 1)
-        run = RunEntries.of(record, marks, self._last_start, sweep_size)
+        run = RunEntries.of(record, marks, self._last_start, sweep_size, swept)
         with self._calling() as scope:
             try:
                 if self._tables and not self._is_location_chosen:
@@ -216,7 +221,7 @@ class Store:
         runs = self._runs(run_ids)
         if deleted := [run_id for run_id in run_ids if run_id not in runs]:
             self.warn(
-                f"Left out of {name}, because deleted from the store: {named_runs(deleted)}. "
+                f"The sweep {name} lacks {named_runs(deleted)}, deleted from the store. "
                 "Run the sweep again to complete it."
             )
         loaded = {record.run_id: record for record in self._load_all(runs.values())}
@@ -238,7 +243,7 @@ class Store:
             first = next(iter(errors.values()))
             if not records and isinstance(first.__cause__, codec.NewerFormatError):
                 raise first
-            self.warn(f"Left out, because unreadable: {named_runs(errors)}. {first}")
+            self.warn(f"Cannot read {named_runs(errors)}, which will be left out. {first}")
         return records
 
     def _runs(self, run_ids: Sequence[str]) -> dict[str, Run]:
@@ -304,7 +309,7 @@ class Store:
                 is_damaged = isinstance(error, codec.DamagedError)
                 cause = type(error.__cause__).__name__ if is_damaged else detail_of(address, error)
                 raise UnreadableError(
-                    f"The files in '{place}' are missing, damaged or out of reach ({cause}). "
+                    f"The files in '{place}' are missing, damaged or not accessible ({cause}). "
                     "Restore them, or delete the run in MLflow if it is no longer wanted."
                 ) from None
 

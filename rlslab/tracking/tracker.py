@@ -91,7 +91,9 @@ class Tracker:
                         store.discard(run.id)
         if errors := {run_id: error for key, run_id, error in unreadable if key not in found}:
             first = next(iter(errors.values()))
-            self.tell(f"Kept but computed again, because unreadable: {named_runs(errors)}. {first}")
+            self.tell(
+                f"Cannot read {named_runs(errors)}, which will be kept but computed again. {first}"
+            )
         return found
 
     def deliver(self, pending: PendingResult) -> tuple[Ticket, Record]:
@@ -198,7 +200,7 @@ def _send(
     }
     try:
         present = {tag: value for tag, value in marks.items() if value}
-        run_id = store.add(record, pending.files, present, ticket.sweep_size)
+        run_id = store.add(record, pending.files, present, ticket.sweep_size, ticket.swept)
     except RefusedError as error:
         problem = f"The MLflow store {store.address} refuses a result ({error})."
     except ServerFaultError as error:
@@ -206,12 +208,12 @@ def _send(
             raise
         for run in store.search({tags.PENDING: pending.folder.name}):
             store.discard(run.id)
-        problem = f"A result was sent {_MOST_FAULTS} times in vain. {error}"
+        problem = f"Storing a result failed {_MOST_FAULTS} times. {error}"
     else:
         pending.remove()
         return run_id
     tell(
-        f"{problem} It is kept in {pending.set_aside()}, and is not sent again. Remove the cause, "
+        f"{problem} It is kept in {pending.set_aside()}, and is not sent again. Fix the cause, "
         "then repeat the command."
     )
     return None

@@ -9,8 +9,9 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from urllib.parse import urlencode
 
-from rlslab.tracking import artifacts
+from rlslab.tracking import artifacts, tags
 from rlslab.tracking.address import Address
 from rlslab.tracking.connection import open_database
 from rlslab.tracking.failures import store_errors
@@ -21,8 +22,16 @@ HOST = "127.0.0.1"
 
 
 def runs_page(port: int, experiment_id: str) -> str:
-    """The table of runs. An experiment's own address opens a page for language models."""
-    return f"http://{HOST}:{port}/#/experiments/{experiment_id}/runs?workflowType=machine_learning"
+    """The runs, newest first, beside charts of their curves."""
+    view = {
+        # Without this, the page is one for language models.
+        "workflowType": "machine_learning",
+        "compareRunsMode": "CHART",
+        # In the order of their starts, runs are folded under their sweeps and left out of charts.
+        "orderByKey": "attributes.end_time",
+        "searchFilter": f"tags.{tags.KIND}='run'",
+    }
+    return f"http://{HOST}:{port}/#/experiments/{experiment_id}/runs?{urlencode(view)}"
 
 
 def serve(address: Address, port: int, warn: Callable[[str], None] = warn_by_default) -> int:

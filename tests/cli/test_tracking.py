@@ -56,13 +56,7 @@ def test_mlflow_gets_the_config_the_metrics_and_the_curves(rlslab, client, small
             assert max(point.step for point in history) == 60
 
 
-def test_results_are_read_over_several_pages(rlslab, store, small, no_pages, monkeypatch):
-    from mlflow import MlflowClient
-
-    search = MlflowClient.search_runs
-    monkeypatch.setattr(
-        MlflowClient, "search_runs", lambda *a, **k: search(*a, **k | {"max_results": 2})
-    )
+def test_results_are_read_in_order(rlslab, store, small, no_pages):
     runs = rlslab("-m", *small, "seed=range(5)", "format=json").runs
     rlslab(*small, "seed=9")
     frame = load_results()

@@ -199,7 +199,17 @@ def test_a_large_sweep_logs_fewer_points_up_to_the_last_step(client, command, sw
     assert (len(steps), max(steps)) == (points, 200)
 
 
-def test_the_tables_list_what_mlflows_client_lists(client, command):
+def test_runs_are_named_by_what_is_swept(client, command):
+    ids = command("-m", "estimator=rls,kalman", "estimator.q=0.1,1", "data.noise=2", "seed=3,4").ids
+    assert [client.get_run(run_id).info.run_name for run_id in ids] == [
+        f"{name} seed={seed} on static"
+        for name in ("rls lambda=1.0", "kalman lambda=1.0 q=0.1", "kalman lambda=1.0 q=1.0")
+        for seed in (3, 4)
+    ]
+
+
+def test_the_tables_list_what_mlflows_client_lists(client, command, monkeypatch):
+    monkeypatch.setattr("rlslab.tracking.catalogue.PAGE", 3)
     command(*SWEEP)
     command(*SWEEP)
     (deleted,) = command().ids

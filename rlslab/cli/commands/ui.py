@@ -23,7 +23,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
         terminal.out.say(f"The runs are on a server, which has its own interface: {address}")
         return 0
     store, port = open_store(address), _free_port(command.settings["port"])
-    terminal.out.say(f"MLflow is starting at {runs_page(port, store.experiment_id)}")
+    terminal.out.line(f"MLflow is starting at {runs_page(port, store.experiment_id)}")
     terminal.out.say("Ctrl-C stops it.")
     try:
         return serve(store.address, port, terminal.warn)
