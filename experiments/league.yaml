@@ -22,6 +22,8 @@ contenders:
   - {label: variable, estimator: variable}
   - {label: window, estimator: window}
   - {label: els, estimator: els}
+  - {label: rpem, estimator: rpem}
+  - {label: "rpem, ARMAX", estimator: rpem, estimator.structure: armax}
   - {label: robust, estimator: robust}
   - {label: nlms, estimator: nlms}
   - {label: auto, estimator: auto}

@@ -181,8 +181,8 @@ def test_the_league_supports_the_advice_on_which_estimator_to_use(study):
         ("Alternating drift", "auto"),
         ("Idle plant", "auto"),
         ("Idle plant", "directional"),
-        ("ARX, output noise", "ivrls"),
-        ("ARMAX", "els"),
+        ("ARX, output noise", "rpem"),
+        ("ARMAX", "rpem, ARMAX"),
     ]:
         assert regret.loc[advised, scenario] < 1.15
     assert "auto is the best all-round choice" in found.page
