@@ -35,7 +35,7 @@ nav:
       - Storage: storage.md
   - Python:
       - Running an estimator: library.md
-      - Comparing estimators: laboratory.md
+      - Comparing and plotting: laboratory.md
       - Prediction intervals: intervals.md
       - Smoothing: smoothing.md
       - Many series: groups.md
@@ -86,7 +86,6 @@ plugins:
             docstring_options: {warn_missing_types: false}
             members_order: source
             filters: ["!^_"]
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_heading: true

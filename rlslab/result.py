@@ -161,18 +161,23 @@ class Result:
     status: Literal["finished", "diverged", "failed"] = "finished"
     """"diverged" when any trial did; "failed" when there are no numbers, only `error`."""
     error: str | None = None
+    """Why the run failed, if it did."""
     measured: bool = False
+    """Whether the data were measured rather than simulated."""
     steps: int = 0
+    """The number of steps in each trial."""
     trials: int = 0
+    """The number of series. Measured data are one."""
     names: list[str] = field(default_factory=list)
     """The p parameters: one for each regressor, then any that the estimator adds."""
     theta: np.ndarray = field(default_factory=lambda: np.empty(0))
     """(p,) final estimates, the mean over the trials that finished. May be complex."""
     stderr: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """(p,) their standard errors."""
     truth: np.ndarray | None = None
     """(p,) final true values, the mean over the same trials."""
     metrics: dict[str, float | None] = field(default_factory=lambda: dict.fromkeys(METRICS))
-    """All of `METRICS`, then any that only measured data have. None: no finite value."""
+    """The errors and fits by name, such as `prediction_error`. None means no finite value."""
     curves: dict[str, np.ndarray] = field(default_factory=dict)
     """Values at up to 200 steps, with that axis first.
 
@@ -215,6 +220,7 @@ class Result:
     time constants are in rows. `auto` adds `drift`, its `Auto.drift` in the first trial.
     """
     notes: list[Note] = field(default_factory=list)
+    """The warnings and advice, each with a `code`, a `message` and `is_warning`."""
     seconds_per_sample: float | None = None
     """The estimator's own time for one step of one trial, compiling aside."""
     paired_errors: dict[str, np.ndarray] = field(default_factory=dict)

@@ -63,7 +63,7 @@ class RecursiveRegressor(RegressorMixin, BaseEstimator):
         noise_cov: Any = None,
         instruments: Any = None,
     ) -> Self:
-        """Start afresh. `weights`, `noise_cov` and `instruments` go on to the estimator."""
+        """Fit from the start. `weights`, `noise_cov` and `instruments` go to the estimator."""
         for name in ("estimator_", "coef_", "intercept_"):
             self.__dict__.pop(name, None)
         offered = {"weights": weights, "noise_cov": noise_cov, "instruments": instruments}
@@ -79,7 +79,7 @@ class RecursiveRegressor(RegressorMixin, BaseEstimator):
         noise_cov: Any = None,
         instruments: Any = None,
     ) -> Self:
-        """Go on from the rows seen so far, with the parameters that they were fitted with."""
+        """Continue with more rows. The settings must not have changed since the last fit."""
         offered = {"weights": weights, "noise_cov": noise_cov, "instruments": instruments}
         return self._learn(X, y, sample_weight, offered)
 

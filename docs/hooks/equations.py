@@ -11,14 +11,18 @@ log = logging.getLogger("mkdocs.equations")
 
 # How the extension arithmatex marks an equation.
 MARKED = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
+# What the converter knows only under another name.
+RESPELLED = {"{aligned}": "{align*}", r"\arg": r"\operatorname{arg}"}
+# A browser would space the bars of an absolute value or a norm like those of "given".
+BAR = re.compile(r'<mo(?![^>]*stretchy="true")[^>]*>(&#x0007C;|&#x02016;|\|)</mo>')
 
 
 def on_page_content(content: str, page: Page, **_: object) -> str:
     def as_mathml(marked: re.Match[str]) -> str:
         latex, is_block = html.unescape(marked[2]).strip(), marked[1] == "div"
-        # The converter aligns rows only in the environment of this name.
-        rows = latex.replace("{aligned}", "{align*}")
-        mathml = convert(rows, display="block" if is_block else "inline")
+        respelled = re.sub("|".join(map(re.escape, RESPELLED)), lambda m: RESPELLED[m[0]], latex)
+        mathml = convert(respelled, display="block" if is_block else "inline")
+        mathml = BAR.sub(r'<mo lspace="0" rspace="0" stretchy="false">\1</mo>', mathml)
         if unknown := re.search(r"\\[A-Za-z]+", mathml):
             log.warning("%s: %s is not known, in %s", page.file.src_uri, unknown[0], latex)
         return f'<div class="equation">{mathml}</div>' if is_block else mathml

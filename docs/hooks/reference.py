@@ -1,6 +1,7 @@
 """Writes the Python reference: an entry for each public name, from its docstring."""
 
 import inspect
+import json
 import pkgutil
 from typing import Any
 
@@ -18,18 +19,24 @@ PAGES = {
     "estimators": ("The estimators", ["estimators", "sklearn"]),
     "laboratory": ("Runs and comparisons", [""]),
     "models": ("Models and streams", ["models", "lab.identify", "streaming"]),
-    "data": ("Data", ["data"]),
+    "data": ("Data", ["data", "runtime.rows"]),
     "residuals": ("Residual tests", ["analysis"]),
     "plugins": ("For plugins", ["registry", "settings", "testing", "runtime.prior"]),
     "errors": ("Errors and warnings", ["errors"]),
 }
 # Public, though not attributes of the package itself.
 IN_SUBMODULES = [
+    *(f"analysis.residuals.{name}" for name in ("BandTest", "Whiteness")),
     "runtime.grouped_trace.GroupedTrace",
     "streaming.output.Estimate",
     *(f"settings.{name}" for name in ("number", "integer", "numbers", "flag", "choice")),
     *(f"testing.{name}" for name in ("assert_contract", "check_plugin")),
 ]
+# Users get these from functions, or subclass them, so their constructors are not shown.
+NOT_CONSTRUCTED = {
+    *("Estimator", "Measured", "Simulation", "Trace", "GroupedTrace", "Estimate"),
+    *("Result", "Comparison", "Model", "BandTest", "Whiteness"),
+}
 
 
 def public_names() -> dict[str, Any]:
@@ -52,10 +59,10 @@ def names_on(page: str) -> dict[str, Any]:
 
 
 def entry(name: str, item: Any) -> str:
-    options = ""
+    options: dict[str, Any] = {"merge_init_into_class": item.__name__ not in NOT_CONSTRUCTED}
     if item is rlslab.Estimator:
-        options = "    options: {inherited_members: [settings, replace, start, step, skip]}\n"
-    return f"::: {name}\n{options}"
+        options["inherited_members"] = ["settings", "replace", "start", "step", "skip"]
+    return f"::: {name}\n    options: {json.dumps(options)}\n"
 
 
 def on_config(config: MkDocsConfig) -> None:
@@ -103,7 +110,11 @@ class DeclaredSettings(griffe.Extension):
         for key, setting in declared.items():
             text = text.replace(f"{key} : default {setting.default!r}\n", f"{key}\n")
         summary, _break, rest = text.partition("\n")
-        cls.docstring.value = f"{summary} Its name is `{plugin.name}`.\n{rest}"
+        maker = f'`make_{plugin.kind}("{plugin.name}")`'
+        names = f"It is also {maker}, and `{plugin.kind}={plugin.name}` on the command line."
+        if issubclass(plugin, rlslab.Estimator):
+            names += " Its methods are those of [`Estimator`][rlslab.Estimator]."
+        cls.docstring.value = f"{summary}\n\n{names}\n{rest}"
 
 
 def _path(item: Any) -> str:

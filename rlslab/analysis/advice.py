@@ -243,7 +243,7 @@ class Adviser:
         if remedies.delay:
             yield Note("delay", f"The delay seems to be wrong: {remedies.gain(remedies.delay)}.")
         if more := remedies.lags():
-            yield Note("missing_lags", f"The model needs more lags: {remedies.gain(more)}.")
+            yield Note("missing_lags", f"More lags fit better: {remedies.gain(more)}.")
 
     @cached_property
     def _colour(self) -> str | None:

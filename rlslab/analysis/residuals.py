@@ -44,8 +44,11 @@ class Whiteness:
     """Ljung and Box's test. A small `p_value` says that the series is autocorrelated."""
 
     statistic: float
+    """Its distribution for white noise is χ² with `lags` degrees of freedom."""
     p_value: float
+    """The probability of so large a statistic, if the series were white noise."""
     lags: int
+    """The highest lag that was tested."""
     autocorrelation: np.ndarray
     """At lags 1, 2, …."""
 

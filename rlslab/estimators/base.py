@@ -76,7 +76,10 @@ def _for_users(plugin: Any, names: Iterable[str]) -> list[str]:
 
 
 class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
-    """An online estimator of θ in y = x·θ + e.
+    """The base class of all estimators, which learn θ in y = x·θ + e one row at a time.
+
+    In the shapes of its methods, n is the number of parameters, T the number of rows, and m the
+    number of measurements in a block.
 
     A plugin declares its settings and defines `step`; it may also define `start` and `skip`.
     """

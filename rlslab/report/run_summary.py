@@ -11,7 +11,7 @@ from rlslab.result import Result
 
 MEANINGS = {
     "param_error": "RMS distance from the true parameters",
-    "trace_p": "sum of P's diagonal; falls as data accumulate",
+    "trace_p": "sum of P's diagonal, a measure of uncertainty",
     "innovation_mean": "mean of the one-step prediction errors",
     "innovation_var": "their variance",
     "innovation_lag1": "their autocorrelation; near 0 for white noise",

@@ -78,8 +78,9 @@ def _stream_keys() -> list[tuple[str, str]]:
 
     idle = {f"data.{name}" for name in (*REFUSED, "sample_time", "dayfirst")}
     return [
-        *(row for row in root_keys() if row[0].startswith(("estimator=", "p0=", "interval="))),
+        *(row for row in root_keys() if row[0].startswith(("estimator=", "interval="))),
         ("lambda=1", "forgetting factor, above 0 and at most 1"),
+        ("p0=inf", "initial covariance; inf starts without a prior"),
         ("format=csv", "csv, or json for one object a line"),
         *settings_of(SAVING),
         *settings_of({k: v for k, v in File.declared_by_key().items() if k not in idle}),
