@@ -5,6 +5,7 @@ import logging
 import re
 
 from latex2mathml.converter import convert
+from mkdocs.exceptions import PluginError
 from mkdocs.structure.pages import Page
 
 log = logging.getLogger("mkdocs.equations")
@@ -21,7 +22,10 @@ def on_page_content(content: str, page: Page, **_: object) -> str:
     def as_mathml(marked: re.Match[str]) -> str:
         latex, is_block = html.unescape(marked[2]).strip(), marked[1] == "div"
         respelled = re.sub("|".join(map(re.escape, RESPELLED)), lambda m: RESPELLED[m[0]], latex)
-        mathml = convert(respelled, display="block" if is_block else "inline")
+        try:
+            mathml = convert(respelled, display="block" if is_block else "inline")
+        except Exception as error:  # The converter's errors have no common class.
+            raise PluginError(f"{page.file.src_uri}: {error!r} in {latex}") from None
         mathml = BAR.sub(r'<mo lspace="0" rspace="0" stretchy="false">\1</mo>', mathml)
         if unknown := re.search(r"\\[A-Za-z]+", mathml):
             log.warning("%s: %s is not known, in %s", page.file.src_uri, unknown[0], latex)

@@ -2,7 +2,7 @@
 
 A page's folder starts with the walk-through's `log.csv` and `later.csv`, and with `examples/`.
 A block whose first line is a comment with a file's name is also saved under that name. A block of
-output is marked `text`. Any language that has no method in `Reader` fails the test.
+output is marked `text`. A block without a language that `Reader` knows fails the test.
 """
 
 import os
@@ -63,8 +63,6 @@ class Reader(ExitStack):
             if named := re.match(r"# (\S+\.(py|ya?ml))\b", code):
                 Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
                 Path(named[1]).write_text(code, "utf-8")
-            if not language:
-                language = "console" if code[:2] == "$ " else "sh" if CODE.search(code) else "text"
             take = getattr(self, f"take_{language}", None)
             assert take, f"Mark this block as sh, console, python, yaml or text:\n{code}"
             take(code)
@@ -168,7 +166,8 @@ def test_page(page, reader):
         "```yaml\nno_such_key: 1\n```",
         "```text\npython -m rlslab\n```",
         "```py\nprint()\n```",
-        "    python -m no_such_module",
+        "```\nunmarked: true\n```",
+        "    indented = True",
     ],
 )
 def test_a_broken_or_mislabelled_block_is_noticed(text, reader):
