@@ -3,17 +3,10 @@
 import numpy as np
 
 from rlslab.kernels.compiler import inline
+from rlslab.kernels.moments import moment_fields, note_moments
 from rlslab.kernels.simd.packs import Number, at, conj, fma, lanes, load, store
-from rlslab.kernels.simd.vectors import (
-    accumulate_outer,
-    add_scaled,
-    combine_rows,
-    dot,
-    inner,
-    padded,
-    scale,
-)
-from rlslab.kernels.state import NUMBER, Field, Measurement, State, triangle
+from rlslab.kernels.simd.vectors import add_scaled, combine_rows, dot, inner, padded, scale
+from rlslab.kernels.state import NUMBER, Field, Measurement, State
 
 COUNTS = {"count": NUMBER, "count2": NUMBER}
 
@@ -27,7 +20,7 @@ def count(s: State, m: Measurement) -> None:
 
 
 def error_fields(n: int) -> dict[str, Field]:
-    return {**COUNTS, "cost": NUMBER, "moments": triangle(n), "trace_p": NUMBER}
+    return {**COUNTS, "cost": NUMBER, **moment_fields(n), "trace_p": NUMBER}
 
 
 @inline
@@ -36,7 +29,7 @@ def note_errors(s: State, m: Measurement, normalised_square: float) -> None:
     count(s, m)
     s.cost[0] = fma(m.lam, s.cost[0].real, normalised_square)
     if s.lam[0].real < 1:
-        accumulate_outer(s.moments, m.lam * m.lam, 1 / m.variance, s.x, s.n)
+        note_moments(s, m)
 
 
 @inline

@@ -103,6 +103,7 @@ def layout(n: int) -> StateLayout:
     return StateLayout("Watch", {"n": n}, watch_fields(n))
 
 
+@functools.cache
 def kernel() -> Callable[..., int]:
     """`look_alone`, compiled."""
     reals, integers = array_type(np.float64, 1), array_type(np.int64, 1)

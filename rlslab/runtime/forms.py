@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rlslab.kernels.moments import BATCH
 from rlslab.kernels.recursions.exact_start import EXACT_TEXTBOOK, EXACT_UD
 from rlslab.kernels.recursions.qr import QR
 from rlslab.kernels.recursions.textbook import TEXTBOOK
@@ -62,6 +63,19 @@ def hermitian(lower: np.ndarray) -> np.ndarray:
     return lower + adjoint(np.tril(lower, -1))
 
 
+def _moments(states: States) -> np.ndarray:
+    """S of `kernels.moments`, with the rows that wait in its batch."""
+    summed, batch = hermitian(states["moments"]), states["batch"]
+    if not batch.size:
+        return summed
+    is_waiting = np.arange(BATCH) < states["waiting"].real
+    decays = np.where(is_waiting, states["batch_decays"].real, 1.0)
+    from_here_on = np.cumprod(decays[:, ::-1], axis=1)[:, ::-1]
+    weights = is_waiting * states["batch_weights"].real
+    weights[:, :-1] *= from_here_on[:, 1:]
+    return from_here_on[:, :1, None] * summed + adjoint(batch) @ (weights[:, :, None] * batch)
+
+
 def _covariance_form(
     ordinary: Recursion,
     from_exact_start: Recursion,
@@ -79,7 +93,7 @@ def _covariance_form(
         p = read_p(states)
         diagonal = np.einsum("cii->ci", p).real
         if states["lam"][0].real < 1:
-            moments = hermitian(states["moments"])
+            moments = _moments(states)
             sandwich = (p @ moments * p.conj()).sum(axis=2).real
             rounding = np.finfo(float).eps * (abs(p) @ abs(moments) * abs(p)).sum(axis=2)
             # Where P·S·P is lost to rounding, its value for steady regressors stands in.
@@ -94,6 +108,7 @@ def _covariance_form(
         {"theta": prior.theta, "moments": prior.information, **first},
         read_p,
         variances,
+        counters={"waiting": BATCH - 1},
     )
 
 

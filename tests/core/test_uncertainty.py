@@ -55,6 +55,38 @@ def test_stderr_under_forgetting_is_the_sandwich(name, p0):
     )
 
 
+@pytest.mark.parametrize(
+    ("shape", "imaginary", "p0"), [((18,), 0, 1e8), ((3, 21), 1j, 1e8), ((17,), 0, np.inf)]
+)
+def test_rows_that_wait_in_a_batch_count_in_the_sandwich(shape, imaginary, p0, tmp_path):
+    rng, steps, lam = np.random.default_rng(0), 120, 0.97
+    x = rng.standard_normal((steps, *shape)) + imaginary * rng.standard_normal((steps, *shape))
+    y = rng.standard_normal(x.shape[:-1])
+    y.flat[[50, 103]], variances = np.nan, rng.uniform(1, 4, y.shape)
+
+    def fresh():
+        return rlslab.WRLS(lam=lam, p0=p0, form="riccati")
+
+    trace = fresh().run(x, y, noise_cov=variances, stderr=True)
+    whole = trace.stderr
+    for end in range(100, steps):
+        rows, ages = x[:end].reshape(-1, shape[-1]), np.arange(end)[::-1]
+        precision = (np.isfinite(y) / variances)[:end].ravel()
+        decay = np.repeat(lam**ages, len(rows) // end)
+        P = np.linalg.inv(rows.conj().T * (decay * precision) @ rows)
+        S = rows.conj().T * (decay**2 * precision) @ rows
+        assert_allclose(whole[end - 1] ** 2, np.diag(P @ S @ P).real, rtol=1e-7)
+        targets = decay * precision * np.nan_to_num(y[:end].ravel())
+        assert_allclose(trace.theta[end - 1], P @ rows.conj().T @ targets, atol=1e-8)
+    first = fresh()
+    first.run(x[:71], y[:71], noise_cov=variances[:71])
+    first.save(tmp_path / "state")
+    rest = rlslab.load(tmp_path / "state").run(
+        x[71:], y[71:], noise_cov=variances[71:], stderr=True
+    )
+    np.testing.assert_array_equal(rest.stderr, whole[71:])
+
+
 def test_weights_are_relative_and_a_noise_covariance_is_absolute():
     data = rlslab.make_data("static").trial(100)
 

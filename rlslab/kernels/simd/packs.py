@@ -11,6 +11,8 @@ remainder, and sums are taken in one fixed order on every machine.
     load_between(p, i, low, high)    a pack with zeros outside low <= index < high
     fma(a, b, c)          a·b + c; like + − * and /, it spreads a number over a pack
     conj(a), abs2(a), real(a), root(a), total(pack)
+    store_totals(p, a, b, c, d)    the totals of four packs, one after another
+    sums_before(pack)     for real values: in each lane, the sum of the lanes before it
     if_above(a, b, then, otherwise)    for real values, element by element; NaN is not above
 """
 
@@ -60,8 +62,10 @@ def _spread(builder: Any, value: Any) -> Any:
     return _shuffle(builder, first, [0] * LANES)
 
 
-def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_LANE, LANES), order))
+def _shuffle(builder: Any, vector: Any, order: list[int], second: Any = None) -> Any:
+    """In `order`, the lanes of a `second` vector count from 4."""
+    lanes = ir.Constant(ir.VectorType(_LANE, LANES), order)
+    return builder.shuffle_vector(vector, second or vector, lanes)
 
 
 def _element(builder: Any, pointer_type: Any, pointer: Any, index: Any) -> Any:
@@ -98,6 +102,7 @@ def on_stack(typing: Any, like: Any, size: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         element = context.get_data_type(like.dtype)
         room = cgutils.alloca_once(builder, ir.ArrayType(element, size.literal_value))
+        room.align = 64
         return builder.bitcast(room, element.as_pointer())
 
     return like(like, size), emit
@@ -261,6 +266,36 @@ def total(typing: Any, pack: Any) -> Any:
         return builder.fadd(*(builder.extract_element(pairs, _LANE(lane)) for lane in (0, 1)))
 
     return (types.float64 if pack == _PACK else pack)(pack), emit
+
+
+@intrinsic
+def store_totals(typing: Any, pointer: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        def add(u: Any, v: Any, *orders: list[int]) -> Any:
+            return builder.fadd(*(_shuffle(builder, u, order, v) for order in orders))
+
+        totals = args[1:]
+        if a == _PACK:
+            ac, bd = (add(*totals[i::2], [0, 1, 6, 7], [2, 3, 4, 5]) for i in (0, 1))
+            totals = [add(ac, bd, [0, 4, 2, 6], [1, 5, 3, 7])]
+        for i, value in enumerate(totals):
+            builder.store(value, _element(builder, pointer, args[0], _INDEX(i)), align=8)
+
+    return types.void(pointer, a, a, a, a), emit
+
+
+@intrinsic
+def sums_before(typing: Any, pack: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        terms, nothing = args[0], context.get_constant_null(pack)
+        if pack != _PACK:
+            return nothing
+        # (0, a, 0, c) + (0, 0, a + b, a + b), with the shuffles that are quickest.
+        pairs = builder.fadd(terms, _shuffle(builder, terms, [1, 0, 3, 2]))
+        within = _shuffle(builder, terms, [4, 0, 6, 2], nothing)
+        return builder.fadd(within, _shuffle(builder, pairs, [4, 5, 0, 1], nothing))
+
+    return pack(pack), emit
 
 
 def _define(operation: Any, instruction: str) -> None:

@@ -12,6 +12,7 @@ from rlslab.kernels.simd.packs import (
     load,
     load_between,
     store,
+    store_totals,
     total,
     zero,
 )
@@ -56,8 +57,10 @@ def copy(source: Pointer, target: Pointer, n: int) -> None:
 @inline
 def fetch(source: Pointer, target: Pointer, n: int) -> None:
     """Copy n elements that are not padded into a vector that is."""
-    for i in range(0, n, lanes(source)):
-        store(target, i, load_between(source, i, 0, n))
+    whole = n & -lanes(source)
+    copy(source, target, whole)
+    if whole < n:
+        store(target, whole, load_between(source, whole, 0, n))
 
 
 @inline
@@ -91,15 +94,21 @@ def four_rows(first: Pointer, length: int) -> tuple[Pointer, Pointer, Pointer, P
 
 
 @inline
-def four_dots(rows: Pointer, x: Pointer, length: int) -> tuple[Number, Number, Number, Number]:
-    """`dot` of x with each of four rows that follow one another."""
+def four(a: Pointer, first: int) -> tuple[Number, Number, Number, Number]:
+    return a[first], a[first + 1], a[first + 2], a[first + 3]
+
+
+@inline
+def four_dots(rows: Pointer, x: Pointer, length: int, target: Pointer) -> None:
+    """Store the `dot` of x with each of four rows that follow one another."""
     r0, r1, r2, r3 = four_rows(rows, length)
-    s0 = s1 = s2 = s3 = zero(x)
-    for i in range(0, length, lanes(x)):
+    part = load(x, 0)
+    s0, s1, s2, s3 = load(r0, 0) * part, load(r1, 0) * part, load(r2, 0) * part, load(r3, 0) * part
+    for i in range(lanes(x), length, lanes(x)):
         part = load(x, i)
         s0, s1 = fma(load(r0, i), part, s0), fma(load(r1, i), part, s1)
         s2, s3 = fma(load(r2, i), part, s2), fma(load(r3, i), part, s3)
-    return total(s0), total(s1), total(s2), total(s3)
+    store_totals(target, s0, s1, s2, s3)
 
 
 @inline

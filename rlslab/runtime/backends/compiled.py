@@ -218,7 +218,7 @@ class CompiledBackend(Backend):
         return bool(self._current()["alarmed"][trial].real > 0)
 
     def export(self) -> dict[str, np.ndarray]:
-        kept = (key for key, spec in self.layout.fields.items() if not spec.scratch)
+        kept = (key for key, spec in self.layout.fields.items() if spec.size and not spec.scratch)
         return {
             **{key: self.layout.read(self.states[:1], key)[0] for key in kept},
             "absolute": np.array(self.absolute),
