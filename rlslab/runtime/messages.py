@@ -45,8 +45,8 @@ def divergence_message(name: str, step: int, wound_up: bool = False) -> str:
 def uncompiled_message(estimator: Plugin, obstacle: str) -> str:
     return (
         f"{estimator.name or type(estimator).__name__} runs in Python, which is slow, because its "
-        f"step was not compiled. In the way: {obstacle}. Rewrite that line, or set "
-        "compile_step = False on the class."
+        f"step cannot be compiled. See {obstacle}. Rewrite that line, or set "
+        "compile_step = False on the class to run in Python without this message."
     )
 
 

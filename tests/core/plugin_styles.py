@@ -155,7 +155,9 @@ class Loops(rlslab.Estimator):
         state.past = np.concatenate([[e], state.past[:20]])
         direction = np.array([state.ring[:, j].mean() for j in range(x.size)])
         direction[np.abs(direction) < 1e-3] = 0
-        state.theta += direction / max(10, np.linalg.norm(state.past))
+        if (size := np.linalg.norm(state.past)) < 10:
+            size = 10.0
+        state.theta += direction / size
 
 
 class Projects(rlslab.Estimator):

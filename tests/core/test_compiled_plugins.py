@@ -84,6 +84,26 @@ def test_a_long_run_compiles_and_matches_rls_and_a_short_one_does_not(in_python)
     assert len(in_python) == 9_999
 
 
+def test_a_loop_of_update_gives_the_bits_and_warnings_of_a_short_run():
+    x, y, _ = problem(900)
+    x[200:, 2], x[50, 0] = 0, np.nan
+    looped = styles.InPlace(lam=0.97)
+    with pytest.warns(WindupWarning) as in_run:
+        trace = styles.InPlace(lam=0.97).run(x, y)
+    with pytest.warns(WindupWarning) as in_loop:
+        innovations = [looped.update(*row) for row in zip(x, y, strict=True)]
+    assert_array_equal(innovations, trace.innovation)
+    assert str(in_loop[0].message) == str(in_run[0].message)
+    looped.update(x[-1], 1.0)
+    theta = looped.theta
+    with pytest.raises(InputError, match="inf"):
+        looped.update(np.array([1, np.inf, 0]), 1.0)
+    with pytest.raises(DivergenceError):
+        looped.update(np.array([0, 0, 1e-3]), 1e308)
+    assert_array_equal(looped.theta, theta)
+    assert looped.steps == 901
+
+
 @pytest.mark.parametrize("plugin", styles.REFUSED)
 def test_what_cannot_compile_runs_in_python_and_names_its_line(plugin, capsys):
     x, y, _ = problem(40)

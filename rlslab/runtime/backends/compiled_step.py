@@ -12,6 +12,7 @@ from rlslab.runtime.backends.base import Wanted
 from rlslab.runtime.backends.stepped import Feed, copy_of, is_finite
 from rlslab.runtime.rows import Rows, Shape
 from rlslab.runtime.step_compiler.building import Loop, build
+from rlslab.runtime.step_compiler.memory import pool
 from rlslab.runtime.step_compiler.obstacle import Obstacle, obstacle_at
 from rlslab.runtime.step_compiler.reading import digest, place_of
 from rlslab.runtime.step_compiler.state import kind_of, packed, shared_fields, unpacked
@@ -44,7 +45,7 @@ class CompiledStep:
         if fields is not None:
             outputs = out.theta, out.innovation, out.trace_p, out.gain_norm, out.signal, out.stderr
             # Whatever goes wrong, Python takes that step again and raises its own error.
-            with suppress(Exception):
+            with suppress(Exception), pool():
                 fields = self.loop.advance(
                     self.own,
                     fields,

@@ -2,6 +2,7 @@
 
 import cmath
 import copy
+from contextlib import suppress
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, Self
@@ -10,13 +11,14 @@ import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.kernels.arguments import Outputs
-from rlslab.runtime.backends.base import Backend, Wanted
+from rlslab.runtime.backends.base import Backend, FastUpdate, Wanted
 from rlslab.runtime.backends.measurements import Measurements
 from rlslab.runtime.backends.watching import Watches
 from rlslab.runtime.rows import Rows, Shape, refuse_infinity
 
 _WATCH = "watch/state"
-_NUMBERS = (int, float, complex, np.number)
+_INEXACT = (float, complex)
+_NUMBERS = (int, *_INEXACT, np.number)
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,26 @@ class SteppedBackend(Backend):
         self.steps += rows.steps
         return feed.out
 
+    def fast_update(self, like: Rows) -> FastUpdate | None:
+        is_plain = not (like.is_block or like.offers or self.shape.is_complex)
+        return self._plain_update if is_plain else None
+
+    def _plain_update(self, x: Any, y: Any, *offered: Any) -> float | None:
+        is_row = type(x) is np.ndarray and x.dtype == float and x.shape == (self.parameters,)
+        if not (is_row and isinstance(y, float)) or any(item is not None for item in offered):
+            return None
+        if self.watches and (self.steps + 1) % self.watches.interval == 0:
+            return None
+        state, x, y = copy_of(self.states[0]), x.copy(), np.float64(y)
+        with np.errstate(all="ignore"), suppress(ArithmeticError, np.linalg.LinAlgError):
+            innovation = (y - x[None].dot(state.theta)).item()
+            if cmath.isfinite(innovation + x.dot(x)):
+                self.estimator.step(state, x=x, y=y)
+                if is_finite(state):
+                    self.states[0], self.steps = state, self.steps + 1
+                    return innovation
+        return None
+
     def _feed_trial(self, trial: int, feed: Feed) -> None:
         self._step_through(trial, feed, 0, feed.rows.steps)
 
@@ -79,7 +101,7 @@ class SteppedBackend(Backend):
         x, y = feed.rows.x[trial], feed.rows.y[trial]
         theta, innovation, trace_p = out.theta[trial], out.innovation[trial], out.trace_p[trial]
         for t in range(start, end):
-            innovation[t] = y[t] - x[t] @ state.theta
+            innovation[t] = y[t] - x[t].dot(state.theta)
             try:
                 feed.take(self.estimator, state, trial, t)
                 healthy = is_finite(state)
@@ -95,7 +117,7 @@ class SteppedBackend(Backend):
                 continue
             theta[row] = state.theta
             if hasattr(state, "P"):
-                trace_p[row] = np.asarray(state.P).trace().real
+                trace_p[row] = sum(np.asarray(state.P).diagonal().tolist()).real
             if wanted.extras:
                 gain = getattr(state, "gain", None)
                 out.gain_norm[trial, row] = np.nan if gain is None else np.linalg.norm(gain)
@@ -159,7 +181,7 @@ def is_finite(state: SimpleNamespace) -> bool:
     for value in vars(state).values():
         # A finite sum of squares settles it, and is quicker to get than a look at each number.
         rough = np.vdot(value, value) if type(value) is np.ndarray else value
-        is_settled = isinstance(rough, float | complex) and cmath.isfinite(rough)
+        is_settled = isinstance(rough, _INEXACT) and cmath.isfinite(rough)
         if not is_settled and not np.isfinite(value).all():
             return False
     return True

@@ -14,7 +14,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from rlslab.kernels.compiler import announced
 from rlslab.runtime.step_compiler import cache, loop
-from rlslab.runtime.step_compiler.counting import PlainCounting
+from rlslab.runtime.step_compiler.memory import CheapArrays
 from rlslab.runtime.step_compiler.obstacle import Obstacle, obstacle_at, reason_of
 from rlslab.runtime.step_compiler.reading import digest, place_of, positional
 from rlslab.runtime.step_compiler.state import DTYPES, Kinds, state_type, wanted_kinds
@@ -27,7 +27,7 @@ _REPORTED_AXES = {"theta": (1,), "P": (2,), "signal": (0,), "stderr": (0, 1)}
 class Loop:
     key: str
     advance: Callable[..., Any]
-    """`loop.advance`. It checks no types, and releases the interpreter lock."""
+    """`loop.advance`. It checks no types, releases the interpreter lock, and needs a `pool`."""
     kinds: Kinds
     """The state's fields once `step` has set them, which may be more and wider than at first."""
 
@@ -138,7 +138,7 @@ class _Attempt:
             self._renamed(loop.advance, "advance", parts),
             nogil=True,
             no_cfunc_wrapper=True,
-            pipeline_class=PlainCounting,
+            pipeline_class=CheapArrays,
         )
         fields = numba.types.Tuple([kind.in_numba() for kind in kinds.values()])
         signature = loop.argument_types(own, fields, given, given["y"].dtype)

@@ -36,6 +36,8 @@ def reason_of(error: BaseException) -> str:
     text = _COLOUR.sub("", str(error))
     if ours := _OUR_REASON.search(text):
         return ours[1]
+    if "yield in a closure" in text:
+        return "a generator cannot be compiled; put it in square brackets, to make it a list"
     if field := re.search(r"Unknown attribute '(\w+)' of type [\w.]*State\(", text):
         return f"let start give state.{field[1]} a value"
     if call := re.search(r"^ *>>> (\w+\(.*\))$", text, re.MULTILINE):

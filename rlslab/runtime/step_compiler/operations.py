@@ -14,6 +14,8 @@ from numba.np.numpy_support import as_dtype
 
 from rlslab.runtime.step_compiler.obstacle import HandOver, refusal
 
+MOST_PRODUCTS_WITHOUT_BLAS = 100
+
 
 def operation(rule: Callable[..., Any]) -> Any:
     """What compiled code calls, to run the code that `rule` returns."""
@@ -56,7 +58,7 @@ def dot(a: Any, b: Any) -> Any:
 
 @operation
 def matmul(a: Any, b: Any) -> Any:
-    """With vectors, a call of BLAS costs more than these loops. Nor does BLAS mix dtypes."""
+    """With vectors and small matrices, a call of BLAS costs more than these loops."""
     dtype = np.result_type(dtype_of(a), dtype_of(b)).type
 
     def vector_vector(a: Any, b: Any) -> Any:
@@ -79,10 +81,28 @@ def matmul(a: Any, b: Any) -> Any:
         return result
 
     def vector_matrix(a: Any, b: Any) -> Any:
-        return matmul(b.T, a)
+        if len(a) != len(b):
+            raise HandOver
+        result = np.zeros(b.shape[1], dtype)
+        for i in range(len(a)):
+            factor = a[i]
+            for j in range(len(result)):
+                result[j] += factor * b[i, j]
+        return result
 
     def matrix_matrix(a: Any, b: Any) -> Any:
-        return np.dot(np.asarray(a, dtype), np.asarray(b, dtype))
+        if a.shape[1] != len(b):
+            raise HandOver
+        if a.size * b.shape[1] > MOST_PRODUCTS_WITHOUT_BLAS:
+            return np.dot(np.asarray(a, dtype), np.asarray(b, dtype))
+        result = np.empty((len(a), b.shape[1]), dtype)
+        for i in range(len(a)):
+            for j in range(b.shape[1]):
+                total = dtype(0)
+                for k in range(len(b)):
+                    total += a[i, k] * b[k, j]
+                result[i, j] = total
+        return result
 
     code = {(1, 1): vector_vector, (2, 1): matrix_vector, (1, 2): vector_matrix}
     return {**code, (2, 2): matrix_matrix}.get((axes(a), axes(b)))

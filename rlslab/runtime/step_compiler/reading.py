@@ -12,7 +12,7 @@ from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
-from numba.core import compiler, ir
+from numba.core import bytecode, cpu, inline_closurecall, interpreter, ir, postproc
 
 from rlslab.runtime.step_compiler.lookup import Fixed
 from rlslab.runtime.step_compiler.obstacle import obstacle_at, reason_of
@@ -80,11 +80,28 @@ def read(function: FunctionType, code: CodeType) -> Reading:
         argument = step.argval.co_varnames if isinstance(step.argval, CodeType) else step.argval
         facts.append((step.opname, step.arg, argument, line))
     try:
-        form = compiler.run_frontend(positional(function), inline_closures=True)
+        form = _intermediate_form(positional(function))
     except Exception as error:
         # Numba raises errors of many kinds for the Python that it does not know.
         raise obstacle_at(_place_in(error, function), reason_of(error)) from None
     return Reading(form, digest([facts, _constants(code)]), frozenset(names))
+
+
+class _Interpreter(interpreter.Interpreter):
+    def _var_used_in_binop(self, name: str, value: Any) -> bool:
+        """True keeps the temporary that holds `value`. Numba drops one that `:=` still needs."""
+        body = self.current_block.body
+        temporary = next(s.target.name for s in body if getattr(s, "value", None) is value)
+        mentions = sum(any(v.name == temporary for v in s.list_vars()) for s in body)
+        return mentions > 2 or super()._var_used_in_binop(name, value)
+
+
+def _intermediate_form(function: FunctionType) -> Any:
+    identity = bytecode.FunctionIdentity.from_function(function)
+    form = _Interpreter(identity).interpret(bytecode.ByteCode(identity))
+    inline_closurecall.InlineClosureCallPass(form, cpu.ParallelOptions(False), {}, False).run()
+    postproc.PostProcessor(form).run()
+    return form
 
 
 def _place_in(error: Exception, function: FunctionType) -> Any:
