@@ -2,6 +2,9 @@
 
 import os
 from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
@@ -45,7 +48,7 @@ def _row(work: str, peer: str, times: list[float], steps: int, floor: int) -> li
 
 
 def against_polars_ols() -> Iterator[list[str]]:
-    for n, floor in {4: 20, 5: 10, 6: 10, 7: 10, 8: 10, 16: 8, 64: 8, 256: 8}.items():
+    for n, floor in {4: 20, 5: 10, 6: 10, 7: 12, 8: 10, 16: 10, 20: 8, 64: 10, 256: 8}.items():
         steps = max(2000, min(200_000, 25_000_000 // n**2))
         data = _data(n, steps)
         times = _race(_ours(data, "rls", {"lam": LAM}), peers.polars_ols(data.x, data.y, LAM, P0))
@@ -129,9 +132,49 @@ def against_rls() -> Iterator[list[str]]:
         ]
 
 
+class Textbook(rlslab.Estimator):
+    """The formulas of RLS as a book gives them, with no thought for speed."""
+
+    lam = rlslab.forgetting()
+    p0 = rlslab.prior_covariance()
+
+    def step(self, state: SimpleNamespace, x: np.ndarray, y: float) -> None:
+        gain = state.P @ x / (self.lam + x @ state.P @ x)
+        state.theta = state.theta + gain * (y - x @ state.theta)
+        state.P = (state.P - np.outer(gain, x @ state.P)) / self.lam
+
+
+def plugins() -> Iterator[list[str]]:
+    rlslab.load_plugin_file(Path(__file__).parents[1] / "examples/capped_rls.py")
+    # The textbook's P loses its symmetry under forgetting, by a factor of 1/λ with each step.
+    lam, short = 0.9999, 1000
+    for label, plugin in (
+        ("`examples/capped_rls.py`", rlslab.make_estimator("capped_rls", lam=lam)),
+        ("the textbook's formulas", Textbook(lam=lam)),
+    ):
+        for n in (4, 16):
+            data = _data(n, steps := 400_000 // n)
+
+            def run(end: int, plugin: Any = plugin, data: Any = data) -> np.ndarray:
+                return plugin.replace().run(data.x[:end], data.y[:end]).theta[-1]
+
+            built_in, compiled = _race(_ours(data, "rls", {"lam": lam}), partial(run, steps))
+            [in_python], ratio = best_times(partial(run, short)), compiled / built_in
+            yield [
+                f"{label}, n = {n}",
+                nanoseconds(in_python, short),
+                nanoseconds(compiled, steps),
+                nanoseconds(built_in, steps),
+                f"{ratio:.1f}",
+                verdict(ratio, at_most=12),
+            ]
+
+
 def main() -> None:
     table("`rls.run`, for each sample", (*HEADER, "Share of peak"), against_polars_ols())
     table("`rls.run_groups`, n = 4, for each sample", HEADER, many_series())
+    header = ("Plugin", "In Python", "Compiled", "`rls`", "Compiled over `rls`", "Target")
+    table("Plugins with a P matrix, for each step", header, plugins())
     table("Other peers, for each step", HEADER, against_the_others())
     table(
         "Time as a multiple of `rls`'s", ("Estimator", "n = 4", "n = 16", "Target"), against_rls()
