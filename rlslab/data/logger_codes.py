@@ -10,7 +10,8 @@ from rlslab.data.far_values import FarValue, find_far_values, is_plain_code
 
 Markers = Sequence[float | str]
 
-_REMEMBERED_ROWS = 2000
+# When the most rows are remembered, they are searched, and all but the fewest are forgotten.
+_FEWEST_ROWS, _MOST_ROWS = 2048, 8000
 # The first rows at a new level look like spikes, until some more have come.
 _PATIENCE = 5
 _MOST_WARNINGS = 10
@@ -42,10 +43,10 @@ class CodeWatch:
         warnings: list[tuple[int, str]] = []
         start = 0
         while start < len(rows):
-            if len(self._recent) == 2 * _REMEMBERED_ROWS:
-                self._recent = self._recent[_REMEMBERED_ROWS:]
+            if len(self._recent) == _MOST_ROWS:
+                self._recent = self._recent[-_FEWEST_ROWS:]
             old = len(self._recent)
-            more = rows[start : start + 2 * _REMEMBERED_ROWS - old]
+            more = rows[start : start + _MOST_ROWS - old]
             window = np.concatenate([self._recent, more])
             searches = np.flatnonzero(self._is_worth_a_search(window)[old:])
             taken = int(searches[0]) + 1 if len(searches) else len(more)
@@ -61,10 +62,8 @@ class CodeWatch:
     def _is_worth_a_search(self, window: np.ndarray) -> np.ndarray:
         """For each row, from it and those before: searching at every row would be too slow."""
         count = np.arange(1, len(window) + 1)
-        is_early = (count <= _EARLY_ROWS) | (
-            (count & (count - 1) == 0) & (count < _REMEMBERED_ROWS)
-        )
-        is_worth = is_early | (count % _REMEMBERED_ROWS == 0)
+        has_doubled = (count & (count - 1) == 0) & (count <= _FEWEST_ROWS)
+        is_worth = (count <= _EARLY_ROWS) | has_doubled | (count == _MOST_ROWS)
         for named, column in zip(self._named.values(), window.T, strict=True):
             jumps = _jumps(np.where(np.isin(column, list(named)), np.nan, column))
             is_worth[jumps] = True

@@ -137,13 +137,13 @@ def test_every_column_of_the_air_quality_log(shared_data):
 
 
 def test_a_stream_warns_alike_however_its_rows_arrive():
-    column = np.random.default_rng(0).normal(size=4500)
+    column = np.random.default_rng(0).normal(size=8500)
     # The later level would hide the first spike from a search of all the rows.
     column[1000:1500] += 500
-    column[[300, 4100]] = 500, -999
-    singly = streamed(column, batch=1)
-    assert [warning.split()[3] for warning in singly] == ["500", "-999"]
-    assert streamed(column, batch=7) == streamed(column, batch=4500) == singly
+    column[[300, 8100]] = 500, -999
+    in_threes = streamed(column, batch=3)
+    assert [warning.split()[3] for warning in in_threes] == ["500", "-999"]
+    assert streamed(column, batch=701) == streamed(column, batch=8500) == in_threes
 
 
 def test_a_stream_names_a_repeated_value_at_its_third_row():
