@@ -108,9 +108,7 @@ class _Runs:
             if key in stored:
                 accept(key, stored[key])
             elif key in local and tracker:
-                receive(
-                    PendingResult.pack(tracker.outbox.folder, self._ticket(key), next(computed))
-                )
+                accept(key, tracker.keep(self._ticket(key), next(computed)))
             elif key in local:
                 accept(key, next(computed))
         remote = [(self._ticket(key), p) for key, p in needed.items() if key not in local]

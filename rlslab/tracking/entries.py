@@ -16,7 +16,7 @@ from rlslab.tracking.record import Record
 
 _LARGE_SWEEP = 50
 """From this many runs on, curves get fewer points, since these take most of the time to store."""
-_ALWAYS_NAMED = ("estimator", "data", "lambda")
+_NAMED_APART = ("estimator", "data", "lambda")
 _LONGEST_KEY, _LONGEST_NAME, _LONGEST_TAG, _LONGEST_PARAM = 250, 200, 2000, 6000
 
 
@@ -49,9 +49,11 @@ def run_name(record: Record, swept: Sequence[str]) -> str:
     """MLflow's charts tell runs apart by nothing else."""
     spec, config = record.result.spec, flat_config(record.config)
     lam = spec.estimator_settings.get("lam")
-    setting = "" if lam is None else f" lambda={lam}"
+    # Long names are cut off, so a lambda that all the runs share makes way for what differs.
+    has_others = any(key not in _NAMED_APART for key in swept)
+    setting = "" if lam is None or (has_others and "lambda" not in swept) else f" lambda={lam}"
     for key in swept:
-        if key in config and key not in _ALWAYS_NAMED:
+        if key in config and key not in _NAMED_APART:
             setting += f" {key.removeprefix('estimator.')}={config[key]}"
     name = f"{record.label or spec.estimator}{setting} on {record.scenario or spec.data}"
     return _text(name, _LONGEST_NAME)

@@ -1,7 +1,9 @@
 """One command's dealings with the store: each result gets there once, now or on a later try."""
 
+import copy
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -96,15 +98,24 @@ class Tracker:
             )
         return found
 
+    def keep(self, ticket: Ticket, record: Record) -> Record:
+        """`deliver` for a result of this process, which need not be read back from its files."""
+        # The copy has no model, like a result that was read: a sweep's models would add up.
+        record = replace(record, result=copy.copy(record.result))
+        return self._store_result(PendingResult.pack(self.outbox.folder, ticket, record), record)
+
     def deliver(self, pending: PendingResult) -> tuple[Ticket, Record]:
         """Store a result. Its record has no `run_id` if that was not possible."""
         ticket, record = pending.unpack()
+        return ticket, self._store_result(pending, record)
+
+    def _store_result(self, pending: PendingResult, record: Record) -> Record:
         if store := self._store:
             with self._online():
                 record.run_id = _send(store, pending, record, self._sweep_id, self.tell)
         elif self.address is None:
             pending.remove()
-        return ticket, record
+        return record
 
     def _end_sweep(self, status: str) -> None:
         sweep_id, self._sweep_id = self._sweep_id, None

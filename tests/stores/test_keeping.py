@@ -203,7 +203,7 @@ def test_runs_are_named_by_what_is_swept(client, command):
     ids = command("-m", "estimator=rls,kalman", "estimator.q=0.1,1", "data.noise=2", "seed=3,4").ids
     assert [client.get_run(run_id).info.run_name for run_id in ids] == [
         f"{name} seed={seed} on static"
-        for name in ("rls lambda=1.0", "kalman lambda=1.0 q=0.1", "kalman lambda=1.0 q=1.0")
+        for name in ("rls", "kalman q=0.1", "kalman q=1.0")
         for seed in (3, 4)
     ]
 
