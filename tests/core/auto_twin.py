@@ -250,7 +250,7 @@ class Auto:
     def find_constant(self, x):
         self.first_row = x if self.first_row is None else self.first_row
         self.varies |= (x != self.first_row) | (x == 0)
-        constant = None if self.varies.all() else self.varies.argmin()
+        constant = None if self.varies.all() else np.lexsort([x != 1, self.varies])[0]
         if constant != self.walks.constant:
             self.walks.change_constant(constant)
             self.walks.restart(self.forgetting)
@@ -258,8 +258,12 @@ class Auto:
     def is_spike(self, x, square):
         is_suspect = self.forgetting.rows >= 10 and square > 100 * self.forgetting.noise
         chances = self.chances * max(self.spike_rate, 1e-3) if is_suspect else 1
-        self.chances = np.where(x != 0, chances, self.chances)
-        result = is_suspect and self.chances[x != 0].min() >= 1e-5
+        walks, acts = self.walks, x != 0
+        if walks.constant is not None:
+            acts = abs(x - walks.mean) ** 2 > 3 * walks.variance
+            acts[walks.constant] = True
+        self.chances = np.where(acts, chances, self.chances)
+        result = is_suspect and self.chances[acts].min() >= 1e-5
         self.spike_rate += (result - self.spike_rate) / 1000
         self.spikes += result
         return result

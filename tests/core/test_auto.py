@@ -70,7 +70,7 @@ def test_it_follows_its_definition(block, is_complex, seed, n, place, exact):
 def test_so_do_its_guards(seed):
     x, y, _ = moving([0, 0.05, 0.02], seed, 900, block=1)
     # A set point that passes for the constant at first, an idle stretch, and bad readings.
-    x = x[:, :, [1, 0, 2]]
+    x = 2 * x[:, :, [1, 0, 2]]
     x[:30, :, 0], x[400:600, :, 2] = 3, 0.5
     y[[4, 200, 300, 301, 302]] += 500
     twin = assert_follows_twin(x, y, 10 * np.eye(3), 1e-6)
@@ -201,6 +201,18 @@ def test_predictions_do_not_depend_on_a_columns_units_or_offset(seed, unit, colu
     changed[:, column] = 10.0**unit * (x[:, column] + 1e4)
     plain, other = (Auto().run(a, y).innovation[4:] for a in (x, changed))
     assert_allclose(other, plain, atol=1e-3)
+
+
+def test_a_change_in_a_rare_inputs_effect_is_followed_whatever_its_offset():
+    x, y, _ = moving([0.05, 0], steps=3000)
+    rows = np.arange(len(y))
+    rare = (rows % 20 == 0) & (rows >= 200)
+    y += rare * np.where(rows < 1500, 5, 105)
+    plain, shifted = (
+        Auto().run(np.column_stack([rare + shift, x]), y).innovation for shift in (0, 20)
+    )
+    assert abs(shifted[2000:]).max() < 10
+    assert np.std(shifted[300:1500]) == pytest.approx(np.std(plain[300:1500]), rel=1e-3)
 
 
 def test_columns_that_cannot_be_told_apart_or_start_late():

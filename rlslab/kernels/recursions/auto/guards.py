@@ -9,6 +9,7 @@ better than the members, they start again from it.
 from rlslab.kernels.compiler import inline, routine
 from rlslab.kernels.factor import Factor, absorb, factor_at, factor_field, forget_all, rank, solve
 from rlslab.kernels.information import ROUNDING, main_factor
+from rlslab.kernels.recursions.auto.regressors import acts
 from rlslab.kernels.simd.packs import Number, abs2
 from rlslab.kernels.simd.vectors import dot
 from rlslab.kernels.state import NUMBER, Field, Measurement, State, array, history
@@ -32,14 +33,14 @@ NOISE_RATIO = 4.0
 def is_spike(s: State, m: Measurement, e: Number, predicted: float) -> bool:
     """Is the row suspect, and not part of a run too long to be chance?
 
-    Each regressor counts its own run, over the rows in which it is not 0, so that a change in the
+    Each regressor counts its own run, over the rows in which it acts, so that a change in the
     effect of a rare input is also followed.
     """
     limit = max(SPIKE**2 * s.noise[0].real * predicted, ROUNDING * abs2(m.y))
     is_suspect = s.rows[0].real >= ROWS_BEFORE_SPIKES and abs2(e) > limit
     rate, is_change = s.spike_rate[0].real, False
     for j in range(s.n):
-        if s.x[j] != 0:
+        if acts(s, j):
             s.chances[j] = s.chances[j] * max(rate, LOWEST_SPIKE_RATE) if is_suspect else 1.0
             is_change |= s.chances[j].real < UNLIKELY
     result = is_suspect and not is_change

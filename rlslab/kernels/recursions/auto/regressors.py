@@ -15,12 +15,15 @@ MOMENT_ROWS = 1000
 SETTLED_ROWS = 100
 # A regressor is idle while its spread of late is below this share of its largest.
 IDLE_SHARE = 0.05
+# Beside a constant, a regressor acts when its squared deviation is this many times its variance.
+ACTING = 3.0
 
 
 @inline
 def find_constant(s: State) -> int:
     """The first regressor that has kept one value other than 0 and is not known, or n.
 
+    A column of ones goes before the others, which may be inputs that have not moved yet.
     `s.levels` holds those values: inf before the first row, and 0 once a regressor has changed.
     """
     constant = s.n
@@ -29,7 +32,8 @@ def find_constant(s: State) -> int:
             s.levels[j] = s.x[j]
         elif s.levels[j] != s.x[j]:
             s.levels[j] = 0.0
-        constant = j if s.levels[j] != 0 else constant
+        yields = constant < s.n and s.levels[constant] == 1 and s.levels[j] != 1
+        constant = j if s.levels[j] != 0 and not yields else constant
     return constant
 
 
@@ -58,6 +62,15 @@ def note_regressors(s: State, c: int) -> None:
 def _recent_spread(s: State, j: int, c: int) -> float:
     """The variance beside the constant in column c, and otherwise the mean square."""
     return s.x_variances[j].real + (abs2(s.means[j]) if c == s.n or j == c else 0.0)
+
+
+@inline
+def acts(s: State, j: int) -> bool:
+    """Is regressor j away from its rest? Beside a constant, that need not be at 0."""
+    c = constant_of(s)
+    if c == s.n or j == c:
+        return s.x[j] != 0
+    return abs2(s.x[j] - s.means[j]) > ACTING * s.x_variances[j].real
 
 
 @inline
