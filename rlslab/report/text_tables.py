@@ -261,7 +261,7 @@ def runners_up_table(model: ModelSummary) -> TextTable | None:
     columns = [
         _words("model", names),
         _numbers("parameters", sizes, str),
-        _numbers("error over the chosen", ratios),
+        _numbers("error / chosen model's", ratios),
     ]
     criterion = model.result.facts["identify"]["criterion"]
     caption = (
