@@ -44,7 +44,7 @@ class Finding:
             reason = f"The study's own finding does not apply to these runs: {cause}."
             return replace(sweep, no_finding=text.shortened(reason, 500))
         if self.figure and not content.select(self.figure):
-            offer = suggest(self.figure, content.figures)
+            offer = content.offer(self.figure)
             warn(f"The finding's figure '{self.figure}' is not in the report. {offer}")
         return replace(sweep, finding=stated, first_figure=self.figure)
 

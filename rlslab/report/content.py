@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from rlslab.errors import suggest
 from rlslab.report import naming, text, text_tables
 from rlslab.report.figures import checks, model, over_time
 from rlslab.report.figures.drawn import drawn_runs, preferred_colours
@@ -67,6 +68,7 @@ class Content:
         self.runners_up = text_tables.runners_up_table(self.model) if self.model else None
         self.title = sweep.title or self._title(space)
         endings = [""] if len(scenarios) == 1 else text.file_names(scenarios[:MOST_CHAPTERS])
+        self._kinds: dict[str, None] = {}
         self.chapters = list(map(self._chapter, self.rankings, endings))
         in_chapters = [figure for chapter in self.chapters for figure in chapter.figures]
         every = [*self.swept, *self.across, *in_chapters, *self.cost]
@@ -82,6 +84,12 @@ class Content:
         if name == "first":
             return [*self.opening, *self.figures.values()][:1]
         return select(self.figures, name)
+
+    def offer(self, name: str) -> str:
+        """For a name that selects nothing: the others, without the scenarios' endings."""
+        return suggest(
+            name, [*(one.key for one in self.swept + self.across + self.cost), *self._kinds]
+        )
 
     def later(self, parts: Iterable[Figure | TextTable]) -> list[Figure | TextTable]:
         """Without the figures that the page opens with."""
@@ -113,6 +121,7 @@ class Content:
         """`ending` tells its figures' names from those of other scenarios."""
 
         def named(figure: Figure) -> Figure:
+            self._kinds[figure.key] = None
             return replace(figure, key=f"{figure.key}-{ending}") if ending else figure
 
         drawn = drawn_runs(ranking, self._colours)

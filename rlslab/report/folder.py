@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from rlslab.errors import InputError, suggest
+from rlslab.errors import InputError
 from rlslab.report import manifest, table
 from rlslab.report.content import Content
 from rlslab.report.data_copies import with_data_copies
@@ -42,7 +42,7 @@ def write_report(sweep: Sweep, folder: Path, export: bool | Sequence[str]) -> Pa
     for name in (name for name, found in wanted.items() if not found):
         raise InputError(
             f"export names '{name}', but the report has no such figure. "
-            f"{suggest(name, content.figures)} The report is in '{folder}', and its page gives "
+            f"{content.offer(name)} The report is in '{folder}', and its page gives "
             "each figure's name."
         )
     return folder

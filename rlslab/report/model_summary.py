@@ -97,9 +97,19 @@ class ModelSummary:
             yield "gain", f"{text.with_errors([gain], [error])} per unit of {name}{where}"
         if arx.get("inputs") and (times := arx.get("time_constants")):
             step = arx.get("sample_time")
-            unit = f"(a row is {step:.6g})" if step else "rows"
+            seconds = " s" * self._counts_seconds
+            unit = f"{seconds} (a row is {step:.6g}{seconds})".strip() if step else "rows"
             values = text.with_errors(times, arx.get("time_constants_stderr"))
             yield f"time constant{'s' * (len(times) > 1)}", f"{values} {unit}{where}"
+
+    @property
+    def _counts_seconds(self) -> bool:
+        """Dates give seconds. Numbers, and a stated sample time, have a unit of the user's."""
+        times, stated = (
+            self.result.curves.get("time"),
+            self.result.spec.value_of("data.sample_time"),
+        )
+        return times is not None and times.dtype.kind == "M" and not stated
 
     def as_text(self) -> str:
         lines = [self.result.facts["equation"], *(f"  {k:<16}{v}" for k, v in self.lines)]

@@ -134,7 +134,8 @@ def _has_default_prior(record: Record) -> bool:
     plugin = registry.get("estimator", spec.estimator)
     prior = plugin.declared().get("p0") if plugin else None
     default = None if prior is None else prior.checked(prior.default, "p0")
-    return naming.spelled(spec.value_of("p0")) in ("null", naming.spelled(default))
+    on_files = ["inf"] * record.result.measured
+    return naming.spelled(spec.value_of("p0")) in ("null", naming.spelled(default), *on_files)
 
 
 def _label(scenarios: list[Scenario]) -> None:

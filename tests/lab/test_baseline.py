@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
 import rlslab
+from rlslab.report.model_summary import ModelSummary
 
 RNG = np.random.default_rng(0)
 LOG = pd.DataFrame({"x": RNG.standard_normal(300), "y": RNG.standard_normal(300).cumsum()})
@@ -48,3 +50,18 @@ def test_blocks_repeat_each_component():
     x, y = np.ones((100, 2, 1)), RNG.standard_normal((100, 2)) + np.array([0, 5j])
     result = rlslab.run(rlslab.RunSpec("rls", rlslab.from_arrays(x, y)))
     assert result.metrics["baseline_error"] == pytest.approx(rms(abs(np.diff(y, axis=0)[9:])))
+
+
+def test_a_plant_with_a_noisy_sensor_beats_the_last_value_by_its_simulation():
+    u = RNG.choice([0.0, 1.0], 40).repeat(50)
+    a = np.poly([0.97, 0.85])
+    y = signal.lfilter([0, a.sum()], a, u) + 0.02 * RNG.standard_normal(2000)
+    log = {"t": np.datetime64("2026-01-01T00:00:00") + 10 * np.arange(2000), "u": u, "y": y}
+    data = rlslab.from_frame(log, y="y", u="u", na=2, time="t", holdout=0.3)
+    result = rlslab.run(rlslab.RunSpec("rpem", data, {"passes": 30}))
+    last = np.sqrt(np.mean(np.diff(y)[-600:] ** 2))
+    assert result.metrics["holdout_prediction_error"] > last
+    lines = dict(ModelSummary(result).lines)
+    ratio = result.metrics["holdout_simulation_error"] / last
+    assert lines["baseline"].endswith(f"in simulation is {ratio:.3f} times that.")
+    assert lines["time constants"].endswith(" s (a row is 10 s)")
