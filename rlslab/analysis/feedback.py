@@ -58,10 +58,19 @@ def _acts_at_once(u: np.ndarray, u_news: np.ndarray, y: np.ndarray, y_news: np.n
     foretold = y - y_news
     with np.errstate(all="ignore"):
         ratio = (u @ foretold / (foretold @ foretold)) / (u_news @ y_news / (y_news @ y_news))
-    # And it works against the plant, whose first response to u shows in the following rows.
-    response = sum(u_news[:-lag] @ y[lag:] for lag in range(1, OUTPUT_LAGS // 2))
-    pushes_back = response * (u_news @ y_news) < 0
+    # And it works against the plant.
+    pushes_back = _first_response(u_news, y) * (u_news @ y_news) < 0
     return bool(0.5 < ratio < 2 and pushes_back)
+
+
+def _first_response(u_news: np.ndarray, y: np.ndarray) -> float:
+    """Its sign is that of the plant's response in the following rows; 0 if none shows."""
+    for rows in (OUTPUT_LAGS // 2 - 1, 2 * OUTPUT_LAGS):
+        following = np.convolve(y, np.ones(rows))[rows:]
+        response = float(u_news[:-1] @ following)
+        if abs(response) > 4 * np.linalg.norm(u_news) * following.std():
+            return response
+    return 0.0
 
 
 def _basis(columns: np.ndarray) -> np.ndarray:

@@ -28,7 +28,9 @@ def add_baseline(recording: Recording, problem: Problem, result: Result) -> None
             result.paired_errors[name] = baseline
             result.metrics[name] = float(np.sqrt(scored.mean()))
     error, baseline_error = map(result.metrics.get, ("prediction_error", "baseline_error"))
-    if error and baseline_error is not None and error >= baseline_error:
+    # The innovations of an output-error model are those of a simulation, not of a forecast.
+    is_simulation = problem.structure.u and result.model.estimator.predicts_from_memory
+    if error and baseline_error is not None and error >= baseline_error and not is_simulation:
         message = (
             f"The estimator does not beat repeating the last value of {recording.output}, whose "
             f"error is {baseline_error:.4g} against {error:.4g}. To forecast, try lags of the "

@@ -14,8 +14,9 @@ from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
 from rlslab.job import set_up
 from rlslab.keys import setting_of
+from rlslab.lab.drift import despite_drift
 from rlslab.lab.request import declared_by
-from rlslab.lab.selection import Options, Polynomial, Scored, demeans, select_plant_model
+from rlslab.lab.selection import Options, Polynomial, Scored, Selection, demeans
 from rlslab.lab.trackers import select_tracker
 from rlslab.models.log import Log
 from rlslab.progress import Progress
@@ -25,6 +26,13 @@ FEWEST_ROWS = 20
 TRACKED_FACTORS = (1.0, 0.999, 0.995, 0.99, 0.98, 0.95, 0.9)
 # An input is a step if its change is this many times its spread before and after.
 _STEP_RATIO = 10
+
+_DRIFT = (
+    "The output also drifts slowly, in a way that the inputs do not explain. The model treats the "
+    "drift as noise, so that it does not distort the gain and the time constants. A simulation "
+    "cannot follow the drift, which lowers the fit. If its cause was logged, add that column to "
+    "data.u."
+)
 
 _Named = tuple[str, dict[str, Any]]
 
@@ -86,11 +94,17 @@ class Choices:
             estimators,
             self._polynomials(estimators[-1]),
             by_simulation,
+            avoids_slow_modes=by_simulation,
         )
         criterion = "simulation error" if by_simulation else "prediction error"
-        return select_plant_model(log, structure, options, progress), Findings(
-            log, criterion, notes
-        )
+        ranked = Selection(log, structure, options, progress).ranked()
+        if not (in_loop or log.at_rest) and (noise_models := self._box_jenkins()):
+            options = Options(options.orders, noise_models, options.polynomials[:1], False)
+            selection = Selection(log, structure, options, progress)
+            if steadier := despite_drift(ranked[0].candidate, selection):
+                ranked, criterion = steadier, "prediction error"
+                notes.append(Note("drift", _DRIFT))
+        return ranked, Findings(log, criterion, notes)
 
     def as_given(self, estimator: Estimator) -> _Named:
         """The name and the settings from which one of the candidates' estimators was made."""
@@ -161,6 +175,13 @@ class Choices:
         structures = ("bj", "oe", "armax") if in_loop else ("oe",)
         options: list[_Named] = [("rpem", {"structure": one, **refined}) for one in structures]
         return self._allowed([*options, ("rls", {})])
+
+    def _box_jenkins(self) -> list[Estimator]:
+        """Empty if the data or the user's settings ask for something else."""
+        if self.structure.offers:
+            return []
+        allowed = self._allowed([("rpem", {"structure": "bj", "passes": PASSES})])
+        return [e for e in allowed if e.looks_ahead() and e.settings.get("structure") == "bj"]
 
     def _trackers(self) -> list[Estimator]:
         offers = self.structure.offers

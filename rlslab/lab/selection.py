@@ -61,13 +61,7 @@ class Options:
     polynomials: Sequence[Polynomial]
     """The simplest first."""
     by_simulation: bool = True
-
-
-def select_plant_model(
-    log: Log, structure: Structure, options: Options, progress: Progress
-) -> list[Scored]:
-    """The chosen model, then the others by their error. Only the fitted rows are looked at."""
-    return _Selection(log.fitted_part(), structure, options, progress).ranked()
+    avoids_slow_modes: bool = True
 
 
 def demeans(candidate: Candidate, log: Log) -> bool:
@@ -75,8 +69,11 @@ def demeans(candidate: Candidate, log: Log) -> bool:
     return log.demean or (not candidate.structure.is_linear and candidate.structure.intercept)
 
 
-class _Selection:
+class Selection:
+    """One search. Only the log's fitted rows are looked at."""
+
     def __init__(self, log: Log, structure: Structure, options: Options, tell: Progress) -> None:
+        log = log.fitted_part()
         self.log, self.structure, self.options, self.tell = log, structure, options, tell
         scan, choices = OrderScan(log, structure, options.orders), options.orders
         limited = (*(choices.up_to(order) for order in (1, 2, 3, 4)), choices)
@@ -96,7 +93,14 @@ class _Selection:
         """Of the best model's errors so far."""
         self.refusal: RlslabError | None = None
 
+    def first_guess(self) -> Candidate:
+        """The best of the starting points, without a search."""
+        shapes = (_Shape(orders, self.options.polynomials[0]) for orders in self._usual_orders())
+        fitted = (self._fitted(shape, self.options.estimators[0]) for shape in shapes)
+        return min(fitted, key=self._criterion).candidate
+
     def ranked(self) -> list[Scored]:
+        """The chosen model, then the others by their error."""
         fitted = sorted(self._searched(), key=self._criterion)
         near = [one for one in fitted if one.error <= 1.5 * self.lowest]
         best_by_size = {one.candidate.size: one for one in reversed(near)}
@@ -107,6 +111,11 @@ class _Selection:
             raise InputError(f"No model could be fitted. {self.refusal or ''}".strip())
         chosen = self._simplest(scored)
         return [chosen, *(one for one in scored if one is not chosen)]
+
+    def _usual_orders(self) -> list[ArxOrders]:
+        inputs = len(self.structure.u)
+        low = [ArxOrders(n, (n,) * inputs, self.delays) for n in (1, 2)]
+        return [one for one in dict.fromkeys([*low, *self.starts]) if one in self.options.orders]
 
     def _simplest(self, scored: Sequence[Scored]) -> Scored:
         """Of those that are about as good as the best, the one whose parameters pay best.
@@ -191,7 +200,7 @@ class _Selection:
                 simulates = self.options.by_simulation
                 errors = fit.simulation_errors() if simulates else fit.prediction_errors()
                 errors = np.where(self.unscored, np.nan, np.append(lacking, errors))
-                return errors, fit.handicap if simulates else 1.0
+                return errors, fit.handicap if self.options.avoids_slow_modes else 1.0
         except RlslabError as error:
             self.refusal = self.refusal or error
             return np.empty(0), 1.0

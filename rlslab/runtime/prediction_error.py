@@ -16,6 +16,8 @@ from rlslab.runtime.gaps import after_gaps, bridged, stretches
 # A pass that lowers the criterion by less than this share is the last.
 CONVERGED = 1e-7
 MOST_STARTING_PASSES = 8
+# By the radius of the noise model's slowest pole.
+_SLOW_NOISE, _DRIFTING_NOISE = 0.8, 0.98
 
 
 class Linearised(NamedTuple):
@@ -45,14 +47,26 @@ class Criterion:
 
     def minimum(self, passes: int) -> np.ndarray:
         """θ after up to so many passes over the rows."""
-        n, starting = self.x.shape[1], min(passes // 2, MOST_STARTING_PASSES)
+        starting = min(passes // 2, MOST_STARTING_PASSES)
         output_error = Criterion(self.x, self.y, self.na, lam=self.lam)
         theta = output_error._descend(output_error._start(starting), passes - starting)
         if not self.nc + self.nd:
             return theta
-        residuals = output_error.linearised(theta).errors
-        d = stabilised(least_squares(-shifted(residuals, self.nd), residuals))
-        return self._descend(np.concatenate([theta[:n], np.zeros(self.nc), d]), passes)
+
+        def with_noise_model(plant: np.ndarray) -> np.ndarray:
+            residuals = output_error.linearised(plant, with_gradient=False).errors
+            d = stabilised(least_squares(-shifted(residuals, self.nd), residuals))
+            return self._descend(np.concatenate([plant, np.zeros(self.nc), d]), passes)
+
+        theta = with_noise_model(theta)
+        if self._noise_radius(theta) < _SLOW_NOISE:
+            return theta
+        # The output-error start may have taken a drift for a slow pole. Changes hardly drift.
+        changes = Criterion(np.diff(self.x, axis=0), np.diff(self.y), self.na, lam=self.lam)
+        if changes.seen.sum() > 2 * len(theta):
+            other = with_noise_model(output_error._levelled(changes._start(starting)))
+            theta = min(theta, other, key=self._cost)
+        return self._levelled(theta) if self._noise_radius(theta) > _DRIFTING_NOISE else theta
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -106,6 +120,22 @@ class Criterion:
     def _unknown_start(self, a: np.ndarray, part: slice) -> np.ndarray:
         is_at_rest = part.start == 0 and not self.x[0, : self.na].any()
         return free_responses(a[: 0 if is_at_rest else None], part.stop - part.start)
+
+    def _noise_radius(self, theta: np.ndarray) -> float:
+        return radius(theta[len(theta) - self.nd :])
+
+    def _levelled(self, theta: np.ndarray) -> np.ndarray:
+        """With the constant that leaves the simulation no mean error.
+
+        Where the noise drifts, the criterion hardly depends on it, and would fit the first row.
+        """
+        if self._constant is None:
+            return theta
+        misses = (self._outputs - self.linearised(theta, with_gradient=False).output)[self.seen]
+        miss = np.average(misses, weights=self._root_weights[self.seen] ** 2)
+        value, levelled = self._inputs[self.seen][0, self._constant - self.na], theta.copy()
+        levelled[self._constant] += miss * (1 + theta[: self.na].sum()) / value
+        return levelled
 
     def _cost(self, theta: np.ndarray) -> float:
         polynomials = theta[: self.na], theta[self.x.shape[1] :][: self.nc]

@@ -11,6 +11,7 @@ from scipy import signal
 
 import rlslab
 from rlslab import InputError, RunSpec, compare, from_frame, make_data
+from rlslab.analysis.feedback import feedback_shares
 
 QUOTED = r"((?:'?(?:data|estimator)[\w.]*=\S+ )+)raises the (held-out )?simulation fit.*? to (\S+)%"
 
@@ -114,3 +115,11 @@ def test_simulations_can_be_ranked_by_their_predictions():
     for name, message in (("holdout_simulation_error", "It needs"), ("fit", "cannot be ranked")):
         with pytest.raises(InputError, match=message):
             compare(["rls", "ivrls"], trials=2, rank_by=name)
+
+
+def test_an_effect_without_lags_on_a_drifting_output_is_no_feedback():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        u, v, noise, steps = rng.standard_normal((4, 630))
+        y = 3 * steps.cumsum() - 27 * u + 16 * v + 10 * noise
+        assert feedback_shares(y, [u, v]) == [0, 0]

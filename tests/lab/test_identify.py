@@ -241,3 +241,26 @@ def test_it_stores_reports_and_shows_itself(tmp_path):
 def test_refusals(frame, options, message):
     with pytest.raises(InputError, match=message):
         identify(frame, **{"y": "y", "u": "u", **options})
+
+
+@pytest.mark.parametrize("kind", ["small walk", "large walk", "trend", "wave"])
+def test_a_drifting_output_distorts_neither_the_gain_nor_the_delay(kind):
+    frame, t = plant(a=(-0.8,), b=(0.4,), noise=0.05), np.arange(1000)
+    walk = np.random.default_rng(1).standard_normal(1000).cumsum()
+    drift = {"trend": t, "wave": np.sin(t / 120)}.get(kind, walk)
+    size = 0.15 if kind == "small walk" else 0.7
+    frame["y"] += size * frame.y.std() * drift / drift.std()
+    with pytest.warns(UserWarning) as caught:
+        model = identify(frame, "y", "u")
+    assert any("also drifts slowly" in str(warning.message) for warning in caught)
+    assert (model.structure.nk, model.structure.is_linear) == ((3,), True)
+    assert_allclose([model.gain["u"], model.poles[0]], [2, 0.8], rtol=0.03)
+    fitted = frame[:700]
+    assert abs(np.nanmean(model.simulate(fitted) - fitted.y)) < 0.05 * frame.y.std()
+
+
+def test_a_slow_mode_of_the_plant_is_not_taken_for_a_drift():
+    frame = plant(a=(-1.496, 0.498), b=(1.1, -1.046), nk=1, rows=1500, noise=0.05)
+    model = identify(frame, "y", "u")
+    assert "drift" not in [note.code for note in model.result.notes]
+    assert_allclose(model.gain["u"], 27, rtol=0.15)
