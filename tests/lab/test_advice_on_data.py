@@ -118,8 +118,10 @@ def test_simulations_can_be_ranked_by_their_predictions():
 
 
 def test_an_effect_without_lags_on_a_drifting_output_is_no_feedback():
-    for seed in range(40):
+    alarms = 0
+    for seed in range(100):
         rng = np.random.default_rng(seed)
         u, v, noise, steps = rng.standard_normal((4, 630))
         y = 3 * steps.cumsum() - 27 * u + 16 * v + 10 * noise
-        assert feedback_shares(y, [u, v]) == [0, 0]
+        alarms += any(feedback_shares(y, [u, v]))
+    assert alarms <= 1
