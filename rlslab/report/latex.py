@@ -39,6 +39,9 @@ _COMMANDS = {
     "\N{ZERO WIDTH SPACE}": r"\allowbreak{}",
     "\N{REPLACEMENT CHARACTER}": "?",
     "−": "$-$",
+    **{sign: f"$_{digit}$" for digit, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{sign: f"$^{digit}$" for digit, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    "⁻": "$^-$",
     **{
         sign: f"$\\{name}$"
         for sign, name in zip(
@@ -72,8 +75,11 @@ def latex_tables(tables: Sequence[TextTable]) -> str:
     lines = [r"% Needs \usepackage{booktabs} and \usepackage[T1]{fontenc}."]
     for table in tables:
         lines += ["", f"% {table.title}. {table.caption}"]
-        for columns in _side_by_side([_Fitted.of(c) for c in table.columns if not c.is_detail]):
-            lines += _tabulars(columns)
+        columns = [_Fitted.of(column) for column in table.columns if not column.is_detail]
+        # Of two columns that name the rows, the first takes less room as headings between them.
+        headings = columns.pop(0) if sum(column.is_key for column in columns) > 1 else None
+        for part in _side_by_side(columns):
+            lines += _tabulars(part, headings)
     return "\n".join(lines) + "\n"
 
 
@@ -156,22 +162,30 @@ def _folded(columns: list[_Fitted]) -> list[_Fitted]:
         limit -= 0.25
 
 
-def _tabulars(columns: list[_Fitted]) -> Iterator[str]:
+def _tabulars(columns: list[_Fitted], headings: _Fitted | None) -> Iterator[str]:
     def line(row: int) -> str:
         return " & ".join(column.cell(row) for column in columns) + r" \\"
 
-    pages: list[list[int]] = [[]]
-    used = 0
+    if headings:
+        width = sum(column.width + GAP for column in columns) - GAP
+        headings = replace(headings, width=min(headings.width, max(width, LINE_WIDTH / 2)))
+    pages: list[list[str]] = []
+    used = MOST_LINES
     for row in range(1, len(columns[0].texts)):
         needed = max(column.lines(row) for column in columns)
-        if pages[-1] and used + needed > MOST_LINES:
+        if is_first := used + needed > MOST_LINES:
             pages.append([])
             used = 0
-        pages[-1].append(row)
+        if headings and (is_first or headings.texts[row] != headings.texts[row - 1]):
+            pages[-1] += [r"\addlinespace"] * (not is_first)
+            pages[-1].append(
+                rf"\multicolumn{{{len(columns)}}}{{l}}{{\itshape {headings.cell(row)}}} \\"
+            )
+            used += headings.lines(row)
+        pages[-1].append(line(row))
         used += needed
     layout = "".join("l" if column.is_text else "r" for column in columns)
-    for rows in pages:
+    for body in pages:
         yield rf"\par\noindent{{\small\setlength{{\tabcolsep}}{{{GAP / 2}em}}%"
-        yield from (rf"\begin{{tabular}}{{{layout}}}", r"\toprule", line(0), r"\midrule")
-        yield from map(line, rows)
+        yield from (rf"\begin{{tabular}}{{{layout}}}", r"\toprule", line(0), r"\midrule", *body)
         yield from (r"\bottomrule", r"\end{tabular}}\par\medskip")

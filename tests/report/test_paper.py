@@ -31,7 +31,13 @@ def many_scenarios():
 def long_names():
     errors = np.random.default_rng(0).chisquare(1, 100)
     return [
-        measured(errors * na, output=output, file="W" * 60 + "_log_2024.csv", na=na, u=["m" * 50])
+        measured(
+            errors * na,
+            output=output,
+            file="CO₂ in m⁻³ " + "W" * 60 + "_log_2024.csv",
+            na=na,
+            u=["m" * 50],
+        )
         for na in (1, 2)
         for output in ("supply_air_temperature_after_the_second_heat_exchanger", "y")
     ]
@@ -99,3 +105,10 @@ def test_a_printed_figure_has_the_symbol_for_lambda_and_no_text_outside_it():
         words = " ".join(t.get_text() for t in drawn.findobj(lambda a: hasattr(a, "get_text")))
         assert "λ" in words and "lambda" not in words
         assert -0.01 < drawn.get_tightbbox().x0 < drawn.get_tightbbox().x1 < 3.41
+
+
+def test_an_ordinary_ranking_keeps_each_interval_beside_its_ratio():
+    results = Content(Sweep(grid([0.9, 0.99], [1, 1e4], noises=[1, 2]))).results
+    tex = latex_tables([results])
+    assert tex.count(r"\begin{tabular}") == 1
+    assert tex.count(r"\multicolumn") == 2

@@ -161,9 +161,12 @@ def innovation_figures(drawn: Sequence[Drawn]) -> list[Figure]:
         plain = _panel(drawn, title, "", _curves(drawn, name), log)
         return plain if ideal is None else replace(plain, rules=[("y", ideal)])
 
+    # Most points of a short record stand for a single row, which has no variance.
+    variance = panel("innovation_var", "Variance", None)
+    lines = [series for series in variance.series if (series.y > 0).mean() > 0.5]
     panels = [
         panel("innovation_mean", "Mean", False, ideal=0),
-        panel("innovation_var", "Variance", None),
+        replace(variance, series=lines),
         autocorrelation_panel(drawn),
         panel("nis", "Squared innovation over its predicted variance (nis)", None, ideal=1),
     ]

@@ -71,9 +71,13 @@ def scenario_figures(
         rows = np.array([row for row, _ in found]) + side_by_side(place, len(colours))
         texts = [text.number(error) for error in errors.tolist()]
         series.append(Series(errors, rows, label, colour, "points", texts=texts))
-    bounds = np.array([_bound(ranking) for ranking in shown])
-    if np.isfinite(bounds).any():
-        series.append(Series(bounds, np.arange(len(shown)), "Cramér–Rao bound", style="marks"))
+    yardsticks = {
+        "Cramér–Rao bound": np.array([_bound(ranking) for ranking in shown]),
+        "repeating the last value": np.array([r.baseline_error for r in shown], dtype=float),
+    }
+    for name, errors in yardsticks.items():
+        if np.isfinite(errors).any():
+            series.append(Series(errors, np.arange(len(shown)), name, style="marks"))
     measure = text.listed(list(dict.fromkeys(WORDS[ranking.metric] for ranking in shown)))
     caption = "A run that diverged or failed has no point. " * any(
         not entry.is_clean for ranking in shown for entry in ranking.entries
