@@ -2,10 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint docs bench conf
+# The tests for daily work: these folders, without their slowest files.
+QUICK := tests/core tests/files tests/lab tests/report
+SLOW := auto compiled_plugins compiling interface stream_process identify advice_on_data browser studies
+
+.PHONY: run quick test lint docs bench conf
 
 run: $(VENV)/installed-base
 	$(BIN)/python -m rlslab estimator=ivrls lambda=0.99
+
+quick: $(VENV)/installed-dev
+	@$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(QUICK) $(SLOW:%=--ignore-glob='*/test_%.py')
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4

@@ -117,6 +117,8 @@ def interruptions(folder: str) -> Iterator[list[str]]:
     y, estimator = x.sum(axis=1), rlslab.RLS(lam=0.999)
     (whole,) = best_times(lambda: estimator.run(x, y, every=1000), rounds=1)
     steps, delays = estimator.steps, []
+    # A shell's background job starts with Ctrl-C ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     for share in (0.1, 0.3, 0.5):
         timer = threading.Timer(share * whole, os.kill, (os.getpid(), signal.SIGINT))
         due = time.perf_counter() + share * whole

@@ -50,7 +50,7 @@ def _quarters(table: "pd.DataFrame") -> Any:
 
 def _co2(table: "pd.DataFrame") -> _Regression:
     dates: Any = table.index
-    years = dates.year + (dates.dayofyear - 1) / 365.25
+    years = dates.year + (dates.day_of_year - 1) / 365.25
     return _Regression(years, "co2", table["co2"], _season(years))
 
 

@@ -282,13 +282,14 @@ def test_memory_does_not_grow():
     running, output = configure([*LINE, "data.time=x"])
     tracemalloc.start()
     try:
-        pipes = Forgetful(["x,y\n", *[D * 40] * 100])
+        pipes = Forgetful(["x,y\n", *[D * 40] * 250])
         for estimates in running.estimates(pipes.blocks()):
             pipes.write(output.lines(estimates))
     finally:
         tracemalloc.stop()
-    # One float kept for each row would add 128 kB.
-    assert min(peaks[-10:]) - min(peaks[10:20]) < 100_000
+    # The watch for logger codes fills its window and empties it again, so whole cycles are compared.
+    # One float kept for each row would add 190 kB.
+    assert max(peaks[-100:]) - max(peaks[:100]) < 100_000
 
 
 def test_help_lists_the_keys(capsys):

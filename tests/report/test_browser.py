@@ -95,7 +95,8 @@ def test_hostile_names_stay_text(show):
     # A long name is folded at its spaces.
     ticks = {text.replace(" ", "") for text in page.locator(".ytick text").all_text_contents()}
     assert {name.replace(" ", "") for name in HOSTILE} <= ticks
-    assert HOSTILE[1] in page.locator(".xtitle").all_text_contents()
+    titles = {text.replace(" ", "") for text in page.locator(".xtitle").all_text_contents()}
+    assert HOSTILE[1].replace(" ", "") in titles
     assert page.locator("main img, main b, .main-svg a").count() == 0
 
 

@@ -47,7 +47,7 @@ def test_the_recursion_gives_the_batch_estimate(study):
 
 
 def test_prediction_error_methods_come_nearest_to_the_bound(study):
-    found = study("efficiency", "trials=50")
+    found = study("efficiency")
     best = found.results.loc[found.results.groupby("scenario").param_error.idxmin()]
     assert set(best.estimator) == {"rpem"}
     assert "squared error over the bound" in found.page
