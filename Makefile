@@ -4,7 +4,8 @@ BIN := $(VENV)/bin
 
 # The tests for daily work: these folders, without their slowest files.
 QUICK := tests/core tests/files tests/lab tests/report
-SLOW := auto compiled_plugins compiling interface stream_process identify advice_on_data browser studies
+SLOW := auto compiled_plugins compiling interface recursions stream_process identify advice_on_data
+SLOW += browser studies
 
 .PHONY: run quick test lint docs bench conf
 

@@ -1,7 +1,9 @@
 """The stream in this process: its numbers, its input and its state file."""
 
 import csv
+import gc
 import io
+import itertools
 import json
 import re
 import tracemalloc
@@ -272,11 +274,13 @@ def test_windup_is_told_once(capsys):
 
 
 def test_memory_does_not_grow():
-    peaks = []
+    peaks, writes = [], itertools.count()
 
     class Forgetful(Blocks):
         def write(self, text):
-            peaks.append(tracemalloc.get_traced_memory()[0])
+            if next(writes) % 10 == 0:
+                gc.collect()  # It also empties Python's own lists of spare tuples.
+                peaks.append(tracemalloc.get_traced_memory()[0])
 
     stream("x,y\n" + D, *LINE)
     running, output = configure([*LINE, "data.time=x"])
@@ -287,9 +291,9 @@ def test_memory_does_not_grow():
             pipes.write(output.lines(estimates))
     finally:
         tracemalloc.stop()
-    # The watch for logger codes fills its window and empties it again, so whole cycles are compared.
-    # One float kept for each row would add 190 kB.
-    assert max(peaks[-100:]) - max(peaks[:100]) < 100_000
+    # The search for logger codes fills and empties a window of rows, so whole cycles are compared.
+    # One float kept for each row would add 240 kB.
+    assert max(peaks[-10:]) - max(peaks[:10]) < 100_000
 
 
 def test_help_lists_the_keys(capsys):
