@@ -3,6 +3,7 @@
 import inspect
 import pickle
 import pydoc
+import re
 from abc import ABC
 from pathlib import Path
 
@@ -58,6 +59,8 @@ def test_a_plugin_gets_a_signature_unless_it_has_its_own():
 
 def test_hooks_are_shown_to_authors_only():
     user, author = (pydoc.plain(pydoc.render_doc(c)) for c in (rlslab.Kalman, rlslab.Estimator))
+    # Newer versions of Python fold a long signature.
+    user, author = (re.sub(r"\(\s*\|\s*self", "(self", text) for text in (user, author))
     for hook in ("step(self", "remarks(self", "new_backend(self"):
         assert hook not in user
         assert author.index("update(self") < author.index(hook)

@@ -98,10 +98,27 @@ class _Interpreter(interpreter.Interpreter):
 
 def _intermediate_form(function: FunctionType) -> Any:
     identity = bytecode.FunctionIdentity.from_function(function)
-    form = _Interpreter(identity).interpret(bytecode.ByteCode(identity))
+    form = _Interpreter(identity).interpret(_with_super_as_a_call(bytecode.ByteCode(identity)))
     inline_closurecall.InlineClosureCallPass(form, cpu.ParallelOptions(False), {}, False).run()
     postproc.PostProcessor(form).run()
     return form
+
+
+def _with_super_as_a_call(code: Any) -> Any:
+    """From Python 3.12, `super().name` has an instruction of its own, which Numba does not know."""
+    steps = [step for step in code.table.values() if step.opname != "CACHE"]
+    for function, owner, receiver, attribute in zip(*(steps[i:] for i in range(4)), strict=False):
+        is_plain = attribute.opname == "LOAD_SUPER_ATTR" and not attribute.arg & 2
+        if is_plain and function.opname == "LOAD_GLOBAL":
+            name, is_method = attribute.arg >> 2, attribute.arg & 1
+            for step, opname, argument in (
+                (function, "LOAD_GLOBAL", function.arg | 1),
+                (owner, "NOP", None),
+                (receiver, "CALL", 0),
+                (attribute, "LOAD_ATTR", name << 1 | is_method),
+            ):
+                step.opname, step.opcode, step.arg = opname, dis.opmap[opname], argument
+    return code
 
 
 def _place_in(error: Exception, function: FunctionType) -> Any:
