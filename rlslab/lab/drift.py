@@ -4,7 +4,7 @@ A simulation's error then rewards models that imitate the drift with a slow pole
 term, and whose gain is far off. A Box–Jenkins model leaves the drift to its noise model.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +12,8 @@ import numpy as np
 from rlslab.analysis.autoregression import Autoregression
 from rlslab.analysis.candidates import Candidate, Fit
 from rlslab.errors import RlslabError
-from rlslab.lab.selection import Scored, Selection, demeans
+from rlslab.lab.selection import Scored, Selection, fit_of
 from rlslab.models.log import Log
-from rlslab.models.problem import Problem
 
 FEWEST_INDEPENDENT_ERRORS = 40
 """Errors so slow that the log holds fewer independent ones are a drift."""
@@ -49,8 +48,7 @@ class _Simulation:
 
     @cached_property
     def _fit(self) -> Fit:
-        log = replace(self.log, demean=demeans(self.candidate, self.log))
-        return Fit(Problem.on(log, self.candidate.structure), self.candidate.estimator)
+        return fit_of(self.candidate, self.log)
 
     @cached_property
     def _misses(self) -> np.ndarray:

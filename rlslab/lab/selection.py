@@ -69,6 +69,11 @@ def demeans(candidate: Candidate, log: Log) -> bool:
     return log.demean or (not candidate.structure.is_linear and candidate.structure.intercept)
 
 
+def fit_of(candidate: Candidate, log: Log) -> Fit:
+    log = replace(log, demean=demeans(candidate, log))
+    return Fit(Problem.on(log, candidate.structure), candidate.estimator)
+
+
 class Selection:
     """One search. Only the log's fitted rows are looked at."""
 
@@ -77,8 +82,8 @@ class Selection:
         self.log, self.structure, self.options, self.tell = log, structure, options, tell
         scan, choices = OrderScan(log, structure, options.orders), options.orders
         limited = (*(choices.up_to(order) for order in (1, 2, 3, 4)), choices)
-        self.starts = list(dict.fromkeys(map(scan.best, limited)))
-        self.delays = scan.best(choices).nk
+        best = list(map(scan.best, limited))
+        self.starts, self.delays = list(dict.fromkeys(best)), best[-1].nk
         longest = max(self._shaped(orders).lags for orders in self.starts)
         inputs = zip(structure.u, self.delays, strict=True)
         lost = [np.roll(np.isnan(log.columns[name]), nk) for name, nk in inputs]
@@ -192,10 +197,10 @@ class Selection:
         """For each row, and the factor that its slow modes put on them."""
         self.fits += 1
         self.tell(self.fits, max(MOST_FITS, self.fits + 1))
-        log = replace(self.log, fitted=fitted, demean=demeans(candidate, self.log))
+        log = replace(self.log, fitted=fitted)
         try:
             with np.errstate(all="ignore"):
-                fit = Fit(Problem.on(log, candidate.structure), candidate.estimator)
+                fit = fit_of(candidate, log)
                 lacking = np.full(log.first_row(candidate.structure), np.nan)
                 simulates = self.options.by_simulation
                 errors = fit.simulation_errors() if simulates else fit.prediction_errors()
