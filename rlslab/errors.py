@@ -1,5 +1,7 @@
 """The errors and warnings that users meet. Each message names the cause and the remedy."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -43,6 +45,18 @@ class WindupWarning(RuntimeWarning):
 
 class UncompiledWarning(UserWarning):
     """A long run of a plugin is slow, because something in its step cannot be compiled."""
+
+
+class ResultWarning(UserWarning):
+    """A reason to doubt a result, such as a suspicious reading or collinear columns."""
+
+
+def warn_caller(message: str, category: type[Warning] = ResultWarning) -> None:
+    """Warn at the user's own line: Python shows a message only once for each line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "rlslab":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, level)
 
 
 def suggest(name: object, known: Iterable[str]) -> str:
