@@ -44,7 +44,7 @@ from rlslab.runner import run
 from rlslab.runtime.prior import forgetting, prior_covariance
 from rlslab.runtime.rows import ArxOrders
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # These need scikit-learn, pandas or Hydra, which a plain `import rlslab` should not pay for.
 _LAZY = {
