@@ -6,21 +6,22 @@ store that is moved or copied, nor a database that people share from their own m
 
 import os
 import re
+import sqlite3
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-from urllib.parse import unquote_to_bytes, urlsplit
+from typing import Any
+from urllib.parse import quote, unquote_to_bytes, urlsplit
 
-from rlslab.tracking import tags
 from rlslab.tracking.address import Address
-from rlslab.tracking.scope import import_mlflow, scoped_threads
-
-if TYPE_CHECKING:
-    from rlslab.tracking.database import Database
+from rlslab.tracking.catalogue import Experiment
+from rlslab.tracking.client import import_mlflow, scoped_threads
 
 _SUFFIX = "-artifacts"
+_SERVED = "mlflow-artifacts:/"
+"""The start of a location that only a tracking server can resolve."""
+_LONGEST_URI, _LONGEST_IN_SQLITE = 200, 2000
 
 
 def local_path(uri: str) -> Path | None:
@@ -51,41 +52,54 @@ def find_folder(address: Address, run_id: str, uri: str) -> Path | None:
         moved = address.database.parent.joinpath(*recorded.parts[-depth:])
         if os.path.isdir(moved):  # noqa: PTH112
             return moved
-    return own if _lies_with_another_copy(address.database, recorded.parent.parent) else recorded
-
-
-def was_chosen(address: Address, location: str) -> bool:
-    """Whether someone chose an experiment's artifact location. If not, `own_folder` is used."""
-    root = local_path(location)
-    if root is None:
-        # Only a tracking server could resolve this scheme.
-        return not location.startswith("mlflow-artifacts:")
-    is_automatic = root.name.endswith(_SUFFIX) or root.parent.name == "mlruns"
-    is_copied = address.database and _lies_with_another_copy(address.database, root)
-    return not (is_automatic or is_copied)
+    return own if _is_another_copys(address.database, recorded.parent.parent, run_id) else recorded
 
 
 def own_folder(address: Address, run_id: str) -> Path:
     return address.artifacts / run_id / "artifacts"
 
 
-def moved_runs(database: "Database") -> dict[str, str]:
-    """Run id -> present URI, for rlslab's runs whose files are not where the store says."""
-    address, moved = database.address, {}
-    query = "SELECT run_uuid, artifact_uri FROM runs JOIN tags USING (run_uuid) WHERE key = :kind"
-    for run_id, uri in database.execute(query, {"kind": tags.KIND}):
-        if uri and uri != own_folder(address, run_id).as_uri():
+def uri_of(address: Address, folder: Path) -> str | None:
+    """A spelling of the folder that fits in the store's column, if there is one."""
+    longest = _LONGEST_IN_SQLITE if address.database else _LONGEST_URI
+    # Escaping takes six characters for a Cyrillic letter, and MLflow reads it unescaped too.
+    short = re.sub(r"(%[0-9A-F]{2})+", _unescaped, folder.as_uri())
+    return next((uri for uri in (folder.as_uri(), short) if len(uri) <= longest), None)
+
+
+def location_for(address: Address, folder: Path) -> str:
+    """For a new experiment. rlslab's own runs do not depend on it."""
+    return uri_of(address, folder) or _SERVED
+
+
+def was_chosen(address: Address, experiment: Experiment) -> bool | None:
+    """Whether someone chose the experiment's artifact location. If not, `own_folder` is used.
+
+    None if it looks like the own folder of another user, or of this store before a move.
+    """
+    location = experiment.artifact_location
+    if (root := local_path(location)) is None:
+        return not location.startswith(_SERVED)
+    if root == address.artifacts or re.search(
+        rf"/mlruns/(workspaces/[^/]+/)?{experiment.id}$", root.as_posix()
+    ):
+        return False
+    beside = address.artifacts.with_name(root.name or _SUFFIX)
+    has_own_name = root.name in (f"mlflow{_SUFFIX}", address.artifacts.name) or (
+        root.name.endswith(_SUFFIX) and beside.is_dir()
+    )
+    return None if location.startswith("file:") and has_own_name else True
+
+
+def moved_runs(address: Address, uris: Mapping[str, str]) -> dict[str, str]:
+    """Run id -> present URI, for those of these runs whose files are not where the store says."""
+    moved = {}
+    for run_id, uri in uris.items():
+        if uri != own_folder(address, run_id).as_uri():
             folder, recorded = find_folder(address, run_id, uri), local_path(uri)
             if folder and recorded and os.path.realpath(folder) != os.path.realpath(recorded):
                 moved[run_id] = folder.as_uri()
     return moved
-
-
-def record_locations(database: "Database", uris: dict[str, str]) -> None:
-    """MLflow has no call that changes where a run's files are."""
-    if uris:
-        rows = [{"run": run_id, "uri": uri} for run_id, uri in uris.items()]
-        database.execute("UPDATE runs SET artifact_uri = :uri WHERE run_uuid = :run", rows)
 
 
 @contextmanager
@@ -127,10 +141,19 @@ def _repository(address: Address, uri: str) -> Any:
     return get_artifact_repository(uri, tracking_uri=store)
 
 
-def _lies_with_another_copy(database: Path, root: Path) -> bool:
-    """Whether this folder of runs belongs to the database file that this one was copied from."""
-    if root.name.endswith(_SUFFIX):
-        originals = [root.with_name(f"{root.name.removesuffix(_SUFFIX)}.db")]
-    else:
-        originals = [folder / database.name for folder in root.parents[:2]]
-    return any(os.path.isfile(file) and not file.samefile(database) for file in originals)  # noqa: PTH113
+def _unescaped(escapes: re.Match[str]) -> str:
+    text = os.fsdecode(unquote_to_bytes(escapes[0]))
+    return "".join(
+        c if c.isprintable() and c not in "%#?;" else quote(os.fsencode(c)) for c in text
+    )
+
+
+def _is_another_copys(database: Path, root: Path, run_id: str) -> bool:
+    """Whether `root` is the own folder of the database file that this run was copied from."""
+    original = root.parent / f"{root.name.removesuffix(_SUFFIX)}.db"
+    with suppress(OSError, sqlite3.Error):
+        if root.name.endswith(_SUFFIX) and not original.samefile(database):
+            uri = f"{original.absolute().as_uri()}?mode=ro"
+            with closing(sqlite3.connect(uri, uri=True)) as other:
+                return any(other.execute("SELECT 1 FROM runs WHERE run_uuid = ?", [run_id]))
+    return False

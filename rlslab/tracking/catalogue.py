@@ -1,8 +1,10 @@
 """A store's list of experiments and runs, and the way to it through MLflow's client."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
+
+from rlslab.tracking.failures import StoreError
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -11,11 +13,42 @@ PAGE = 250
 """Runs in one answer: few enough for a busy server to give within the timeout."""
 
 
+class Tag:
+    """The tags by which rlslab finds its own runs. Stores hold them, so they never change."""
+
+    KIND = "rlslab.kind"
+    """`run`, or `sweep` for a sweep's parent. A run without it is not rlslab's."""
+    KEY = "rlslab.key"
+    """Equal for runs with the same settings, data and code, and for repeats of a sweep."""
+    FRESH = "rlslab.fresh"
+    """Present if the run supersedes earlier ones with its key."""
+    USED = "rlslab.used"
+    """When a sweep was last started, in milliseconds."""
+    OWNER = "rlslab.owner"
+    """See `Address.owner`."""
+    WRITER = "rlslab.writer"
+    """The outbox of the command that wrote the run."""
+    PENDING = "rlslab.parcel"
+    """The pending result from which the run was written."""
+    PARENT = "mlflow.parentRunId"
+    FOLDER = "rlslab.folder"
+    """On an experiment: its artifact location if rlslab set that, or `chosen` if a user did."""
+
+
 @dataclass(frozen=True)
 class Experiment:
     id: str
+    name: str
+    created: int | None
+    """SQLite gives the id of a collected experiment to the next one. This tells them apart."""
     artifact_location: str
     is_deleted: bool
+    tags: dict[str, str]
+
+    def check_is(self, present: "Experiment | None") -> None:
+        """Raise unless this is still the active experiment with its id."""
+        if present is None or present.is_deleted or present.created != self.created:
+            raise StoreError(f"The MLflow experiment '{self.name}' was deleted meanwhile.")
 
 
 @dataclass(frozen=True)
@@ -39,7 +72,7 @@ class Catalogue(Protocol):
 
     def experiment(self, name: str) -> Experiment | None: ...
 
-    def search(self, experiment_id: str, tags: Mapping[str, str]) -> list[Run]:
+    def search(self, experiment: Experiment, tags: Mapping[str, str]) -> list[Run]:
         """Every run with these tags, oldest first. The values are rlslab's, never a user's."""
 
     def run(self, run_id: str) -> Run | None: ...
@@ -55,18 +88,17 @@ class ClientCatalogue:
     client: "MlflowClient"
 
     def experiment(self, name: str) -> Experiment | None:
-        if (found := self.client.get_experiment_by_name(name)) is None:
-            return None
-        is_deleted = found.lifecycle_stage == "deleted"
-        return Experiment(found.experiment_id, found.artifact_location or "", is_deleted)
+        found = self.client.get_experiment_by_name(name)
+        return _experiment(found) if found else None
 
-    def search(self, experiment_id: str, tags: Mapping[str, str]) -> list[Run]:
+    def search(self, experiment: Experiment, tags: Mapping[str, str]) -> list[Run]:
+        self._check(experiment)
         condition = " AND ".join(f"tags.`{tag}` = '{value}'" for tag, value in tags.items())
         runs: list[Run] = []
         token = None
         while True:
             page = self.client.search_runs(
-                [experiment_id],
+                [experiment.id],
                 condition,
                 max_results=PAGE,
                 order_by=["attributes.start_time ASC"],
@@ -77,15 +109,12 @@ class ClientCatalogue:
                 return runs
 
     def run(self, run_id: str) -> Run | None:
-        from mlflow.exceptions import MlflowException
+        run = _if_present(self.client.get_run, run_id)
+        return _listed(run) if run and run.info.lifecycle_stage == "active" else None
 
-        try:
-            run = self.client.get_run(run_id)
-        except MlflowException as error:
-            if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
-                raise
-            return None
-        return _listed(run) if run.info.lifecycle_stage == "active" else None
+    def create_run(self, experiment: Experiment, name: str, tags: dict[str, str]) -> Run:
+        self._check(experiment)
+        return _listed(self.client.create_run(experiment.id, tags=tags, run_name=name))
 
     def reopen(self, run_id: str, tags: Mapping[str, str]) -> None:
         for tag, value in tags.items():
@@ -94,6 +123,28 @@ class ClientCatalogue:
 
     def end(self, run_id: str, status: str, time: int) -> None:
         self.client.set_terminated(run_id, status, time)
+
+    def _check(self, experiment: Experiment) -> None:
+        found = _if_present(self.client.get_experiment, experiment.id)
+        experiment.check_is(_experiment(found) if found else None)
+
+
+def _if_present(get: Callable[[str], Any], key: str) -> Any:
+    from mlflow.exceptions import MlflowException
+
+    try:
+        return get(key)
+    except MlflowException as error:
+        if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
+            raise
+        return None
+
+
+def _experiment(found: Any) -> Experiment:
+    location, is_deleted = found.artifact_location or "", found.lifecycle_stage == "deleted"
+    return Experiment(
+        found.experiment_id, found.name, found.creation_time, location, is_deleted, found.tags
+    )
 
 
 def _listed(run: Any) -> Run:

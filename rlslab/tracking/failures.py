@@ -6,22 +6,16 @@ from contextlib import contextmanager
 
 from rlslab.errors import RlslabError
 from rlslab.tracking.address import Address, without_credentials
-from rlslab.tracking.scope import Scope, current, entered
-from rlslab.tracking.server import BUSY
+from rlslab.tracking.client import BUSY, Scope, current, entered
 
-OTHER_VERSION = (
-    "belongs to another version of MLflow",
-    "Install that version, upgrade an older store with `mlflow db upgrade`, or choose another "
-    "output_dir or tracking.uri",
-)
 NO_GRANT = (
     "denies this user access ({detail})",
     "Ask its owner to grant the missing privilege on the database, its schema, its tables or "
     "their sequences",
 )
-# The first pattern that is found in the driver's message gives the cause and the remedy.
+# Drivers give no code for a failed connection, so the first pattern that is found in the driver's
+# message gives the cause and the remedy.
 _DATABASE_CAUSES = {
-    r"out-of-date database schema|Can't locate revision": OTHER_VERSION,
     r'database ".*" does not exist|Unknown database': (
         "names a database that does not exist ({detail})",
         "Create it, or correct its name in tracking.uri",
@@ -42,6 +36,10 @@ _DATABASE_CAUSES = {
     r"readonly database|read-only|Permission denied": (
         "cannot be written or read ({detail})",
         "Check its permissions, or choose another output_dir or tracking.uri",
+    ),
+    r"value too long|Data too long": (
+        "cannot hold so long a name or path ({detail})",
+        "Use an experiment with a shorter name and artifact location",
     ),
     r"database is locked": ("is locked by another program", "Try again when that has finished"),
     r"": ("cannot be used ({detail})", "Repair it, or choose another output_dir or tracking.uri"),
@@ -86,16 +84,13 @@ def store_error(address: Address, cause_and_remedy: tuple[str, str], detail: str
 
 def is_outage(scope: Scope) -> bool:
     """Whether the last request failed for a reason that any other would meet too."""
-    return scope.is_silent or scope.status in (401, 502, 504, *BUSY)
+    return scope.silence is not None or scope.status in (401, 502, 504, *BUSY)
 
 
 def is_refusal(scope: Scope, error: BaseException) -> bool:
     """Whether the store objects to what it was sent, so that sending it again is of no use."""
     from sqlalchemy.exc import DataError
 
-    if "'active' state" in str(error):
-        # Someone has deleted the experiment or the run meanwhile.
-        return False
     return scope.status in (400, 413, 422) or any(
         isinstance(link, DataError | UnicodeError)
         or getattr(link, "error_code", None) == "INVALID_PARAMETER_VALUE"
@@ -116,9 +111,11 @@ def _explained(scope: Scope, error: Exception) -> StoreError:
     if not address.is_server:
         pattern = next(p for p in _DATABASE_CAUSES if re.search(p, _words(error)))
         return store_error(address, _DATABASE_CAUSES[pattern], detail)
-    if scope.is_silent and "SSLError" in str(error):
+    from requests.exceptions import SSLError
+
+    if isinstance(scope.silence, SSLError):
         problem = f"has no trusted TLS connection ({detail}). Check its certificate and its URI"
-    elif scope.is_silent or scope.status in (502, 504):
+    elif scope.silence or scope.status in (502, 504):
         problem = "does not answer. Start it, or check tracking.uri"
     elif scope.status == 401:
         problem = "refuses the login. Check the user name and the password"

@@ -12,10 +12,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rlslab.errors import InputError, RlslabError, suggest
-from rlslab.tracking import artifacts, codec, tags
+from rlslab.tracking import artifacts, codec
 from rlslab.tracking.address import HOME, Address
-from rlslab.tracking.catalogue import Catalogue, ClientCatalogue, Experiment, Run
-from rlslab.tracking.connection import open_client, open_database
+from rlslab.tracking.catalogue import Catalogue, ClientCatalogue, Experiment, Run, Tag
+from rlslab.tracking.client import (
+    Scope,
+    are_workspaces_on,
+    entered,
+    open_client,
+    without_garbage_collection,
+    workspace,
+)
 from rlslab.tracking.entries import RunEntries
 from rlslab.tracking.failures import (
     RefusedError,
@@ -27,11 +34,11 @@ from rlslab.tracking.failures import (
     store_errors,
 )
 from rlslab.tracking.record import Record, Sweep
-from rlslab.tracking.scope import Scope, entered
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
+    from rlslab.tracking.database import Database
     from rlslab.tracking.tables import Tables
 
 _FEW = 30
@@ -59,50 +66,49 @@ class Store:
         self, address: Address, create: bool = True, warn: Callable[[str], None] = warn_by_default
     ) -> None:
         self.address, self.warn, self._may_create = address, warn, create
-        self._last_start = 0
-        with store_errors(address):
-            if not create and address.database is not None and not address.database.is_file():
-                raise InputError(
-                    f"There is no store at {address}. Make a run first, or name the output_dir "
-                    "or tracking.uri that holds your runs."
-                )
-            self.database = open_database(address, create)
-        with self._calling():
-            self._catalogue: Catalogue = self._tables or ClientCatalogue(self.client)
-            experiment = self._experiment(create)
-            self.experiment_id = experiment.id
-            self._is_location_chosen = artifacts.was_chosen(address, experiment.artifact_location)
-            if create and self.database and address.database:
+        self._last_start, self._has_warned_of_path = 0, False
+        self.database: Database | None = None
+        self.tables: Tables | None = None
+        """None unless the store is a database whose schema this code was tested with."""
+        with self._calling(), without_garbage_collection():
+            if address.is_sql:
+                self._open_database()
+            self._catalogue: Catalogue = self.tables or ClientCatalogue(self.client)
+            self._check_workspace()
+            self.experiment = self._experiment(create)
+            if create and self.tables and (moved := self.moved_runs()):
                 # For MLflow's own tools, which trust the recorded paths.
-                artifacts.record_locations(self.database, artifacts.moved_runs(self.database))
+                self.tables.set_artifact_uris(moved)
 
     @cached_property
     def client(self) -> "MlflowClient":
         """Opened late, since a database needs it only for rare work."""
-        return open_client(self.address, self.database, self._may_create)
+        with self._calling(), without_garbage_collection():
+            if self.database:
+                return self.database.client(self._may_create)
+            # A server's URI goes without the login, which would turn up in messages and caches.
+            return open_client(str(self.address) if self.address.is_server else self.address.uri)
 
-    @cached_property
-    def _tables(self) -> "Tables | None":
-        if self.database is None:
-            return None
-        from rlslab.tracking.tables import Tables
-
-        return Tables(self.database)
+    def moved_runs(self) -> dict[str, str]:
+        """Run id -> present URI, for rlslab's runs that have moved with a SQLite file."""
+        if not (self.tables and self.address.database):
+            return {}
+        return artifacts.moved_runs(self.address, self.tables.artifact_uris())
 
     def search(self, wanted: Mapping[str, str]) -> list[Run]:
         """See `Catalogue.search`."""
         with self._calling():
-            return self._catalogue.search(self.experiment_id, wanted)
+            return self._catalogue.search(self.experiment, wanted)
 
     def runs_with_keys(self, keys: Collection[str]) -> list[Run]:
         if len(keys) <= _FEW:
-            return [run for key in keys for run in self.search({tags.KIND: "run", tags.KEY: key})]
-        runs = self.search({tags.KIND: "run"})
-        return [run for run in runs if run.tags.get(tags.KEY) in keys]
+            return [run for key in keys for run in self.search({Tag.KIND: "run", Tag.KEY: key})]
+        runs = self.search({Tag.KIND: "run"})
+        return [run for run in runs if run.tags.get(Tag.KEY) in keys]
 
     def owns(self, run: Run) -> bool:
         """Whether this user made the run from this output_dir."""
-        return run.tags.get(tags.OWNER, HOME) == self.address.owner
+        return run.tags.get(Tag.OWNER, HOME) == self.address.owner
 
     def add(
         self,
@@ -113,14 +119,14 @@ class Store:
         swept: Sequence[str] = (),
     ) -> str:
         """Store a run, whose `files` are written already. It counts only once it has ended."""
-        marks = {tags.KIND: "run", tags.OWNER: self.address.owner, **marks}
+        marks = {Tag.KIND: "run", Tag.OWNER: self.address.owner, **marks}
         # Runs are listed by their start, so no two may share a millisecond.
         self._last_start = max(_now(), self._last_start + 1)
         run = RunEntries.of(record, marks, self._last_start, sweep_size, swept)
         with self._calling() as scope:
             try:
-                if self._tables and not self._is_location_chosen:
-                    return self._insert(self._tables, run, files.iterdir())
+                if self.tables and not self._is_location_chosen:
+                    return self._insert(self.tables, run, files.iterdir())
                 return self._log(run, files, scope)
             except Exception as error:
                 if is_refusal(scope, error):
@@ -149,7 +155,7 @@ class Store:
     def records(self, run_ids: Sequence[str] | None = None) -> list[Record]:
         """The runs with these ids, or every run that has ended, as far as they can be read."""
         if run_ids is None:
-            return self._load_all(run for run in self.search({tags.KIND: "run"}) if run.has_ended)
+            return self._load_all(run for run in self.search({Tag.KIND: "run"}) if run.has_ended)
         runs = self._runs(run_ids)
         for run_id in run_ids:
             if run_id not in runs:
@@ -161,17 +167,17 @@ class Store:
 
     def open_sweep(self, key: str, name: str, writer: str, fresh: bool = False) -> str:
         """The id of the sweep's parent run. The same sweep by the same owner gets the same one."""
-        identity = {tags.KIND: "sweep", tags.KEY: key}
-        marks = {tags.WRITER: writer, tags.USED: str(_now())}
+        identity = {Tag.KIND: "sweep", Tag.KEY: key}
+        marks = {Tag.WRITER: writer, Tag.USED: str(_now())}
         with self._calling():
             earlier = [] if fresh else list(filter(self.owns, self.search(identity)))
             if earlier:
                 self._catalogue.reopen(earlier[-1].id, marks)
                 return earlier[-1].id
-            marks |= {**identity, tags.OWNER: self.address.owner}
-            if self._tables and not self._is_location_chosen:
+            marks |= {**identity, Tag.OWNER: self.address.owner}
+            if self.tables and not self._is_location_chosen:
                 parent = RunEntries(name, "RUNNING", _now(), marks, {}, [])
-                return self._insert(self._tables, parent, files=())
+                return self._insert(self.tables, parent, files=())
             return self._create_run(name, marks)
 
     def describe_sweep(self, sweep_id: str, sweep: Sweep) -> None:
@@ -187,7 +193,7 @@ class Store:
 
     def sweeps(self) -> list[Run]:
         """The parent runs, the one that was used last at the end."""
-        return sorted(self.search({tags.KIND: "sweep"}), key=_last_used)
+        return sorted(self.search({Tag.KIND: "sweep"}), key=_last_used)
 
     def sweep(self, name: str) -> Sweep:
         """The latest sweep with this name, id or study's name; "last" means any."""
@@ -215,7 +221,7 @@ class Store:
                 )
         if not members:
             # It was killed before it could list its runs.
-            children = self.search({tags.KIND: "run", tags.PARENT: parent.id})
+            children = self.search({Tag.KIND: "run", Tag.PARENT: parent.id})
             return Sweep(self._load_all(run for run in children if run.has_ended), **texts)
         run_ids = list(dict.fromkeys(run_id for run_id, _, _ in members))
         runs = self._runs(run_ids)
@@ -248,11 +254,51 @@ class Store:
 
     def _runs(self, run_ids: Sequence[str]) -> dict[str, Run]:
         """Those of these ids that are rlslab's runs and not deleted."""
-        many = self.search({tags.KIND: "run"}) if len(run_ids) > _FEW else []
+        many = self.search({Tag.KIND: "run"}) if len(run_ids) > _FEW else []
         known = {run.id: run for run in many}
         with self._calling():
             runs = {run_id: known.get(run_id) or self._catalogue.run(run_id) for run_id in run_ids}
-        return {i: run for i, run in runs.items() if run and run.tags.get(tags.KIND) == "run"}
+        return {i: run for i, run in runs.items() if run and run.tags.get(Tag.KIND) == "run"}
+
+    def _open_database(self) -> None:
+        from rlslab.tracking.database import Database
+        from rlslab.tracking.tables import Tables
+
+        file = self.address.database
+        if not self._may_create and file is not None and not file.is_file():
+            raise InputError(
+                f"There is no store at {self.address}. Make a run first, or name the output_dir "
+                "or tracking.uri that holds your runs."
+            )
+        self.database = database = Database(self.address)
+        # Opening the client makes a new store, and refuses that of another version.
+        if database.is_tested() or (self.client and database.is_tested()):
+            self.tables = Tables(database)
+
+    @cached_property
+    def _is_location_chosen(self) -> bool:
+        experiment = self.experiment
+        if noted := experiment.tags.get(Tag.FOLDER):
+            return noted != experiment.artifact_location
+        if (is_chosen := artifacts.was_chosen(self.address, experiment)) is None:
+            # Earlier releases did not tag the experiments that they made, but left runs in them.
+            is_chosen = not any(Tag.KIND in run.tags for run in self.search({}))
+            noted = "chosen" if is_chosen else experiment.artifact_location
+            self.client.set_experiment_tag(experiment.id, Tag.FOLDER, noted)
+        return is_chosen
+
+    def _recorded(self, folder: Path) -> str:
+        """The URI of a run's own folder."""
+        if uri := artifacts.uri_of(self.address, folder):
+            return uri
+        if not self._has_warned_of_path:
+            self._has_warned_of_path = True
+            self.warn(
+                f"The path of {self.address.output_dir} is too long for MLflow's tables. Runs are "
+                "stored, but their files are found only by rlslab, and with this output_dir. "
+                "Choose a shorter output_dir to share them."
+            )
+        return folder.relative_to(self.address.artifacts.parent).as_posix()
 
     def _insert(self, tables: "Tables", run: RunEntries, files: Iterable[Path]) -> str:
         """The files come first, so that the store never lists a run without them."""
@@ -262,7 +308,7 @@ class Store:
             folder.mkdir(parents=True)
             for file in files:
                 shutil.copyfile(file, folder / file.name)
-            tables.insert(self.experiment_id, run_id, folder.as_uri(), run)
+            tables.insert(self.experiment, run_id, self._recorded(folder), run)
         except BaseException:
             # The transaction may have gone through just before Ctrl-C or a lost connection.
             with suppress(Exception):
@@ -284,13 +330,23 @@ class Store:
         except BaseException as error:
             if isinstance(error, KeyboardInterrupt) or is_refusal(scope, error):
                 # In a scope of its own, which leaves this one's last answer to be explained.
-                with suppress(RlslabError), entered(Scope(self.address)):
+                was_deleted = False
+                with suppress(RlslabError), entered(Scope(self.address)), self._calling():
+                    was_deleted = self._catalogue.run(run_id) is None
                     self.discard(run_id)
+                if was_deleted and isinstance(error, Exception):
+                    raise StoreError(f"A run in {self.address} was deleted meanwhile.") from None
             raise
         return run_id
 
     def _create_run(self, name: str, marks: dict[str, str]) -> str:
-        return self.client.create_run(self.experiment_id, tags=marks, run_name=name).info.run_id
+        run = ClientCatalogue(self.client).create_run(self.experiment, name, marks)
+        folder = artifacts.local_path(run.artifact_uri)
+        if self.tables and folder and not folder.is_absolute():
+            # MLflow takes it from the working folder, which the next reader need not share.
+            uri = artifacts.uri_of(self.address, folder.absolute()) or run.artifact_uri
+            self.tables.set_artifact_uris({run.id: uri})
+        return run.id
 
     @contextmanager
     def _files(self, run: Run) -> Iterator[Path]:
@@ -324,7 +380,7 @@ class Store:
 
     def _experiment(self, create: bool) -> Experiment:
         address, name = self.address, self.address.experiment
-        found = self._tables.experiment(name) if self._tables else None
+        found = self.tables.experiment(name) if self.tables and not workspace() else None
         found = found or self._experiment_by_client(create)
         if found.is_deleted:
             if not create:
@@ -332,7 +388,7 @@ class Store:
                     f"The experiment '{name}' in {address} was deleted. Restore it in MLflow, or "
                     "make a run to start a new one."
                 )
-            self._rename_deleted(found.id, f"{name} (deleted {_now()})")
+            self._rename_deleted(found, f"{name} (deleted {_now()})")
             return self._experiment(create)
         return found
 
@@ -349,26 +405,41 @@ class Store:
             )
         from mlflow.exceptions import MlflowException
 
-        location = None if address.is_server else address.artifacts.as_uri()
+        location = None
+        # A server chooses the location itself, and so does MLflow within a workspace.
+        if not (address.is_server or are_workspaces_on()):
+            location = artifacts.location_for(address, address.artifacts)
+        marks = {Tag.FOLDER: location} if location else None
         try:
-            return Experiment(self.client.create_experiment(name, location), location or "", False)
+            self.client.create_experiment(name, location, marks)
         except MlflowException:
             # Another process may have been quicker. If not, the first answer is the cause.
             with entered(Scope(address)):
-                found = catalogue.experiment(name)
-            if found is None:
-                raise
-            return found
+                if catalogue.experiment(name) is None:
+                    raise
+        return self._experiment_by_client(create=False)
 
-    def _rename_deleted(self, experiment_id: str, name: str) -> None:
+    def _check_workspace(self) -> None:
+        """A server does this itself. In a database, MLflow would accept any name."""
+        if not (self.database and (name := workspace())):
+            return
+        client = self.client
+        if not are_workspaces_on():
+            self.warn(f"MLFLOW_WORKSPACE={name} is ignored without MLFLOW_ENABLE_WORKSPACES=true.")
+        elif name not in (names := [known.name for known in client.list_workspaces()]):
+            raise StoreError(
+                f"The MLflow store {self.address} has no workspace '{name}'. Create it in MLflow, "
+                f"or correct MLFLOW_WORKSPACE. {suggest(name, names)}"
+            )
+
+    def _rename_deleted(self, experiment: Experiment, name: str) -> None:
         """A deleted experiment still blocks its name, and MLflow renames only active ones."""
-        if self.database:
-            statement = "UPDATE experiments SET name = :name WHERE experiment_id = :id"
-            self.database.execute(statement, {"name": name, "id": int(experiment_id)})
+        if self.tables:
+            self.tables.rename(experiment, name)
         else:
-            self.client.restore_experiment(experiment_id)
-            self.client.rename_experiment(experiment_id, name)
-            self.client.delete_experiment(experiment_id)
+            self.client.restore_experiment(experiment.id)
+            self.client.rename_experiment(experiment.id, name)
+            self.client.delete_experiment(experiment.id)
 
 
 def named_runs(run_ids: Collection[str]) -> str:
@@ -378,7 +449,7 @@ def named_runs(run_ids: Collection[str]) -> str:
 
 
 def _last_used(parent: Run) -> int:
-    used = parent.tags.get(tags.USED, "")
+    used = parent.tags.get(Tag.USED, "")
     return int(used) if used.isdecimal() else parent.start_time
 
 

@@ -4,15 +4,15 @@ Importing MLflow takes longer than most commands, and its client takes ten times
 a small run as rlslab takes to compute it. The rows are those that the client reads and writes.
 """
 
-import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import ColumnElement, TableClause, column, select, table
+from sqlalchemy import ColumnElement, Connection, TableClause, column, select, table
 
-from rlslab.tracking.catalogue import Experiment, Run
-from rlslab.tracking.database import Database
+from rlslab.tracking.catalogue import Experiment, Run, Tag
+from rlslab.tracking.database import TESTED_REVISIONS, Database
 from rlslab.tracking.entries import RunEntries
 from rlslab.tracking.failures import StoreError
 
@@ -22,8 +22,10 @@ def _table(name: str, columns: str) -> TableClause:
 
 
 _EXPERIMENTS = _table(
-    "experiments", "experiment_id name artifact_location lifecycle_stage workspace"
+    "experiments", "experiment_id name creation_time artifact_location lifecycle_stage workspace"
 )
+_EXPERIMENT_TAGS = _table("experiment_tags", "experiment_id key value")
+_VERSION = _table("alembic_version", "version_num")
 _RUNS = _table(
     "runs",
     "run_uuid name experiment_id artifact_uri status start_time end_time lifecycle_stage user_id "
@@ -38,36 +40,52 @@ _METRICS, _LATEST_METRICS = (
 
 @dataclass(frozen=True)
 class Tables:
-    """A `Catalogue`, which can also take a whole run at once."""
+    """A `Catalogue`, which can also take a whole run at once. Only for `TESTED_REVISIONS`."""
 
     database: Database
 
     def experiment(self, name: str) -> Experiment | None:
-        """Only in the default workspace, which leaves any other to MLflow's client."""
-        if "MLFLOW_WORKSPACE" in os.environ:
-            return None
-        query = select(_EXPERIMENTS).filter_by(name=name, workspace="default")
-        with self.database.transaction() as connection:
-            if (row := connection.execute(query).first()) is None:
-                return None
-        is_deleted = row.lifecycle_stage == "deleted"
-        return Experiment(str(row.experiment_id), row.artifact_location or "", is_deleted)
+        """In the default workspace."""
+        with self._transaction() as connection:
+            return _experiment(connection, name=name, workspace="default")
 
-    def search(self, experiment_id: str, tags: Mapping[str, str]) -> list[Run]:
+    def search(self, experiment: Experiment, tags: Mapping[str, str]) -> list[Run]:
         tagged = _TAGS.alias()
         have_tags = (
             _RUNS.c.run_uuid.in_(select(tagged.c.run_uuid).filter_by(key=key, value=value))
             for key, value in tags.items()
         )
-        return self._runs(_RUNS.c.experiment_id == int(experiment_id), *have_tags)
+        with self._transaction(experiment) as connection:
+            return _runs(connection, _RUNS.c.experiment_id == int(experiment.id), *have_tags)
 
     def run(self, run_id: str) -> Run | None:
         # A user may have typed the id, and databases refuse some characters.
-        found = self._runs(_RUNS.c.run_uuid == run_id) if run_id.isprintable() else []
-        return found[0] if found else None
+        if not run_id.isprintable():
+            return None
+        with self._transaction() as connection:
+            return next(iter(_runs(connection, _RUNS.c.run_uuid == run_id)), None)
+
+    def artifact_uris(self) -> dict[str, str]:
+        """Of rlslab's runs in all experiments, deleted or not."""
+        own = _RUNS.c.run_uuid.in_(select(_TAGS.c.run_uuid).filter_by(key=Tag.KIND))
+        with self._transaction() as connection:
+            rows = connection.execute(select(_RUNS.c.run_uuid, _RUNS.c.artifact_uri).where(own))
+            return {run_id: uri for run_id, uri in rows if uri}
+
+    def set_artifact_uris(self, uris: Mapping[str, str]) -> None:
+        """MLflow has no call for this."""
+        with self._transaction() as connection:
+            for run_id, uri in uris.items():
+                change = _RUNS.update().filter_by(run_uuid=run_id).values(artifact_uri=uri)
+                connection.execute(change)
+
+    def rename(self, experiment: Experiment, name: str) -> None:
+        change = _EXPERIMENTS.update().filter_by(experiment_id=int(experiment.id)).values(name=name)
+        with self._transaction() as connection:
+            connection.execute(change)
 
     def reopen(self, run_id: str, tags: Mapping[str, str]) -> None:
-        with self.database.transaction() as connection:
+        with self._transaction() as connection:
             connection.execute(_RUNS.update().filter_by(run_uuid=run_id).values(status="RUNNING"))
             connection.execute(
                 _TAGS.delete().filter_by(run_uuid=run_id).where(_TAGS.c["key"].in_(tags))
@@ -76,18 +94,18 @@ class Tables:
 
     def end(self, run_id: str, status: str, time: int) -> None:
         change = _RUNS.update().filter_by(run_uuid=run_id).values(status=status, end_time=time)
-        with self.database.transaction() as connection:
+        with self._transaction() as connection:
             connection.execute(change)
 
-    def insert(self, experiment_id: str, run_id: str, artifact_uri: str, run: RunEntries) -> None:
+    def insert(self, experiment: Experiment, run_id: str, uri: str, run: RunEntries) -> None:
         """In one transaction."""
         point = {"run_uuid": run_id, "timestamp": run.time, "is_nan": False}
         metrics = [{"key": k, "value": v, "step": step, **point} for k, v, step in run.metrics]
         info = {
             "run_uuid": run_id,
             "name": run.name,
-            "experiment_id": int(experiment_id),
-            "artifact_uri": artifact_uri,
+            "experiment_id": int(experiment.id),
+            "artifact_uri": uri,
             "status": run.status,
             "start_time": run.time,
             "end_time": None if run.status == "RUNNING" else run.time,
@@ -104,31 +122,50 @@ class Tables:
             # A curve's points come in the order of their steps.
             _LATEST_METRICS: list({row["key"]: row for row in metrics}.values()),
         }
-        stage = select(_EXPERIMENTS.c.lifecycle_stage).filter_by(experiment_id=int(experiment_id))
-        with self.database.transaction() as connection:
-            if connection.scalar(stage) != "active":
-                address = self.database.address
-                raise StoreError(f"The experiment '{address.experiment}' in {address} was deleted.")
+        with self._transaction(experiment) as connection:
             for target, rows in rows_by_table.items():
                 if rows:
                     connection.execute(target.insert(), rows)
 
-    def _runs(self, *conditions: ColumnElement[bool]) -> list[Run]:
-        listed = _RUNS.c["run_uuid", "name", "status", "start_time", "artifact_uri"]
-        query = (
-            select(*_TAGS.c["key", "value"], *listed)
-            .outerjoin_from(_RUNS, _TAGS, _RUNS.c.run_uuid == _TAGS.c.run_uuid)
-            .where(_RUNS.c.lifecycle_stage == "active", *conditions)
-            .order_by(_RUNS.c.start_time, _RUNS.c.run_uuid)
-        )
-        runs: dict[str, Run] = {}
-        with self.database.transaction() as connection:
-            for key, value, run_id, name, status, start_time, uri in connection.execute(query):
-                if run_id not in runs:
-                    runs[run_id] = Run(run_id, name, status, start_time, uri, {})
-                if key is not None:
-                    runs[run_id].tags[key] = value
-        return list(runs.values())
+    @contextmanager
+    def _transaction(self, experiment: Experiment | None = None) -> Iterator[Connection]:
+        """A sweep can last for hours, in which someone may upgrade the store or delete from it."""
+        with self.database.engine.begin() as connection:
+            if connection.scalar(select(_VERSION)) not in TESTED_REVISIONS:
+                raise StoreError(
+                    f"The MLflow store {self.database.address} was migrated meanwhile."
+                )
+            if experiment:
+                experiment.check_is(_experiment(connection, experiment_id=int(experiment.id)))
+            yield connection
+
+
+def _experiment(connection: Connection, **wanted: Any) -> Experiment | None:
+    if (row := connection.execute(select(_EXPERIMENTS).filter_by(**wanted)).first()) is None:
+        return None
+    query = select(_EXPERIMENT_TAGS).filter_by(experiment_id=row.experiment_id)
+    tags = {key: value for _, key, value in connection.execute(query)}
+    location, is_deleted = row.artifact_location or "", row.lifecycle_stage == "deleted"
+    return Experiment(
+        str(row.experiment_id), row.name, row.creation_time, location, is_deleted, tags
+    )
+
+
+def _runs(connection: Connection, *conditions: ColumnElement[bool]) -> list[Run]:
+    listed = _RUNS.c["run_uuid", "name", "status", "start_time", "artifact_uri"]
+    query = (
+        select(*_TAGS.c["key", "value"], *listed)
+        .outerjoin_from(_RUNS, _TAGS, _RUNS.c.run_uuid == _TAGS.c.run_uuid)
+        .where(_RUNS.c.lifecycle_stage == "active", *conditions)
+        .order_by(_RUNS.c.start_time, _RUNS.c.run_uuid)
+    )
+    runs: dict[str, Run] = {}
+    for key, value, run_id, name, status, start_time, uri in connection.execute(query):
+        if run_id not in runs:
+            runs[run_id] = Run(run_id, name, status, start_time, uri, {})
+        if key is not None:
+            runs[run_id].tags[key] = value
+    return list(runs.values())
 
 
 def _pairs(run_id: str, values: Mapping[str, str]) -> list[dict[str, Any]]:

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Self
 
 from rlslab.errors import RlslabError
-from rlslab.tracking import tags
 from rlslab.tracking.address import Address
+from rlslab.tracking.catalogue import Tag
 from rlslab.tracking.codec import DamagedError
 from rlslab.tracking.failures import RefusedError, ServerFaultError, StoreError
 from rlslab.tracking.outbox import Outbox, PendingResult, Ticket
@@ -83,8 +83,8 @@ class Tracker:
         if store := self._store:
             with self._online():
                 for run in store.runs_with_keys(keys):
-                    key, status = run.tags[tags.KEY], run.status
-                    if status == "FINISHED" and (key not in found or tags.FRESH in run.tags):
+                    key, status = run.tags[Tag.KEY], run.status
+                    if status == "FINISHED" and (key not in found or Tag.FRESH in run.tags):
                         try:
                             found[key] = store.load(run)
                         except UnreadableError as error:
@@ -150,15 +150,16 @@ def send_abandoned(store: Store, own: Outbox, tell: Callable[[str], None]) -> No
         finally:
             outbox.close(keep)
     if sent:
-        tell(f"Stored {sent} result{'s' * (sent > 1)} that an earlier command had kept on disk.")
+        results = "1 result" if sent == 1 else f"{sent} results"
+        tell(f"Stored {results} that an earlier command had kept on disk.")
 
 
 def _finish(store: Store, outbox: Outbox, tell: Callable[[str], None]) -> int:
     writer, arrived, sent = outbox.folder.name, set(), 0
-    for run in store.search({tags.WRITER: writer}):
+    for run in store.search({Tag.WRITER: writer}):
         if run.has_ended:
-            arrived.add(run.tags.get(tags.PENDING))
-        elif run.tags.get(tags.KIND) == "run":
+            arrived.add(run.tags.get(Tag.PENDING))
+        elif run.tags.get(Tag.KIND) == "run":
             store.discard(run.id)
         elif run.status == "RUNNING":
             store.end(run.id, "KILLED")
@@ -203,11 +204,11 @@ def _send(
     """Move a result from its outbox to the store, or else aside. Return its run's id, if any."""
     ticket = pending.ticket
     marks = {
-        tags.KEY: ticket.key,
-        tags.PENDING: pending.folder.name,
-        tags.WRITER: pending.folder.parent.name,
-        tags.PARENT: parent,
-        tags.FRESH: "true" if ticket.fresh else None,
+        Tag.KEY: ticket.key,
+        Tag.PENDING: pending.folder.name,
+        Tag.WRITER: pending.folder.parent.name,
+        Tag.PARENT: parent,
+        Tag.FRESH: "true" if ticket.fresh else None,
     }
     try:
         present = {tag: value for tag, value in marks.items() if value}
@@ -217,7 +218,7 @@ def _send(
     except ServerFaultError as error:
         if pending.count_failure() < _MOST_FAULTS:
             raise
-        for run in store.search({tags.PENDING: pending.folder.name}):
+        for run in store.search({Tag.PENDING: pending.folder.name}):
             store.discard(run.id)
         problem = f"Storing a result failed {_MOST_FAULTS} times. {error}"
     else:

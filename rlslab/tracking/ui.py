@@ -5,18 +5,15 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from urllib.parse import urlencode
 
-from rlslab.tracking import artifacts, tags
-from rlslab.tracking.address import Address
-from rlslab.tracking.connection import open_database
+from rlslab.tracking.catalogue import Tag
+from rlslab.tracking.client import QUIET, are_workspaces_on, workspace
 from rlslab.tracking.failures import store_errors
-from rlslab.tracking.scope import QUIET
-from rlslab.tracking.store import warn_by_default
+from rlslab.tracking.store import Store
 
 HOST = "127.0.0.1"
 
@@ -29,16 +26,19 @@ def runs_page(port: int, experiment_id: str) -> str:
         "compareRunsMode": "CHART",
         # In the order of their starts, runs are folded under their sweeps and left out of charts.
         "orderByKey": "attributes.end_time",
-        "searchFilter": f"tags.{tags.KIND}='run'",
+        "searchFilter": f"tags.{Tag.KIND}='run'",
     }
+    if are_workspaces_on():
+        view["workspace"] = workspace() or "default"
     return f"http://{HOST}:{port}/#/experiments/{experiment_id}/runs?{urlencode(view)}"
 
 
-def serve(address: Address, port: int, warn: Callable[[str], None] = warn_by_default) -> int:
+def serve(store: Store, port: int) -> int:
     """Serve until interrupted, and return the server's exit status."""
+    address = store.address
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         with store_errors(address):
-            uri = _served_uri(address, Path(scratch), warn)
+            uri = _served_uri(store, Path(scratch))
         # In the environment, because other users can read a command line.
         settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
         terse = {"MLFLOW_LOGGING_LEVEL": "ERROR", "PYTHONWARNINGS": "ignore"}
@@ -53,19 +53,24 @@ def serve(address: Address, port: int, warn: Callable[[str], None] = warn_by_def
                 server.terminate()
 
 
-def _served_uri(address: Address, scratch: Path, warn: Callable[[str], None]) -> str:
+def _served_uri(store: Store, scratch: Path) -> str:
     """The store's own or, if it was moved, that of a copy with the present paths."""
-    database = open_database(address, create=False)
-    if database is None:
+    from rlslab.tracking.database import Database
+    from rlslab.tracking.tables import Tables
+
+    address = store.address
+    if store.database is None:
         return address.uri
-    if address.database is None or not (moved := artifacts.moved_runs(database)):
-        return database.uri
+    # The server would migrate a store that this refuses.
+    store.database.client(create=False)
+    if address.database is None or not (moved := store.moved_runs()):
+        return store.database.uri
     file = scratch / "mlflow.db"
     with closing(sqlite3.connect(address.database)) as old, closing(sqlite3.connect(file)) as new:
         old.backup(new)
-    copy = type(database)(replace(address, database=file))
-    artifacts.record_locations(copy, moved)
-    warn(
+    copy = Database(replace(address, database=file))
+    Tables(copy).set_artifact_uris(moved)
+    store.warn(
         f"{address} was moved or copied, so a snapshot of it is shown, and changes made in the "
         "interface are not kept. Storing a run in it updates its paths."
     )

@@ -2,11 +2,14 @@ import contextlib
 import io
 import json
 import os
+import shlex
 import shutil
 import socket
 from types import SimpleNamespace
 
 import pytest
+from click.testing import CliRunner
+from sqlalchemy import NullPool, create_engine
 
 from rlslab.cli.main import main
 from rlslab.tracking.address import Address
@@ -54,6 +57,37 @@ def client(blank_database, tmp_path):
 
     (tmp_path / "outputs").mkdir()
     return MlflowClient(f"sqlite:///{shutil.copy(blank_database, tmp_path / 'outputs')}")
+
+
+@pytest.fixture(scope="session")
+def make_older():
+    """Take a store back to the schema of MLflow 3.17, by MLflow's own migrations."""
+
+    def downgrade(uri):
+        from alembic import command
+        from mlflow.store.db.utils import _get_alembic_config
+
+        with create_engine(uri, poolclass=NullPool).begin() as connection:
+            config = _get_alembic_config(uri)
+            config.attributes["connection"] = connection
+            command.downgrade(config, "dc11669786a5")
+
+    return downgrade
+
+
+@pytest.fixture(scope="session")
+def upgrade_as_told():
+    """Run the command that a message gives. `login` is added to a URI that has a host."""
+
+    def upgrade(message, login=""):
+        from mlflow.db import commands
+
+        *words, uri = shlex.split(message.split("`")[1])
+        assert words == ["python", "-m", "mlflow", "db", "upgrade"]
+        done = CliRunner().invoke(commands, ["upgrade", uri.replace("://", f"://{login}")])
+        assert done.exit_code == 0, done.exception
+
+    return upgrade
 
 
 @pytest.fixture

@@ -86,15 +86,6 @@ def test_reading_makes_no_store_of_another_database(script):
     assert contents(".") == before
 
 
-def test_reading_does_not_migrate_an_older_store(client):
-    with closing(sqlite3.connect("outputs/mlflow.db")) as connection:
-        connection.executescript("DROP TABLE input_tags")
-    before = contents(".")
-    with pytest.raises(RlslabError, match="another version of MLflow"):
-        load_results()
-    assert contents(".") == before
-
-
 @pytest.mark.parametrize("experiment", ["Default", "rlslab"])
 def test_other_programs_runs_keep_their_locations(command, client, experiment):
     setting = f"tracking.experiment={experiment}"
@@ -108,11 +99,39 @@ def test_other_programs_runs_keep_their_locations(command, client, experiment):
     assert locations("moved/mlflow.db") == before | expected
 
 
-def test_a_folder_that_was_chosen_for_the_experiment_is_used(command, client):
-    client.create_experiment("rlslab", str(Path("big disk").absolute()))
-    (run_id,) = command().ids
-    assert Path("big disk", run_id, "artifacts/record.json").is_file()
-    assert list(load_results()["run_id"]) == [run_id]
+@pytest.mark.parametrize(
+    "folder", ["big disk", "shared/team-artifacts", "shared/mlflow-artifacts", "mlruns/team"]
+)
+@pytest.mark.parametrize("spelling", [str, lambda path: path.absolute().as_uri()])
+def test_a_folder_that_was_chosen_for_the_experiment_is_used(command, client, folder, spelling):
+    # Other stores nearby, which this one is no copy of.
+    Path("shared").mkdir()
+    for name in ("mlflow.db", "shared/mlflow.db", "shared/team.db"):
+        shutil.copy("outputs/mlflow.db", name)
+    client.create_experiment("rlslab", spelling(Path(folder)))
+    ids = command().ids + command(*SWEEP).ids[:1]
+    assert all(Path(folder, run_id, "artifacts/record.json").is_file() for run_id in ids)
+    assert not Path("outputs/mlflow-artifacts").exists()
+    assert set(ids) <= set(load_results()["run_id"])
+
+
+def test_files_at_a_relative_location_are_found_from_another_folder(command, client, monkeypatch):
+    command()
+    with closing(sqlite3.connect("outputs/mlflow.db")) as database, database:
+        database.execute("UPDATE experiments SET artifact_location = 'shared/team-artifacts'")
+    ids = command(*SWEEP, "seed=5").ids
+    assert Path("shared/team-artifacts", ids[0], "artifacts/record.json").is_file()
+    monkeypatch.chdir("outputs")
+    assert list(load_results(".", sweep="last")["run_id"]) == ids
+
+
+def test_a_moved_store_of_an_earlier_release_keeps_its_files_beside_it(command, client):
+    client.create_experiment("rlslab", Address.of("outputs").artifacts.as_uri())
+    ids = command().ids
+    Path("outputs").rename("moved")
+    ids += command("output_dir=moved").ids + command("output_dir=moved").ids
+    assert {path.name for path in Path("moved/mlflow-artifacts").iterdir()} == set(ids)
+    assert not Path("outputs").exists()
 
 
 def test_a_copy_neither_reads_nor_writes_the_original(command, client):

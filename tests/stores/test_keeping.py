@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 from rlslab import load_results
 from rlslab.errors import InputError
@@ -180,13 +181,49 @@ def test_an_interrupt_just_after_the_commit_keeps_the_runs_files(client, command
     assert (len(report.ids), report.err) == (1, "")
 
 
-def test_nothing_is_added_to_an_experiment_that_was_deleted_meanwhile(client, command):
-    (first,) = command().ids
+@pytest.mark.parametrize("is_collected", [False, True])
+@pytest.mark.parametrize("way", ["tables", "chosen location", "client"])
+def test_an_open_store_keeps_out_of_a_deleted_experiment_and_its_successor(
+    client, command, monkeypatch, way, is_collected
+):
+    if way == "client":
+        monkeypatch.setattr("rlslab.tracking.database.TESTED_REVISIONS", set())
+    (first,) = command("tracking.experiment=other").ids
+    if way == "chosen location":
+        client.create_experiment("rlslab", "elsewhere")
     store = Store(Address.of("outputs"))
-    client.delete_experiment(store.experiment_id)
-    with pytest.raises(StoreError, match="was deleted"):
-        store.add(read_record(files_of(first)), files_of(first), {})
+    client.delete_experiment(store.experiment.id)
+    if is_collected:
+        from mlflow.cli import gc
+
+        uri = client.tracking_uri
+        CliRunner().invoke(gc, ["--backend-store-uri", uri, "--tracking-uri", uri])
+        assert client.create_experiment("successor") == store.experiment.id
+    for call in (
+        lambda: store.add(read_record(files_of(first)), files_of(first), {}),
+        lambda: store.open_sweep("key", "sweep", "writer", fresh=True),
+        store.records,
+    ):
+        with pytest.raises(StoreError, match="was deleted"):
+            call()
+    assert client.search_runs([store.experiment.id], run_view_type=3) == []
     assert [path.name for path in Path("outputs/mlflow-artifacts").iterdir()] == [first]
+
+
+def test_a_result_whose_run_is_deleted_while_it_is_stored_is_sent_again(
+    client, command, monkeypatch
+):
+    client.create_experiment("rlslab", "elsewhere")
+    log_batch = type(client).log_batch
+
+    def too_late(self, run_id, *entries):
+        client.delete_run(run_id)
+        log_batch(self, run_id, *entries)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(type(client), "log_batch", too_late)
+        assert "deleted meanwhile" in command(status=1).err
+    assert len(command("report").ids) == 1
 
 
 @pytest.mark.parametrize(("sweep_size", "points"), [(49, 100), (50, 25)])
@@ -215,13 +252,13 @@ def test_the_tables_list_what_mlflows_client_lists(client, command, monkeypatch)
     (deleted,) = command().ids
     client.delete_run(deleted)
     store = Store(Address.of("outputs"))
-    foreign = client.create_run(store.experiment_id, tags={"rlslab.kind": "RUN"}).info.run_id
+    foreign = client.create_run(store.experiment.id, tags={"rlslab.kind": "RUN"}).info.run_id
     ours, theirs = Tables(store.database), ClientCatalogue(client)
     for name in ("rlslab", "RLSLAB", "Default"):
         assert ours.experiment(name) == theirs.experiment(name)
     for tags, count in (({}, 4), ({"rlslab.kind": "run"}, 2), ({"rlslab.kind": "sweep"}, 1)):
-        found = ours.search(store.experiment_id, tags)
-        assert (found, len(found)) == (theirs.search(store.experiment_id, tags), count)
+        found = ours.search(store.experiment, tags)
+        assert (found, len(found)) == (theirs.search(store.experiment, tags), count)
     for run_id in (foreign, deleted, "unknown"):
         assert ours.run(run_id) == theirs.run(run_id)
 

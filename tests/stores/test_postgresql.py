@@ -1,6 +1,7 @@
 """Against a PostgreSQL cluster of the tests' own, on loopback."""
 
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -25,8 +26,8 @@ class Cluster:
     def uri(self, user, database="lab", password="s3cret"):
         return f"postgresql://{user}:{password}@127.0.0.1:{self.port}/{database}"
 
-    def execute(self, *statements, database="lab"):
-        connection = psycopg2.connect(self.uri("boss", database))
+    def execute(self, *statements, database="lab", user="boss"):
+        connection = psycopg2.connect(self.uri(user, database))
         connection.autocommit = True
         cursor = connection.cursor()
         for statement in statements:
@@ -81,14 +82,17 @@ def cluster(free_port):
 
 @pytest.fixture(scope="module")
 def lab(cluster, tmp_path_factory):
-    """A store that two commands made at the same time, and that Ann then shared with Bob."""
+    """A store that two commands made at the same time, and that Ann then shared as the docs say."""
     folder = tmp_path_factory.mktemp("first")
     settings = [f"tracking.uri={cluster.uri('ann')}", "tracking.experiment=first", "trials=2"]
     command = [sys.executable, "-m", "rlslab", "data=static", "steps=20", *settings]
     twins = [subprocess.Popen(command, cwd=folder) for _ in range(2)]
     assert [twin.wait() for twin in twins] == [0, 0]
+    with pytest.raises(RlslabError, match="permission denied for table"):
+        load_results(uri=cluster.uri("bob"), experiment="first")
     page = (Path(__file__).parents[2] / "docs/storage.md").read_text("utf-8")
-    cluster.execute(page.split("```sql")[1].split("```")[0].replace("colleague", "bob"))
+    for statements in re.findall(r"```sql\n(.*?)```", page, re.DOTALL):
+        cluster.execute(statements.replace("colleague", "bob"), user="ann")
     return cluster
 
 
@@ -138,6 +142,50 @@ def test_a_user_who_may_only_read_reads_and_keeps_results_for_later(command, lab
     assert "grant" in command(f"tracking.uri={lab.uri('guest')}", setting, status=1).err
     lab.execute("GRANT ALL ON ALL TABLES IN SCHEMA public TO guest")
     assert len(command("report", f"tracking.uri={lab.uri('guest')}", setting).ids) == 2
+
+
+def test_the_docs_statements_let_a_colleague_make_an_experiment(command, lab):
+    ids = command(f"tracking.uri={lab.uri('bob')}", "tracking.experiment=bobs").ids
+    assert list(load_results(uri=lab.uri("ann"), experiment="bobs")["run_id"]) == ids
+
+
+def test_an_older_store_is_left_unchanged(command, lab, make_older, upgrade_as_told):
+    # A database that is in use cannot be copied.
+    others = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = 'lab'"
+    lab.execute(others, "CREATE DATABASE older TEMPLATE lab OWNER ann", database="postgres")
+    uri = lab.uri("ann", "older")
+    make_older(uri.replace("://", "+psycopg2://"))
+    state = (
+        "SELECT version_num, (SELECT count(*) FROM information_schema.columns), "
+        "(SELECT count(*) FROM runs) FROM alembic_version"
+    )
+    before = lab.execute(state, database="older")
+    err = command(f"tracking.uri={uri}", status=1).err
+    with pytest.raises(RlslabError, match="db upgrade"):
+        load_results(uri=uri)
+    assert lab.execute(state, database="older") == before
+    assert "s3cret" not in err
+    upgrade_as_told(err, "ann:s3cret@")
+    assert "Stored 1 result" in command(f"tracking.uri={uri}").err
+
+
+@pytest.mark.parametrize("letters", [47, 120])
+def test_a_folder_with_a_long_name_is_used(command, lab, monkeypatch, tmp_path_factory, letters):
+    from mlflow import MlflowClient
+
+    folder = tmp_path_factory.mktemp("a") / f"{'я' * letters} #1%"
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", folder.name)
+    outcome = command(*SWEEP, f"tracking.uri={lab.uri('ann')}")
+    assert list(load_results(uri=lab.uri("ann"), sweep="last")["run_id"]) == outcome.ids
+    if letters == 120:
+        assert outcome.err.count("too long for MLflow's tables") == 1
+        return
+    assert outcome.err == ""
+    assert list(load_results("other", uri=lab.uri("bob"))["run_id"]) == outcome.ids
+    client = MlflowClient(lab.uri("ann").replace("://", "+psycopg2://"))
+    assert len(client.list_artifacts(outcome.ids[0])) == 3
 
 
 def test_reading_makes_no_tables(cluster):

@@ -75,7 +75,7 @@ class Forward(BaseHTTPRequestHandler):
 def proxy(server, monkeypatch, tmp_path):
     """Start a proxy. Its `fault` may give a status to answer with instead of forwarding."""
     monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", tmp_path.name)
-    monkeypatch.setattr("rlslab.tracking.server.PAUSES", (0.001,) * 5)
+    monkeypatch.setattr("rlslab.tracking.client.PAUSES", (0.001,) * 5)
     started = []
 
     def start(fault=lambda method, path: None):

@@ -23,10 +23,10 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
         terminal.out.say(f"The runs are on a server, which has its own interface: {address}")
         return 0
     store, port = open_store(address), _free_port(command.settings["port"])
-    terminal.out.line(f"MLflow is starting at {runs_page(port, store.experiment_id)}")
+    terminal.out.line(f"MLflow is starting at {runs_page(port, store.experiment.id)}")
     terminal.out.say("Ctrl-C stops it.")
     try:
-        return serve(store.address, port, terminal.warn)
+        return serve(store, port)
     except KeyboardInterrupt:
         return 0
 
