@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from rlslab.report.manifest import read_manifest
 from rlslab.tracking.record import Sweep
 
-__all__ = ["build_report"]
+__all__ = ["build_report", "exported_files"]
 
 
 def build_report(sweep: Sweep, folder: Path, export: bool | str | Sequence[str] = False) -> Path:
@@ -24,3 +25,8 @@ def build_report(sweep: Sweep, folder: Path, export: bool | str | Sequence[str] 
     from rlslab.report.folder import write_report
 
     return write_report(sweep, Path(folder), [export] if isinstance(export, str) else export)
+
+
+def exported_files(folder: Path) -> list[Path]:
+    """The figures that `export` wrote for the report in this folder."""
+    return [folder / name for name in read_manifest(folder).files if name.startswith("figures/")]

@@ -11,6 +11,7 @@ from rlslab.report import manifest, table
 from rlslab.report.content import Content
 from rlslab.report.data_copies import with_data_copies
 from rlslab.report.figures.shapes import Figure
+from rlslab.report.formulas import marked
 from rlslab.report.latex import latex_tables
 from rlslab.report.markdown import markdown_tables
 from rlslab.report.page import render_page
@@ -23,7 +24,7 @@ _LINKED = [table.RESULTS, "curves.csv", "table.md", "table.tex", manifest.FILE]
 def write_report(sweep: Sweep, folder: Path, export: bool | Sequence[str]) -> Path:
     if not sweep.records:
         raise InputError("There are no runs to report. Run a sweep first.")
-    content = Content(sweep)
+    content = Content(marked(sweep))
     names = export if isinstance(export, Sequence) else content.figures if export else ()
     wanted = {name: content.select(name) for name in names}
     figures = list({one.key: one for found in wanted.values() for one in found}.values())
@@ -31,7 +32,7 @@ def write_report(sweep: Sweep, folder: Path, export: bool | Sequence[str]) -> Pa
         earlier = _earlier_files(folder)
         folder.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(prefix=".unfinished-", dir=folder) as staging:
-            files = _write_files(content, Path(staging), figures)
+            files = _write_files(sweep, content, Path(staging), figures)
             _move_in(Path(staging), folder, files, earlier)
     except OSError as error:
         raise InputError(
@@ -56,8 +57,9 @@ def _earlier_files(folder: Path) -> set[str]:
         return set()
 
 
-def _write_files(content: Content, folder: Path, figures: Sequence[Figure]) -> list[str]:
-    sweep = content.sweep
+def _write_files(
+    sweep: Sweep, content: Content, folder: Path, figures: Sequence[Figure]
+) -> list[str]:
     records, data_copies = with_data_copies(sweep.records)
     results = table.results_frame(records)
     texts = {

@@ -2,6 +2,7 @@
 
 import html
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from rlslab.report.figures.shapes import (
     Series,
     drawable,
 )
-from rlslab.report.text import folded, shortened, with_symbols
+from rlslab.report.formulas import folded, plain, rendered
+from rlslab.report.text import shortened, with_symbols
 
 Json = dict[str, Any]
 
@@ -23,15 +25,17 @@ _DASHES = {"dashed": "6px,4px", "dotted": "2px,3px"}
 _MODES = {**dict.fromkeys(("points", "dots", "marks"), "markers"), "joined": "lines+markers"}
 # In characters. A phone's screen has room for no more beside or beneath a plot.
 _ROW_NAME, _COLUMN_NAME, _AXIS_TITLE = 22, 14, 32
+# In pixels, above a plot. Plotly would lay its toolbar over the data.
+_TOOLBAR = 32
 
 
 def height_of(panel: Panel) -> int:
     """In pixels."""
     if not panel.row_names:
-        return 290
+        return _TOOLBAR + 280
     lines = max(len(folded(name, _ROW_NAME)) for name in panel.row_names)
     row = max(9 + 15 * lines, 11 * sum(bool(series.name) for series in panel.series))
-    return max(70 + row * len(panel.row_names), 260 if panel.heat else 0)
+    return _TOOLBAR + max(62 + row * len(panel.row_names), 252 if panel.heat else 0)
 
 
 def plotly_panel(panel: Panel) -> Json:
@@ -45,7 +49,7 @@ def plotly_panel(panel: Panel) -> Json:
         "xaxis": x,
         "yaxis": y,
         "shapes": [_rule(axis, value) for axis, value in panel.rules],
-        "margin": {"l": 50, "r": 14, "t": 8, "b": 44},
+        "margin": {"l": 50, "r": 14, "t": _TOOLBAR, "b": 44},
         "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
         "hoverlabel": {"namelength": -1},
         "hovermode": "closest",
@@ -54,9 +58,10 @@ def plotly_panel(panel: Panel) -> Json:
     return {"data": [*heat, *bands, *lines], "layout": layout}
 
 
-def inert(text: str, length: int = 120) -> str:
+def inert(text: str, length: int = 240) -> str:
     """Plotly reads tags such as <a> and <b> in any text, and turns these entities back."""
-    return html.escape(shortened(with_symbols(text), length), quote=False)
+    text = shortened(with_symbols(text), length)
+    return rendered(text, partial(html.escape, quote=False), lambda formula: formula.html)
 
 
 def _lines(text: str, width: int) -> str:
@@ -67,7 +72,7 @@ def _values(values: np.ndarray, log: bool = False) -> list[Any]:
     """Rounded to what a plot can show, since digits are most of the page's size."""
     values = drawable(values, log)
     if values.dtype.kind == "M":
-        return np.datetime_as_string(values, unit="auto").tolist()
+        return [None if t == "NaT" else t for t in np.datetime_as_string(values, "auto").tolist()]
     finite = values[np.isfinite(values)]
     if (finite == finite.round()).all() and np.abs(finite).max(initial=0) < 1e15:
         return [None if math.isnan(value) else int(value) for value in values.tolist()]
@@ -84,7 +89,7 @@ def _line(series: Series, panel: Panel) -> Json:
         "x": _values(series.x, panel.x.log),
         "y": _values(series.y, panel.y.log),
         "name": inert(series.name),
-        "meta": series.name,
+        "meta": plain(series.name),
         "mode": _MODES.get(series.style, "lines") if len(series.x) > 1 else "markers",
         "line": {"color": series.colour, "width": width, "dash": _DASHES.get(series.style)},
         "marker": {"color": series.colour, "size": {"points": 9, "dots": 3}.get(series.style, 6)},
@@ -109,7 +114,7 @@ def _band(series: Series, panel: Panel) -> Json:
     return {
         "x": _values(np.concatenate([series.x[known], series.x[known][::-1]])),
         "y": _values(np.concatenate([low[known], high[known][::-1]])),
-        "meta": series.name,
+        "meta": plain(series.name),
         "mode": "none",
         "fill": "toself",
         "fillcolor": series.colour,
@@ -165,7 +170,8 @@ def _axis(panel: Panel, name: str) -> Json:
     return drawn
 
 
-def _rule(axis: str, value: float) -> Json:
+def _rule(axis: str, place: float | np.datetime64) -> Json:
+    value = str(place) if isinstance(place, np.datetime64) else float(place)
     other = "y" if axis == "x" else "x"
     ends = {f"{axis}0": value, f"{axis}1": value, f"{other}0": 0, f"{other}1": 1}
     line = {"color": INK, "width": 1}

@@ -1,14 +1,15 @@
-"""Tables as LaTeX that fit the page of a plain `article`. Users' text is never markup.
+"""Tables as LaTeX that fit the page of a plain `article`. Users' text is never markup, but
+for the formulas in their labels.
 
 LaTeX cannot be asked here how wide a text is, so widths are estimated, in em and on the high side.
 """
 
 import math
 import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from rlslab.report.formulas import COMMANDS, outside_formulas, plain, rendered
 from rlslab.report.text import with_symbols
 from rlslab.report.text_tables import Column, TextTable
 
@@ -21,6 +22,9 @@ _NARROWEST_TEXT = 7.0
 _LONGEST_WORD = 14
 
 _COMMANDS = {
+    # pdfLaTeX has no Greek, and few signs, in text.
+    **{sign: f"$\\{name}$" for sign, name in COMMANDS.items()},
+    "µ": r"$\mu$",
     **{sign: "\\" + sign for sign in "#$%&_{}"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -42,20 +46,6 @@ _COMMANDS = {
     **{sign: f"$_{digit}$" for digit, sign in enumerate("₀₁₂₃₄₅₆₇₈₉")},
     **{sign: f"$^{digit}$" for digit, sign in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
     "⁻": "$^-$",
-    **{
-        sign: f"$\\{name}$"
-        for sign, name in zip(
-            "×±µ÷≤≥≈≠∞√",
-            ("times", "pm", "mu", "div", "le", "ge", "approx", "ne", "infty", "surd"),
-            strict=True,
-        )
-    },
-    # pdfLaTeX has no Greek in text. Capitals that look Latin, and omicron, have no command.
-    **{
-        letter: f"$\\{name.title() if letter.isupper() else name}$"
-        for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ"
-        for name in [unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")]
-    },
 }
 _WIDTHS = {
     **dict.fromkeys("ijl.,:;!|'[]", 0.29),
@@ -68,7 +58,11 @@ _WIDTHS = {
 
 
 def latex_text(text: str) -> str:
-    return "".join(_COMMANDS.get(character, character) for character in text)
+    return rendered(
+        text,
+        lambda words: "".join(_COMMANDS.get(c, c) for c in words),
+        lambda formula: formula.latex,
+    )
 
 
 def latex_tables(tables: Sequence[TextTable]) -> str:
@@ -84,11 +78,11 @@ def latex_tables(tables: Sequence[TextTable]) -> str:
 
 
 def _width(text: str) -> float:
-    return sum(_WIDTHS.get(c, 0.85 if c.isascii() else 1.0) for c in text)
+    return sum(_WIDTHS.get(c, 0.85 if c.isascii() else 1.0) for c in plain(text))
 
 
 def _words(text: str) -> list[str]:
-    return re.split("[ \N{ZERO WIDTH SPACE}]", text)
+    return re.split("[ \N{ZERO WIDTH SPACE}]", plain(text))
 
 
 def _breakable(text: str) -> str:
@@ -110,7 +104,7 @@ class _Fitted:
 
     @classmethod
     def of(cls, column: Column) -> "_Fitted":
-        texts = [_breakable(with_symbols(text)) for text in column.texts]
+        texts = [outside_formulas(with_symbols(text), _breakable) for text in column.texts]
         width = max(map(_width, [*_words(texts[0]), *texts[1:]]))
         if _width(texts[0]) > 4 * width:
             width = max(width, min(_NARROWEST_TEXT, _width(texts[0]) / 4))

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
 from plotly.offline import get_plotlyjs
 
 from rlslab.report import naming, text
 from rlslab.report.content import Content
-from rlslab.report.figures.shapes import Figure
+from rlslab.report.figures.shapes import MOST_NAMED, Figure
+from rlslab.report.formulas import plain, rendered
 from rlslab.report.interactive import height_of, plotly_panel
 from rlslab.tracking.record import Record
 
@@ -26,13 +28,16 @@ def render_page(content: Content, files: Sequence[str]) -> str:
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        finalize=_typeset,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.filters.update(
-        counted=text.counted, shortened=text.shortened, with_symbols=text.with_symbols
+        counted=text.counted, shortened=text.shortened, with_symbols=text.with_symbols, plain=plain
     )
     environment.tests["figure"] = lambda part: isinstance(part, Figure)
-    environment.globals.update(plotly_panel=plotly_panel, height_of=height_of, most_rows=MOST_ROWS)
+    environment.globals.update(
+        plotly_panel=plotly_panel, height_of=height_of, most_rows=MOST_ROWS, most_named=MOST_NAMED
+    )
     records = content.sweep.records
     context = {
         "content": content,
@@ -57,6 +62,13 @@ def render_page(content: Content, files: Sequence[str]) -> str:
             break
         chapters.append(html)
     return page.render(context, chapters=chapters)
+
+
+def _typeset(value: Any) -> Any:
+    """Whatever the page prints may hold a label. Markup has been through here already."""
+    if not isinstance(value, str) or isinstance(value, Markup):
+        return value
+    return Markup(rendered(value, escape, lambda formula: formula.html))
 
 
 def _shared_settings(records: Sequence[Record]) -> dict[str, Any]:

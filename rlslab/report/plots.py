@@ -15,6 +15,7 @@ from rlslab.report.figures import over_time
 from rlslab.report.figures.drawn import Drawn
 from rlslab.report.figures.intervals import interval_figures
 from rlslab.report.figures.shapes import PALETTE, Figure, select
+from rlslab.report.formulas import marked
 from rlslab.result import Result, RunSpec
 from rlslab.runtime.trace import Trace
 from rlslab.tracking.record import Record, Sweep
@@ -31,7 +32,7 @@ class _PyplotFigure(matplotlib.figure.Figure):
 
 
 def plot_sweep(sweep: Sweep, name: str | None) -> matplotlib.figure.Figure:
-    content = Content(sweep)
+    content = Content(marked(sweep))
     return _plot(content.figures, name, [*(one.key for one in content.opening), "estimates"])
 
 
@@ -49,7 +50,7 @@ def plot_trace(trace: Trace, name: str | None) -> matplotlib.figure.Figure:
     innovation = np.sqrt((abs(trace.innovation.reshape(len(trace), -1)) ** 2).mean(axis=1))
     curves = {
         "step": trace.step,
-        "time": None if trace.index is None else np.asarray(trace.index),
+        "time": None if trace.index is None else _times(trace.index),
         "theta": trace.theta,
         "stderr": trace.stderr,
         "trace_p": trace.trace_p,
@@ -68,6 +69,12 @@ def plot_trace(trace: Trace, name: str | None) -> matplotlib.figure.Figure:
     makers = [over_time.estimate_figures, over_time.error_figures, over_time.gain_figures]
     makers.append(interval_figures)
     return _plot({one.key: one for make in makers for one in make(drawn)}, name, ["estimates"])
+
+
+def _times(index: Any) -> np.ndarray:
+    """Periods, and dates in a time zone, would become objects, which no axis takes."""
+    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    return np.asarray(index.tz_localize(None) if getattr(index, "tz", None) else index)
 
 
 def _plot(

@@ -10,7 +10,9 @@ import matplotlib.figure
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.lines import Line2D
+from matplotlib.mathtext import MathTextParser
 
 from rlslab.report.figures.shapes import (
     BAND_OPACITY,
@@ -23,7 +25,8 @@ from rlslab.report.figures.shapes import (
     Series,
     drawable,
 )
-from rlslab.report.text import folded, with_symbols
+from rlslab.report.formulas import Formula, folded, plain, rendered
+from rlslab.report.text import with_symbols
 
 COLUMN_WIDTH = 3.4
 """In inches: one column of a two-column journal."""
@@ -39,7 +42,6 @@ _STYLE = {
     "axes.spines.right": False,
     "axes.axisbelow": True,
     "grid.color": GRID,
-    "date.converter": "concise",
     "legend.frameon": False,
     "legend.handlelength": 1.6,
     "legend.columnspacing": 1.2,
@@ -84,24 +86,44 @@ def draw(
     room = _Room(width / columns, max(_height(panel) or usual for panel in figure.panels))
     line = int(width * _CHARACTERS_PER_INCH)
     names = [inert(series.name, line - 8, 2) for series in figure.legend]
-    across = max(1, line // (max(map(len, names), default=0) + 6))
+    widest = max((len(plain(series.name)) for series in figure.legend), default=0)
+    across = max(1, line // (min(widest, line - 8) + 6))
     legend_lines = -(-len(names) // across) + sum(name.count("\n") for name in names)
+    # The figure leaves its caption behind, so it has to say itself what it lacks.
+    note = inert(figure.omission, int(1.2 * line), 12)
+    note_height = 0.05 + 0.1 * len(note.splitlines()) if note else 0
+    height = rows * room.height + 0.18 * legend_lines + note_height
     drawn = blank or matplotlib.figure.Figure()
-    drawn.set_size_inches(width, rows * room.height + 0.18 * legend_lines)
+    drawn.set_size_inches(width, height)
     drawn.set_layout_engine("constrained")
     for number, panel in enumerate(figure.panels, start=1):
         _draw_panel(drawn.add_subplot(rows, columns, number), panel, room)
     if names:
         handles = [Line2D([], [], **_look(series)) for series in figure.legend]
         drawn.legend(handles, names, loc="outside lower center", ncols=across)
+    if note:
+        drawn.suptitle(note, x=0.01, ha="left", fontsize=6, color="0.35")
     return drawn
 
 
 def inert(text: str, width: int, most_lines: int = 3) -> str:
     """Dollar signs would start mathtext, and a leading underscore hides a legend's entry."""
     lines = folded(with_symbols(text), width, most_lines)
-    text = "\n".join(lines).replace("$", r"\$")
+    text = "\n".join(rendered(line, _words, _mathtext) for line in lines)
     return f" {text}" if text.startswith("_") else text
+
+
+def _words(text: str) -> str:
+    return text.replace("$", r"\$")
+
+
+def _mathtext(formula: Formula) -> str:
+    """Matplotlib knows most of LaTeX's formulas, but not all."""
+    try:
+        MathTextParser("path").parse(formula.latex)
+    except ValueError:
+        return formula.plain
+    return formula.latex
 
 
 def _height(panel: Panel) -> float | None:
@@ -140,6 +162,10 @@ def _draw_panel(axes: Axes, panel: Panel, room: _Room) -> None:
         if series.whiskers:
             low, high = (drawable(end, panel.x.log) for end in series.whiskers)
             axes.hlines(y, low, high, color=series.colour)
+    if any(series.x.dtype.kind == "M" for series in panel.series):
+        # The default has more dates than one column has room for.
+        dates = AutoDateLocator(minticks=3, maxticks=7)
+        axes.xaxis.set(major_locator=dates, major_formatter=ConciseDateFormatter(dates))
     for along, value in panel.rules:
         (axes.axvline if along == "x" else axes.axhline)(value, color=INK, linewidth=0.6, zorder=1)
     _set_axis(axes, "x", panel.axis("x"), room.characters("x") - beside)

@@ -2,7 +2,6 @@
 
 import math
 import re
-import textwrap
 import unicodedata
 from collections.abc import Sequence
 
@@ -71,20 +70,13 @@ def listed(names: list[str], most: int = 3) -> str:
     """The first few names as a phrase, with a count of the rest."""
     if len(names) > most + 1:
         names = [*names[:most], counted(len(names) - most, "other")]
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+    comma = "; " if any(", " in name for name in names) else ", "
+    return " and ".join(filter(None, [comma.join(names[:-1]), *names[-1:]]))
 
 
 def with_symbols(text: str) -> str:
-    """For print: the command line's `lambda=0.99` as λ = 0.99."""
-    return re.sub(r"\blambda\b", "λ", re.sub(r"\blambda=", "λ = ", text))
-
-
-def folded(text: str, width: int, most_lines: int = 3) -> list[str]:
-    """Lines that break between words."""
-    text = shortened(text, width * most_lines)
-    text = text.replace(" = ", "\0=\0").replace("(log scale", "(log\0scale")
-    lines = textwrap.wrap(text, width, break_long_words=False, break_on_hyphens=False)
-    return [line.replace("\0", " ") for line in lines] or [""]
+    """For print: the command line's `lambda=0.99` as λ = 0.99, but not LaTeX's command."""
+    return re.sub(r"(?<!\\)\blambda\b(=?)", lambda found: "λ = " if found[1] else "λ", text)
 
 
 def file_name(text: str) -> str:

@@ -101,3 +101,23 @@ def test_a_study_file_as_windows_saves_it(rlslab, no_pages, encoding):
     Path("mine.yaml").write_bytes(text.encode(encoding))
     runs = rlslab("experiment=mine.yaml", "format=json", "tracking=none").runs
     assert [run["label"] for run in runs] == ["Température"]
+
+
+@pytest.mark.parametrize("command", ["study", "report", "sweep", "identify", "json"])
+def test_export_prints_each_path_that_it_wrote(rlslab, store, table, small, command):
+    Path("mine.yaml").write_text(STUDY.replace("label: RLS", r"label: RLS $\lambda_0$"))
+    table()
+    if command == "report":
+        rlslab("experiment=mine.yaml")
+    arguments = {
+        "study": ["experiment=mine.yaml", "tracking=none"],
+        "report": ["report"],
+        "sweep": ["-m", *small, "lambda=0.9,1", "tracking=none"],
+        "identify": ["identify", "data.path=log.csv", "data.y=y", "data.x=x", "tracking=none"],
+        "json": [*small, "format=json", "tracking=none"],
+    }
+    done = rlslab(*arguments[command], "export=first")
+    lines = (done.err if command == "json" else done.out).splitlines()
+    printed = {Path(line[8:]) for line in lines if line.startswith("Figure: ")}
+    assert printed == set(Path().glob("outputs/reports/*/figures/*")) and len(printed) == 2
+    assert ("RLS λ₀" in done.out) == (command in ("study", "report"))

@@ -125,3 +125,27 @@ def test_no_word_breaks_on_a_phone_and_the_page_does_not_scroll_sideways(show):
     page = show(Sweep(records), width=360)
     assert page.evaluate(BROKEN_WORDS) == []
     assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_a_wide_table_fits_at_1300_pixels_and_no_toolbar_covers_data(show):
+    records = grid([0.9, 0.99], [1e4], noises=[1, 2])
+    scores = [
+        f"holdout_{kind}_{score}"
+        for kind in ("prediction", "simulation")
+        for score in ("error", "fit")
+    ]
+    for record in records:
+        record.label = r"Least squares with $\lambda_1$, and a name that takes much room"
+        record.result.metrics |= dict.fromkeys(
+            [*scores, "interval_width", "innovation_var"], 1.2e-3
+        )
+    page = show(Sweep([*records[1:], diverged(records[0])]), width=1300)
+    hidden = "boxes => boxes.map(box => box.scrollWidth - box.clientWidth)"
+    assert set(page.locator(".scroll").evaluate_all(hidden)) == {0}
+    gaps = page.locator(".plot").evaluate_all(
+        """plots => plots.map(plot => plot.querySelector('.nsewdrag').getBoundingClientRect().top
+            - plot.querySelector('.modebar').getBoundingClientRect().bottom)"""
+    )
+    assert min(gaps) >= 0
+    ticks = "".join(page.locator(".ytick text").all_text_contents())
+    assert "λ" in ticks and "$" not in ticks and "sub" not in ticks

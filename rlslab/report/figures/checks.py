@@ -2,30 +2,29 @@
 
 from collections.abc import Sequence
 
-from rlslab.report.figures.drawn import Drawn, few
+from rlslab.report.figures.drawn import Drawn, few, time_axis
 from rlslab.report.figures.shapes import Axis, Figure, Panel, Series, figure_of
-
-_STEP = Axis("step")
 
 
 def stability_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     runs = few([run for run in drawn if len(run.result.diagnostics.get("cusum", ()))])
     if not runs:
         return []
+    axis, x = time_axis(runs, "cusum_")
 
     def series(name: str) -> list[Series]:
-        return [run.diagnostic("cusum_step", name) for run in runs]
+        return [run.diagnostic(x, name) for run in runs]
 
     def bound(name: str, sign: int = 1) -> Series:
         found = runs[0].result.diagnostics
-        return Series(found["cusum_step"], sign * found[name], "95% band", style="dotted")
+        return Series(found[x], sign * found[name], "95% band", style="dotted")
 
     sums = [*series("cusum"), bound("cusum_band"), bound("cusum_band", -1)]
     squares = [*series("cusum_squares"), bound("cusum_squares_low"), bound("cusum_squares_high")]
     panels = [
-        Panel(_STEP, Axis(), series("recursive_residual")[:1], "Recursive residuals"),
-        Panel(_STEP, Axis(), sums, "CUSUM"),
-        Panel(_STEP, Axis(), squares, "CUSUM of squares"),
+        Panel(axis, Axis(), series("recursive_residual")[:1], "Recursive residuals"),
+        Panel(axis, Axis(), sums, "CUSUM"),
+        Panel(axis, Axis(), squares, "CUSUM of squares"),
     ]
     caption = (
         "A CUSUM that leaves its band points to a change that the estimator does not follow; a "

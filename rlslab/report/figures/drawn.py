@@ -1,11 +1,12 @@
 """Which of a scenario's runs are drawn, and in which colour."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 
-from rlslab.report.figures.shapes import PALETTE, Axis, Series
+from rlslab.report.figures.shapes import PALETTE, Axis, Figure, Series
 from rlslab.report.ranking import Entry, Ranking
 from rlslab.result import Result
 
@@ -51,6 +52,26 @@ def flagged(entry: Entry) -> str:
     return entry.label if status == "finished" else f"{entry.label} ({status})"
 
 
+def with_absent(figure: Figure, ranking: Ranking) -> Figure:
+    """A figure of one scenario, with the names of the runs that it lacks."""
+    shown = figure.names
+    return replace(figure, absent=[n for n in map(flagged, ranking.entries) if n not in shown])
+
+
+def absent_from(rankings: Sequence[Ranking], drawn: Collection[tuple[str, str]]) -> list[str]:
+    """What is missing beside these pairs of a scenario and a label: contenders, runs, scenarios."""
+    scenarios, labels = {scenario for scenario, _ in drawn}, {label for _, label in drawn}
+    found = []
+    for scenario, entry in ((r.scenario, entry) for r in rankings for entry in r.entries):
+        if entry.label not in labels:
+            found.append((0, flagged(entry)))
+        elif scenario not in scenarios and entry.is_clean:
+            found.append((2, f"the scenario {scenario}"))
+        elif (scenario, entry.label) not in drawn:
+            found.append((1, f"{flagged(entry)} on {scenario}"))
+    return list(dict.fromkeys(name for _, name in sorted(found, key=itemgetter(0))))
+
+
 def _chosen(ranking: Ranking) -> list[Entry]:
     """As many runs as there are colours: the best three, then an even spread to the worst."""
     entries = [entry for entry in ranking.entries if "step" in entry.record.result.curves]
@@ -66,9 +87,17 @@ def few(drawn: Sequence[Drawn], count: int = 4) -> list[Drawn]:
     return [drawn[place] for place in places]
 
 
-def time_axis(drawn: Sequence[Drawn]) -> tuple[Axis, str]:
-    """The x axis and the curve that holds it: the data's own time where that runs forward."""
-    times = [run.result.curves.get("time", np.empty(0)) for run in drawn]
-    usable = all(t.dtype.kind in "Mfiu" and len(t) > 1 and (t[1:] > t[:-1]).all() for t in times)
+def time_axis(drawn: Sequence[Drawn], prefix: str = "") -> tuple[Axis, str]:
+    """The x axis, and the name of its values: the data's own time where that runs forward.
+
+    They are among the curves or, with a prefix such as "cusum_", among the diagnostics.
+    """
+    series = (run.result.diagnostics if prefix else run.result.curves for run in drawn)
+    times = [own.get(f"{prefix}time", np.empty(0)) for own in series]
     names = {run.result.facts.get("time_name") or "time" for run in drawn}
-    return (Axis(names.pop()), "time") if usable and len(names) == 1 else (Axis("step"), "step")
+    if len(names) == 1 and len({own.dtype.kind == "M" for own in times}) == 1:
+        known = [own[np.isfinite(own)] if own.dtype.kind in "Mfiu" else own[:0] for own in times]
+        # A logger's clock may be coarser than its rows.
+        if all(len(t) and t[-1] > t[0] and (t[1:] >= t[:-1]).all() for t in known):
+            return Axis(names.pop()), f"{prefix}time"
+    return Axis("step"), f"{prefix}step"

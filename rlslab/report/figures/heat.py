@@ -1,12 +1,10 @@
 """The error against two swept settings, or against one and the estimator."""
 
-from collections.abc import Hashable
-
 import numpy as np
 
 from rlslab.report import naming, text
 from rlslab.report.criteria import WORDS
-from rlslab.report.figures.points import Point, Space, groups_of
+from rlslab.report.figures.points import Point, Space, groups_of, without
 from rlslab.report.figures.scales import scale_for
 from rlslab.report.figures.shapes import (
     MOST_PANELS,
@@ -16,72 +14,92 @@ from rlslab.report.figures.shapes import (
     category_axis,
     figure_of,
 )
-from rlslab.report.scenarios import family
+from rlslab.report.figures.swept import adapted_settings, line_names, panel_titles
+
+MOST_ROWS = 20
+
+Cells = dict[tuple[str, str], Point]
+"""By column and row."""
 
 
 def heat_figures(space: Space) -> list[Figure]:
     if not space.curves:
         return []
     across, down, *_ = *space.curves, "estimator"
-    having = [point for point in space.points if {across, down} <= point.settings.keys()]
-
-    others = naming.differing(point.settings for point in having)
-    if down == "estimator":
-        # The settings that go with an estimator cannot be held equal across estimators.
-        same = groups_of(having, [point.contender["estimator"] for point in having])
-        swept = {key for group in same for key in naming.differing(p.settings for p in group)}
-        others = [key for key in others if key in swept and not key.startswith("estimator.")]
-
-    def rest(point: Point) -> Hashable:
-        return tuple(point.settings.get(key) for key in others if key not in (across, down))
-
-    grids = [g for g in groups_of(having, list(map(rest, having))) if _is_grid(g, across, down)]
-    shown = grids[:MOST_PANELS]
-    errors = [point.error for grid in shown for point in grid if point.error > 0]
+    grids = _by_contender(space, across) if down == "estimator" else _by_two(space, across, down)
+    shown = dict(list(grids.items())[:MOST_PANELS])
+    points = [point for cells in shown.values() for point in cells.values()]
+    errors = [point.error for point in points if point.error > 0]
     if not errors:
         return []
-    keys = set(naming.differing(grid[0].settings for grid in grids)) & set(others) - {across, down}
-    panels = [_heat_panel(grid, across, down, keys, (min(errors), max(errors))) for grid in shown]
-    error = text.listed(sorted({WORDS[grid[0].ranking.metric] for grid in shown}))
-    caption = f"The {error} of each run. Yellow is best."
+    limits = min(errors), max(errors)
+    panels = [_heat_panel(cells, title, across, down, limits) for title, cells in shown.items()]
+    error = text.listed(sorted({WORDS[point.ranking.metric] for point in points}))
+    caption = f"The {error} of each run. Yellow is best. "
+    if not all(across in point.settings for point in points):
+        caption += "A contender without this setting has one run for its whole row. "
     if any(panel.heat and np.isnan(panel.heat.values).any() for panel in panels):
-        caption += " A cell without colour has no run that finished."
-    if len(shown) < len(grids):
-        caption += f" {len(shown)} of {len(grids)} combinations of the other settings are drawn."
+        caption += "A cell without colour has no run that finished. "
+    caption += adapted_settings([point for point in points if down not in point.adapted], across)
     name = text.file_name(f"heat map of error by {across} and {down}")
-    return figure_of(name, f"Error against {across} and {down}", caption, panels)
+    absent = space.absent(point for point in points if point.error >= 0)
+    return figure_of(name, f"Error against {across} and {down}", caption, panels, absent)
 
 
-def _value(point: Point, key: str) -> str:
-    """A study's labels tell apart contenders that use the same estimator."""
-    return family(point.entry.record) if key == "estimator" else point.settings[key]
+def _by_contender(space: Space, key: str) -> dict[str, Cells]:
+    """By title. Each line of the figure of the error against `key` becomes a row."""
+    panels = space.curves[key]
+    names = line_names([line for panel in panels for line in panel], key)
+    best = list(names)[:MOST_ROWS]
+    grids = {}
+    for title, lines in zip(panel_titles(panels, key), panels, strict=True):
+        runs = [(names[ln.contender], p) for ln in lines if ln.contender in best for p in ln.points]
+        columns = dict.fromkeys(point.settings[key] for _, point in runs if key in point.settings)
+        if len(columns) > 1 and len({row for row, point in runs if key in point.settings}) > 1:
+            grids[title] = {
+                (column, row): point
+                for row, point in runs
+                for column in ([point.settings[key]] if key in point.settings else columns)
+            }
+    return grids
 
 
-def _is_grid(points: list[Point], across: str, down: str) -> bool:
-    cells = {(_value(point, across), _value(point, down)) for point in points}
-    columns, rows = (len(set(values)) for values in zip(*cells, strict=True))
-    return min(columns, rows) > 1 and len(points) == len(cells) > 0.7 * columns * rows
+def _by_two(space: Space, across: str, down: str) -> dict[str, Cells]:
+    """By title: the runs that differ in these two settings alone, where they fill a grid."""
+    having = [point for point in space.points if {across, down} <= point.settings.keys()]
+    grids = []
+    for group in groups_of(having, [without(p.settings, across, down, *p.adapted) for p in having]):
+        cells = {(point.settings[across], point.settings[down]): point for point in group}
+        columns, rows = (len(set(values)) for values in zip(*cells, strict=True))
+        if min(columns, rows) > 1 and len(cells) > 0.7 * columns * rows:
+            grids.append((group, cells))
+    keys = set(naming.differing(group[0].settings for group, _ in grids)) - {across, down}
+    if naming.differing({"estimator": point.contender["estimator"]} for point in space.points):
+        keys.add("estimator")
+    titles = []
+    for (first, *others), _ in grids:
+        own = keys.difference(first.adapted)
+        if all(point.ranking is first.ranking for point in others):
+            titles.append(naming.described(first.ranking.scenario, first.contender, own))
+        else:
+            titles.append(naming.described("", first.settings, own).strip())
+    return dict(zip(naming.distinct(titles), (cells for _, cells in grids), strict=True))
 
 
 def _heat_panel(
-    grid: list[Point], across: str, down: str, keys: set[str], limits: tuple[float, float]
+    cells: Cells, title: str, across: str, down: str, limits: tuple[float, float]
 ) -> Panel:
     columns, rows = (
-        {value: i for i, value in enumerate(scale_for(k, [_value(p, k) for p in grid]).positions)}
-        for k in (across, down)
+        {value: i for i, value in enumerate(scale_for(key, values).positions)}
+        for key, values in zip((across, down), zip(*cells, strict=True), strict=True)
     )
-    values = np.full((len(rows), len(columns)), np.nan)
+    errors = np.full((len(rows), len(columns)), np.nan)
     texts = [[""] * len(columns) for _ in rows]
-    for point in grid:
-        row, column = rows[_value(point, down)], columns[_value(point, across)]
-        values[row, column] = point.error
+    for (column, row), point in cells.items():
+        errors[rows[row], columns[column]] = point.error
         status = point.entry.record.result.status
-        texts[row][column] = text.number(point.error) if status == "finished" else status
+        said = text.number(point.error) if status == "finished" else status
+        texts[rows[row]][columns[column]] = said
     x = category_axis(across, list(columns), most=10)
-    y = category_axis(down, list(rows), most=20, downward=True)
-    first = grid[0]
-    if all(point.ranking is first.ranking for point in grid):
-        title = naming.described(first.ranking.scenario, first.contender, keys)
-    else:
-        title = naming.described("", first.settings, keys).strip()
-    return Panel(x, y, title=title, heat=Heat(values, texts, limits, WORDS[first.ranking.metric]))
+    y = category_axis(down, list(rows), MOST_ROWS, downward=True)
+    return Panel(x, y, title=title, heat=Heat(errors, texts, limits, WORDS[point.ranking.metric]))

@@ -22,10 +22,14 @@ def interval_figures(drawn: Sequence[Drawn]) -> list[Figure]:
 
 
 def _panels(run: Drawn, named: bool) -> list[Panel]:
-    found, (axis, key) = run.result.diagnostics, time_axis([run])
+    found = run.result.diagnostics
 
     def panel(prefix: str, title: str, measure: str, is_centred: bool) -> Panel:
-        x, y, low, high = (found[f"{prefix}_{name}"] for name in (key, "measured", "low", "high"))
+        axis, key = time_axis([run], f"{prefix}_")
+        x, (y, low, high) = (
+            found[key],
+            (found[f"{prefix}_{k}"] for k in ("measured", "low", "high")),
+        )
         low, high = (np.where(np.isfinite(end), end, np.nan) for end in (low, high))
         if is_centred:
             y, low, high = (values - (low + high) / 2 for values in (y, low, high))

@@ -5,20 +5,46 @@ from dataclasses import replace
 
 import numpy as np
 
-from rlslab.report.figures.drawn import Drawn, few
+from rlslab.report.figures.drawn import Drawn, few, time_axis
 from rlslab.report.figures.over_time import autocorrelation_panel
-from rlslab.report.figures.shapes import Axis, Figure, Panel, Series, figure_of
+from rlslab.report.figures.shapes import Axis, Figure, Panel, Rules, Series, figure_of
 
 MOST_INPUTS = 3
 _BANDS = "Bands reach 1.96 standard errors each way."
 
 
 def output_figures(drawn: Sequence[Drawn]) -> list[Figure]:
+    runs = few([run for run in drawn if "output_simulated" in run.result.diagnostics], 2)
+    if not runs:
+        return []
+    found, facts = runs[0].result.diagnostics, runs[0].result.facts
+    axis, key = time_axis(runs, "output_")
+    x = _continued(found[key], found["output_step"])
+    simulated = (run.diagnostic(key, "output_simulated") for run in runs)
+    steps = (run.result.diagnostics["output_step"] for run in runs)
+    series = [replace(s, x=_continued(s.x, at)) for s, at in zip(simulated, steps, strict=True)]
+    series.append(Series(x, found["output_measured"], "measured", "#b9bfc9", is_covered=True))
+    # An unstable model's simulation runs away, and would flatten the measurements.
+    finite = series[-1].y[np.isfinite(series[-1].y)]
+    margin = 0.2 * np.ptp(finite) if len(finite) else 0
+    limits = (finite.min() - margin, finite.max() + margin) if margin else None
+    held_out = x[found["output_step"] >= facts.get("holdout_from", np.inf)]
+    rules: Rules = [("x", start) for start in held_out[np.isfinite(held_out)][:1]]
     caption = "The model, driven by the measured input alone."
-    if any("holdout_from" in run.result.facts for run in drawn):
-        caption += " Steps to the right of the vertical line were not fitted."
+    if rules:
+        caption += " Rows to the right of the vertical line were not fitted."
+    if len(found[key]) < len(x):
+        caption += " The validation record is drawn as if it followed the log."
+    panel = Panel(axis, Axis(facts.get("output", ""), limits=limits), series, rules=rules)
     title = "Simulated against measured output"
-    return figure_of("output-simulated-and-measured", title, caption, _output_panels(drawn))
+    return figure_of("output-simulated-and-measured", title, caption, [panel])
+
+
+def _continued(times: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """A time for each step: those of a validation record go on at the log's pace."""
+    first, last = np.flatnonzero(np.isfinite(times))[[0, -1]]
+    later = (steps[len(times) :] - steps[last]) / max(steps[last] - steps[first], 1)
+    return np.append(times, times[last] + later * (times[last] - times[first]))
 
 
 def response_figures(drawn: Sequence[Drawn]) -> list[Figure]:
@@ -97,26 +123,6 @@ def residual_figures(drawn: Sequence[Drawn]) -> list[Figure]:
 def pole_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     caption = "A model is stable when its poles lie inside the unit circle."
     return figure_of("poles", "Poles", caption, _pole_panels(drawn))
-
-
-def _output_panels(drawn: Sequence[Drawn]) -> list[Panel]:
-    runs = few([run for run in drawn if "output_simulated" in run.result.diagnostics], 2)
-    if not runs:
-        return []
-    found, facts = runs[0].result.diagnostics, runs[0].result.facts
-    measured = Series(
-        found["output_step"], found["output_measured"], "measured", "#b9bfc9", is_covered=True
-    )
-    simulated = [run.diagnostic("output_step", "output_simulated") for run in runs]
-    # An unstable model's simulation runs away, and would flatten the measurements.
-    finite = measured.y[np.isfinite(measured.y)]
-    margin = 0.2 * np.ptp(finite) if len(finite) else 0
-    limits = (finite.min() - margin, finite.max() + margin) if margin else None
-    y = Axis(facts.get("output", ""), limits=limits)
-    panel = Panel(Axis("step"), y, [*simulated, measured])
-    return [
-        replace(panel, rules=[("x", facts["holdout_from"])]) if "holdout_from" in facts else panel
-    ]
 
 
 def _pole_panels(drawn: Sequence[Drawn]) -> list[Panel]:

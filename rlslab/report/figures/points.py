@@ -1,12 +1,15 @@
 """Runs as points in the space of their settings."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from rlslab.report import naming
+from rlslab.report.figures.drawn import absent_from
+from rlslab.report.figures.shapes import LARGEST
 from rlslab.report.ranking import Entry, Ranking
+from rlslab.report.scenarios import family
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,8 @@ class Point:
     ranking: Ranking
     contender: dict[str, str]
     data: dict[str, str]
+    adapted: tuple[str, ...] = ()
+    """The contender's settings that change with the data, as one that is searched for does."""
 
     @property
     def settings(self) -> dict[str, str]:
@@ -25,7 +30,12 @@ class Point:
     @property
     def error(self) -> float:
         """NaN unless the run was clean: the trials that survive would flatter it."""
-        return (self.entry.score or 0.0) if self.entry.is_clean else math.nan
+        score = self.entry.score or 0.0
+        return score if self.entry.is_clean and score <= LARGEST else math.nan
+
+    @property
+    def family(self) -> str:
+        return family(self.entry.record)
 
     @property
     def nanoseconds(self) -> float:
@@ -36,18 +46,35 @@ class Point:
         return self.entry.record.result.facts.get("theory", {})
 
 
+@dataclass(frozen=True)
+class Line:
+    """One contender's runs along a setting; a single run if it has one value of it, or none."""
+
+    contender: Hashable
+    points: list[Point]
+
+
 class Space:
-    """`curves` has, for each swept setting, the sets of runs that differ in it alone.
+    """`curves` has, for each swept setting, the lines on each kind of data where it is swept.
 
     The setting with the most values comes first.
     """
 
     def __init__(self, rankings: Sequence[Ranking]) -> None:
-        self.points = [_point(entry, ranking) for ranking in rankings for entry in ranking.entries]
+        self.rankings = rankings
+        points = [_point(entry, ranking) for ranking in rankings for entry in ranking.entries]
+        kin = groups_of(points, [point.family for point in points])
+        adapted = {group[0].family: _adapted(group) for group in kin}
+        self.points = [replace(point, adapted=adapted[point.family]) for point in points]
         keys = naming.differing(point.settings for point in self.points)
-        keys.sort(key=lambda key: -len({point.settings.get(key) for point in self.points}))
+        keys.sort(
+            key=lambda k: -len({p.settings.get(k) for p in self.points if k not in p.adapted})
+        )
         found = {key: _curves(self.points, key) for key in keys if key not in ("data", "estimator")}
         self.curves = {key: curves for key, curves in found.items() if curves}
+
+    def absent(self, drawn: Iterable[Point]) -> list[str]:
+        return absent_from(self.rankings, {(p.ranking.scenario, p.entry.label) for p in drawn})
 
 
 def _point(entry: Entry, ranking: Ranking) -> Point:
@@ -63,18 +90,43 @@ def without(settings: dict[str, str], *keys: str) -> Hashable:
     return frozenset(item for item in settings.items() if item[0] not in keys)
 
 
-def groups_of(points: Sequence[Point], keys: list[Hashable]) -> list[list[Point]]:
+def groups_of(points: Sequence[Point], keys: Sequence[Hashable]) -> list[list[Point]]:
     return [[points[i] for i in positions] for positions in naming.grouped(keys)]
 
 
-def _curves(points: Sequence[Point], key: str) -> list[list[Point]]:
-    """The sets of runs that differ in `key` alone."""
-    having = [point for point in points if key in point.settings]
-    groups = groups_of(having, [without(point.settings, key) for point in having])
-    return [group for group in groups if _is_swept(group, key)]
+def _adapted(kin: list[Point]) -> tuple[str, ...]:
+    """Settings that tell a family's runs apart across the scenarios, but never within one."""
+
+    def count(*ignored: str) -> tuple[int, int]:
+        runs = {(point.ranking.scenario, without(point.contender, *ignored)) for point in kin}
+        return len(runs), len({contender for _, contender in runs})
+
+    keys = [key for key in naming.differing(p.contender for p in kin) if key != "estimator"]
+    adapted: list[str] = []
+    for key in sorted(keys, key=lambda key: count(key)[1]):
+        (runs, contenders), (runs_left, contenders_left) = count(*adapted), count(*adapted, key)
+        if runs_left == runs and contenders_left < contenders:
+            adapted.append(key)
+    return tuple(adapted)
 
 
-def _is_swept(points: list[Point], key: str) -> bool:
-    """Not where a study merely has scenarios with names of their own that differ in `key`."""
-    labels = {point.entry.record.scenario for point in points}
-    return len(labels) == 1 and len({point.settings[key] for point in points}) > 1
+def _curves(points: Sequence[Point], key: str) -> list[list[Line]]:
+    """Scenarios with names of their own are kept apart, even if they differ in `key` alone."""
+    data = [(point.entry.record.scenario, without(point.data, key)) for point in points]
+    every = (_lines(group, key) for group in groups_of(points, data))
+    return [lines for lines in every if any(is_swept(line.points, key) for line in lines)]
+
+
+def _lines(points: list[Point], key: str) -> list[Line]:
+    """Named contenders that have one value of `key` each, and differ in it alone, share a line."""
+    kin = groups_of(points, [point.family for point in points])
+    sharing = {g[0].family for g in kin if key in g[0].settings and not is_swept(g, key)}
+    contenders: list[Hashable] = [
+        (None if p.family in sharing else p.family, without(p.contender, key, *p.adapted))
+        for p in points
+    ]
+    return [Line(contenders[at[0]], [points[i] for i in at]) for at in naming.grouped(contenders)]
+
+
+def is_swept(points: list[Point], key: str) -> bool:
+    return len({point.settings[key] for point in points if key in point.settings}) > 1

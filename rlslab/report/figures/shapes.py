@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from rlslab.report.text import plain_exponent
+from rlslab.report.text import listed, plain_exponent
 
 # Okabe and Ito's colours, with indigo and grey in place of their yellow and black: yellow is
 # faint on white, and black is kept for the truth and for theory.
@@ -16,12 +16,14 @@ INK = "#1c2330"
 GRID = "#e6e9ee"
 BAND_OPACITY = 0.13
 MOST_PANELS = 6
+MOST_NAMED = 12
 
 # Past this, an axis's own arithmetic overflows.
-_LARGEST = 1e100
+LARGEST = 1e100
 _LOG_MARK = " (log scale)"
 
 Style = Literal["solid", "dashed", "dotted", "points", "dots", "marks", "joined"]
+Rules = Sequence[tuple[Literal["x", "y"], Any]]
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class Panel:
     series: Sequence[Series] = ()
     title: str = ""
     heat: Heat | None = None
-    rules: Sequence[tuple[Literal["x", "y"], float]] = ()
+    rules: Rules = ()
     """Thin lines of reference at these values."""
     is_square: bool = False
 
@@ -129,15 +131,33 @@ class Figure:
     title: str
     caption: str
     panels: Sequence[Panel] = field(default_factory=list)
+    absent: Sequence[str] = ()
+    """The contenders and runs that it does not draw. Every form of the figure names them."""
+
+    @property
+    def omission(self) -> str:
+        return f"Not drawn: {listed(list(self.absent), MOST_NAMED)}." if self.absent else ""
+
+    @property
+    def names(self) -> set[str]:
+        """Of the series and the rows that have a point to show."""
+        names: set[str] = set()
+        for panel in self.panels:
+            for one in panel.series:
+                x, y = drawable(one.x, panel.x.log), drawable(one.y, panel.y.log)
+                if len(rows := y[np.isfinite(x) & np.isfinite(y)]):
+                    names |= {one.name, *(name for row, name in panel.y.ticks if row in rows)}
+        return names
 
     @property
     def legend(self) -> list[Series]:
-        """The first series of each name."""
+        """The first series of each name that has something to show."""
         first: dict[str, Series] = {}
         for panel in self.panels:
             for series in panel.series:
                 first.setdefault(series.name, series)
-        return sorted((s for s in first.values() if s.name), key=lambda s: s.colour == INK)
+        shown = self.names - {""}
+        return sorted((s for s in first.values() if s.name in shown), key=lambda s: s.colour == INK)
 
     @property
     def columns(self) -> int:
@@ -157,8 +177,8 @@ def drawable(values: np.ndarray, log: bool = False) -> np.ndarray:
     if values.dtype.kind == "M":
         return values.astype("datetime64[us]")
     values = values.astype(float)
-    fits = (values >= 1 / _LARGEST) if log else (values >= -_LARGEST)
-    return np.where(fits & (values <= _LARGEST), values, np.nan)
+    fits = (values >= 1 / LARGEST) if log else (values >= -LARGEST)
+    return np.where(fits & (values <= LARGEST), values, np.nan)
 
 
 def _coincide(one: Series, other: Series) -> bool:
@@ -193,7 +213,8 @@ def settled_axis(title: str, series: Sequence[Series], log: bool, skip: float = 
     huge values do not flatten the rest."""
     parts = [np.empty(0)]
     for one in series:
-        late = one.x >= one.x[0] + skip * (one.x[-1] - one.x[0])
+        known = one.x[np.isfinite(one.x)]
+        late = one.x >= known[0] + skip * (known[-1] - known[0])
         parts += [drawable(values, log)[late] for values in (one.y, *(one.band or ()))]
     values = np.concatenate(parts)
     values = values[np.isfinite(values)]
@@ -226,7 +247,9 @@ def spans_decades(values: Sequence[float] | np.ndarray, factor: float = 10) -> b
     return len(finite) > 0 and bool(finite.min() > 0 and finite.max() / factor > finite.min())
 
 
-def figure_of(key: str, title: str, caption: str, panels: Sequence[Panel]) -> list[Figure]:
+def figure_of(
+    key: str, title: str, caption: str, panels: Sequence[Panel], absent: Sequence[str] = ()
+) -> list[Figure]:
     """The figure with those of its panels that show something; no figure if none does."""
     shown = [p for p in panels if p.heat or any(has_values(s, p.y.log) for s in p.series)]
-    return [Figure(key, title, caption, shown)] if shown else []
+    return [Figure(key, title, caption, shown, absent)] if shown else []

@@ -10,7 +10,7 @@ import numpy as np
 
 from rlslab.report import text
 from rlslab.report.criteria import WORDS
-from rlslab.report.figures.drawn import colours_for, flagged
+from rlslab.report.figures.drawn import absent_from, colours_for, flagged
 from rlslab.report.figures.shapes import (
     INK,
     PALETTE,
@@ -19,12 +19,14 @@ from rlslab.report.figures.shapes import (
     Panel,
     Series,
     category_axis,
+    drawable,
     figure_of,
     side_by_side,
     spans_decades,
 )
-from rlslab.report.league import LARGEST_RATIO, Standing
+from rlslab.report.league import LARGEST_RATIO, Standing, ratio_of
 from rlslab.report.ranking import Ranking
+from rlslab.report.scenarios import family
 
 MOST_ROWS = 16
 
@@ -48,8 +50,6 @@ def ranking_figures(ranking: Ranking, colours: dict[str, str]) -> list[Figure]:
     caption = ranking.basis
     if any(entry.interval for entry in entries):
         caption += " A 95% interval that crosses 1 shows no clear difference."
-    if len(entries) < len(ranking.entries):
-        caption += f" The best {len(entries)} of {len(ranking.entries)} runs are drawn."
     return figure_of("ranking", "Error against the best", caption, [panel])
 
 
@@ -62,8 +62,10 @@ def scenario_figures(
     if len(standings) > len(PALETTE):
         return _league_figures(standings)
     shown = rankings[:MOST_ROWS]
-    labels = list(dict.fromkeys(entry.label for ranking in shown for entry in ranking.entries))
-    colours = colours_for(labels[: len(PALETTE)], preferred)
+    by_rank = sorted((e for ranking in shown for e in ranking.entries), key=ratio_of)
+    best = list(dict.fromkeys(entry.label for entry in by_rank))[: len(PALETTE)]
+    labels = dict.fromkeys(entry.label for ranking in shown for entry in ranking.entries)
+    colours = colours_for([label for label in labels if label in best], preferred)
     series = []
     for place, (label, colour) in enumerate(colours.items()):
         found = [(i, e) for i, r in enumerate(shown) for e in r.entries if e.label == label]
@@ -79,11 +81,6 @@ def scenario_figures(
         if np.isfinite(errors).any():
             series.append(Series(errors, np.arange(len(shown)), name, style="marks"))
     measure = text.listed(list(dict.fromkeys(WORDS[ranking.metric] for ranking in shown)))
-    caption = "A run that diverged or failed has no point. " * any(
-        not entry.is_clean for ranking in shown for entry in ranking.entries
-    )
-    if len(shown) < len(rankings):
-        caption += f"The first {len(shown)} of {len(rankings)} scenarios."
     if all(ranking.measured for ranking in shown):
         # Each series has its own units.
         lowest = np.array([ranking.entries[0].score or math.nan for ranking in shown])
@@ -91,7 +88,13 @@ def scenario_figures(
         measure += " ÷ the lowest"
     x = Axis(measure, spans_decades(np.concatenate([one.x for one in series]), factor=5))
     y = category_axis("", [ranking.scenario for ranking in shown], MOST_ROWS, downward=True)
-    return figure_of("error-by-scenario", "Error by scenario", caption, [Panel(x, y, series)])
+    drawn = {
+        (shown[round(row)].scenario, one.name)
+        for one in series
+        for row in one.y[np.isfinite(drawable(one.x, x.log))]
+    }
+    absent = absent_from(rankings, drawn)
+    return figure_of("error-by-scenario", "Error by scenario", "", [Panel(x, y, series)], absent)
 
 
 def _bound(ranking: Ranking) -> float:
@@ -113,22 +116,21 @@ def _league_figures(standings: Sequence[Standing]) -> list[Figure]:
     ]
     x = Axis("error ÷ the lowest", log=True)
     y = category_axis("", [one.label for one in shown], len(shown), downward=True)
-    caption = f"Ratios above {LARGEST_RATIO}, and runs that diverged, are drawn at {LARGEST_RATIO}."
-    if len(shown) < len(standings):
-        caption += f" The best {len(shown)} of {len(standings)} contenders are drawn."
-    title = "Each contender across the scenarios"
-    return figure_of("error-by-contender", title, caption, [Panel(x, y, series)])
+    caption = f"Ratios above {LARGEST_RATIO}, and runs that diverged or failed, are drawn at that."
+    title, absent = "Each contender across the scenarios", standings[len(shown) :]
+    panels = [Panel(x, y, series)]
+    return figure_of("error-by-contender", title, caption, panels, [one.label for one in absent])
 
 
 def cost_figures(rankings: Sequence[Ranking]) -> list[Figure]:
-    entries = [entry for ranking in rankings for entry in ranking.entries]
-    by_label = len({entry.label for entry in entries}) <= MOST_ROWS
-    timings = defaultdict(list)
-    for entry in entries:
+    by_label = len({entry.label for r in rankings for entry in r.entries}) <= MOST_ROWS
+    timings, runs = defaultdict(list), defaultdict(list)
+    for scenario, entry in ((r.scenario, entry) for r in rankings for entry in r.entries):
         result = entry.record.result
         if result.seconds_per_sample:
-            name = entry.label if by_label else result.spec.estimator
+            name = entry.label if by_label else family(entry.record)
             timings[name].append(result.seconds_per_sample)
+            runs[name].append((scenario, entry.label))
     names = sorted(timings, key=lambda name: median(timings[name]))[: 2 * MOST_ROWS]
     if not names:
         return []
@@ -144,4 +146,5 @@ def cost_figures(rankings: Sequence[Ranking]) -> list[Figure]:
     if (low < high).any():
         caption += "A point is the median of several runs, and its line their range. "
     caption += "Timings depend on the machine and its load."
-    return figure_of("cost-per-sample", "Cost per sample", caption, [panel])
+    absent = absent_from(rankings, {run for name in names for run in runs[name]})
+    return figure_of("cost-per-sample", "Cost per sample", caption, [panel], absent)

@@ -20,6 +20,16 @@ async function drawOpenPlots() {
   }
 }
 
+// A table that is too wide gives way step by step, and scrolls only if that is not enough.
+function fitTables() {
+  for (const box of document.querySelectorAll(".scroll")) {
+    const steps = ["small", "folded", "upright", "overflowing"];
+    box.classList.remove(...steps);
+    for (const step of steps) box.classList.toggle(step, box.scrollWidth > box.clientWidth);
+    if (box.classList.contains("overflowing")) box.classList.remove("upright");
+  }
+}
+
 function toggleSeries(button) {
   const visible = button.getAttribute("aria-pressed") === "false";
   button.setAttribute("aria-pressed", visible);
@@ -52,7 +62,11 @@ document.addEventListener("click", ({ target }) => {
   const header = target.closest(".sortable th");
   const series = target.closest(".legend button");
   if (header) sortBy(header);
+  if (header) fitTables();
   if (series) toggleSeries(series);
 });
 document.addEventListener("toggle", drawOpenPlots, true);
+document.addEventListener("toggle", fitTables, true);
+window.addEventListener("resize", fitTables);
+fitTables();
 drawOpenPlots();
