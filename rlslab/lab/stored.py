@@ -11,7 +11,7 @@ from rlslab.lab.comparison import Comparison
 from rlslab.lab.workspace import Workspace, address_from
 from rlslab.report import criteria
 from rlslab.tracking.address import Address
-from rlslab.tracking.outbox import Outbox
+from rlslab.tracking.outbox import Outbox, has_pending
 from rlslab.tracking.record import Sweep
 from rlslab.tracking.store import Store, warn_by_default
 from rlslab.tracking.tracker import send_abandoned
@@ -48,7 +48,13 @@ def open_store(address: Address | None, warn: Callable[[str], None] = warn_by_de
 
 def open_up_to_date(workspace: Workspace) -> Store:
     """The store, once it has the results that earlier commands could not deliver."""
-    store = open_store(workspace.address, workspace.warn)
+    try:
+        store = open_store(workspace.address, workspace.warn)
+    except InputError:
+        # The command that failed may have been the one to make the store or the experiment.
+        if not (workspace.address and has_pending(workspace.address)):
+            raise
+        store = Store(workspace.address, warn=workspace.warn)
     locations.check_writable(workspace.output_dir)
     outbox = Outbox.for_store(store.address, workspace.output_dir)
     try:

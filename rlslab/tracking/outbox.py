@@ -88,11 +88,7 @@ class Outbox:
     @classmethod
     def for_store(cls, address: Address | None, output_dir: Path) -> "Outbox":
         """A new outbox, beside those of other commands for the same store."""
-        place = "untracked"
-        if address is not None:
-            # The default store keeps its name when output_dir is moved.
-            place = digest([address.is_default or str(address), address.experiment])[:12]
-        return cls(output_dir / "pending" / place / os.urandom(8).hex())
+        return cls(_outboxes(address, output_dir) / os.urandom(8).hex())
 
     def results(self) -> list[PendingResult]:
         return [
@@ -114,3 +110,16 @@ class Outbox:
         if not keep:
             with suppress(OSError):
                 Path(self._lock.lock_file).unlink()
+
+
+def has_pending(address: Address) -> bool:
+    """Whether any result in its output_dir waits for this store."""
+    return any(_outboxes(address, address.output_dir).glob("*/*/ticket.json"))
+
+
+def _outboxes(address: Address | None, output_dir: Path) -> Path:
+    place = "untracked"
+    if address is not None:
+        # The default store keeps its name when output_dir is moved.
+        place = digest([address.is_default or str(address), address.experiment])[:12]
+    return output_dir / "pending" / place

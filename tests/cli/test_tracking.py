@@ -1,7 +1,9 @@
+import importlib
 import json
 import shutil
 from dataclasses import asdict
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from rlslab.errors import InputError
 from rlslab.result import METRICS, RunSpec
 from rlslab.tracking import codec, load_results
 from rlslab.tracking.address import Address, without_credentials
-from rlslab.tracking.provenance import provenance_of
+from rlslab.tracking.provenance import provenance_of, run_key
 from rlslab.tracking.record import Record
 from rlslab.tracking.store import Store
 
@@ -139,3 +141,35 @@ def test_a_run_cut_short_while_it_is_stored_ends_up_stored_once(
 )
 def test_credentials_are_taken_out(text, shown):
     assert without_credentials(text) == shown
+
+
+def test_a_runs_key_changes_with_its_plugin_and_the_helpers_beside_it(monkeypatch):
+    source = """
+import rlslab, gain_helper
+
+class Helped(rlslab.Estimator):
+    def step(self, state, x, y):
+        state.theta = state.theta + gain_helper.GAIN * x * (y - x @ state.theta)
+"""
+    Path("helped.py").write_text(source)
+    Path("gain_helper.py").write_text("GAIN = 0.1")
+    monkeypatch.syspath_prepend(".")
+    job = runner.prepare(RunSpec("rls", "static", {}, {}, 20, 2))
+    in_notebook = {"__name__": "notebook"}
+    exec(source, in_notebook)
+
+    def key(plugin):
+        setup = SimpleNamespace(estimator=plugin(), data=job.data, spec=job.spec)
+        return run_key(job.spec, provenance_of(setup))
+
+    helped = importlib.import_module("helped").Helped
+    before = key(helped)
+    assert key(helped) == before
+    Path("gain_helper.py").write_text("GAIN = 0.25")
+    assert key(helped) != before
+    before = key(in_notebook["Helped"])
+    exec(source, in_notebook)
+    assert key(in_notebook["Helped"]) != before
+    Path("gain_helper.py").unlink()
+    with pytest.raises(InputError, match="cannot be read"):
+        key(helped)

@@ -7,12 +7,14 @@ import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path, PureWindowsPath
+from types import SimpleNamespace
 
 import pytest
 
 from rlslab import load_results
+from rlslab.cli.main import main
 from rlslab.errors import RlslabError
 from rlslab.tracking import StoreWarning
 from rlslab.tracking.address import Address
@@ -74,6 +76,49 @@ def test_the_interface_shows_a_moved_store_without_a_change(command, client, fre
     assert b"/#/experiments/1/runs?workflowType=machine_learning" in out
     assert curves.startswith(b"step,")
     assert contents("moved") == before
+
+
+def test_the_interface_gets_the_store_itself_or_a_snapshot_with_new_paths(
+    command, client, monkeypatch, capsys
+):
+    (run_id,) = command().ids
+    served = []
+
+    def start(arguments, cwd, env):
+        file = env["MLFLOW_BACKEND_STORE_URI"].removeprefix("sqlite:///")
+        served.append((Path(file), local_path(locations(file)[run_id])))
+        return nullcontext(SimpleNamespace(wait=lambda: 0, terminate=lambda: None))
+
+    monkeypatch.setattr("rlslab.tracking.ui.subprocess", SimpleNamespace(Popen=start))
+    assert main(["ui"]) == 0
+    Path("outputs").rename("moved")
+    assert main(["ui", "output_dir=moved"]) == 0
+    (own, _), (snapshot, folder) = served
+    assert own == Path("outputs/mlflow.db").absolute()
+    assert "snapshot" in capsys.readouterr().err
+    assert not snapshot.exists()
+    assert folder == Path("moved/mlflow-artifacts", run_id, "artifacts").absolute()
+
+
+def test_a_draft_that_a_killed_command_left_is_removed(monkeypatch, blank_database):
+    monkeypatch.setattr(
+        "rlslab.tracking.database._make_tables",
+        lambda uri, _: shutil.copy(blank_database, uri.removeprefix("sqlite:///")),
+    )
+    Path("outputs").mkdir()
+    for name in ("mlflow.db", "mlflow.db-journal", "other.db"):
+        Path(f"outputs/.mlflow-draft-00+{name}").touch()
+    Store(Address.of("outputs"))
+    assert [path.name for path in Path("outputs").glob("*draft*")] == [".mlflow-draft-00+other.db"]
+
+
+@pytest.mark.parametrize(
+    ("uri", "cause"), [("absent.db", "There is no store"), ("mlruns", "names no database")]
+)
+def test_a_uri_without_a_store_is_refused(uri, cause):
+    with pytest.raises(RlslabError, match=cause):
+        load_results(uri=uri)
+    assert contents(".") == {}
 
 
 @pytest.mark.parametrize("script", ["", "CREATE TABLE readings (volts)"])

@@ -18,6 +18,7 @@ from rlslab.tracking import StoreError, StoreWarning
 from rlslab.tracking.address import Address
 from rlslab.tracking.catalogue import ClientCatalogue
 from rlslab.tracking.codec import read_record
+from rlslab.tracking.outbox import Outbox
 from rlslab.tracking.store import Store
 from rlslab.tracking.tables import Tables
 
@@ -272,3 +273,53 @@ for _ in range(2):
 assert len(rlslab.load_results()) == 1 and "mlflow" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_damaged_pending_result_is_set_aside_and_the_others_are_sent(
+    command, client, monkeypatch
+):
+    with monkeypatch.context() as patch:
+        patch.setattr(Tables, "insert", lambda *_: 1 / 0)
+        command(*SWEEP, status=1)
+    next(Path("outputs/pending").rglob("arrays.npz")).write_text("")
+    report = command("report", "all")
+    assert "A result is damaged" in report.err
+    assert len(report.ids) == len(list(Path("outputs/refused").rglob("record.json"))) == 1
+
+
+def test_a_sweep_that_was_killed_is_ended_by_the_next_command(command, client):
+    store = Store(Address.of("outputs"))
+    outbox = Outbox.for_store(store.address, Path("outputs"))
+    sweep_id = store.open_sweep("key", "sweep", outbox.folder.name)
+    outbox.close(keep=True)
+    command()
+    assert client.get_run(sweep_id).info.status == "KILLED"
+
+
+def test_a_repeated_sweep_deletes_its_own_failed_runs_and_never_a_finished_one(
+    command, client, all_runs
+):
+    good, failed = command("-m", "lambda=0.9,2", status=1).ids
+    command("-m", "lambda=0.9,2", status=1)
+    Store(Address.of("outputs")).discard(good)
+    runs = all_runs(client)
+    assert (runs[good], runs[failed]) == (KEPT, ("FAILED", "deleted"))
+
+
+def test_many_runs_are_reused_and_read_through_one_listing(command, client, monkeypatch):
+    monkeypatch.setattr("rlslab.tracking.store._FEW", 1)
+    command("seed=7")
+    ids = command(*SWEEP).ids
+    assert command(*SWEEP).ids == list(load_results(sweep="last")["run_id"]) == ids
+
+
+def test_unknown_sweeps_and_runs_and_a_deleted_experiment_are_named(command, client):
+    command(*SWEEP)
+    with pytest.raises(InputError, match="no sweep named 'other'"):
+        load_results(sweep="other")
+    store = Store(Address.of("outputs"))
+    with pytest.raises(InputError, match="holds no rlslab run"):
+        store.records(["\0"])
+    client.delete_experiment(store.experiment.id)
+    with pytest.raises(StoreError, match="Restore it"):
+        load_results()

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from sqlalchemy import NullPool, create_engine
 
 from rlslab import load_results
 from rlslab.errors import RlslabError
@@ -186,6 +187,28 @@ def test_a_folder_with_a_long_name_is_used(command, lab, monkeypatch, tmp_path_f
     assert list(load_results("other", uri=lab.uri("bob"))["run_id"]) == outcome.ids
     client = MlflowClient(lab.uri("ann").replace("://", "+psycopg2://"))
     assert len(client.list_artifacts(outcome.ids[0])) == 3
+
+
+def test_tables_whose_making_was_cut_short_are_finished(command, cluster):
+    from mlflow.store.tracking.dbmodels.initial_models import Base
+
+    cluster.execute("CREATE DATABASE half OWNER ann", database="postgres")
+    uri = cluster.uri("ann", "half").replace("://", "+psycopg2://")
+    Base.metadata.create_all(create_engine(uri, poolclass=NullPool))
+    assert command(f"tracking.uri={uri}").ids == list(load_results(uri=uri)["run_id"])
+
+
+def test_a_hidden_schema_is_not_taken_for_an_empty_database(cluster):
+    cluster.execute("CREATE DATABASE hidden", database="postgres")
+    hide = "CREATE TABLE latest_metrics (); REVOKE ALL ON SCHEMA public FROM PUBLIC"
+    cluster.execute(hide, database="hidden")
+    with pytest.raises(RlslabError, match="permission denied for schema public"):
+        load_results(uri=cluster.uri("eve", "hidden"))
+
+
+def test_an_unknown_driver_is_named(free_port):
+    with pytest.raises(RlslabError, match="unknown database driver"):
+        load_results(uri=f"postgresql+typo://127.0.0.1:{free_port()}/lab")
 
 
 def test_reading_makes_no_tables(cluster):

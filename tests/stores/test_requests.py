@@ -132,13 +132,38 @@ def test_a_busy_server_is_tried_again(command, proxy, status):
 
 
 @pytest.mark.parametrize(
-    ("status", "cause", "tries"), [(503, "busy", 6), (401, "refuses the login", 1)]
+    ("status", "cause", "tries"),
+    [
+        (503, "busy", 6),
+        (401, "refuses the login", 1),
+        (403, "denies it", 1),
+        (502, "not answer", 1),
+    ],
 )
 def test_a_server_that_keeps_refusing_is_given_up(proxy, status, cause, tries):
     closed = proxy(lambda *_: status)
     with pytest.raises(StoreError, match=cause):
         load_results(uri=f"http://{closed.host}")
     assert len(closed.logins) == tries
+
+
+def test_a_server_that_is_down_or_speaks_no_tls_is_named_as_such(proxy, free_port):
+    with pytest.raises(StoreError, match="does not answer"):
+        load_results(uri=f"http://127.0.0.1:{free_port()}")
+    with pytest.raises(StoreError, match="no trusted TLS connection"):
+        load_results(uri=f"https://{proxy().host}")
+
+
+def test_an_outage_while_files_are_read_is_not_blamed_on_the_run(command, proxy):
+    command(proxy().setting)
+    failing = proxy(lambda method, path: 502 if "artifacts" in path else None)
+    with pytest.raises(StoreError, match="does not answer"):
+        load_results(uri=f"http://{failing.host}")
+
+
+def test_a_workspace_on_a_server_without_them_is_refused(command, proxy, monkeypatch):
+    monkeypatch.setenv("MLFLOW_WORKSPACE", "team")
+    assert "does not support workspaces" in command(proxy().setting, status=1).err
 
 
 @pytest.mark.parametrize(("status", "tries"), [(413, 1), (500, 3)])

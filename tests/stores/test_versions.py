@@ -26,7 +26,7 @@ def execute(script):
 def test_an_older_store_is_left_unchanged_until_its_user_upgrades_it(
     command, client, make_older, upgrade_as_told, capsys
 ):
-    first = command().ids
+    first = command("tracking.experiment=earlier").ids
     make_older(client.tracking_uri)
     before = FILE.read_bytes()
     errors = [command(*arguments, status=1).err for arguments in ((), ("report",), SWEEP)]
@@ -43,7 +43,8 @@ def test_an_older_store_is_left_unchanged_until_its_user_upgrades_it(
     upgrade_as_told(errors[0])
     report = command("report", "all")
     assert "Stored 4 results" in report.err
-    assert (report.ids[:1], len(report.ids)) == (first, 5)
+    assert len(report.ids) == 4
+    assert list(load_results(experiment="earlier")["run_id"]) == first
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
     if address and address.is_server:
         terminal.out.say(f"The runs are on a server, which has its own interface: {address}")
         return 0
-    store, port = open_store(address), _free_port(command.settings["port"])
+    store, port = open_store(address, terminal.warn), _free_port(command.settings["port"])
     terminal.out.line(f"MLflow is starting at {runs_page(port, store.experiment.id)}")
     terminal.out.say("Ctrl-C stops it.")
     try:
