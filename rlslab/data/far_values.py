@@ -16,6 +16,7 @@ _MOST_ON_A_SIDE = 8
 _FEWEST_FOR_TAILS = 12
 _EDGE_VALUES = 10
 _BEYOND_DOUBT = 1e6
+_LEVEL_STEPS = 3
 _INTEGER_LIMITS = frozenset(2.0**bits - less for bits in (15, 16, 31, 32, 63) for less in (0, 1))
 
 
@@ -88,15 +89,17 @@ class _Rest:
     high: float
     rows: int
     quartile_range: float
+    level_step: float
+    """The widest step between its levels, which are values that fill a twentieth of its rows."""
 
     @classmethod
     def of(cls, values: np.ndarray, counts: np.ndarray) -> "_Rest":
         # One frequent value, such as the 0 of a machine at rest, must not set the spread.
         ranks = np.minimum(counts, max(counts.sum() // 20, 1)).cumsum()
         lower, upper = values[np.searchsorted(ranks, [ranks[-1] / 4, 3 * ranks[-1] / 4])]
-        return cls(
-            values, float(values[0]), float(values[-1]), int(ranks[-1]), float(upper - lower)
-        )
+        step = np.diff(values[counts > max(counts.sum() / 20, 2)]).max(initial=0)
+        low, high = float(values[0]), float(values[-1])
+        return cls(values, low, high, int(ranks[-1]), float(upper - lower), float(step))
 
     @property
     def tail_weight(self) -> float:
@@ -144,6 +147,9 @@ def _is_far(extreme: _Extreme, rest: _Rest) -> bool:
         return is_code and gap > 10 * span > 0
     is_apart = rest.ends_sharply_before(value, gap)
     has_wrong_sign = value < 0 <= rest.low
+    is_telling = is_plain or (is_code and has_wrong_sign and extreme.share < 0.5)
+    if gap <= _LEVEL_STEPS * rest.level_step and not is_telling:
+        return False  # One more level of a column that is set to levels, as a test current is.
     if is_code:
         return gap > 3 * span or (is_apart and (has_wrong_sign or extreme.count > 1 or gap > span))
     # A value towards 0 is what a machine at rest reads.

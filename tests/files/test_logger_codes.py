@@ -150,3 +150,19 @@ def test_a_stream_names_a_repeated_value_at_its_third_row():
     column = np.random.default_rng(0).normal(size=900)
     column[[600, 700, 800]] = 30
     assert [row for row, _ in CodeWatch(["v"]).see(column[:, None])] == [800]
+
+
+@pytest.mark.parametrize("unit", [1, -1, 1000, 0.37])
+def test_the_levels_of_a_test_current_are_no_codes(shared_data, unit):
+    current = unit * pd.read_csv(shared_data / "plants" / "cell.csv")["u1"].to_numpy()
+    for rows in (slice(None), slice(5000), slice(2000), slice(3000, 7000)):
+        assert found(current[rows]) == {}
+    current[[100, 4000, 9000]] = -999_999
+    assert found(current) == {-999_999: 3}
+
+
+@pytest.mark.parametrize("code", [-99, -127, -200, -999])
+def test_a_code_is_found_in_a_column_that_rests_at_its_limits(code):
+    valve = np.random.default_rng(0).normal(50, 80, 1000).clip(0, 100)
+    valve[300:340] = code
+    assert found(valve) == {code: 40}
