@@ -147,6 +147,18 @@ class Note:
     code: str
     message: str
     is_warning: bool = True
+    advice: str = ""
+    """The end of the message, where that is advice which other runs could put to the test."""
+    changes: list[dict[str, Any]] = field(default_factory=list, hash=False)
+    """Each change that the advice recommends, by key. A value is None if none was tried."""
+
+    def advising(self, advice: str, *changes: Mapping[str, Any]) -> Self:
+        """With the advice added. Without any change, it says that nothing helped."""
+        message = f"{self.message} {advice}".strip()
+        return replace(self, message=message, advice=advice, changes=list(map(dict, changes)))
+
+    def without_advice(self) -> "Note":
+        return Note(self.code, self.message.removesuffix(self.advice).strip(), self.is_warning)
 
 
 @dataclass(repr=False)
@@ -207,7 +219,8 @@ class Result:
     `output_simulated`; then, with a column for each input, `step_response` (at `step_time`),
     `bode_gain` and `bode_phase` (at `bode_frequency`), their standard errors, and the
     innovations' `input_correlation` at lags 0, 1, … with its `input_correlation_band`. With
-    `interval`, the series of `analysis.forecasts.interval_plots`.
+    `interval`, the series of `analysis.forecasts.interval_plots`. With `data.time`, `cusum_time`
+    and `output_time`.
     """
     facts: dict[str, Any] = field(default_factory=dict)
     """JSON values, each only where it applies.

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -13,9 +13,10 @@ from rlslab.analysis.advice import Adviser
 from rlslab.analysis.evidence import Evidence
 from rlslab.analysis.metrics import Timeline, Totals
 from rlslab.data.base import Recording
-from rlslab.errors import InputError
+from rlslab.errors import InputError, warn_caller
 from rlslab.estimators.base import REVISION
 from rlslab.job import Job, prepare
+from rlslab.keys import by_key
 from rlslab.models.dynamics import Dynamics
 from rlslab.models.model import Model
 from rlslab.montecarlo import Group, MonteCarlo, Progress, offered_rows
@@ -28,7 +29,7 @@ from rlslab.settings import integer
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["Job", "available_threads", "prepare", "run"]
+__all__ = ["Job", "available_threads", "prepare", "result_of", "run"]
 
 _THREADS = integer(None, "", at_least=1, at_most=4096)
 
@@ -42,6 +43,8 @@ def run(
     remedies: bool = True,
 ) -> Result:
     """Run every trial of one estimator on one set of data.
+
+    Each warning among the result's `notes` is also issued as a `ResultWarning`.
 
     Parameters
     ----------
@@ -58,6 +61,21 @@ def run(
         Where the model looks wrong, try other delays, orders and estimators, and name in the
         notes those that help.
     """
+    result = result_of(spec, threads, progress, on_rows, remedies)
+    for note in result.notes:
+        if note.is_warning:
+            warn_caller(note.message)
+    return result
+
+
+def result_of(
+    spec: RunSpec | Job,
+    threads: int | None = None,
+    progress: Progress | None = None,
+    on_rows: "Callable[[pd.DataFrame], None] | None" = None,
+    remedies: bool = True,
+) -> Result:
+    """`run`, for callers that show the notes themselves."""
     job = spec if isinstance(spec, Job) else prepare(spec)
     threads = checked_threads(threads) or available_threads()
     if job.fitted_rows is not None and job.estimator.looks_ahead():
@@ -91,6 +109,7 @@ def run(
                 forecasts.add_baseline(job.recording, problem, result)
                 unused = job.estimator._twin()
                 more = row_options.add_row_options(unused, job.recording, problem, timeline, result)
+            _add_times(job.recording, result)
             _trace_rows(job, job.recording, result, monte_carlo.length, on_rows, more)
         # A run of an earlier revision is only ever computed to be compared.
         remedies &= job.spec.revision == REVISION
@@ -107,7 +126,7 @@ def model_again(result: Result) -> Model:
         raise InputError(f"The run {result.status}, so it has no model. {result.error or ''}")
     if not result.measured:
         raise InputError("A simulation has many trials and no columns, so it gives no model.")
-    again = run(replace(result.spec, interval=None, smooth=False), remedies=False)
+    again = result_of(replace(result.spec, interval=None, smooth=False), remedies=False)
     if again.theta.shape != result.theta.shape or not np.allclose(
         again.theta, result.theta, 1e-6, 0
     ):
@@ -195,12 +214,15 @@ class _Troubles:
             self.counts[code] += 1
             self.messages.setdefault(code, text)
 
-    def notes(self) -> list[Note]:
-        trials = self.job.trials
-        return [
-            Note(code, f"In {self.counts[code]} of {trials} trials: " * (trials > 1) + text)
-            for code, text in sorted(self.messages.items())
-        ]
+    def notes(self) -> Iterator[Note]:
+        trials, keys = self.job.trials, by_key("estimator", self.job.estimator.settings)
+        for code, text in sorted(self.messages.items()):
+            note = Note(code, f"In {self.counts[code]} of {trials} trials: " * (trials > 1) + text)
+            if code == "windup":
+                # An estimator's last sentence is its remedy, which lies in its own settings.
+                remedy = text.rpartition(". ")[2] if ". " in text else ""
+                note = replace(note, advice=remedy, changes=[dict.fromkeys(keys)])
+            yield note
 
 
 def _add_measured(
@@ -208,9 +230,16 @@ def _add_measured(
 ) -> None:
     result.errors = recordings.row_errors(recording, evidence, timeline)
     result.facts |= {"reading": recording.reading, "output": recording.output}
-    if recording.times is not None:
+
+
+def _add_times(recording: Recording, result: Result) -> None:
+    """The time of each plotted step. The rows of a validation record have none."""
+    if (times := recording.times) is not None:
         result.facts["time_name"] = recording.time_name or "time"
-        result.curves["time"] = recording.times[timeline.points - 1]
+        result.curves["time"] = times[result.curves["step"] - 1]
+        for name in ("cusum", "output"):
+            if (steps := result.diagnostics.get(f"{name}_step")) is not None:
+                result.diagnostics[f"{name}_time"] = times[steps[steps <= len(times)] - 1]
 
 
 def _trace_rows(

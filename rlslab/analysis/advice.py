@@ -21,8 +21,11 @@ from rlslab.runtime.messages import listed, users_of
 FALSE_ALARM = 1e-3
 NOTICEABLE_CORRELATION = 0.1
 NOTICEABLE_PRIOR = 0.01
+# Where noise makes up most of the prediction error, a small gain in it is a large one in θ.
+NOTICEABLE_GAIN = 0.01
 WEAK_F = 10
 INPUT_ROWS = 100_000
+_LONGER_MEMORY = {"lambda": None, "estimator.window": None}
 
 
 @dataclass
@@ -147,8 +150,8 @@ class Adviser:
             yield Note(
                 "few_rows",
                 "The estimator remembers too few rows to estimate the noise variance, so there are "
-                "no standard errors. Use a lambda nearer to 1, or a longer window.",
-            )
+                "no standard errors.",
+            ).advising("Use a lambda nearer to 1, or a longer window.", _LONGER_MEMORY)
 
     def _poor_input(self) -> Iterator[Note]:
         arx = self.data.arx
@@ -202,13 +205,13 @@ class Adviser:
             recent = self.evidence.series("x")[-INPUT_ROWS:, 0]
             f = min(f, regressors.input_strength(recent, arx, rows))
         if f < WEAK_F:
-            yield Note(
+            note = Note(
                 "weak_instruments",
                 f"The instruments are weak (first-stage F is {f:.2g}, and should exceed {WEAK_F}), "
                 "so the estimate and its standard errors are unreliable. Use instruments that "
-                "are more strongly correlated with the regressors, a more varied input, or a "
-                "lambda nearer to 1.",
+                "are more strongly correlated with the regressors, or a more varied input.",
             )
+            yield note.advising("Or use a lambda nearer to 1.", _LONGER_MEMORY) if lam < 1 else note
 
     @cached_property
     def _feedback(self) -> list[Note]:
@@ -240,10 +243,12 @@ class Adviser:
         remedies = self._remedies if self.log and not self.data.shape.is_complex else None
         if remedies is None or not (remedies.simulates or self._colour):
             return
-        if remedies.delay:
-            yield Note("delay", f"The delay seems to be wrong: {remedies.gain(remedies.delay)}.")
+        if delay := remedies.delay:
+            advice = f"The delay seems to be wrong: {remedies.gain(delay)}."
+            yield Note("delay", "").advising(advice, delay.changes)
         if more := remedies.lags():
-            yield Note("missing_lags", f"More lags fit better: {remedies.gain(more)}.")
+            advice = f"More lags fit better: {remedies.gain(more)}."
+            yield Note("missing_lags", "").advising(advice, more.changes)
 
     @cached_property
     def _colour(self) -> str | None:
@@ -258,26 +263,26 @@ class Adviser:
             f"of {correlation:.2f} at lag {lag + 1}"
         )
 
-    def _other_estimators(self) -> str:
+    def _with_other_estimators(self, note: Note) -> Note:
         remedies = None if self.data.shape.is_complex else self._remedies
         if remedies is None:
-            return ""
+            return note
         helpful = remedies.estimators(self.result.measured)
         if not helpful:
-            return " Estimators for coloured noise were tried, and fit these data no better."
-        return f" On these data, {'; '.join(map(remedies.gain, helpful))}."
+            return note.advising(
+                "Estimators for coloured noise were tried, and fit these data no better."
+            )
+        advice = f"On these data, {'; '.join(map(remedies.gain, helpful))}."
+        return note.advising(advice, *(outcome.changes for outcome in helpful))
 
     def _coloured(self) -> Iterator[Note]:
         found, arx, has_stderr = self._colour, self.data.arx, self.evidence.stderr is not None
         if found is None:
             return
         if arx and arx.na and self.estimator.assumes_white_noise:
-            yield Note(
-                "coloured",
-                f"{found}, so this estimate is probably biased"
-                f"{' and its standard errors are unreliable' * has_stderr}."
-                + self._other_estimators(),
-            )
+            errors = " and its standard errors are unreliable" if has_stderr else ""
+            note = Note("coloured", f"{found}, so this estimate is probably biased{errors}.")
+            yield self._with_other_estimators(note)
         elif has_stderr and not self.estimator.allows_for_colour(self.data.offers):
             yield Note(
                 "coloured_stderr",
@@ -291,16 +296,24 @@ class Adviser:
             return
         if regressors.constancy_p_value(self._x, self._residuals) >= FALSE_ALARM:
             return
-        remedy = ""
-        if self._remedies and (gain := self._remedies.forgetting()):
-            remedy = f" On these data, {gain}. lambda=best searches for the best value."
-        elif self._remedies:
-            remedy = " A lambda below 1 predicts no better, so the model may lack a term instead."
-        yield Note(
+        note = Note(
             "changing",
             "The parameters seem to change over time, but with lambda=1 the estimate is only "
-            f"their average.{remedy}",
+            "their average.",
         )
+        if self._remedies is None or "lam" not in self.estimator.settings:
+            yield note
+            return
+        best, before = self._remedies.forgetting()
+        if best.error < (1 - NOTICEABLE_GAIN) * before.error:
+            gain = self._remedies.gain(best, before)
+            advice = f"On these data, {gain}. lambda=best searches for the best value."
+            yield note.advising(advice, best.changes)
+        else:
+            yield note.advising(
+                f"No lambda that was tried predicts {NOTICEABLE_GAIN:.0%} better, so the model "
+                "may lack a term instead."
+            )
 
     def _wrong_noise(self) -> Iterator[Note]:
         nis = self.result.metrics["nis"]
@@ -311,7 +324,10 @@ class Adviser:
                 f"The squared prediction errors are {nis:.3g} times what the estimator expects "
                 "(the metric nis, which should be near 1). The noise covariance or the drift that "
                 f"it assumes is too {'small' if nis > 1 else 'large'}, and so are P and the "
-                "standard errors. For kalman, correct estimator.r or estimator.q.",
+                "standard errors.",
+            ).advising(
+                "For kalman, correct estimator.r or estimator.q.",
+                {"estimator.r": None, "estimator.q": None},
             )
 
     def _listed(self, columns: "np.ndarray | list[int]") -> str:

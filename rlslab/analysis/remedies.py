@@ -86,14 +86,10 @@ class Remedies:
         larger = (one for one in orders if one.na + sum(one.nb) > len(structure.lagged))
         return self._best(map(self._changes, larger), self.delay or self.present)
 
-    def forgetting(self) -> str | None:
-        """What the best of a few λs does for the predictions, if it does anything."""
-        if "lam" not in self.estimator.settings:
-            return None
-        before = self._tried({}, simulates=False)
+    def forgetting(self) -> tuple[Outcome, Outcome]:
+        """The predictions with the best of a few λs, and as they are."""
         tried = (self._tried({"lambda": lam}, simulates=False) for lam in FORGETTING_FACTORS)
-        best = min(tried, key=lambda outcome: outcome.error)
-        return self.gain(best, before) if best.improves_on(before) else None
+        return min(tried, key=lambda outcome: outcome.error), self._tried({}, simulates=False)
 
     def gain(self, outcome: Outcome, before: Outcome | None = None) -> str:
         """A clause that quotes what a remedy did."""

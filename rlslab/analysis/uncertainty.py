@@ -27,6 +27,8 @@ def covariance_root(estimator: Estimator, problem: Problem) -> np.ndarray | None
         return None
     equations = _equations(estimator, problem)
     if equations is None:
+        if not (estimator.P.diagonal() > 0).all():
+            return None  # The P of instruments is no covariance.
         scales = np.sqrt(estimator.P.diagonal())
         values, vectors = np.linalg.eigh(estimator.P / np.outer(scales, scales))
         return stderr[:, None] * vectors * np.sqrt(np.maximum(values, 0))

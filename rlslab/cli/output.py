@@ -1,6 +1,7 @@
 """What a command shows of its runs: tables for a person, or with format=json a line for each."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ from rlslab.cli.terminal import Terminal
 from rlslab.lab import locations
 from rlslab.lab.workspace import Workspace
 from rlslab.quoting import command_line
+from rlslab.report.formulas import in_plain_text
 from rlslab.report.json_line import json_line
 from rlslab.report.text import counted
 from rlslab.result import Result
@@ -74,10 +76,12 @@ class Output:
         from rlslab.cli import standings
 
         out, err = self.terminal.out, self.terminal.err
+        found = replace(found, sweep=in_plain_text(found.sweep))
         if self.is_table and is_lone_search:
             standings.show_curve(out, found.searches[0])
         elif self.is_table:
             standings.show_standings(out, found)
+            standings.show_warnings(out, found)
             out.say()
         standings.show_failures(out if self.is_table and not is_lone_search else err, found)
 
@@ -98,6 +102,10 @@ class Output:
     def report(self, sweep: Sweep) -> None:
         report.build_report(sweep, self.report_folder, export=self.settings["export"])
         self.say(f"Report: {locations.shown(self.report_folder / 'index.html')}")
+        # With format=json, the standard output is kept for the JSON lines.
+        screen = self.terminal.out if self.is_table else self.terminal.err
+        for path in report.exported_files(self.report_folder) if self.settings["export"] else ():
+            screen.say(f"Figure: {locations.shown(path)}", is_folded=False)
 
     @property
     def _store(self) -> str:

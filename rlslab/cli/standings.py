@@ -10,6 +10,7 @@ from rlslab.report import text, text_tables
 from rlslab.report.league import against_baselines, general_verdict, league
 from rlslab.report.naming import spelled
 from rlslab.report.ranking import Entry, Ranking
+from rlslab.report.remarks import in_brief
 
 MOST_ROWS = 40
 MOST_LINES = 32
@@ -39,11 +40,11 @@ def show_standings(screen: Screen, found: Comparison) -> None:
     screen.say(sweep.finding or general_verdict(rankings), "bold")
     for remark in filter(None, [against_baselines(rankings), sweep.no_finding]):
         screen.say(remark)
-    if len(rankings) == 1 and not sweep.title:
-        best = rankings[0].entries[0]
-        for note in best.record.result.notes:
-            if note.is_warning:
-                screen.say(f"Warning on {best.label}: {note.message}", "yellow", indent="  ")
+
+
+def show_warnings(screen: Screen, found: Comparison) -> None:
+    for message in in_brief(found.rankings, "warning"):
+        screen.say(f"Warning: {message}", "yellow", indent="  ")
 
 
 def show_failures(screen: Screen, found: Comparison) -> None:

@@ -16,11 +16,32 @@ POOR_FIT = 50.0
 # An input that cannot tell these many lags apart has at most two frequencies.
 _PROBING_ORDERS = ArxOrders(0, (6,), (0,))
 _SPIKE = 10
+_LONGEST_SPIKE = 3
 _FEWEST_SCORED = 10
+# A plant's errors nearly always are, so this is no warning where what is printed allows for it.
+_COLOURED = Note(
+    "coloured_stderr",
+    "The model's errors are coloured (autocorrelated). The standard errors of the gain and the "
+    "time constants allow for that, and those of the single coefficients do not.",
+    is_warning=False,
+)
 
 
-def cautions(result: Result, log: Log) -> Iterator[Note]:
-    yield from _poor_fit(result)
+def with_cautions(result: Result, log: Log) -> list[Note]:
+    """The run's own notes, then those that only `identify` has."""
+    notes, more = result.notes, list(_cautions(result, log))
+    if any(note.code == "poor_input" for note in more):
+        # These name the input, which the run's own does not.
+        notes = [note for note in notes if note.code != "poor_input"]
+    structure, estimator = result.model.structure, result.model.estimator
+    is_plain = estimator.is_least_squares() and not structure.offers
+    if structure.u and (is_plain or estimator.predicts_from_memory):
+        notes = [_COLOURED if note.code == _COLOURED.code else note for note in notes]
+    return notes + more
+
+
+def _cautions(result: Result, log: Log) -> Iterator[Note]:
+    yield from _poor_fit(result, log)
     held_out = result.paired_errors.get("holdout_prediction_error")
     if held_out is not None and (scored := int((~np.isnan(held_out)).sum())) < _FEWEST_SCORED:
         yield Note(
@@ -50,7 +71,7 @@ def cautions(result: Result, log: Log) -> Iterator[Note]:
             yield Note("idle_input", f"{message} Its delay means nothing; try without it.")
 
 
-def _poor_fit(result: Result) -> Iterator[Note]:
+def _poor_fit(result: Result, log: Log) -> Iterator[Note]:
     score = main_score(result)
     if score is None or max(score.fit or 0, fit_of_whole(result, score) or 0) >= POOR_FIT:
         return
@@ -60,13 +81,31 @@ def _poor_fit(result: Result) -> Iterator[Note]:
             "Another input or a disturbance may drive the output, the plant may have changed, or "
             "the input may vary too little."
         )
-    squares = result.errors[~np.isnan(result.errors)]
-    spikes = squares[squares > _SPIKE**2 * np.median(squares)] if len(squares) else squares
-    if spikes.sum() > squares.sum() / 2 and len(spikes) < len(squares) / 20:
+    structure = result.model.structure
+    count, share = _spikes(log.columns[structure.y][: log.fitted], result.errors, structure.na)
+    if share > 0.5 and count < log.fitted / 20:
         causes = (
-            f"Spikes in {len(spikes):,} fitted rows make up {spikes.sum() / squares.sum():.0%} of "
-            "the squared error. If they are bad readings, leave those cells blank."
+            f"Spikes in {counted(count, 'fitted row')} make up {share:.0%} of the squared error. "
+            "If they are bad readings, leave those cells blank."
         )
     fit = "diverges" if score.fit is None else f"has a fit of only {score.fit:.0f}%"
     rows = score.words.partition(";")[0]
     yield Note("poor_fit", f"Nothing fits well: the best model {fit} in {rows}. {causes}")
+
+
+def _spikes(y: np.ndarray, errors: np.ndarray, lags: int) -> tuple[int, float]:
+    """How many readings leave their neighbours and return, and their share of the squared errors.
+
+    A large error alone is no spike: a model also misses steps, and ranges that it does not suit.
+    """
+    import pandas as pd
+
+    squares = errors[-len(y) :]
+    if np.isnan(squares).all() or not (total := np.nansum(squares)):
+        return 0, 0.0
+    around = pd.Series(y).rolling(2 * _LONGEST_SPIKE + 1, center=True, min_periods=1).median()
+    is_large = squares > _SPIKE**2 * np.nanmedian(squares)
+    is_spike = is_large & (abs(y - around.to_numpy()) > np.sqrt(squares) / 2)
+    # As a lag, a spike spoils the next predictions too.
+    is_spoilt = np.convolve(is_spike, np.ones(lags + 1))[: len(y)] > 0
+    return int(is_spike.sum()), float(squares[is_large & is_spoilt].sum() / total)

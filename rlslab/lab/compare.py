@@ -9,7 +9,7 @@ import numpy as np
 
 from rlslab import registry
 from rlslab.data.base import DataSource
-from rlslab.errors import InputError, suggest
+from rlslab.errors import InputError, suggest, warn_caller
 from rlslab.estimators.base import Estimator
 from rlslab.keys import KINDS, ROOT_SETTINGS, ROW_OPTIONS, SIZE_KEYS, setting_of, usual_key
 from rlslab.lab.comparison import Comparison
@@ -19,6 +19,7 @@ from rlslab.lab.study import Combination, Layer, Study
 from rlslab.lab.sweep import run_sweep
 from rlslab.lab.workspace import Workspace, address_from
 from rlslab.progress import Progress, chosen_progress
+from rlslab.report.remarks import in_brief
 from rlslab.result import plugin_name
 from rlslab.runner import checked_threads
 
@@ -113,14 +114,16 @@ def stored_in(tracking: Any, workspace: Workspace) -> Workspace:
 def run_for_caller(
     plans: Sequence[Plan], workspace: Workspace, study: Study, progress: bool | Progress
 ) -> Comparison:
-    """A sweep whose failures and idle keys become warnings, since nothing is printed."""
+    """A sweep whose failures, idle keys and warnings go to Python's `warnings`."""
     idle = frozenset.intersection(*(planned.request.unused for planned in plans))
     for note in notes_on_unused(idle, "The chosen estimator"):
-        workspace.warn(note.message)
+        warn_caller(note.message)
     with chosen_progress(progress, "Comparing") as update:
         found = run_sweep(plans, replace(workspace, progress=update), study)
     if errors := [result.error for result in found.results if result.status == "failed"]:
-        workspace.warn(f"{len(errors)} of {len(found.records)} runs failed: {errors[0]}")
+        warn_caller(f"{len(errors)} of {len(found.records)} runs failed: {errors[0]}")
+    for message in in_brief(found.rankings, "warning"):
+        warn_caller(message)
     return found
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from rlslab import report
 from rlslab.errors import InputError
 from rlslab.lab.search import Search
+from rlslab.report.formulas import in_plain_text
 from rlslab.report.ranking import Ranking, rank
 from rlslab.report.summary import Summary, summary_of_rankings
 from rlslab.result import Result
@@ -109,7 +110,11 @@ class Comparison:
 
     @property
     def _summary(self) -> Summary:
-        return summary_of_rankings(self.sweep, self.rankings)
+        return summary_of_rankings(self._plain.sweep, self._plain.rankings)
+
+    @cached_property
+    def _plain(self) -> "Comparison":
+        return replace(self, sweep=in_plain_text(self.sweep))
 
     def __repr__(self) -> str:
         return self._summary.as_text()

@@ -20,7 +20,7 @@ _reading = threading.Lock()
 
 
 def compute(planned: Plan, **options: Any) -> Record:
-    """The run's record. `options` go to `runner.run`."""
+    """The run's record. `options` go to `runner.result_of`."""
     if planned.setup is None:
         raise InputError(planned.error)
     with plugins_blamed(planned.spec):
@@ -32,7 +32,7 @@ def compute(planned: Plan, **options: Any) -> Record:
                 "A data file or a plugin changed while the command was running. "
                 "Run it again, on a copy if the file is still being written."
             )
-        return planned.record(runner.run(job, **options))
+        return planned.record(runner.result_of(job, **options))
 
 
 def compute_or_fail(planned: Plan, **options: Any) -> Record:

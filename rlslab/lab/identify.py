@@ -12,11 +12,11 @@ from threadpoolctl import threadpool_limits
 from rlslab.data.file import File
 from rlslab.data.file_reading import Reading
 from rlslab.data.frame import Names, table_source
-from rlslab.errors import InputError
+from rlslab.errors import InputError, warn_caller
 from rlslab.estimators.base import Estimator
 from rlslab.keys import KINDS, by_key
 from rlslab.lab import single
-from rlslab.lab.cautions import cautions
+from rlslab.lab.cautions import with_cautions
 from rlslab.lab.choices import Choices
 from rlslab.lab.compare import stored_in
 from rlslab.lab.compute import compute
@@ -35,10 +35,6 @@ from rlslab.tracking.record import Record, Sweep
 
 HOLDOUT = 0.3
 RUNNERS_UP = 4
-# The choice has weighed what the other notes would say, and the gain's error allows for colour.
-_KEPT_NOTES = {"data", "diverged", "windup", "few_rows", "unused", "setting"}
-_KEPT_NOTES |= {"feedback", "unstable", "outside_range", "weak_instruments", "prior"}
-_KEPT_NOTES |= {"baseline", "interval"}
 
 
 @dataclass(frozen=True)
@@ -155,7 +151,7 @@ def identify(
     found.record.run_id = single.store(found.planned, found.record, workspace)
     for note in found.record.result.notes:
         if note.is_warning:
-            workspace.warn(note.message)
+            warn_caller(note.message)
     return IdentifiedModel(found.record)
 
 
@@ -192,9 +188,10 @@ def identify_in(
         record, rows_file = compute(planned, remedies=False), None
     result = record.result
     if result.status != "finished":
-        raise InputError(f"The chosen model diverged on the whole log. {result.notes[-1].message}")
-    result.notes = [*(n for n in result.notes if n.code in _KEPT_NOTES), *findings.notes]
-    result.notes += cautions(result, findings.log)
+        cause = next(note.message for note in result.notes if note.code == "diverged")
+        raise InputError(f"The chosen model diverged on the whole log. {cause}")
+    result.notes += findings.notes
+    result.notes = with_cautions(result, findings.log)
     result.facts["identify"] = {
         "criterion": findings.criterion,
         "runners_up": [_standing(one, chosen) for one in _runners_up(chosen, others)],

@@ -6,6 +6,7 @@ from typing import Any
 
 from rlslab.lab.plan import Plan, starting_error
 from rlslab.report.ranking import Entry, rank
+from rlslab.report.remarks import notes_among
 from rlslab.tracking.record import Record
 
 # An end of the grid whose error is this near the lowest may be a plateau with better beyond it.
@@ -64,6 +65,11 @@ class Search:
         entries = (entry for ranking in rankings for entry in ranking.entries)
         self.entries = sorted(entries, key=lambda entry: self.value(entry.record))
 
+    def settle_advice(self) -> None:
+        """Once it has ended: the best run may be reported without the others that were tried."""
+        best, notes = next(notes_among(sorted(self.entries[::-1], key=_standing)))
+        best.record.result.notes = notes
+
     def curve(self) -> dict[str, Any]:
         """The error at each value that was tried, as plain data."""
         points = [
@@ -91,6 +97,8 @@ def search_all(
         for search, wanted in rounds:
             search.add([next(records) for _ in wanted])
         going = [search for search, _ in rounds]
+    for search in searches:
+        search.settle_advice()
     return searches
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from rlslab.errors import suggest
 from rlslab.report import naming, text, text_tables
 from rlslab.report.figures import checks, model, over_time
-from rlslab.report.figures.drawn import drawn_runs, preferred_colours
+from rlslab.report.figures.drawn import drawn_runs, preferred_colours, with_absent
 from rlslab.report.figures.heat import heat_figures
 from rlslab.report.figures.intervals import interval_figures
 from rlslab.report.figures.points import Space
@@ -121,6 +121,7 @@ class Content:
         """`ending` tells its figures' names from those of other scenarios."""
 
         def named(figure: Figure) -> Figure:
+            figure = with_absent(figure, ranking)
             self._kinds[figure.key] = None
             return replace(figure, key=f"{figure.key}-{ending}") if ending else figure
 

@@ -3,11 +3,12 @@
 import re
 from collections.abc import Sequence
 
+from rlslab.report.formulas import plain
 from rlslab.report.text_tables import TextTable
 
 
 def markdown_text(text: str) -> str:
-    text = re.sub(r"[\\`*_\[\]|$~]", r"\\\g<0>", text)
+    text = re.sub(r"[\\`*_\[\]|$~]", r"\\\g<0>", plain(text))
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 

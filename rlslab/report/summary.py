@@ -9,6 +9,7 @@ from rlslab.report.baseline import baseline_of
 from rlslab.report.figures.drawn import Drawn
 from rlslab.report.league import against_baselines, general_verdict
 from rlslab.report.ranking import Ranking
+from rlslab.report.remarks import in_brief
 from rlslab.result import Result
 from rlslab.tracking.record import Sweep
 
@@ -58,7 +59,7 @@ class Summary:
     @property
     def _paragraphs(self) -> list[str]:
         left_out = len(self.columns[0].cells) - MOST_ROWS if self.columns else 0
-        warnings = [f"Warning: {text.shortened(one, 240)}" for one in self.warnings[:2]]
+        warnings = [f"Warning: {one}" for one in self.warnings]
         more = [f"… and {text.counted(left_out, 'more row')}"] * (left_out > 0)
         return [*more, *filter(None, [self.closing]), *warnings]
 
@@ -90,4 +91,5 @@ def summary_of_rankings(sweep: Sweep, rankings: Sequence[Ranking]) -> Summary:
     if len(sweep.records) > MOST_ROWS and 1 < len(rankings) < len(sweep.records):
         table = text_tables.scenarios_table(rankings)
     verdict = f"{sweep.finding or general_verdict(rankings)} {against_baselines(rankings)}"
-    return Summary(heading, [c for c in table.columns if not c.is_detail], verdict.strip())
+    columns = [column for column in table.columns if not column.is_detail]
+    return Summary(heading, columns, verdict.strip(), in_brief(rankings, "error", "warning"))

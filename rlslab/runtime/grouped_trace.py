@@ -1,12 +1,15 @@
 """What `run_groups` returns."""
 
+import html
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rlslab.errors import InputError, suggest
+from rlslab.errors import InputError, suggest, warn_caller
 from rlslab.runtime.grouping import Grouping
+from rlslab.runtime.many_series import affected
 from rlslab.runtime.trace import Trace
 
 if TYPE_CHECKING:
@@ -24,6 +27,20 @@ class GroupedTrace(Trace):
     _grouping: Grouping
     diverged: dict[Any, int] = field(default_factory=dict)
     """The step at which each group diverged, if any did. Its rows are NaN from there on."""
+
+    def __post_init__(self) -> None:
+        for message in self._warnings:
+            warn_caller(message)
+
+    @cached_property
+    def _warnings(self) -> list[str]:
+        if not (backward := self._grouping.running_backward(self.index)):
+            return []
+        return [
+            affected(backward, len(self._grouping.labels))
+            + "The times in the index go backward. Rows are used in the order in which they "
+            "come; sort them by time if that is wrong."
+        ]
 
     @property
     def labels(self) -> list[Any]:
@@ -67,6 +84,13 @@ class GroupedTrace(Trace):
     def plot(self, figure: str | None = None) -> "matplotlib.figure.Figure":
         """Refuses, whichever `figure` is named: many series have no common time."""
         raise InputError("A plot shows one series. Use trace.group(label).plot().")
+
+    def __repr__(self) -> str:
+        return "\nWarning: ".join([super().__repr__(), *self._warnings])
+
+    def _repr_html_(self) -> str:
+        paragraphs = (f"<p>Warning: {html.escape(message)}</p>" for message in self._warnings)
+        return super()._repr_html_() + "".join(paragraphs)
 
     def _summary(self) -> tuple[str, list[list[str]]]:
         labels = self._grouping.labels

@@ -1,5 +1,6 @@
 """Which rows belong to which series, from a label for each row."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,8 @@ from rlslab.errors import InputError
 from rlslab.runtime import frames
 from rlslab.runtime.rows import Rows
 from rlslab.settings import masks_as_nan
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,16 @@ class Grouping:
     def rows_of(self, group: int) -> np.ndarray:
         gathered = np.arange(self.bounds[group], self.bounds[group + 1])
         return gathered if self.order is None else self.order[gathered]
+
+    def running_backward(self, index: Any) -> list[Any]:
+        """The groups in which a row is older than the one before, if the index holds times."""
+        if (times := _times_in(index)) is None:
+            return []
+        rows = np.arange(len(times)) if self.order is None else self.order
+        places = np.flatnonzero(~np.isnat(times[rows]))
+        times, groups = times[rows[places]], np.searchsorted(self.bounds, places, "right") - 1
+        is_backward = (times[1:] < times[:-1]) & (groups[1:] == groups[:-1])
+        return [self.labels[group] for group in np.unique(groups[1:][is_backward])]
 
     def row_labels(self) -> np.ndarray:
         labels = np.fromiter(self.labels, object, len(self.labels))
@@ -95,6 +108,23 @@ def group_rows(groups: Any, steps: int) -> Grouping:
     codes = codes.astype(np.min_scalar_type(len(labels))).repeat(np.diff(bounds))
     bounds = np.append(0, np.bincount(codes).cumsum()).astype(np.int64)
     return Grouping(labels, bounds, np.argsort(codes, kind="stable"))
+
+
+def _times_in(index: Any) -> np.ndarray | None:
+    """The dates or durations in a pandas index, or in the last of its levels that has any."""
+    if index is None:
+        return None
+    import pandas as pd
+
+    for place in reversed(range(index.nlevels)):
+        level = index.get_level_values(place)
+        if isinstance(level, pd.PeriodIndex):
+            level = level.to_timestamp()
+        elif level.dtype.kind == "O" and len(level) and _ISO_DATE.match(str(level[0])):
+            level = pd.to_datetime(level, errors="coerce", format="ISO8601", utc=True)
+        if level.dtype.kind in "mM":
+            return np.asarray(level.tz_convert(None) if getattr(level, "tz", None) else level)
+    return None
 
 
 def _label_array(groups: Any) -> np.ndarray:
