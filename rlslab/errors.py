@@ -44,7 +44,7 @@ class WindupWarning(RuntimeWarning):
 
 
 class UncompiledWarning(UserWarning):
-    """A long run of a plugin is slow, because something in its step cannot be compiled."""
+    """A long run of a plugin is slow: its step cannot be compiled, or differs when it is."""
 
 
 class ResultWarning(UserWarning):

@@ -46,6 +46,8 @@ class EstimatorHooks(LabelledSettings):
     """Its backend calls `start`, `step` and `skip`, which a kernel or a batch solve does not."""
     compile_step: ClassVar[bool] = True
     """Long runs compile `step` and `skip`, if they can."""
+    compiled_disagreement: str | None = None
+    """Where its compiled step was found to differ from Python's. It runs in Python from then on."""
 
     theta0: Setting[list[Any]] = numbers(
         0.0, "initial estimate: one number, or one for each parameter", real=False

@@ -177,7 +177,25 @@ class Projects(rlslab.Estimator):
         state.P = np.outer(x, x)
 
 
+class SolvesProjection(rlslab.Estimator):
+    """Affine projection by a linear solve, on column vectors, with a view as a field."""
+
+    def start(self, n):
+        return {"theta": np.zeros(n), "X": np.zeros((n, 2)), "d": np.zeros(2)}
+
+    def step(self, state, x, y):
+        state.X = np.roll(state.X, 1, axis=1)
+        state.X[:, 0] = x
+        state.d = np.append(y, state.d[:-1])
+        errors = (state.d - state.X.T @ state.theta).reshape(-1, 1)
+        push = state.X @ np.linalg.solve(state.X.T @ state.X + 1e-6 * np.eye(2), errors)
+        state.gain = push[:, 0]
+        push *= 0.5
+        state.theta = state.theta + push.ravel()
+
+
 COMPILED = [
+    (SolvesProjection, {}, {}),
     (Projects, {}, {"weights": True}),
     (Textbook, {"lam": 0.98}, {}),
     (InPlace, {"lam": 0.98}, {"weights": True}),
@@ -291,6 +309,22 @@ class AddsTruths(Lms):
 
     def aside(self, state, x):
         state.votes = 1.0 * ((x[0] > -9) + (x[1] > -9))  # in the way
+
+
+class SumsInAList(Lms):
+    """Numba would cut off the floats that are put into a list of integers."""
+
+    def aside(self, state, x):
+        g = [0] * len(x)
+        g[0] += x[0]  # in the way
+        state.theta[0] += 0.01 * g[0]
+
+
+class FitsByLstsq(Lms):
+    """Numba's keeps singular values that NumPy's cuts off."""
+
+    def aside(self, state, x):
+        state.fit = np.linalg.lstsq(np.outer(x, x), x)[0]  # in the way
 
 
 REFUSED = [*Lms.__subclasses__(), _with_a_closure()]

@@ -1,10 +1,12 @@
 """A plugin's step, compiled, against the same step in Python."""
 
+import gc
 import linecache
 import math
 import re
 import subprocess
 import sys
+import tracemalloc
 import warnings
 from contextlib import contextmanager
 
@@ -16,7 +18,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rlslab
 from rlslab import DivergenceError, InputError, RunSpec, UncompiledWarning, WindupWarning
 from rlslab.runtime.backends import pieces
+from rlslab.runtime.backends.compiled_step import CompiledStep
 from rlslab.runtime.backends.translated import SWITCH, TranslatedBackend, compiling_from
+from rlslab.runtime.step_compiler import operations, vocabulary
 from rlslab.settings import integer
 
 SERIES = ("theta", "innovation", "trace_p", "gain_norm", "stderr")
@@ -178,6 +182,136 @@ def test_errors_are_pythons_own(way, error, in_python):
     assert in_python == [120]
     assert (message, steps) == expected[:2]
     assert_allclose(theta, expected[2], rtol=1e-12)
+
+
+class ReadsUnset(rlslab.Estimator):
+    def step(self, state, x, y):
+        if y != 99:
+            rate = 0.05
+        state.theta += rate * x * (y - x @ state.theta)
+
+
+def test_a_variable_without_a_value_is_pythons_error():
+    x, y, _ = problem()
+    y[120] = 99
+    warns = pytest.warns(UncompiledWarning, match="rate may have no value")
+    with compiling_from(0), warns, pytest.raises(UnboundLocalError):
+        ReadsUnset().run(x, y)
+
+
+def late(value):
+    return value
+
+
+class Late(rlslab.Estimator):
+    """From its 700th row on, it calls a function that `miscompiled` spoils."""
+
+    def start(self, n):
+        return {"theta": np.zeros(n), "k": 0}
+
+    def step(self, state, x, y):
+        state.k += 1
+        rate = 0.01 * late(1.0) if state.k >= 700 else 0.01
+        state.theta += rate * x * (y - x @ state.theta)
+
+
+@pytest.fixture
+def miscompiled(monkeypatch):
+    wrong = operations.operation(lambda value: lambda value: 1.01 * value)
+    monkeypatch.setitem(vocabulary.STAND_INS, late, wrong)
+
+
+def in_python_only(call):
+    with compiling_from(math.inf):
+        return call()
+
+
+DISAGREES = r"Late runs in Python.*state\.theta comes out differently"
+
+
+def test_after_a_disagreement_the_whole_run_is_pythons(miscompiled):
+    x, y, _ = problem(1200)
+    expected, estimator = in_python_only(lambda: Late().run(x, y)), Late()
+    with compiling_from(0), pytest.warns(UncompiledWarning, match=DISAGREES) as caught:
+        assert_array_equal(estimator.run(x, y).theta, expected.theta)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert_array_equal(estimator.theta, expected.theta[-1])
+
+
+def test_a_disagreement_reaches_the_notes(miscompiled):
+    with compiling_from(0), pytest.warns(UncompiledWarning, match=DISAGREES):
+        result = rlslab.run(RunSpec(Late(), "static", {}, {"n": 3}, 1200, 2))
+    assert any(re.search(DISAGREES, note.message) for note in result.notes)
+
+
+def test_checks_go_on_through_long_runs_and_across_groups(monkeypatch):
+    checked = []
+    monkeypatch.setattr(CompiledStep, "compare", lambda *given: checked.append(given[-1]))
+    x, y, _ = problem(50_000)
+    styles.Textbook().run(x, y)
+    assert checked[0].start == 0 and checked[-1].stop == len(y)
+    assert np.diff([rows.start for rows in checked]).max() < 10_000
+    checked.clear()
+    styles.Textbook().run_groups(x, y, np.arange(len(y)) // 100)
+    assert 5 <= len(checked) <= 12
+
+
+class Divides(rlslab.Estimator):
+    def step(self, state, x, y):
+        errors = [y - x @ state.theta for _ in range(2)]
+        large = np.zeros(2000)
+        state.theta += min(1.0, 0.5 / (x @ x)) * x * errors[0] + large[:3]
+
+
+def test_nothing_leaks_when_compiled_code_raises(in_python):
+    def run():
+        in_python.clear()
+        x, y, _ = problem(20_000)
+        x[50::100], y[50::100] = 0, 1
+        Divides().run(x, y)
+
+    run()
+    assert len(in_python) == 200
+    tracemalloc.start()  # It sees Numba's memory too.
+    try:
+        run()
+        gc.collect()
+        before = tracemalloc.get_traced_memory()[0]
+        run()
+        gc.collect()
+        assert tracemalloc.get_traced_memory()[0] - before < 8000
+    finally:
+        tracemalloc.stop()
+
+
+class Counts(rlslab.Estimator):
+    way = integer(0, "how")
+
+    def start(self, n):
+        return {"theta": np.zeros(n), "k": 1, "ks": np.ones(2, int)}
+
+    def step(self, state, x, y):
+        if self.way == 0:
+            state.k *= 16
+        elif self.way == 1:
+            state.ks *= 16
+        elif self.way == 2:
+            state.ks[0] *= 16
+        elif self.way == 3:
+            state.k = np.power(state.k + 1, 3)
+        else:
+            state.k += 1
+            state.theta[0] = 1 / (state.k * state.k) ** 10
+
+
+@pytest.mark.parametrize("fewest", [0, math.inf])
+def test_an_integer_never_overflows_in_silence(fewest):
+    x, y = np.ones((30, 2)), np.ones(30)
+    with compiled(), compiling_from(fewest):
+        for way, step in enumerate([16, 16, 16, 4]):
+            with pytest.raises(DivergenceError, match=f"Counts overflowed at step {step}\\."):
+                Counts(way=way).run(x, y)
+        assert_allclose(Counts(way=4).run(x, y).theta[:, 0], np.arange(2.0, 32) ** -20)
 
 
 def test_windup_is_found_at_the_same_step():

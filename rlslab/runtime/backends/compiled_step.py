@@ -1,4 +1,4 @@
-"""A plugin's compiled loop, ready to be called, once it has agreed with Python on made-up rows."""
+"""A plugin's compiled loop, ready to be called, and its comparison with Python."""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 from rlslab.runtime.backends.base import Wanted
-from rlslab.runtime.backends.stepped import Feed, copy_of, is_finite
+from rlslab.runtime.backends.stepped import Feed, copy_of, settle
 from rlslab.runtime.rows import Rows, Shape
 from rlslab.runtime.step_compiler.building import Loop, build
 from rlslab.runtime.step_compiler.memory import pool
@@ -20,7 +20,9 @@ from rlslab.runtime.step_compiler.translation import Translation, translate
 
 REHEARSED_ROWS = 12
 TOLERANCE = 1e-4
-"""For one step from the same state. Rounding stays below it unless the step is nearly singular."""
+"""As a share of a field's change. Rounding stays below it unless the step is nearly singular."""
+ROUNDING = 1e-11
+"""As a share of a field's size."""
 
 _verdicts: dict[str, str] = {}
 
@@ -30,6 +32,7 @@ class CompiledStep:
     loop: Loop
     own: tuple[Any, ...]
     form: tuple[Shape, tuple[str, ...]]
+    translation: Translation
 
     def takes(self, rows: Rows) -> bool:
         """The loop checks no types, so it gets only the kind of rows that it was built for."""
@@ -45,7 +48,7 @@ class CompiledStep:
         if fields is not None:
             outputs = out.theta, out.innovation, out.trace_p, out.gain_norm, out.signal, out.stderr
             # Whatever goes wrong, Python takes that step again and raises its own error.
-            with suppress(Exception), pool():
+            with suppress(Exception), pool(lambda: reached[0] == rows.stop):
                 fields = self.loop.advance(
                     self.own,
                     fields,
@@ -57,8 +60,31 @@ class CompiledStep:
                     (rows.start, rows.stop, feed.wanted.every, looks_at.start, looks_at.step),
                     reached,
                 )
-                return int(reached[0]), unpacked(fields, self.loop.kinds), looks
+                settle(state := unpacked(fields, self.loop.kinds))
+                return rows.stop, state, looks
         return min(int(reached[0]), rows.stop - 1), state, looks
+
+    def compare(
+        self, before: SimpleNamespace, after: SimpleNamespace, feed: Feed, trial: int, rows: range
+    ) -> None:
+        """Raises an `Obstacle` unless these rows take Python from `before` to `after` too."""
+        state = copy_of(before)
+        try:
+            if not all(feed.take(self.translation.estimator, state, trial, t) for t in rows):
+                raise OverflowError
+        except Exception:
+            raise self.obstacle("", "a step fails in Python, but not compiled") from None
+        level = np.fmax.reduce(abs(feed.rows.y[trial, rows.start : rows.stop]), None, initial=0)
+        for name, actual in vars(after).items():
+            # Another field may hold an error, which on exact data is all rounding of y.
+            floor = 0 if name in ("theta", "P") else level
+            if not _agree(actual, getattr(state, name), getattr(before, name), floor):
+                raise self.obstacle(name, f"compiled, state.{name} comes out differently")
+
+    def obstacle(self, field: str, reason: str) -> Obstacle:
+        translation = self.translation
+        place = translation.assigned.get(field, place_of(translation.step.function))
+        return obstacle_at(place, reason)
 
 
 def compiled_step(
@@ -73,12 +99,12 @@ def compiled_step(
     translation = translate(estimator, frozenset(vars(first)), feed.rows.arrays())
     kinds = {name: kind_of(value) for name, value in vars(first).items()}
     loop = build(translation, kinds, feed.measurements.of_trial(0))
-    compiled = CompiledStep(loop, tuple(translation.values.values()), _form(feed.rows))
+    compiled = CompiledStep(loop, tuple(translation.values.values()), _form(feed.rows), translation)
     case = digest([loop.key, compiled.own, compiled.form, list(vars(first).values())])
     if case not in _verdicts:
         try:
             with np.errstate(all="ignore"):
-                _rehearse(compiled, translation, copy_of(first), feed)
+                _rehearse(compiled, copy_of(first), feed)
             _verdicts[case] = ""
         except Obstacle as obstacle:
             _verdicts[case] = str(obstacle)
@@ -92,7 +118,6 @@ def _form(rows: Rows) -> tuple[Shape, tuple[str, ...]]:
 
 
 def _made_up(shape: Shape) -> Rows:
-    """They do not depend on the data, so neither does the choice between the two paths."""
     rng, m, n = np.random.default_rng(0), shape.block or 1, shape.n
     z = rng.standard_normal((1, REHEARSED_ROWS, m, max(n, shape.instruments))).astype(shape.dtype)
     if shape.is_complex:
@@ -104,41 +129,33 @@ def _made_up(shape: Shape) -> Rows:
     return Rows(x, y, shape.block is not None, z, noise, noise)
 
 
-def _rehearse(
-    compiled: CompiledStep, translation: Translation, state: SimpleNamespace, feed: Feed
-) -> None:
-    """Take each step both ways, from the same state."""
-
-    def obstacle(name: str, reason: str) -> Obstacle:
-        place = translation.assigned.get(name, place_of(translation.step.function))
-        return obstacle_at(place, reason)
-
-    kinds = compiled.loop.kinds
+def _rehearse(compiled: CompiledStep, state: SimpleNamespace, feed: Feed) -> None:
+    """Refuse a step that compiled code would keep handing over to Python."""
+    kinds, handed_over = compiled.loop.kinds, 0
     for t in range(feed.rows.steps):
-        before, could_compile = copy_of(state), packed(state, kinds) is not None
-        reached, other, _ = compiled.advance(before, feed, 0, range(t, t + 1), range(0))
+        handed_over += compiled.advance(state, feed, 0, range(t, t + 1), range(0))[0] == t
         try:
-            feed.take(translation.estimator, state, 0, t)
-            if not is_finite(state):
+            if not feed.take(compiled.translation.estimator, state, 0, t):
                 return
         except Exception:
             # These rows are not what the plugin is for. Its errors on real ones reach the user.
             return
         if shared := shared_fields(state):
             reason = "state.{} and state.{} are one array; assign a copy".format(*shared)
-            raise obstacle(shared[1], reason)
-        if could_compile and reached == t:
-            raise obstacle("", "an ordinary step goes through in Python, but not compiled")
-        for name in kinds if could_compile else ():
-            if not _agree(*(getattr(each, name) for each in (other, state, before))):
-                raise obstacle(name, f"compiled, state.{name} comes out differently")
+            raise compiled.obstacle(shared[1], reason)
     for name, kind in kinds.items():
         if not hasattr(state, name) or not kind.holds(kind_of(getattr(state, name))):
-            raise obstacle(name, f"let start give state.{name} the kind of value that it gets here")
+            reason = f"let start give state.{name} the kind of value that it gets here"
+            raise compiled.obstacle(name, reason)
+    if handed_over >= feed.rows.steps - 2:
+        raise compiled.obstacle("", "an ordinary step goes through in Python, but not compiled")
 
 
-def _agree(actual: Any, expected: Any, before: Any) -> bool:
+def _agree(actual: Any, expected: Any, before: Any, floor: float) -> bool:
     if np.shape(actual) != np.shape(expected):
         return False
-    scale = max(np.abs(value).max(initial=1e-6) for value in (1.0 * expected, 1.0 * before))
-    return bool((abs(1.0 * actual - expected) <= TOLERANCE * scale).all())
+    if np.asarray(actual).dtype.kind in "bi":
+        return np.array_equal(actual, expected)
+    change = expected - before if np.shape(before) == np.shape(expected) else expected
+    size, change, error = (np.abs(a).max(initial=0) for a in (expected, change, actual - expected))
+    return bool(error <= TOLERANCE * change + ROUNDING * max(size, floor))

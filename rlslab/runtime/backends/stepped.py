@@ -2,6 +2,8 @@
 
 import cmath
 import copy
+import functools
+import operator
 from contextlib import suppress
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -9,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from rlslab.errors import InputError
+from rlslab.errors import DivergenceError, InputError
 from rlslab.kernels.arguments import Outputs
 from rlslab.runtime.backends.base import Backend, FastUpdate, Wanted
 from rlslab.runtime.backends.measurements import Measurements
@@ -17,8 +19,8 @@ from rlslab.runtime.backends.watching import Watches
 from rlslab.runtime.rows import Rows, Shape, refuse_infinity
 
 _WATCH = "watch/state"
-_INEXACT = (float, complex)
-_NUMBERS = (int, *_INEXACT, np.number)
+_NUMBERS = (int, float, complex, np.number)
+_GROWING = (np.add, np.subtract, np.multiply, np.power, np.square, np.left_shift)
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,13 @@ class Feed:
     def of(cls, rows: Rows, wanted: Wanted, parameters: int) -> Self:
         return cls(rows, Measurements(rows), wanted, wanted.blank(rows, parameters))
 
-    def take(self, estimator: Any, state: SimpleNamespace, trial: int, t: int) -> None:
+    def take(self, estimator: Any, state: SimpleNamespace, trial: int, t: int) -> bool:
+        """One step. False if it leaves a state that is not finite."""
         if self.measurements.present[trial, t]:
             estimator.step(state, **self.measurements.at(trial, t))
         else:
             estimator.skip(state)
+        return settle(state)
 
 
 class SteppedBackend(Backend):
@@ -88,7 +92,7 @@ class SteppedBackend(Backend):
             innovation = (y - x[None].dot(state.theta)).item()
             if cmath.isfinite(innovation + x.dot(x)):
                 self.estimator.step(state, x=x, y=y)
-                if is_finite(state):
+                if settle(state):
                     self.states[0], self.steps = state, self.steps + 1
                     return innovation
         return None
@@ -103,8 +107,17 @@ class SteppedBackend(Backend):
         for t in range(start, end):
             innovation[t] = y[t] - x[t].dot(state.theta)
             try:
-                feed.take(self.estimator, state, trial, t)
-                healthy = is_finite(state)
+                healthy = feed.take(self.estimator, state, trial, t)
+            except _IntegerOverflow:
+                step, name = (
+                    self.steps + t + 1,
+                    self.estimator.name or type(self.estimator).__name__,
+                )
+                raise DivergenceError(
+                    f"An integer in the state of {name} overflowed at step {step:,}. Limit it, or "
+                    "let start give it a float, such as 1.0 in place of 1.",
+                    step,
+                ) from None
             except (ArithmeticError, np.linalg.LinAlgError):
                 healthy = False
             if not healthy:
@@ -165,7 +178,9 @@ class SteppedBackend(Backend):
 
 
 def _namespace(arrays: dict[str, np.ndarray]) -> SimpleNamespace:
-    return SimpleNamespace(**{key: a.copy() if a.ndim else a[()] for key, a in arrays.items()})
+    return SimpleNamespace(
+        **{k: _guarded(a.copy() if a.ndim else a[()]) for k, a in arrays.items()}
+    )
 
 
 def copy_of(state: SimpleNamespace) -> SimpleNamespace:
@@ -177,11 +192,89 @@ def copy_of(state: SimpleNamespace) -> SimpleNamespace:
     )
 
 
-def is_finite(state: SimpleNamespace) -> bool:
-    for value in vars(state).values():
+def settle(state: SimpleNamespace) -> bool:
+    """Give the fields the types that a compiled step would. True if all of them are finite."""
+    fields = vars(state)
+    for name, value in fields.items():
+        if not (type(value) in (np.ndarray, np.float64) and value.dtype.kind == "f"):
+            value = fields[name] = _guarded(value)
         # A finite sum of squares settles it, and is quicker to get than a look at each number.
         rough = np.vdot(value, value) if type(value) is np.ndarray else value
-        is_settled = isinstance(rough, _INEXACT) and cmath.isfinite(rough)
+        is_settled = isinstance(rough, _NUMBERS) and cmath.isfinite(rough)
         if not is_settled and not np.isfinite(value).all():
             return False
     return True
+
+
+# NumPy's integers wrap around in silence, so a state holds signed ones in the types below.
+
+
+class _IntegerOverflow(OverflowError):
+    pass
+
+
+class _Guard:
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        inputs, rough = tuple(map(_bare, inputs)), None
+        if method == "__call__" and ufunc in _GROWING and all(map(_is_whole, inputs)):
+            rough = ufunc(1.0 * inputs[0], *inputs[1:])
+        if "out" in options:
+            options["out"] = tuple(map(_bare, options["out"]))
+        result = getattr(ufunc, method)(*inputs, **options)
+        if (
+            rough is not None
+            and "where" not in options
+            and (abs(rough - result) > abs(rough) / 2).any()
+        ):
+            raise _IntegerOverflow
+        return _guarded(result)
+
+
+class _Integers(_Guard, np.ndarray):
+    def __getitem__(self, index: Any) -> Any:
+        return _guarded(self.view(np.ndarray)[index])
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        super().__setitem__(index, _guarded(value))
+
+
+@functools.cache
+def _integer_type(dtype: np.dtype) -> type:
+    """Its arithmetic gives an integer of Python's where NumPy's would overflow."""
+
+    def exact(function: Any, a: Any, b: Any) -> Any:
+        result = function(_bare(a), _bare(b))
+        whole = function(int(a), int(b)) if isinstance(result, np.signedinteger) and b else None
+        if whole is not None and whole != result:
+            return whole
+        return _guarded(result)
+
+    methods: dict[str, Any] = {"__array_ufunc__": _Guard.__array_ufunc__}
+    for name in ("add", "sub", "mul", "pow", "lshift", "floordiv", "mod"):
+        function = getattr(operator, name)
+        methods[f"__{name}__"] = lambda a, b, function=function: exact(function, a, b)
+        methods[f"__r{name}__"] = lambda b, a, function=function: exact(function, a, b)
+    return type(f"np.{dtype.name}", (dtype.type,), methods)
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, int | np.generic | np.ndarray) and np.result_type(value).kind in "bi"
+
+
+def _bare(value: Any) -> Any:
+    if isinstance(value, np.signedinteger):
+        return value.dtype.type(value)
+    return value.view(np.ndarray) if isinstance(value, _Integers) else value
+
+
+def _guarded(value: Any) -> Any:
+    if type(value) in (np.ndarray, _Integers):
+        kind = _Integers if value.dtype.kind == "i" else np.ndarray
+        return value if type(value) is kind else value.view(kind)
+    if type(value) is int:
+        if not -(2**63) <= value < 2**63:
+            raise _IntegerOverflow
+        value = np.int64(value)
+    if isinstance(value, np.signedinteger):
+        return _integer_type(value.dtype)(value)
+    return np.float64(value) if type(value) is float else value

@@ -1,15 +1,22 @@
 """A backend on a plugin's `step`, compiled where the work repays it."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
-from rlslab.errors import InputError
+import numpy as np
+
+from rlslab.errors import InputError, UncompiledWarning
+from rlslab.kernels.arguments import Outputs
+from rlslab.runtime.backends.base import Wanted
 from rlslab.runtime.backends.pieces import Pace
 from rlslab.runtime.backends.stepped import Feed, SteppedBackend
-from rlslab.runtime.rows import Shape
+from rlslab.runtime.messages import uncompiled_message
+from rlslab.runtime.rows import Rows, Shape
+from rlslab.runtime.step_compiler.obstacle import Obstacle
 
 if TYPE_CHECKING:
     from rlslab.runtime.backends.compiled_step import CompiledStep
@@ -17,7 +24,12 @@ if TYPE_CHECKING:
 FEWEST_STEPS = 10_000
 """Over all trials. Shorter work is done in Python sooner than it is compiled."""
 SWITCH = "RLSLAB_COMPILE_PLUGINS"
+CHECKED_ROWS = 16
+"""So many rows in a row are taken in Python too, in each check of the compiled step."""
+CHECK_INTERVAL = 9973
+"""In rows, over all trials. A prime, so that checks do not keep meeting one part of a cycle."""
 
+_EARLY_CHECKS = (100, 1000, 5000)
 _ROWS_AFTER_A_HAND_OVER = 16
 _fewest_steps: ContextVar[float] = ContextVar("fewest_steps", default=FEWEST_STEPS)
 
@@ -44,42 +56,88 @@ class TranslatedBackend(SteppedBackend):
 
     So an error is Python's own, and a divergence is found at the step at which Python finds it.
     Which of the two takes a step depends only on the state and the row.
+
+    If a check finds that they disagree, Python takes the whole `feed` again, and every backend of
+    that estimator has an `obstacle` from then on. A caller with several feeds starts over.
     """
 
     _compiled: "CompiledStep | None" = None
 
+    _obstacle: str | None = None
+    _taken = 0
+    """The rows of all trials so far, by which the checks are spaced."""
+
+    @property
+    def obstacle(self) -> str | None:  # type: ignore[override]
+        return self.estimator.compiled_disagreement if self._compiled else self._obstacle
+
     def expect(self, steps: int, shape: Shape, offers: frozenset[str]) -> None:
-        self._compiled, self.obstacle = None, None
+        self._compiled, self._obstacle, self._taken = None, None, 0
         if steps >= _fewest_steps.get() and not is_switched_off(self.estimator):
             from rlslab.runtime.backends.compiled_step import compiled_step
-            from rlslab.runtime.step_compiler.obstacle import Obstacle
 
             try:
                 self._compiled = compiled_step(self.estimator, self.first, shape, offers)
             except Obstacle as obstacle:
-                self.obstacle = str(obstacle)
+                self._obstacle = str(obstacle)
         # A step that compiles has no side effects.
         self.runs_in_threads = self._compiled is not None
 
+    def feed(self, rows: Rows, wanted: Wanted) -> Outputs:
+        if self._compiled is None:
+            return super().feed(rows, wanted)
+        start = self.copy()
+        try:
+            return super().feed(rows, wanted)
+        except Obstacle as obstacle:
+            self.estimator.compiled_disagreement = str(obstacle)
+        warnings.warn(uncompiled_message(self.estimator, str(self.obstacle)), UncompiledWarning, 4)
+        self.states, self.watches, self.events = start.states, start.watches, start.events
+        return super().feed(rows, wanted)
+
+    def feed_copies(
+        self, rows: Rows, bounds: np.ndarray, wanted: Wanted, out: Outputs
+    ) -> np.ndarray:
+        """The checks are spaced over all the series, since each may be short."""
+        twin, events = self.copy(), [self.events[:0]]
+        for i in range(len(bounds) - 1):
+            twin._taken = int(bounds[i])
+            events.append(SteppedBackend.feed_copies(twin, rows, bounds[i : i + 2], wanted, out))
+        return np.concatenate(events)
+
     def _feed_trial(self, trial: int, feed: Feed) -> None:
         compiled, steps = self._compiled, feed.rows.steps
-        if compiled is None or not compiled.takes(feed.rows):
+        if compiled is None or self.obstacle or not compiled.takes(feed.rows):
             return self._step_through(trial, feed, 0, steps)
         n, m = self.parameters, feed.rows.y.shape[2]
-        pace, t = Pace(10 * (n + m) ** 3, self.between_pieces), 0
+        pace, t, checks = Pace(10 * (n + m) ** 3, self.between_pieces), 0, self._checks(steps)
         while t < steps and self.running[trial]:
-            start, end = t, min(t + pace.length, steps)
+            start, before = t, self.states[trial]
+            is_checked = checks[-1] <= t
+            end = min(t + CHECKED_ROWS, steps) if is_checked else min(t + pace.length, checks[-1])
             t = self._advance(compiled, trial, feed, start, end)
+            if start < t < end:
+                self._advance(compiled, trial, feed, start, t)
+                pace.length = _ROWS_AFTER_A_HAND_OVER
+            if is_checked and t > start:
+                compiled.compare(before, self.states[trial], feed, trial, range(start, t))
+                checks.pop()
+            elif t == end:
+                pace.took(end - start)
             if t < end:
-                if t > start:
-                    self._advance(compiled, trial, feed, start, t)
-                    pace.length = _ROWS_AFTER_A_HAND_OVER
                 self._step_through(trial, feed, t, t + 1)
                 t += 1
                 self.between_pieces()
-            else:
-                pace.took(end - start)
         return None
+
+    def _checks(self, steps: int) -> list[int]:
+        """Where checks begin within a trial's next rows, from last to first, after `steps`."""
+        first, self._taken = self._taken, self._taken + steps
+        starts = {*range(-first % CHECK_INTERVAL, steps, CHECK_INTERVAL), steps}
+        starts |= {row - first for row in _EARLY_CHECKS if first <= row < self._taken}
+        if steps > CHECK_INTERVAL:
+            starts.add(steps - CHECKED_ROWS)
+        return sorted(starts, reverse=True)
 
     def _advance(
         self, compiled: "CompiledStep", trial: int, feed: Feed, start: int, end: int

@@ -9,15 +9,16 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core import compiler, compiler_machinery, ir, ir_utils, untyped_passes
+from numba.core import compiler, compiler_machinery, ir, ir_utils, typed_passes, untyped_passes
 from numba.core.compiler_lock import global_compiler_lock
 
 from rlslab.kernels.compiler import announced
 from rlslab.runtime.step_compiler import cache, loop
+from rlslab.runtime.step_compiler.audit import Audit
 from rlslab.runtime.step_compiler.memory import CheapArrays
 from rlslab.runtime.step_compiler.obstacle import Obstacle, obstacle_at, reason_of
 from rlslab.runtime.step_compiler.reading import digest, place_of, positional
-from rlslab.runtime.step_compiler.state import DTYPES, Kinds, state_type, wanted_kinds
+from rlslab.runtime.step_compiler.state import DTYPES, Kind, Kinds, state_type, wanted_kinds
 from rlslab.runtime.step_compiler.translation import Routine, Translation
 
 _REPORTED_AXES = {"theta": (1,), "P": (2,), "signal": (0,), "stderr": (0, 1)}
@@ -140,7 +141,7 @@ class _Attempt:
             no_cfunc_wrapper=True,
             pipeline_class=CheapArrays,
         )
-        fields = numba.types.Tuple([kind.in_numba() for kind in kinds.values()])
+        fields = numba.types.Tuple([Kind(*kind[:2]).in_numba() for kind in kinds.values()])
         signature = loop.argument_types(own, fields, given, given["y"].dtype)
         advance.compile(signature)
         return advance.overloads[signature]
@@ -192,6 +193,10 @@ class _FromRoutine(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
         pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         pipeline.passes[0] = _TakeRoutine, "take the translated statements"
+        # Merging array expressions would change their types, and put them off past later writes.
+        unwanted = (typed_passes.NopythonRewrites, untyped_passes.InlineClosureLikes)
+        pipeline.passes = [each for each in pipeline.passes if each[0] not in unwanted]
+        pipeline.add_pass_after(Audit, typed_passes.NopythonTypeInference)
         pipeline.finalize()
         return [pipeline]
 

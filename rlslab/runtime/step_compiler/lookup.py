@@ -35,7 +35,7 @@ class Fixed:
         return isinstance(other, Fixed) and other.value is self.value
 
     def __hash__(self) -> int:
-        return id(self.value)
+        return hash(type(self.value))
 
 
 class Method(NamedTuple):

@@ -8,7 +8,9 @@ import numpy as np
 from numba import types
 from numba.experimental import structref
 
-from rlslab.runtime.step_compiler.operations import axes, matmul, operation
+from rlslab.runtime.step_compiler.memory import borrowed
+from rlslab.runtime.step_compiler.obstacle import HandOver
+from rlslab.runtime.step_compiler.operations import axes, matmul, norm, operation
 from rlslab.runtime.step_compiler.state import fields_of, fill, is_sound, reported_by
 
 _NOISE = ("weights", "noise_cov")
@@ -34,8 +36,10 @@ def advance(
 
     `own` is what the plugin reads of `self`, and `given` what its `step` gets. `looks` receives P
     at `next_look` and every `interval` rows from there. `reached` counts the rows that went well:
-    if it stops short of `end`, with an exception or without, the result is of no use.
+    it stops short of `end` only with an exception.
     """
+    own, fields, rows, given = borrowed((own, fields, rows, given))
+    present, out, looks, reached = borrowed((present, out, looks, reached))
     start, end, every, next_look, interval = plan
     x, y = rows
     theta, innovation, trace_p, gain_norm, signal, stderr = out
@@ -51,7 +55,7 @@ def advance(
             skip(own, state, given, t, 0)
         P, gain, own_signal, own_stderr = reported_by(state)
         if not (is_sound(state) and len(state.theta) == n and fits(P, n) and fits(own_stderr, n)):
-            break
+            raise HandOver
         if t == next_look and look < len(looks):
             put(looks[look], P)
             look, next_look = look + 1, next_look + interval
@@ -126,14 +130,3 @@ def trace(P: Any) -> Any:
         return result
 
     return of_matrix if axes(P) else lambda P: np.nan
-
-
-@operation
-def norm(gain: Any) -> Any:
-    def of_array(gain: Any) -> float:
-        result = 0.0
-        for value in gain.ravel():
-            result += value.real**2 + value.imag**2
-        return np.sqrt(result)
-
-    return of_array if axes(gain) else lambda gain: abs(gain)

@@ -26,9 +26,9 @@ def obstacle_at(place: Any, reason: str) -> Obstacle:
     return Obstacle(f"{Path(place.filename).name}, line {place.line}{quoted}: {reason}")
 
 
-def refusal(reason: str) -> Exception:
+def refusal(reason: str, place: Any = None) -> Exception:
     """For typing rules to raise. The marks let `reason_of` find it within Numba's long report."""
-    return TypingError(f"⟦{reason}⟧")
+    return TypingError(f"⟦{reason}⟧", place)
 
 
 def reason_of(error: BaseException) -> str:

@@ -4,12 +4,13 @@ Each function here is a typing rule: from the types of the arguments, it returns
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic, overload, register_jitable
 from numba.np.numpy_support import as_dtype
 
 from rlslab.runtime.step_compiler.obstacle import HandOver, refusal
@@ -34,7 +35,8 @@ def axes(kind: Any) -> int:
 
 
 def dtype_of(kind: Any) -> np.dtype:
-    element = types.unliteral(kind.dtype if isinstance(kind, types.Array) else kind)
+    has_items = isinstance(kind, types.Array | types.List | types.UniTuple)
+    element = types.unliteral(kind.dtype if has_items else kind)
     if not isinstance(element, types.Number | types.Boolean):
         raise refusal("only numbers and arrays of numbers can be compiled here")
     return as_dtype(element)
@@ -60,6 +62,8 @@ def dot(a: Any, b: Any) -> Any:
 def matmul(a: Any, b: Any) -> Any:
     """With vectors and small matrices, a call of BLAS costs more than these loops."""
     dtype = np.result_type(dtype_of(a), dtype_of(b)).type
+    if not issubclass(dtype, np.inexact):
+        raise refusal("a product of arrays can be compiled only for floats")
 
     def vector_vector(a: Any, b: Any) -> Any:
         if len(a) != len(b):
@@ -142,6 +146,121 @@ def solve(a: Any, b: Any) -> Any:
 
 
 @operation
+def norm(x: Any, ord: Any = None) -> Any:
+    def of_all(x: Any, ord: Any = None) -> float:
+        result = 0.0
+        for value in x.flat:
+            result += float(value.real) ** 2 + float(value.imag) ** 2
+        return np.sqrt(result)
+
+    def of_vector(x: Any, ord: Any = None) -> float:
+        if ord != 1 and ord != 2:
+            raise HandOver
+        return np.abs(1.0 * x).sum() if ord == 1 else norm(x)
+
+    if not _is_left_out(ord):
+        return of_vector if axes(x) == 1 else None
+    return of_all if isinstance(x, types.Array) else lambda x, ord=None: norm(np.array([x]))
+
+
+@operation
+def absolute(a: Any) -> Any:
+    return lambda a: np.abs(a)
+
+
+@operation
+def as_float(a: Any) -> Any:
+    return (lambda a: 1.0 * a) if isinstance(a, types.Number | types.Boolean) else None
+
+
+def _extreme(name: str, is_beyond: Any) -> Any:
+    """Python's `min` or `max`, which keep the first value unless a later one is beyond it."""
+
+    def rule(*values: Any) -> Any:
+        def of_items(*values: Any) -> Any:
+            items = values[0]
+            if len(items) == 0:
+                raise HandOver
+            best = items[0]
+            for item in items:
+                best = item if is_beyond(item, best) else best
+            return best
+
+        if len(values) == 1:
+            return of_items if axes(values[0]) < 2 else None
+        if not all(isinstance(value, types.Integer | types.Float) for value in values):
+            return None
+        if len(values) > 2:
+            return lambda *values: extreme(extreme(*values[:-1]), values[-1])
+        return lambda *values: values[1] if is_beyond(values[1], values[0]) else values[0]
+
+    rule.__name__ = name
+    extreme = operation(rule)
+    return extreme
+
+
+smallest, largest = _extreme("min", operator.lt), _extreme("max", operator.gt)
+
+
+@operation
+def arange(*bounds: Any) -> Any:
+    """With floats, rounding would decide the length."""
+    are_whole = all(isinstance(bound, types.Integer) for bound in bounds)
+    return (lambda *bounds: np.array(list(range(*bounds)))) if are_whole else None
+
+
+@operation
+def argsort(a: Any) -> Any:
+    def without_ties(a: Any) -> Any:
+        """NumPy's order of equal values depends on the processor."""
+        order = np.argsort(a)
+        for i in range(1, len(a)):
+            if a[order[i - 1]] == a[order[i]]:
+                raise HandOver
+        return order
+
+    return without_ties if axes(a) == 1 else None
+
+
+# These give a view where NumPy does, so that a later change of the array shows in it.
+
+
+@operation
+def diagonal(a: Any) -> Any:
+    def view(a: Any) -> Any:
+        length, stride = min(a.shape), sum(a.strides)
+        line = np.lib.stride_tricks.as_strided(a, shape=(length,), strides=(stride,))
+        return np.broadcast_to(line, (length,))  # Read-only, as NumPy's is.
+
+    return view if axes(a) == 2 else None
+
+
+@operation
+def diag(v: Any) -> Any:
+    return (lambda v: diagonal(v)) if axes(v) == 2 else (lambda v: np.diag(v))
+
+
+@operation
+def conjugated(a: Any) -> Any:
+    return (lambda a: np.conj(a)) if dtype_of(a).kind == "c" else (lambda a: a)
+
+
+@operation
+def ravel(a: Any) -> Any:
+    return lambda a: np.ascontiguousarray(a).ravel()
+
+
+@operation
+def reshape(a: Any, *shape: Any) -> Any:
+    def view(a: Any, *shape: Any) -> Any:
+        if not a.flags.c_contiguous:
+            raise HandOver
+        return np.ascontiguousarray(a).reshape(*shape)
+
+    return view
+
+
+@operation
 def clip(a: Any, a_min: Any, a_max: Any) -> Any:
     if a_min == types.none:
         return lambda a, a_min, a_max: np.minimum(a, a_max)
@@ -152,7 +271,12 @@ def clip(a: Any, a_min: Any, a_max: Any) -> Any:
 
 @operation
 def rounded(a: Any, decimals: Any = 0) -> Any:
-    return lambda a, decimals=0: np.rint(a * 10.0**decimals) / 10.0**decimals
+    def of_floats(a: Any, decimals: Any = 0) -> Any:
+        if not 0 <= decimals <= 22:
+            raise HandOver
+        return np.rint(a * 10.0**decimals) / 10.0**decimals
+
+    return of_floats if dtype_of(a).kind == "f" else None
 
 
 @operation
@@ -217,16 +341,16 @@ def mean(a: Any, axis: Any = None) -> Any:
 
 @operation
 def roll(a: Any, shift: Any, axis: Any = None) -> Any:
-    def along_the_first_axis(a: Any, shift: Any, axis: Any = None) -> Any:
-        if axis != 0:
+    def along_an_axis(a: Any, shift: Any, axis: Any = None) -> Any:
+        if axis == 0 or axis == -a.ndim:
+            return np.roll(a, shift * (a.size // len(a)))
+        if a.ndim != 2 or abs(axis) != 1:
             raise HandOver
-        return np.roll(a, shift * (a.size // len(a)))
+        return np.roll(a.T.copy(), shift * len(a)).T.copy()
 
-    return (
-        (lambda a, shift, axis=None: np.roll(a, shift))
-        if _is_left_out(axis)
-        else along_the_first_axis
-    )
+    if not isinstance(shift, types.Integer):
+        return None
+    return (lambda a, shift, axis=None: np.roll(a, shift)) if _is_left_out(axis) else along_an_axis
 
 
 @operation
@@ -241,7 +365,7 @@ def overwrite(target: Any, result: Any) -> Any:
 
     Numba's own checks neither the shapes nor whether b is a view of the target.
     """
-    if isinstance(target, types.List):
+    if isinstance(target, types.List | types.BaseTuple):
         raise refusal("a list cannot be changed in place; use an array")
     if not isinstance(target, types.Array):
         return lambda target, result: result
@@ -262,6 +386,9 @@ def overwrite(target: Any, result: Any) -> Any:
     return copy_over
 
 
+# `audit.py` puts these checks around the operations that need them.
+
+
 @operation
 def check_index(array: Any, index: Any) -> Any:
     """Numba checks the bounds of single indices, but not those of arrays of them."""
@@ -275,32 +402,56 @@ def check_index(array: Any, index: Any) -> Any:
             if not -len(array) <= i < len(array):
                 raise HandOver
 
-    if axes(index) == 1:
-        return check_mask if index.dtype == types.boolean else check_each
-    parts = index if isinstance(index, types.BaseTuple) else [index]
-    if any(isinstance(part, types.Array | types.List | types.BaseTuple) for part in parts):
-        raise refusal("of indices that are lists or arrays, only one vector can be compiled")
-    return lambda array, index: None
+    return check_mask if index.dtype == types.boolean else check_each
 
 
 @operation
-def check_power(base: Any, exponent: Any) -> Any:
-    """In Python a power of integers may be a fraction, or have more than 64 bits."""
-
-    def check(base: Any, exponent: Any) -> None:
-        if exponent < 0 or abs(float(base)) ** exponent >= 2.0**63:
+def check_filling(array: Any, index: Any, value: Any) -> Any:
+    def check(array: Any, index: Any, value: Any) -> None:
+        if array[index].shape != value.shape or owner(array) == owner(value):
             raise HandOver
 
-    are_whole = isinstance(base, types.Integer) and isinstance(exponent, types.Integer)
-    return check if are_whole else lambda base, exponent: None
+    return check if array.ndim == value.ndim else None
 
 
-@operation
-def check_finite(result: Any) -> Any:
-    """Where a function of `math` raises in Python, Numba's returns NaN or infinity."""
+def _each(name: str, is_good: Any) -> Any:
+    test = register_jitable(is_good)
 
-    def check(result: Any) -> None:
-        if not np.isfinite(result):
+    def rule(values: Any) -> Any:
+        def of_array(values: Any) -> None:
+            for value in values.flat:
+                if not test(value):
+                    raise HandOver
+
+        def of_number(values: Any) -> None:
+            if not test(values):
+                raise HandOver
+
+        if isinstance(values, types.Number | types.Boolean):
+            return of_number
+        return of_array if isinstance(values, types.Array) else lambda v: check(np.array(v))
+
+    rule.__name__ = name
+    check = operation(rule)
+    return check
+
+
+check_finite = _each("check_finite", lambda value: np.isfinite(value))
+check_ordered = _each("check_ordered", lambda value: value == value)
+check_whole = _each("check_whole", lambda value: abs(1.0 * value) < 2.0**62)
+
+
+@functools.cache
+def overflow_check(function: Any) -> Any:
+    """It does the same in floats. A power of integers may also be a fraction in Python."""
+    is_power = function in (operator.pow, np.power)
+
+    def check(*operands: Any) -> None:
+        check_whole(function(1.0 * operands[0], *operands[1:]))
+        if is_power and np.any(operands[-1] < 0):
             raise HandOver
 
-    return check if isinstance(result, types.Float | types.Complex) else lambda result: None
+    def rule(*operands: Any) -> Any:
+        return check
+
+    return operation(rule)

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from numba.core import bytecode, cpu, inline_closurecall, interpreter, ir, postproc
+from numba.core.compiler_lock import global_compiler_lock
 
 from rlslab.runtime.step_compiler.lookup import Fixed
 from rlslab.runtime.step_compiler.obstacle import obstacle_at, reason_of
@@ -72,6 +73,8 @@ def read(function: FunctionType, code: CodeType) -> Reading:
         if is_outer or step.opname == "STORE_GLOBAL":
             reason = f"it changes {step.argval}, which is not part of the state"
             raise obstacle_at(ir.Loc(code.co_filename, line), reason)
+        if step.opname in ("DELETE_FAST", "DELETE_DEREF"):
+            raise obstacle_at(ir.Loc(code.co_filename, line), "del cannot be compiled")
         variables = step.argval if isinstance(step.argval, tuple) else (step.argval,)
         if others and step.opcode in (*dis.haslocal, *dis.hasfree) and others in variables:
             raise obstacle_at(ir.Loc(code.co_filename, line), f"name the keywords in **{others}")
@@ -99,7 +102,18 @@ class _Interpreter(interpreter.Interpreter):
 def _intermediate_form(function: FunctionType) -> Any:
     identity = bytecode.FunctionIdentity.from_function(function)
     form = _Interpreter(identity).interpret(_with_super_as_a_call(bytecode.ByteCode(identity)))
-    inline_closurecall.InlineClosureCallPass(form, cpu.ParallelOptions(False), {}, False).run()
+    # Numba would fill the array of `np.array([… for …])` by code of its own, which checks nothing.
+    with global_compiler_lock:
+        before, inline_closurecall.enable_inline_arraycall = (
+            inline_closurecall.enable_inline_arraycall,
+            False,
+        )
+        try:
+            inline_closurecall.InlineClosureCallPass(
+                form, cpu.ParallelOptions(False), {}, False
+            ).run()
+        finally:
+            inline_closurecall.enable_inline_arraycall = before
     postproc.PostProcessor(form).run()
     return form
 

@@ -1,5 +1,6 @@
 """A plugin's state in compiled code: a structure whose fields each have one kind."""
 
+import itertools
 import zlib
 from collections.abc import Mapping
 from types import SimpleNamespace
@@ -11,7 +12,7 @@ from numba import types
 from numba.experimental import structref
 from numba.extending import overload
 
-from rlslab.runtime.step_compiler.obstacle import HandOver, refusal
+from rlslab.runtime.step_compiler.obstacle import refusal
 from rlslab.runtime.step_compiler.operations import axes, dtype_of, operation, owner
 
 DTYPES = tuple(map(np.dtype, (bool, np.int64, np.float64, np.complex128)))
@@ -21,13 +22,19 @@ DTYPES = tuple(map(np.dtype, (bool, np.int64, np.float64, np.complex128)))
 class Kind(NamedTuple):
     dtype: np.dtype
     axes: int
+    is_strided: bool = False
+    """It can hold any view, such as a transpose. A copy would not follow the array's changes."""
 
     def holds(self, other: "Kind") -> bool:
-        return self.axes == other.axes and np.can_cast(other.dtype, self.dtype)
+        """A number may be held in a wider type. An array, or True, would then act differently."""
+        widens = not self.axes and other.dtype.kind != "b" and np.can_cast(other.dtype, self.dtype)
+        is_alike = self.axes == other.axes and self.is_strided >= other.is_strided
+        return is_alike and (self.dtype == other.dtype or widens)
 
     def in_numba(self) -> Any:
         element = numba.from_dtype(self.dtype)
-        return types.Array(element, self.axes, "C") if self.axes else element
+        layout = "A" if self.is_strided else "C"
+        return types.Array(element, self.axes, layout) if self.axes else element
 
 
 Kinds = Mapping[str, Kind]
@@ -46,7 +53,7 @@ def packed(state: SimpleNamespace, kinds: Kinds) -> tuple[Any, ...] | None:
     fields = []
     for name, kind in kinds.items():
         value = values[name]
-        if not kind.holds(kind_of(value)) or (kind.axes and type(value) is not np.ndarray):
+        if not kind.holds(kind_of(value)) or (kind.axes and not isinstance(value, np.ndarray)):
             return None
         fields.append(np.asarray(value, kind.dtype, "C")[()])
     return tuple(fields)
@@ -59,13 +66,9 @@ def unpacked(fields: tuple[Any, ...], kinds: Kinds) -> SimpleNamespace:
 
 def shared_fields(state: SimpleNamespace) -> tuple[str, str] | None:
     """Two fields that are views of one array, if there are any. A copy would part them."""
-    seen: dict[int, str] = {}
-    for name, value in vars(state).items():
-        if isinstance(value, np.ndarray):
-            first = seen.setdefault(id(value if value.base is None else value.base), name)
-            if first != name:
-                return first, name
-    return None
+    arrays = {name: a for name, a in vars(state).items() if isinstance(a, np.ndarray)}
+    pairs = itertools.combinations(arrays, 2)
+    return next(((a, b) for a, b in pairs if np.may_share_memory(arrays[a], arrays[b])), None)
 
 
 @structref.register
@@ -91,38 +94,31 @@ def _conform(state: Any, name: Any, value: Any) -> Any:
         raise refusal("only the state's attributes can be set")
     if not isinstance(name, types.StringLiteral):
         return None
-    key, given = name.literal_value, Kind(dtype_of(value), axes(value))
+    if not isinstance(value, types.Array | types.Number | types.Boolean):
+        raise refusal("a field must be a number or an array")
+    key, given = name.literal_value, _kind_of_type(value)
     field = state.field_dict.get(key)
-    kind = given if field is None else Kind(dtype_of(field), axes(field))
+    kind = given if field is None else _kind_of_type(field)
     if given.dtype not in DTYPES:
         raise refusal(f"state.{key} would hold numbers of type {given.dtype}")
     if field is None or not kind.holds(given):
         before = wanted_kinds.get(key, kind)
         wanted = np.result_type(before.dtype, given.dtype)
-        wanted_kinds[key] = Kind(wanted, max(before.axes, given.axes))
-        raise refusal(f"state.{key} does not keep its number of axes")
+        most = max(before.axes, given.axes)
+        wanted_kinds[key] = Kind(wanted, most, before.is_strided or given.is_strided)
+        raise refusal(f"state.{key} does not keep its type and its number of axes")
     dtype = kind.dtype.type
     if not isinstance(value, types.Array):
         return lambda state, name, value: dtype(value)
     if not kind.axes:
         return lambda state, name, value: dtype(value.item())
     if not value.mutable:
-        raise refusal(f"state.{key} would be an array that all trials share; assign a copy")
-    if value == field:
-        return lambda state, name, value: value
-
-    def converted(state: Any, name: Any, value: Any) -> Any:
-        if is_in_state(state, value):
-            raise HandOver
-        return np.ascontiguousarray(value).astype(dtype)
-
-    return converted
+        raise refusal(f"state.{key} would be an array that it does not own; assign a copy")
+    return lambda state, name, value: value
 
 
-@operation
-def is_in_state(state: Any, array: Any) -> Any:
-    tests = [f"owner(state.{name}) == owner(array)" for name in _arrays(state)]
-    return _function("state, array", " or ".join(tests))
+def _kind_of_type(kind: Any) -> Kind:
+    return Kind(dtype_of(kind), axes(kind), axes(kind) > 0 and kind.layout != "C")
 
 
 @operation

@@ -96,6 +96,29 @@ def translate(estimator: Any, fields: frozenset[str], given: Collection[str]) ->
         fields |= more
 
 
+def _refuse_unset(blocks: dict[int, list[Any]]) -> None:
+    """Compiled code would read a variable without a value as 0, where Python raises an error."""
+    certain: dict[int, set[str]] = {min(blocks): set()}
+    waiting = list(certain)
+    while waiting:
+        names = set(certain[label := waiting.pop()])
+        for statement in blocks[label]:
+            target = statement.target if isinstance(statement, ir.Assign) else None
+            uses = statement.list_vars()
+            if target is not None:
+                uses.remove(target)
+            for variable in uses:
+                if variable.name not in names:
+                    name = variable.unversioned_name
+                    raise obstacle_at(statement.loc, f"{name} may have no value yet")
+            if target is not None:
+                names.add(target.name)
+        for following in blocks[label][-1].get_targets():
+            if following not in certain or not certain[following] <= names:
+                certain[following] = certain.get(following, names) & names
+                waiting.append(following)
+
+
 class _Reassigned(Exception):
     """A variable that was taken as known gets a second value, so the rewriting starts again."""
 
@@ -126,6 +149,7 @@ class _Rewriter(Writer):
             if label not in blocks:
                 blocks[label] = self._block(self.form.blocks[label])
                 waiting += blocks[label][-1].get_targets()
+        _refuse_unset(blocks)
         return Routine(self.function, self.form, blocks)
 
     def _block(self, block: Any) -> list[Any]:
@@ -168,7 +192,7 @@ class _Rewriter(Writer):
             case ir.SetItem():
                 if self.known.get(statement.target.name, Role.VARYING) is not Role.VARYING:
                     raise self._obstacle("it changes something that is not part of the state")
-                index = self._checked_index(statement.target, statement.index)
+                index = self._as_array(statement.index)
                 self._emit(ir.SetItem(statement.target, index, statement.value, self.place))
             case ir.Branch() | ir.Jump() | ir.Return():
                 self._emit(statement)
@@ -225,12 +249,10 @@ class _Rewriter(Writer):
             return self._define(target, lookup.attribute(holder, name), spelled)
         if type(holder) is list:
             raise self._obstacle(f"it calls {name} on a list that is not part of the state")
-        if holder is not Role.STATE and name in vocabulary.UNCHECKED_ATTRIBUTES:
-            raise self._obstacle(f".{name} cannot be compiled")
         if holder is not Role.STATE and name in vocabulary.METHODS:
-            return self._define(
-                target, Method(vocabulary.METHODS[name], self._kept(variable)), f".{name}"
-            )
+            # The variable may get another value before the call.
+            method = Method(vocabulary.METHODS[name], self._temporary(variable))
+            return self._define(target, method, f".{name}")
         return expression
 
     def _on_getitem(self, target: Any, expression: Any) -> Any:
@@ -239,8 +261,7 @@ class _Rewriter(Writer):
             return self._define(target, holder[key], repr(key))
         if holder is np.r_:
             return self._call(operations.hstack, expression.index)
-        index = self._checked_index(expression.value, expression.index)
-        return ir.Expr.getitem(expression.value, index, self.place)
+        return ir.Expr.getitem(expression.value, self._as_array(expression.index), self.place)
 
     def _on_build_tuple(self, target: Any, expression: Any) -> Any:
         items = [self.known.get(item.name, Role.UNKNOWN) for item in expression.items]
@@ -250,6 +271,11 @@ class _Rewriter(Writer):
 
     def _on_make_function(self, target: Any, expression: Any) -> Any:
         raise self._obstacle("a local function can be compiled only where it is called by name")
+
+    def _on_build_map(self, target: Any, expression: Any) -> Any:
+        raise self._obstacle("a dictionary or a set cannot be made in a compiled step")
+
+    _on_build_set = _on_build_map
 
     def _on_unary(self, target: Any, expression: Any) -> Any:
         if expression.fn is operator.not_ and self._is_plain(expression.value):
@@ -282,10 +308,12 @@ class _Rewriter(Writer):
         given = [self.known.get(argument.name) for argument in arguments]
         if callee is bool and len(given) == 1 and self._is_plain(arguments[0]):
             return self._define(target, bool(given[0]))
-        if call.func.name not in self.left_out and vocabulary.stand_in(callee) is None:
-            return ir.Expr.call(call.func, arguments, keywords, self.place, call.vararg)
         if call.vararg or call.varkwarg:
             raise self._obstacle("a call with * or ** cannot be compiled")
+        if call.func.name not in self.left_out and vocabulary.stand_in(callee) is None:
+            return ir.Expr.call(call.func, arguments, keywords, self.place)
+        if callee is pow and len(arguments) == 2:
+            return self._arithmetic(operator.pow, *arguments)
         if callee is super and self.receiver is not None:
             owner: Any = given[0] if given else lookup.enclosed_value(self.function, "__class__")
             return self._define(target, Super(owner), "super()")
@@ -344,33 +372,20 @@ class _Rewriter(Writer):
         has_out = isinstance(callee, np.ufunc) and len(arguments) > callee.nin
         if has_out or "out" in dict(keywords):
             raise self._obstacle("a call with an array for its output cannot be compiled")
-        if callee is pow and len(arguments) == 2:
-            return self._arithmetic(operator.pow, *arguments)
         if callee in vocabulary.TAKE_SEQUENCES and arguments:
             arguments[0] = self._as_tuple(arguments[0])
         elif getattr(callee, "__module__", "") != "builtins":
             arguments = [self._as_array(argument) for argument in arguments]
         self.facts.append((getattr(callee, "__module__", ""), callee.__name__))
-        call = self._call(vocabulary.stand_in(callee), *arguments, keywords=keywords)
-        if not vocabulary.is_of_math(callee):
-            return call
-        result = self._temporary(call)
-        self._temporary(self._call(operations.check_finite, result))
-        return result
+        return self._call(vocabulary.stand_in(callee), *arguments, keywords=keywords)
 
     def _arithmetic(self, operation: Any, left: Any, right: Any) -> Any:
         if type(self.known.get(left.name)) in (list, tuple):
-            right = self._kept(right)
             left = self._temporary(self._call(operations.beside, left, right))
         elif type(self.known.get(right.name)) in (list, tuple):
-            left = self._kept(left)
             right = self._temporary(self._call(operations.beside, right, left))
         if operation is operator.matmul:
             return self._call(operations.matmul, left, right)
-        is_square = self._is_plain(right) and self.known[right.name] == 2
-        if operation is operator.pow and not is_square:
-            left, right = self._kept(left), self._kept(right)
-            self._temporary(self._call(operations.check_power, left, right))
         return ir.Expr.binop(operation, left, right, self.place)
 
     def _varying(self, target: Any, name: str, value: Any) -> Any:

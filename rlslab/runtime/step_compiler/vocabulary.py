@@ -1,8 +1,13 @@
-"""What a compiled step may call: functions without side effects, that Numba has as NumPy does."""
+"""What a compiled step may use. `tests/core/test_vocabulary.py` compares all of it with NumPy.
+
+A function stays out if Numba's has other defaults, or if rounding decides its result, as it does
+the rank in `lstsq` and `pinv` and the signs in `eigh` and `svd`.
+"""
 
 import builtins
-import cmath
 import math
+import operator
+from collections.abc import Hashable
 from operator import attrgetter
 from typing import Any
 
@@ -10,67 +15,90 @@ import numpy as np
 
 from rlslab.runtime.step_compiler import operations
 
-_NAMES = {
-    builtins: "bool complex divmod enumerate float int len max min range round slice sum zip",
-    np: """
-        all allclose amax amin angle any append arange argmax argmin argsort array_equal
-        asarray ascontiguousarray atleast_1d atleast_2d column_stack complex128 convolve copy
-        count_nonzero cumprod cumsum diag diff empty empty_like expand_dims eye fill_diagonal
-        flatnonzero flip float64 full full_like identity imag int64 interp isclose kron
-        linspace max median min nan_to_num ones ones_like percentile prod quantile ravel real
-        repeat reshape shape size sort stack std sum trace transpose tril triu var
-        where zeros zeros_like
-        """,
-    np.linalg: "cholesky cond det eigh eigvalsh inv lstsq matrix_power norm pinv qr slogdet svd",
+
+def _of(module: Any, names: str) -> set[Any]:
+    return {attrgetter(name)(module) for name in names.split()}
+
+
+_MATH = _of(math, "atan atan2 cos erf exp expm1 fabs hypot log log10 log1p pow sin sqrt tanh")
+TRUNCATING = {int, round, math.ceil, math.floor, np.int64}
+"""They make an integer of a float, which must therefore fit into one."""
+FINITE = {*_MATH, *_of(operator, "floordiv mod pow"), *_of(np, "dot inner matmul power vdot")}
+"""If their result is not finite, Python may have another, or raise an error."""
+GROWING = _of(operator, "add sub mul pow") | _of(np, "add subtract multiply power square")
+"""Their integers can overflow."""
+ORDERING = _of(np, "argmax argmin argsort max median min sort")
+"""Numba's treat NaN in their own way."""
+REAL_ONLY = {
+    *_MATH,
+    *TRUNCATING,
+    *ORDERING,
+    *_of(builtins, "float max min"),
+    *_of(math, "copysign isfinite isinf isnan"),
+    *_of(operator, "floordiv ge gt le lt mod"),
+    *_of(np, "arctan arctan2 ceil clip cos expm1 float64 floor hypot log log10 log1p log2 maximum"),
+    *_of(np, "minimum rint round sign sin std tanh var"),
 }
-_FUNCTIONS: dict[Any, Any] = {
-    **{f: f for module, names in _NAMES.items() for f in attrgetter(*names.split())(module)},
-    abs: np.abs,
-    pow: pow,
-    np.array: operations.array,
-    np.clip: operations.clip,
-    np.hstack: operations.hstack,
-    np.mean: operations.mean,
-    np.ndim: operations.ndim,
-    np.roll: operations.roll,
-    np.vstack: operations.vstack,
-    np.concatenate: operations.concatenate,
-    np.dot: operations.dot,
-    np.inner: operations.inner,
-    np.linalg.solve: operations.solve,
-    np.matmul: operations.matmul,
-    np.outer: operations.outer,
+_OTHERS = {
+    *_of(builtins, "abs bool complex enumerate len range slice sum zip"),
+    *_of(operator, "and_ eq invert ne neg not_ or_ pos truediv xor"),
+    *_of(np, "abs conj divide exp isfinite isinf isnan logical_and logical_not logical_or sqrt"),
+    *_of(np, "all any append arange array asarray atleast_1d atleast_2d column_stack complex128"),
+    *_of(np, "concatenate copy count_nonzero cumsum diag diff dot empty empty_like eye"),
+    *_of(np, "fill_diagonal flatnonzero flip full full_like hstack identity imag inner matmul"),
+    *_of(np, "mean ndim ones ones_like outer prod ravel real reshape roll shape size stack sum"),
+    *_of(np, "trace transpose tril triu vdot vstack where zeros zeros_like"),
+    *_of(np.linalg, "cholesky det eigvalsh inv norm solve"),
+}
+_OURS = {
+    **{
+        function: getattr(operations, function.__name__)
+        for function in _of(
+            np,
+            "arange argsort array clip concatenate diag dot hstack inner matmul mean ndim outer "
+            "ravel reshape roll vdot vstack linalg.norm linalg.solve",
+        )
+    },
+    abs: operations.absolute,
+    float: operations.as_float,
+    max: operations.largest,
+    min: operations.smallest,
     np.round: operations.rounded,
-    np.vdot: operations.vdot,
+    np.ndarray.conj: operations.conjugated,
+    np.ndarray.diagonal: operations.diagonal,
 }
-_BY_IDENTITY = {id(function): stand_in for function, stand_in in _FUNCTIONS.items()}
+STAND_INS = {function: function for function in (*REAL_ONLY, *GROWING, *_OTHERS)} | _OURS
+"""What compiled code calls for each function."""
+ORIGINALS = {ours: function for function, ours in STAND_INS.items()}
+ORIGINALS[operations.conjugated] = lambda a: a.conjugate()
+ORIGINALS[operations.reshape] = lambda a, *shape: a.reshape(*shape)
+
+MOST_ARGUMENTS = dict.fromkeys(
+    {round, np.sort, np.diff, np.median, np.std, np.var, np.max, np.min, np.prod, np.cumsum}, 1
+)
+"""Any others are options that Numba reads in its own way."""
 
 DTYPE_NAMES = (bool, int, float, complex, np.bool_, np.int64, np.float64, np.complex128)
 
 METHODS = {
-    "clip": np.clip,
-    "conj": np.conj,
-    "conjugate": np.conj,
-    "diagonal": np.diag,
-    "dot": np.dot,
-    "mean": np.mean,
-    "trace": np.trace,
+    **{
+        name: getattr(np, name)
+        for name in """all any argmax argmin argsort clip cumsum dot max mean min prod ravel reshape
+            round std sum trace var""".split()  # noqa: SIM905
+    },
+    **dict.fromkeys(("conj", "conjugate"), np.ndarray.conj),
+    "diagonal": np.ndarray.diagonal,
 }
-"""Methods that Numba lacks for some types, with the function that does the same."""
+"""Methods, with the function that does the same."""
 
-UNCHECKED_ATTRIBUTES = frozenset({"ctypes", "flags", "flat", "strides", "take", "view"})
-"""They reach an array's memory past the checks of bounds, or depend on how it is laid out."""
+ATTRIBUTES = {"T", "dtype", "imag", "ndim", "real", "shape", "size"}
+ATTRIBUTES |= {"append", "astype", "copy", "fill", "flatten", "item", "transpose"}
 
 TAKE_SEQUENCES = (np.concatenate, np.column_stack, np.hstack, np.stack, np.vstack)
 """Numba wants a tuple as their first argument, where Python also takes a list."""
 
 
-def is_of_math(function: Any) -> bool:
-    name = getattr(function, "__name__", "")
-    return any(getattr(module, name, None) is function for module in (math, cmath))
-
-
 def stand_in(function: Any) -> Any:
-    """What compiled code calls for this function, or None if it is not in the vocabulary."""
-    is_plain = isinstance(function, np.ufunc) or (callable(function) and is_of_math(function))
-    return _BY_IDENTITY.get(id(function), function if is_plain else None)
+    """None for what is not in the vocabulary."""
+    is_key = callable(function) and isinstance(function, Hashable)
+    return STAND_INS.get(function) if is_key else None

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba.core import ir
 
-from rlslab.runtime.step_compiler import operations, vocabulary
+from rlslab.runtime.step_compiler import vocabulary
 from rlslab.runtime.step_compiler.lookup import Role
 from rlslab.runtime.step_compiler.obstacle import Obstacle, obstacle_at
 from rlslab.runtime.step_compiler.reading import SCALARS, digest, frozen, is_constant
@@ -22,10 +22,6 @@ class Writer:
         self.body: list[Any] = []
         self.temporaries = 0
 
-    def _kept(self, variable: Any) -> Any:
-        """For a value that is used twice. Numba would merge it into the arithmetic around it."""
-        return self._temporary(variable)
-
     def _as_dtype(self, variable: Any) -> Any:
         known = self.known.get(variable.name)
         if not isinstance(known, type) or known not in vocabulary.DTYPE_NAMES:
@@ -33,11 +29,6 @@ class Writer:
         dtype = np.dtype(known).type
         self.facts.append(dtype.__name__)
         return self._temporary(ir.Global(dtype.__name__, dtype, self.place))
-
-    def _checked_index(self, array: Any, index: Any) -> Any:
-        index = self._as_array(index)
-        self._temporary(self._call(operations.check_index, array, index))
-        return index
 
     def _as_array(self, variable: Any) -> Any:
         """Compiled code holds a known list as a tuple, which NumPy would not read as an array."""
