@@ -67,8 +67,9 @@ class Search:
 
     def settle_advice(self) -> None:
         """Once it has ended: the best run may be reported without the others that were tried."""
-        best, notes = next(notes_among(sorted(self.entries[::-1], key=_standing)))
-        best.record.result.notes = notes
+        best = self.best
+        ranked = sorted(self.entries, key=lambda entry: entry.record is not best)
+        best.result.notes = next(notes_among(ranked))[1]
 
     def curve(self) -> dict[str, Any]:
         """The error at each value that was tried, as plain data."""

@@ -188,3 +188,9 @@ def test_instruments_whose_simulation_diverges_give_a_warning_and_no_crash(share
     result, messages = warned(rlslab.run, RunSpec("ivrls", data, {"lam": 0.99}))
     assert result.facts["arx"]["static_gain_stderr"] == [None]
     assert any("unstable" in message for message in messages)
+
+
+def test_a_search_keeps_no_advice_to_leave_its_best_value(shared_data):
+    data = table_source(shared_data / "air_quality.csv", y="CO(GT)", x="T", missing=-200)
+    found = compare("rls", data, {"lambda": "best"})
+    assert "Covariance windup" in repr(found) and "nearer to 1" not in repr(found)
