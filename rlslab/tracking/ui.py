@@ -43,6 +43,8 @@ def serve(store: Store, port: int) -> int:
         settings = {"MLFLOW_BACKEND_STORE_URI": uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
         terse = {"MLFLOW_LOGGING_LEVEL": "ERROR", "PYTHONWARNINGS": "ignore"}
         environment = {**terse, **os.environ, **QUIET, **settings}
+        # A server refuses to start with this. The page's address names the workspace.
+        environment.pop("MLFLOW_WORKSPACE", None)
         command = [sys.executable, "-m", "mlflow", "server", "--workers", "1"]
         command += ["--host", HOST, "--port", str(port), "--uvicorn-opts=--log-level warning"]
         command += ["--no-serve-artifacts", "--default-artifact-root", address.artifacts.as_uri()]

@@ -86,10 +86,12 @@ def test_the_interface_gets_the_store_itself_or_a_snapshot_with_new_paths(
 
     def start(arguments, cwd, env):
         file = env["MLFLOW_BACKEND_STORE_URI"].removeprefix("sqlite:///")
+        assert "MLFLOW_WORKSPACE" not in env
         served.append((Path(file), local_path(locations(file)[run_id])))
         return nullcontext(SimpleNamespace(wait=lambda: 0, terminate=lambda: None))
 
     monkeypatch.setattr("rlslab.tracking.ui.subprocess", SimpleNamespace(Popen=start))
+    monkeypatch.setenv("MLFLOW_WORKSPACE", "default")
     assert main(["ui"]) == 0
     Path("outputs").rename("moved")
     assert main(["ui", "output_dir=moved"]) == 0
