@@ -45,6 +45,9 @@ def test_every_figure_over_the_rows_has_time_on_its_axis_after_storing(clock, tm
     assert "step" not in {panel.x.title for one in figures.values() for panel in one.panels}
     for panel in (panel for name in OVER_TIME for panel in figures[name].panels):
         assert panel.x.title == "when" and np.isin(panel.series[0].x, times).all()
+    # Uneven stamps give no sample time.
+    unit = {"seconds": "when", "coarse": "rows", "dates": "seconds"}[clock]
+    assert figures["step-response"].panels[0].x.title == unit
     (output,) = figures[OVER_TIME[0]].panels
     np.testing.assert_array_equal(output.series[-1].x, times[1:])
     np.testing.assert_allclose(output.series[-1].y, log(times)["y"][1:])

@@ -54,8 +54,10 @@ def response_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     facts = runs[0].result.facts
     arx, output = facts["arx"], facts["output"]
     has_unit = arx.get("sample_time")
-    time = Axis(facts.get("time_name", "time") if has_unit else "rows")
-    cycles = Axis(f"cycles per {'unit of time' if has_unit else 'row'}", log=True)
+    span, unit = (facts.get("time_name", "time"), "unit of time") if has_unit else ("rows", "row")
+    if has_unit and runs[0].result.curves.get("time", np.empty(0)).dtype.kind == "M":
+        span, unit = "seconds", "second"
+    time, cycles = Axis(span), Axis(f"cycles per {unit}", log=True)
     steps, gains, phases = [], [], []
     for name in arx["inputs"][:MOST_INPUTS]:
         step, gain, phase = zip(*_responses(runs, name), strict=True)

@@ -23,10 +23,10 @@ async function drawOpenPlots() {
 // A table that is too wide gives way step by step, and scrolls only if that is not enough.
 function fitTables() {
   for (const box of document.querySelectorAll(".scroll")) {
-    const steps = ["small", "folded", "upright", "overflowing"];
+    const steps = ["small", "folded", "wrapped", "upright", "overflowing"];
     box.classList.remove(...steps);
     for (const step of steps) box.classList.toggle(step, box.scrollWidth > box.clientWidth);
-    if (box.classList.contains("overflowing")) box.classList.remove("upright");
+    if (box.classList.contains("overflowing")) box.classList.remove("wrapped", "upright");
   }
 }
 
