@@ -182,7 +182,8 @@ def test_a_fixed_estimator_and_forgetting_factor_stay_fixed():
 
 def test_a_step_test_is_taken_from_rest():
     model = identify(step_test(), "y", "u")
-    assert [note.code for note in model.result.notes] == ["at_rest"]
+    notes = {note.code: note.is_warning for note in model.result.notes}
+    assert notes == {"remark": False, "coloured_stderr": False, "at_rest": False}
     assert_allclose(model.gain["u"], 0.7, rtol=0.01)
     assert_allclose(model.time_constants, [140, 20], rtol=0.06)
     assert_allclose(model.simulate(step_test())[-1], step_test()["y"].iloc[-1], atol=0.3)
