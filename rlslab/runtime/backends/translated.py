@@ -1,7 +1,6 @@
 """A backend on a plugin's `step`, compiled where the work repays it."""
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rlslab.errors import InputError, UncompiledWarning
+from rlslab.errors import InputError, UncompiledWarning, warn_caller
 from rlslab.kernels.arguments import Outputs
 from rlslab.runtime.backends.base import Wanted
 from rlslab.runtime.backends.pieces import Pace
@@ -91,7 +90,7 @@ class TranslatedBackend(SteppedBackend):
             return super().feed(rows, wanted)
         except Obstacle as obstacle:
             self.estimator.compiled_disagreement = str(obstacle)
-        warnings.warn(uncompiled_message(self.estimator, str(self.obstacle)), UncompiledWarning, 4)
+        warn_caller(uncompiled_message(self.estimator, str(self.obstacle)), UncompiledWarning)
         self.states, self.watches, self.events = start.states, start.watches, start.events
         return super().feed(rows, wanted)
 
