@@ -54,8 +54,9 @@ class Auto(CompiledEstimator):
             "lams": lams,
             "signal": np.average(lams, weights=weights),
         }
-        form = first_form if self.revision == 1 else blended_form
-        return form(prior, self.members).starting(**weighing)
+        if self.revision == 1:
+            return first_form(prior, self.members).starting(**weighing)
+        return blended_form(prior, self.members, self.revision).starting(**weighing)
 
     @property
     def drift(self) -> Any:

@@ -49,7 +49,7 @@ from rlslab.settings import integer, to_array
 if TYPE_CHECKING:
     import pandas as pd
 
-REVISION = 2
+REVISION = 3
 """The revision of the built-in methods. It rises when one of them changes its numbers.
 
 Whatever was stored keeps its revision, and so goes on or reproduces as it was computed.
@@ -175,7 +175,7 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
         matched = labels.match_rows({"x": X, "y": y, **offered}, self._known)
         rows, before = check_rows(**matched.inputs), self.steps
-        level = self._checked_interval(interval, rows)
+        rule = self._interval_rule(interval, rows)
         start, earlier, ends = self._backend, self._recent_errors, np.empty((0, 2))
         every = min(every, max(rows.steps, 1))
         wanted = Wanted(every, details, details or self.signal is not None, stderr)
@@ -184,15 +184,15 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         else:
             with self._settings_matched(matched.known, rows.shape.n) as known:
                 out = self._take(rows, wanted, known)
-        if level and rows.steps:
+        if rule and rows.steps:
             start = start or self.primed(rows).make_backend(rows.shape, 1)
-            ends = earlier.intervals(start, rows, out, self.predicts_from_memory, level)
+            ends = earlier.intervals(start, rows, out, self.predicts_from_memory, rule)
         kept = slice(None) if every == 1 else wanted.kept(rows.steps) - 1
         out, is_exact = out._replace(innovation=out.innovation[:, kept]), False
         if details and rows.steps:
             is_exact = leaves_only_rounding(rows, out.theta[0, -1], out.innovation, out.variance)
         return Trace(
-            **self._trace_columns(out, rows, wanted, ends[kept] if level else None),
+            **self._trace_columns(out, rows, wanted, ends[kept] if rule else None),
             _kept=range(before + every, self.steps + every, every),
             _last=self.steps,
             index=None if matched.index is None else matched.index[kept],
@@ -249,7 +249,7 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         index = shared_index(
             {"x": matched.index, "groups": groups.index if is_pandas(groups) else None}
         )
-        grouping, level = group_rows(groups, given.steps), self._checked_interval(interval, given)
+        grouping, rule = group_rows(groups, given.steps), self._interval_rule(interval, given)
         wanted = Wanted(1, details, details or self.signal is not None, stderr)
         with twin._settings_matched(matched.known, given.shape.n) as known:
             start = twin._backend_for(given)
@@ -265,10 +265,10 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         if events[:, STOP_CODE].any():
             refuse_infinity(given)
         diverged, ends = twin._warn_of_groups(grouping, events), None
-        if level:
+        if rule:
             earlier, has_memory = self._recent_errors, self.predicts_from_memory
             each = (
-                earlier.intervals(start, rows.during(part), cut(out, part), has_memory, level)
+                earlier.intervals(start, rows.during(part), cut(out, part), has_memory, rule)
                 for part in grouping.parts()
             )
             ends = grouping.scattered(np.concatenate([np.empty((0, 2)), *each]))
@@ -350,13 +350,13 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         level : float
             The share of measurements that such intervals hold.
         """
-        level = intervals.checked_level(level, "level")
+        rule = intervals.rule_for(level, "level", self.revision)
         if self._backend is None:
             raise InputError(_NO_DATA)
         x = self._regressors(X, self._backend.shape.n)
         intervals.refuse_without_intervals(self._backend.shape, np.iscomplexobj(x))
         predictions = intervals.next_predictions(self._backend, x, self.predicts_from_memory)
-        return self._recent_errors.next_interval(predictions, level)
+        return self._recent_errors.next_interval(predictions, rule)
 
     def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
         """The estimates with their standard errors and intervals, by parameter.
@@ -493,14 +493,14 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
             raise InputError(f"x has shape {x.shape}. Give {n} regressors in each row.")
         return x
 
-    def _checked_interval(self, interval: Any, rows: Rows) -> float | None:
+    def _interval_rule(self, interval: Any, rows: Rows) -> intervals.Rule | None:
         if interval is None:
             return None
         is_complex = (
             self._backend.shape.is_complex if self._backend else self._has_complex_setting()
         )
         intervals.refuse_without_intervals(rows.shape, is_complex)
-        return intervals.checked_level(interval, "interval")
+        return intervals.rule_for(interval, "interval", self.revision)
 
     def _trace_columns(
         self, out: Outputs, rows: Rows, wanted: Wanted, ends: np.ndarray | None

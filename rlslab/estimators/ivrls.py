@@ -69,7 +69,7 @@ class IVRLS(ForgettingEstimator):
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         n, k, prior = shape.n, shape.instruments or shape.n, self.prior(shape.n)
         orders = {"builds": 0, "na": 0, "nb": 0} if shape.instruments else self._orders(shape)
-        sizes = {"k": k, **orders, "revision": self.revision}
+        sizes = {"k": k, **orders, "revision": min(self.revision, 2)}
         if k == n and not prior.is_exact:
             start = {"theta": prior.theta, "P": prior.P.T}
             return KernelSpec(

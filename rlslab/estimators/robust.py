@@ -38,7 +38,7 @@ class Robust(ForgettingEstimator):
         spec = on_factor(
             ROBUST,
             self.prior(shape.n),
-            sizes={"span": self.span, "room": room, "revision": self.revision},
+            sizes={"span": self.span, "room": room, "revision": min(self.revision, 2)},
             counters={"rows": 2.0**53, "held": room, "hold_until": room},
         )
         return spec.starting(threshold=self.threshold, hold_until=length)

@@ -2,11 +2,14 @@
 
     scale = a mean of the last SCALE_ROWS sizes, weighted to the newest and with spikes clipped
     score = size / (the scale before it)
-    half-width = scale · (a quantile of the last SCORE_ROWS scores)
+    half-width = scale · (a quantile of the last SCORE_ROWS scores, held within limits)
 
 The scale follows changing noise, and the quantile learns its distribution. Both windows are
 finite, so an estimator need only keep its last errors, and computes nothing until it is asked.
 """
+
+from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,25 +23,46 @@ _DECAY = 1 - 1 / 15
 _CLIP_IN_MEDIANS = 10.0
 # Past the largest score, the quantile grows as in a tail as heavy as that of Student's t₃.
 _TAIL_EXPONENT = 1 / 3
+# The limits of the quantile at the level 0.95, where Gaussian noise has 2.46.
+_LOWEST, _HIGHEST = 1.0, 3.5
 
 
-def half_widths(sizes: np.ndarray, level: float) -> np.ndarray:
+class Rule(NamedTuple):
+    """How wide intervals are to be. The defaults are those of revision 2, which had no guards."""
+
+    level: float
+    lowest: float = 0.0
+    highest: float = np.inf
+    """Scores mislead after rows with next to no error, so their quantile has limits."""
+    newest: int = 0
+    """Errors are no spikes, but a rise of the noise, if most of so many newest ones are large."""
+
+    @classmethod
+    def guarded(cls, level: float) -> "Rule":
+        """The limits follow the Gaussian quantile; above 0.95 they leave room for heavy tails."""
+        gaussian = NormalDist().inv_cdf((1 - level) / 2) / NormalDist().inv_cdf(0.025)
+        heavy = (0.05 / (1 - level)) ** 0.5 if level > 0.95 else 0.0
+        return cls(level, _LOWEST * gaussian, _HIGHEST * max(gaussian, heavy), 5)
+
+
+def half_widths(sizes: np.ndarray, rule: Rule) -> np.ndarray:
     """The half-width before each of the errors, and after the last."""
     widths = np.empty(len(sizes) + 1)
     windows = np.empty(SCALE_ROWS), np.empty(SCORE_ROWS)
-    _fill_half_widths(sizes, np.array([level]), widths, np.empty(len(sizes)), *windows)
+    _fill_half_widths(sizes, np.array(rule), widths, np.empty(len(sizes)), *windows)
     return widths
 
 
 @kernel
 def _fill_half_widths(
     sizes: np.ndarray,
-    level: np.ndarray,
+    rule: np.ndarray,
     widths: np.ndarray,
     scores: np.ndarray,
     sorted_sizes: np.ndarray,
     sorted_scores: np.ndarray,
 ) -> None:
+    level, lowest, highest, newest = rule[0], rule[1], rule[2], int(rule[3])
     widths[0], scale, count, oldest = np.inf, 0.0, 0, 0
     for t in range(len(sizes)):
         # After errors that were all 0 there is no scale, and so no score.
@@ -53,11 +77,24 @@ def _fill_half_widths(
         if t >= SCALE_ROWS:
             _remove(sorted_sizes, SCALE_ROWS, sizes[t - SCALE_ROWS])
         recent = _insert(sorted_sizes, min(t, SCALE_ROWS - 1), sizes[t])
-        scale = _scale(sizes, t, recent, sorted_sizes[recent // 2])
+        median = max(sorted_sizes[recent // 2], _newest_median(sizes, t, min(newest, recent)))
+        scale = _scale(sizes, t, recent, median)
         if count >= FEWEST_SCORES:
-            widths[t + 1] = scale * _quantile(sorted_scores, count, level[0])
+            quantile = _quantile(sorted_scores, count, level)
+            widths[t + 1] = scale * min(max(quantile, lowest), highest)
         else:
             widths[t + 1] = 0.0 if scale == 0 and t >= FEWEST_SCORES else np.inf
+
+
+@inline
+def _newest_median(sizes: np.ndarray, last: int, count: int) -> float:
+    median = 0.0
+    for age in range(count):
+        as_large = 0
+        for other in range(count):
+            as_large += sizes[last - other] >= sizes[last - age]
+        median = max(median, sizes[last - age]) if 2 * as_large > count else median
+    return median
 
 
 @inline

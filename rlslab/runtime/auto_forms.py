@@ -1,4 +1,4 @@
-"""The two revisions of `auto`: their first states, and how to read them."""
+"""The revisions of `auto`: their first states, and how to read them."""
 
 import functools
 
@@ -16,9 +16,14 @@ from rlslab.runtime.prior import Prior
 ENOUGH_EVIDENCE = 15.0
 # The regressors' means wander, so a slope's evidence leaks into the level's, up to this share.
 LEAKED_SHARE = 0.02
+# While a slow drift is coming to light, up to this many times the members' variance is added to a
+# slope's. The allowance grows with the first evidence, and ends once the rate is known.
+LAG_VARIANCE = 4.0
+UNNOTICED_EVIDENCE = 0.25
+EVIDENCE_FOR_A_RATE = 40.0
 
 
-def blended_form(prior: Prior, members: int) -> KernelSpec:
+def blended_form(prior: Prior, members: int, revision: int) -> KernelSpec:
     n = len(prior.theta)
     start = {
         "theta": prior.theta,
@@ -33,7 +38,7 @@ def blended_form(prior: Prior, members: int) -> KernelSpec:
         AUTO,
         start,
         _blended_p,
-        _variances,
+        _variances if revision > 2 else _members_variances,
         sizes={"members": members, "learnt": n if n <= MOST_LEARNT else 0},
         counters={"constant": n},
         known=prior.known,
@@ -58,6 +63,13 @@ def _blended_p(states: States) -> np.ndarray:
 
 
 def _variances(states: States) -> np.ndarray:
+    """The members are weighted by prediction, which is slow to tell that a slope lags behind."""
+    evidence = np.maximum(states["evidence"].real + UNNOTICED_EVIDENCE, 0.0) * ~_is_constant(states)
+    lagging = evidence / (1 + evidence) / (1 + (evidence / EVIDENCE_FOR_A_RATE) ** 2)
+    return _members_variances(states) * (1 + LAG_VARIANCE * lagging)
+
+
+def _members_variances(states: States) -> np.ndarray:
     factors = Factors(states["factor"])
     # Spare rows without any innovation say that there is no noise.
     knows_noise = (states["rows"] != 0) | (states["moment_rows"].real > factors.rank)

@@ -7,7 +7,7 @@ import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.kernels.arguments import Outputs
-from rlslab.kernels.intervals import SCALE_ROWS, SCORE_ROWS, half_widths
+from rlslab.kernels.intervals import SCALE_ROWS, SCORE_ROWS, Rule, half_widths
 from rlslab.runtime.backends.base import Backend, Wanted
 from rlslab.runtime.rows import Rows, Shape
 
@@ -24,6 +24,10 @@ def checked_level(value: Any, name: str) -> float:
             "a number above 0 and below 1, such as 0.95."
         )
     return float(value)
+
+
+def rule_for(level: Any, name: str, revision: int) -> Rule:
+    return (Rule.guarded if revision > 2 else Rule)(checked_level(level, name))
 
 
 def refuse_without_intervals(shape: Shape, is_complex: bool = False) -> None:
@@ -57,22 +61,22 @@ class RecentErrors:
         """Always of one length, with NaN for the errors that are still to come."""
         return np.append(np.full(KEPT_ERRORS, np.nan), self.values())[-KEPT_ERRORS:]
 
-    def next_interval(self, predictions: Any, level: float) -> tuple[Any, Any]:
-        return _around(predictions, half_widths(abs(self.values()), level)[-1])
+    def next_interval(self, predictions: Any, rule: Rule) -> tuple[Any, Any]:
+        return _around(predictions, half_widths(abs(self.values()), rule)[-1])
 
     def intervals(
-        self, start: Backend, rows: Rows, out: Outputs, has_memory: bool, level: float
+        self, start: Backend, rows: Rows, out: Outputs, has_memory: bool, rule: Rule
     ) -> np.ndarray:
         """(T, 2): the low and high ends for rows that follow. `out` came of feeding `start`."""
         predictions = _predictions_along(start, rows, out, has_memory)
-        return np.transpose(self.around(predictions, out.innovation[0, :, 0], level))
+        return np.transpose(self.around(predictions, out.innovation[0, :, 0], rule))
 
     def around(
-        self, predictions: np.ndarray, errors: np.ndarray, level: float
+        self, predictions: np.ndarray, errors: np.ndarray, rule: Rule
     ) -> tuple[np.ndarray, np.ndarray]:
         """`low, high` for consecutive predictions, each from the errors before its own."""
         earlier, seen = self.values(), ~np.isnan(errors)
-        widths = half_widths(abs(np.append(earlier, errors[seen])), level)
+        widths = half_widths(abs(np.append(earlier, errors[seen])), rule)
         return _around(predictions, widths[len(earlier) + np.cumsum(seen) - seen])
 
 

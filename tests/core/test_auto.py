@@ -133,6 +133,21 @@ def test_standard_errors_include_the_drift(drift):
     assert coverage[np.flatnonzero(drift)].max() < 0.985
 
 
+def test_49_standard_errors_cover_a_slow_slope_before_its_rate_is_known():
+    covered, widths = [], []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        shift, slope = rng.integers(0, 3, 500), 1 + 0.02 * rng.standard_normal(500).cumsum()
+        x = np.column_stack([rng.standard_normal(500), np.ones(500), shift == 1, shift == 2])
+        y = x[:, 0] * slope + x[:, 1:] @ [1, 2, -1] + 0.5 * rng.standard_normal(500)
+        trace = Auto().run(x, y, every=10, stderr=True)
+        covered.append(abs(trace.theta[2:, 0] - slope[29::10]) < 1.96 * trace.stderr[2:, 0])
+        widths.append(trace.stderr[2:, 0])
+    assert np.mean(covered) >= 0.9
+    # The Kalman filter that knows the drift has √(0.02 · 0.5) = 0.1.
+    assert np.median(widths) < 0.2
+
+
 # Without the learner, the rate comes from a few swings of θ, and is good to a factor of about 2.
 @pytest.mark.parametrize(("n", "tolerance"), [(4, 0.25), (49, 0.5)], ids=["learnt", "too many"])
 @pytest.mark.parametrize("which", [0, 2], ids=["level", "slope"])

@@ -7,10 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import rlslab
 from rlslab import InputError
-from rlslab.kernels.intervals import half_widths
+from rlslab.kernels.intervals import Rule, half_widths
 
 NAMES = ("rls", "ls", "els", "rpem", "nlms", "kalman")
 
@@ -32,20 +33,43 @@ def coverage(trace, y):
     return np.mean(((trace.low <= y) & (y <= trace.high))[np.isfinite(trace.innovation)])
 
 
-def plain_half_width(sizes, level):
+def plain_half_width(sizes, level, is_guarded):
     def scale(earlier):
         last = earlier[::-1][:40]
-        limit = 10 * np.sort(last)[len(last) // 2]
+        limit = 10 * max(np.sort(last)[len(last) // 2], is_guarded * np.median(last[:5]))
         return np.average(np.minimum(last, limit), weights=(14 / 15) ** np.arange(len(last)))
 
     scores = [sizes[t] / scale(sizes[:t]) for t in range(40, len(sizes))][-250:]
-    return scale(sizes) * np.quantile(scores, level, method="weibull")
+    quantile = np.quantile(scores, level, method="weibull")
+    lowest = stats.norm.ppf((1 + level) / 2) / stats.norm.ppf(0.975)
+    return scale(sizes) * (np.clip(quantile, lowest, 3.5 * lowest) if is_guarded else quantile)
 
 
 @pytest.mark.parametrize("count", [90, 290, 291, 600])
 def test_the_width_follows_its_definition(count):
     sizes = abs(np.random.default_rng(count).standard_cauchy(count)).round(1) + 0.1
-    assert_allclose(half_widths(sizes, 0.9)[-1], plain_half_width(sizes, 0.9), rtol=1e-12)
+    sizes[-10:] *= 100
+    for is_guarded, rule in enumerate([Rule(0.9), Rule.guarded(0.9)]):
+        expected = plain_half_width(sizes, 0.9, is_guarded)
+        assert_allclose(half_widths(sizes, rule)[-1], expected, rtol=1e-12)
+
+
+def test_45_rows_without_an_error_do_not_widen_later_intervals():
+    rng, is_noisy = np.random.default_rng(0), np.arange(6000) // 100 % 2 == 0
+    x = np.column_stack([np.ones(6000), is_noisy * rng.standard_normal(6000)])
+    y = 2 * x[:, 1] + is_noisy * 0.1 * rng.standard_normal(6000)
+    trace = rlslab.RLS(p0=np.inf).run(x, y, interval=0.95)
+    widths = (trace.high - trace.low)[is_noisy][100:]
+    # Each stretch of noise begins with misses, for which the later rows make up a little.
+    assert 0.35 < np.median(widths) < 0.48 and widths.max() < 1
+    assert np.mean(abs(trace.innovation[is_noisy][100:]) < widths / 2) > 0.9
+
+
+@pytest.mark.parametrize("period", [200, 500, 1000])
+def test_46_coverage_on_a_slow_signal_in_whole_units(period):
+    log = {"y": np.round(20 + 2 * np.sin(2 * np.pi * np.arange(3000) / period))}
+    spec = rlslab.RunSpec("rls", rlslab.from_frame(log, y="y", na=1), interval=0.95)
+    assert rlslab.run(spec, remedies=False).metrics["interval_coverage"] >= 0.93
 
 
 @pytest.mark.parametrize("level", [0.5, 0.8, 0.95, 0.99])
