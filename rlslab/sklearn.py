@@ -153,8 +153,8 @@ class RecursiveRegressor(RegressorMixin, BaseEstimator):
             estimator = self.estimator_
         _refuse_shuffled_rows(X, y=y, sample_weight=sample_weight, **offered)
         x, y = self._checked(X, y, is_first)
-        if is_first and any(isinstance(value, Mapping) for value in estimator.settings.values()):
-            self._name_regressors(estimator)
+        if is_first:
+            self._name_regressors(estimator, X)
         if offered["instruments"] is not None:
             offered["instruments"] = self._instruments(offered["instruments"])
         elif "instruments" in estimator.accepts and not estimator.settings.get("na"):
@@ -186,9 +186,22 @@ class RecursiveRegressor(RegressorMixin, BaseEstimator):
             raise InputError("No row is usable: each has a missing value. Check X and y.")
         return self._with_intercept(x), np.where(no_x | no_y, np.nan, y)
 
-    def _name_regressors(self, estimator: Estimator) -> None:
-        if hasattr(self, "feature_names_in_"):
-            estimator.name_regressors([*self.feature_names_in_, *[_INTERCEPT] * self.fit_intercept])
+    def _name_regressors(self, estimator: Estimator, X: Any) -> None:
+        """Labelled settings need names to be matched with, since the intercept comes last."""
+        labelled = (v for k, v in estimator.settings.items() if k not in estimator.per_component)
+        given = next((list(value) for value in labelled if isinstance(value, Mapping)), None)
+        if given is None:
+            return
+        intercept, n = [_INTERCEPT] * self.fit_intercept, self.n_features_in_
+        numbers = list(map(str, getattr(X, "columns", range(n))))
+        others = [label for label in given if label not in intercept][:n]
+        names = [f"x{i}" for i in range(n)]
+        if set(numbers) <= set(given):
+            names = numbers
+        elif len(others) == n and not set(names) <= set(given):
+            # As in an estimator's own `run`, columns without names take the labels in their order.
+            names = others
+        estimator.name_regressors([*getattr(self, "feature_names_in_", names), *intercept])
 
     def _instruments(self, given: Any) -> Any:
         """With the intercept, and as named columns if they have names."""

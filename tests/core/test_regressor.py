@@ -125,3 +125,20 @@ def test_labelled_instruments_and_priors_are_matched():
     assert_allclose(parameters(model), np.linalg.solve(z.T @ x, z.T @ Y))
     held = RecursiveRegressor(p0=1e-12, settings={"theta0": {"const": 6, "b": 5, "a": 4}})
     assert_allclose(parameters(held.fit(FRAME, Y)), [4, 5, 6])
+
+
+@pytest.mark.parametrize(
+    ("label", "wrap"), [("x0", np.array), ("slope", np.array), ("0", pd.DataFrame)]
+)
+def test_48_a_labelled_prior_finds_the_intercept_of_unnamed_columns(label, wrap):
+    model = RecursiveRegressor("rls", p0={"const": np.inf, label: 0.1})
+    model.fit(wrap(np.arange(-2.0, 3)[:, None]), [51, 53, 52, 55, 54])
+    assert_allclose([model.intercept_, *model.coef_], [53, 0.4])
+
+
+def test_labels_of_unnamed_columns_are_matched_or_refused():
+    x, y = np.eye(3)[:, :2], np.zeros(3)
+    held = RecursiveRegressor(p0=1e-12, settings={"theta0": {"x1": 5, "const": 6, "x0": 4}})
+    assert_allclose([*held.fit(x, y).coef_, held.intercept_], [4, 5, 6])
+    with pytest.raises(InputError, match="const"):
+        RecursiveRegressor(p0={"intercept": np.inf, "x0": 1, "x1": 1}).fit(x, y)
