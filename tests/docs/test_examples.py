@@ -2,7 +2,8 @@
 
 A page's folder starts with the walk-through's `log.csv` and `later.csv`, and with `examples/`.
 A block whose first line is a comment with a file's name is also saved under that name. A block of
-output is marked `text`. A block without a language that `Reader` knows fails the test.
+output is marked `text`, and must be what the block before it printed, with `…` for anything that is
+left out. A block without a language that `Reader` knows fails the test.
 """
 
 import os
@@ -14,6 +15,7 @@ import sys
 import tomllib
 from contextlib import ExitStack
 from pathlib import Path
+from subprocess import PIPE, STDOUT
 
 import nbformat
 import pytest
@@ -50,13 +52,20 @@ def blocks(text):
     return [(t.info.strip(), t.content) for t in tokens if t.type in ("fence", "code_block")]
 
 
+def assert_quoted(quote, printed):
+    """Word for word and in order, wherever the lines break."""
+    parts = (" ".join(part.split()) for part in quote.split("…"))
+    whole_words = r"(?<![\w.])" + ".*".join(map(re.escape, parts)) + r"(?!\w)"
+    assert re.search(whole_words, " ".join(printed.split())), f"{quote}\nis not in\n{printed}"
+
+
 class Reader(ExitStack):
     """Follows a page with a shell and a notebook."""
 
     def __init__(self):
         super().__init__()
         self.notebook = None
-        self.printed, self.shown = [], []
+        self.printed, self.shown = "", []
 
     def follow(self, text):
         for language, code in blocks(text):
@@ -65,16 +74,21 @@ class Reader(ExitStack):
                 Path(named[1]).write_text(code, "utf-8")
             take = getattr(self, f"take_{language}", None)
             assert take, f"Mark this block as sh, console, python, yaml or text:\n{code}"
+            self.printed = self.printed if language == "text" else ""
             take(code)
 
     def take_text(self, output):
         assert not CODE.search(output), f"This is code, but is marked as text:\n{output}"
         assert not re.search(r"^\$ ", output, re.M), f"Mark this as console:\n{output}"
+        assert_quoted(output, self.printed)
 
     def take_console(self, session):
-        commands = re.findall(r"^\$ ((?:.*\\\n)*.*\n)", session, re.M)
-        assert commands, f"No line starts with '$ ':\n{session}"
-        self.take_sh("".join(commands))
+        before, *parts = re.split(r"^\$ ((?:.*\\\n)*.*\n)", session, flags=re.M)
+        assert not before, f"The first line does not start with '$ ':\n{session}"
+        for command, output in zip(parts[::2], parts[1::2], strict=True):
+            self.printed = ""
+            self.take_sh(command)
+            assert_quoted(output, self.printed)
 
     def take_sh(self, code):
         for pattern, stand_in in STAND_INS.items():
@@ -84,12 +98,12 @@ class Reader(ExitStack):
                 self.start_and_stop(part)
             elif part.strip():
                 command = ["bash", "-eo", "pipefail", "-c", part]
-                done = subprocess.run(command, input="", capture_output=True, text=True)
-                assert done.returncode == 0, part + done.stdout + done.stderr
-                self.printed.append(done.stdout)
+                done = subprocess.run(command, input="", stdout=PIPE, stderr=STDOUT, text=True)
+                assert done.returncode == 0, part + done.stdout
+                self.printed += re.sub(r"^Compiling .*\n", "", done.stdout, flags=re.M)
 
     def start_and_stop(self, command):
-        options = {"stdout": subprocess.PIPE, "text": True, "start_new_session": True}
+        options = {"stdout": PIPE, "text": True, "start_new_session": True}
         with subprocess.Popen(["bash", "-c", command], **options) as server:
             first_line = server.stdout.readline()
             os.killpg(server.pid, signal.SIGKILL)
@@ -103,6 +117,7 @@ class Reader(ExitStack):
         cells = self.notebook.nb.cells
         cells.append(nbformat.v4.new_code_cell("\n".join([code, *calls])))
         outputs = self.notebook.execute_cell(cells[-1], len(cells) - 1).outputs
+        self.printed += "".join(output.get("text", "") for output in outputs)
         self.shown.append([kind for output in outputs for kind in output.get("data", ())])
 
     def take_yaml(self, code):
@@ -145,12 +160,6 @@ def test_page(page, reader):
     text = page.read_text("utf-8")
     reader.take_sh(BEFOREHAND.get(page.name, ""))
     reader.follow(text)
-    if page.name == "README.md":
-        sessions = [code for language, code in blocks(text) if language == "console"]
-        quoted = {line for code in sessions for line in code.splitlines()[1:]} - {"  …"}
-        assert quoted <= set("".join(reader.printed).splitlines())
-    if page.name == "walkthrough.md":
-        assert re.search(r"^speed\(t\) = .*", reader.printed[0], re.M)[0] in text
     if page.name == "laboratory.md":
         assert len([line for line in blocks(text)[0][1].splitlines() if line]) == 5
         assert "text/html" in reader.shown[0]
@@ -163,6 +172,9 @@ def test_page(page, reader):
         "```python\n1 / 0\n```",
         "- in a list\n\n  ~~~sh\n  false | cat\n  ~~~",
         "> ```console\n> $ false\n> ```",
+        "```console\n$ echo 0.463\n0.638\n```",
+        "```sh\necho 0.463\n```\n```text\n0.46\n```",
+        "```sh\necho a b\n```\n```text\nb … a\n```",
         "```yaml\nno_such_key: 1\n```",
         "```text\npython -m rlslab\n```",
         "```py\nprint()\n```",
