@@ -44,7 +44,7 @@ def model_of(recording: Recording, problem: Problem, estimator: Estimator) -> Mo
         recent = np.column_stack([columns[name][last] for name in structure.sources])
     rows = log.fitted if log else estimator.steps
     time, missing = recording.sample_time, recording.missing
-    return Model(estimator, structure, time, missing, problem.ranges, recent, rows)
+    return Model(estimator, structure, time, missing, problem.ranges, recent, rows, recording.clock)
 
 
 def score(model: Model, problem: Problem, evidence: Evidence, result: Result) -> None:

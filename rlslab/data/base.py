@@ -10,6 +10,7 @@ import numpy as np
 from rlslab import registry
 from rlslab.errors import InputError
 from rlslab.models.log import Log
+from rlslab.models.model_file import Clock
 from rlslab.models.structure import Structure
 from rlslab.runtime import frames, labels
 from rlslab.runtime.frames import Labels
@@ -131,6 +132,7 @@ class Recording:
     """With `structure`: the raw columns behind the samples, on which other models can be tried."""
     missing: tuple[float | str, ...] = ()
     """What stands for a missing value in those columns."""
+    clock: Clock | None = None
 
     def as_arrays(self) -> "Recording":
         """With plain samples. `names` may rename labelled columns, but never mislabels one."""

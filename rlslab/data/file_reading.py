@@ -11,6 +11,7 @@ from rlslab.data.table_data import TableData
 from rlslab.data.tables import limits
 from rlslab.errors import InputError
 from rlslab.models.log import Log
+from rlslab.models.model_file import Clock
 from rlslab.models.structure import Columns, Regression, Structure
 
 if TYPE_CHECKING:
@@ -146,6 +147,7 @@ class Reading:
         step, warnings = check_spacing(times, name, lambda row: table.place(start + row))
         sample_time = data.sample_time or step
         timing = {"times": times[first_row:], "time_name": name, "sample_time": sample_time}
+        timing["clock"] = step and Clock(tuple(data.time), step)
         return timing, [column.warning, *warnings] if column.warning else warnings
 
     def _row_count(self, structure: Structure, usable: np.ndarray, first_row: int) -> str:

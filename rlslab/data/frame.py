@@ -2,7 +2,6 @@
 
 import io
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,8 +12,10 @@ import numpy as np
 
 from rlslab.data.file import File
 from rlslab.data.in_memory import InMemory, content_hash
+from rlslab.data.tables import spacing
 from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
+from rlslab.models.model_file import Clock
 from rlslab.models.structure import Columns, Structure
 
 if TYPE_CHECKING:
@@ -121,38 +122,42 @@ def table_source(table: Any, validation: Any = None, **settings: Any) -> File:
     return data._holding(held) if isinstance(data, Frame) else data
 
 
-def read_columns(
-    table: Any,
-    structure: Structure,
-    names: Sequence[str],
-    missing: Sequence[float | str],
-    with_output: bool = False,
-) -> Columns:
-    """Those of the structure's columns that are named, in that order; y is empty if it is not.
+def columns_in(
+    table: "Table", structure: Structure, names: Sequence[str], optional: Sequence[str] = ()
+) -> tuple[Columns, list[str]]:
+    """The named columns with those of `optional` that the table has, and the reader's warnings.
 
-    `with_output` reads y too, if the table has it.
+    y comes first, and is empty if it is not among them.
     """
     from rlslab.data.tables.names import matches
 
-    output = [structure.y] * with_output
-    read = table_source(table, missing=missing).table([*output, *names])
-    present = [y for y in output if matches(y, read.names)]
-    columns, doubts = columns_in(read, structure, [*present, *names])
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=4)
-    return columns
-
-
-def columns_in(
-    table: "Table", structure: Structure, names: Sequence[str]
-) -> tuple[Columns, list[str]]:
-    """The columns, and the reader's warnings."""
+    present = [name for name in optional if matches(name, table.names)]
+    names = sorted([*names, *present], key=lambda name: name != structure.y)
     numbers = table.numbers(dict.fromkeys(names, "in the model")) if names else None
     columns = numbers.columns if numbers else {}
     absent = dict.fromkeys(structure.sources, np.full(table.rows, np.nan))
     structure.refuse_faults(absent | columns, table.place)
     doubts = [*table.warnings, *(numbers.warnings if numbers else ())]
     return {structure.y: absent[structure.y], **columns}, doubts
+
+
+def time_warnings(table: "Table", clock: Clock, before: float = np.nan) -> tuple[list[str], float]:
+    """If the table has the clock's columns: why its times do not suit lags, and the last time.
+
+    A single row is judged by the time `before` it.
+    """
+    if not clock.columns:
+        return [], np.nan
+    try:
+        times, name = table.times(clock.columns).values, " ".join(clock.columns)
+    except InputError:
+        # The model needs no times, so a table may lack them.
+        return [], np.nan
+    step, found = spacing.check_spacing(times, name, table.place)
+    last = float(spacing.as_seconds(times[-1:])[0])
+    if table.rows == 1 and last > before:
+        step = last - before
+    return [*(spacing.other_spacing_warning(name, step, clock.step) if step else ()), *found], last
 
 
 def _is_path(table: Any) -> bool:

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rlslab.data.file import File
-from rlslab.data.frame import columns_in
+from rlslab.data.frame import columns_in, time_warnings
 from rlslab.data.logger_codes import code_warnings
 from rlslab.data.tables.names import matches
 from rlslab.data.tables.options import ReadOptions
-from rlslab.data.tables.spacing import TOLERANCE, check_spacing
 from rlslab.errors import InputError
 from rlslab.keys import ROW_OPTIONS, setting_of
 from rlslab.lab import locations
@@ -25,8 +24,6 @@ from rlslab.runtime.trace import frame_of
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from rlslab.data.tables.table import Table
 
 _READING_KEYS = {
     f"data.{name}" for name in ("path", "time", *(f.name for f in fields(ReadOptions)))
@@ -74,7 +71,8 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
     names = [*structure.u, *structure.x]
     table = data.table([structure.y, *names, *data.time])
     has_output = bool(structure.na or matches(structure.y, table.names))
-    columns, doubts = columns_in(table, structure, [structure.y] * has_output + names)
+    needed = [structure.y] * has_output + names
+    columns, doubts = columns_in(table, structure, needed, model.scored_by)
     outputs, cautions = {"prediction": model.predicted(columns)}, list[str]()
     if np.isnan(outputs["prediction"]).all():
         raise InputError(
@@ -85,7 +83,7 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
         outputs["simulation"], cautions = model.simulated(columns)
     if not cautions and (outside := model.outside_range(columns)):
         cautions = [outside]
-    y, metrics = columns[structure.y], dict[str, float]()
+    y, metrics = model.measured(columns), dict[str, float]()
     for kind, values in outputs.items():
         # The first rows' output is needed to start, and is too little to score by.
         if np.isfinite(y[structure.lags :]).sum() > 1:
@@ -101,25 +99,15 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
             )
     label = ("row", np.arange(1, table.rows + 1))
     if data.time:
-        label = (" ".join(data.time), table.times(data.time).values)
-        doubts += _time_warnings(model, table, data.time)
-    frame = frame_of([label, *[(structure.y, y)] * has_output, *outputs.items()])
+        times = table.times(data.time)
+        label = (" ".join(data.time), times.values)
+        doubts += [times.warning] if times.warning else []
+    if structure.lags:
+        doubts += time_warnings(table, model.clock_for(data.time))[0]
+    output = [(structure.y, columns[structure.y])] if has_output else []
+    frame = frame_of([label, *output, *outputs.items()])
     warnings = [*code_warnings(columns, data.missing), *doubts, *cautions]
     reading = f"{table.title}: {', '.join(table.account)}; {table.rows} rows"
     if not has_output:
         reading += f". It has no column '{structure.y}', so the predictions are not scored."
     return Prediction(frame, metrics, model.equation, reading, warnings)
-
-
-def _time_warnings(model: Model, table: "Table", names: list[str]) -> list[str]:
-    column, name = table.times(names), " ".join(names)
-    warnings = [column.warning] if column.warning else []
-    if not model.structure.lags:
-        return warnings
-    step, uneven = check_spacing(column.values, name, table.place)
-    if step and model.sample_time and abs(step / model.sample_time - 1) > TOLERANCE:
-        warnings.append(
-            f"The time stamps in '{name}' are {step:g} apart, but the model was fitted on rows "
-            f"that were {model.sample_time:g} apart. Its lags count rows, so resample the file."
-        )
-    return warnings + uneven

@@ -11,11 +11,12 @@ import numpy as np
 
 from rlslab.errors import DivergenceError, InputError
 from rlslab.estimators.base import Estimator, load
-from rlslab.models import conversions, model_file
+from rlslab.models import model_file
 from rlslab.models.dynamics import Dynamics, dynamics_of
 from rlslab.models.equation import equation
 from rlslab.models.feeding import fed, smoothed
 from rlslab.models.log import Ranges, ranges_of
+from rlslab.models.model_file import Clock
 from rlslab.models.simulation import Simulator
 from rlslab.models.structure import Columns, Regression, Structure
 from rlslab.runtime import intervals
@@ -55,6 +56,9 @@ class Model:
     array([nan,  2.,  3.])
     """
 
+    clock: Clock | None = None
+    _last_stamp = np.nan
+
     def __init__(
         self,
         estimator: Estimator,
@@ -64,7 +68,9 @@ class Model:
         ranges: Ranges | None = None,
         recent: np.ndarray | None = None,
         rows: int = 0,
+        clock: Clock | None = None,
     ) -> None:
+        self.clock = clock
         self.estimator, self.structure, self.sample_time = estimator, structure, sample_time
         self.missing, self.ranges, self.rows = list(missing), ranges or {}, rows
         self.recent = np.empty((0, len(structure.sources))) if recent is None else recent
@@ -127,10 +133,10 @@ class Model:
         """
         if self._takes_ready_regressors(table):
             return self.estimator.predict_interval(table, level)
-        columns = self._read(table, self._needed, with_output=True)
+        columns = self._read(table, self._needed, self.scored_by)
         if outside := self.outside_range(columns):
             warnings.warn(outside, stacklevel=2)
-        return self.predicted_interval(columns, intervals.checked_level(level, "level"))
+        return self.predicted_interval(columns, level)
 
     def smooth(self, table: Any) -> Trace:
         """Each row's estimate from all the rows of a table, as in `Estimator.smooth`.
@@ -178,7 +184,7 @@ class Model:
         interval : float, optional
             Also give `low` and `high`, which hold the output with this probability.
         """
-        columns = self._read(table, self.structure.sources)
+        columns = self._read(table, self.structure.sources, follows=True)
         return self.take(np.column_stack(list(columns.values())), interval=interval)[0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -197,13 +203,24 @@ class Model:
         It relates changes of the columns, so the constant and any `x` are left out. With one
         input it is a transfer function, and with several a state-space system.
         """
-        return conversions.to_scipy(self._linear_dynamics(), self.sample_time)
+        from rlslab.models.conversions import to_scipy
 
-    def to_control(self) -> Any:
-        """The same as a python-control `TransferFunction`, with named signals."""
-        structure = self.structure
-        dynamics = self._linear_dynamics()
-        return conversions.to_control(dynamics, self.sample_time, structure.u, structure.y)
+        return to_scipy(self._linear_dynamics(), self.sample_time)
+
+    def to_control(self, form: str | None = None) -> Any:
+        """The same as a system of python-control, with named signals.
+
+        Parameters
+        ----------
+        form : {"tf", "ss"}, optional
+            A `TransferFunction`, or a `StateSpace`, which python-control can also simulate with
+            several inputs. The default is "tf", unless its coefficients are below 1e-14, which
+            python-control would drop.
+        """
+        from rlslab.models.conversions import to_control
+
+        signals = self.structure.u, self.structure.y
+        return to_control(self._linear_dynamics(), self.sample_time, *signals, form)
 
     def __repr__(self) -> str:
         fitted = f"{self.equation}\n  " if self.estimator.steps else ""
@@ -211,16 +228,34 @@ class Model:
 
     # For columns that have been read already.
 
+    @property
+    def scored_by(self) -> list[str]:
+        """The columns that tell a prediction's error, where a table has them."""
+        return [name for name in (self.structure.y, self.structure.weights) if name]
+
+    def measured(self, columns: Columns) -> np.ndarray:
+        """The output, which counts as missing in rows of weight 0."""
+        return np.where(self.structure.weightless(columns), np.nan, columns[self.structure.y])
+
+    def clock_for(self, named: Sequence[str] = ()) -> Clock:
+        """Where to find new rows' times, unless they are `named`, and the step that lags need."""
+        if not self.structure.lags:
+            return Clock(tuple(named), None)
+        if self.clock and tuple(named) in ((), self.clock.columns):
+            return self.clock
+        return Clock(tuple(named), self.sample_time)
+
     def predicted(self, columns: Columns) -> np.ndarray:
         x = self._regressors(columns)
         return self._by_row(x @ self._theta[: x.shape[1]], columns)
 
     def predicted_interval(self, columns: Columns, level: float) -> tuple[np.ndarray, np.ndarray]:
+        rule = intervals.rule_for(level, "level", self.estimator.revision)
         predictions = self.predicted(columns)
-        errors = columns[self.structure.y] - predictions
+        errors = self.measured(columns) - predictions
         intervals.refuse_without_intervals(Shape(self.structure.size), np.iscomplexobj(errors))
         earlier = intervals.RecentErrors(self.estimator.recent_errors)
-        return earlier.around(predictions, errors, level)
+        return earlier.around(predictions, errors, rule)
 
     def simulated(self, columns: Columns) -> tuple[np.ndarray, list[str]]:
         """The output, and what the user must know about it."""
@@ -280,10 +315,19 @@ class Model:
         is_array = isinstance(table, np.ndarray | list) and not np.asarray(table).dtype.names
         return is_array and structure.names == structure.x
 
-    def _read(self, table: Any, names: Iterable[str], with_output: bool = False) -> Columns:
-        from rlslab.data.frame import read_columns
+    def _read(
+        self, table: Any, names: Iterable[str], optional: Sequence[str] = (), follows: bool = False
+    ) -> Columns:
+        """`follows` says that the rows come after those of the last such call."""
+        from rlslab.data.frame import columns_in, table_source, time_warnings
 
-        return read_columns(table, self.structure, list(names), self.missing, with_output)
+        read = table_source(table, missing=self.missing).table([*optional[:1], *names])
+        columns, doubts = columns_in(read, self.structure, [*names], optional)
+        late, last = time_warnings(read, self.clock_for(), self._last_stamp if follows else np.nan)
+        self._last_stamp = last if follows else self._last_stamp
+        for doubt in doubts + late:
+            warnings.warn(doubt, stacklevel=3)
+        return columns
 
     def _regressors(self, columns: Columns) -> np.ndarray:
         plain = replace(

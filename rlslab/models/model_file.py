@@ -1,10 +1,11 @@
 """A saved model: a saved estimator, with all that concerns the columns attached to it."""
 
 import json
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,16 @@ from rlslab.models.structure import Structure
 
 ATTACHMENT = "stream"
 """A stream's state is a model, and was the first to be saved."""
-VERSION = 2
-"""Version 1 had the structure as the text of its settings, and no offsets, ranges or time."""
+VERSION = 3
+"""Version 2 had no clock. Version 1 had the structure as the text of its settings, and no offsets,
+ranges or time."""
+
+
+class Clock(NamedTuple):
+    """The columns of time stamps that a model was fitted with, and the usual step in them."""
+
+    columns: tuple[str, ...]
+    step: float | None
 
 
 def write(
@@ -32,7 +41,7 @@ def write(
         "parameters": list(estimator.parameter_names(structure.names)),
         "steps": estimator.steps,
         "recent": [list(map(_spelled, row)) for row in parts["recent"].tolist()],
-        **{key: parts[key] for key in ("rows", "ranges", "sample_time", "missing")},
+        **{key: parts.get(key) for key in ("rows", "ranges", "sample_time", "missing", "clock")},
     }
     estimator.save(path, {**estimator.attachments, ATTACHMENT: attachment})
 
@@ -45,8 +54,10 @@ def read(path: str | os.PathLike[str], estimator: Estimator) -> dict[str, Any]:
         saved = _migrated(saved) if saved["version"] == 1 else saved
         parts = {} if is_newer else _parts(saved, estimator)
         is_stale = not is_newer and saved["steps"] != estimator.steps
-    except (LookupError, TypeError, ValueError, AttributeError):
-        raise InputError(f"{path} is damaged. Restore it from a copy, or name another.") from None
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        cause = f" ({error})" if isinstance(error, _WrongValue) else ""
+        remedy = "Restore it from a copy, or name another."
+        raise InputError(f"{path} is damaged{cause}. {remedy}") from None
     if is_newer:
         raise InputError(f"{path} was saved by a newer rlslab. Upgrade rlslab to open it.")
     if is_stale:
@@ -57,14 +68,56 @@ def read(path: str | os.PathLike[str], estimator: Estimator) -> dict[str, Any]:
     return parts
 
 
+class _WrongValue(ValueError):
+    """One that rlslab never writes, as after an edit."""
+
+
+def _is_name(value: Any) -> bool:
+    return isinstance(value, str) and bool(value)
+
+
+def _is_step(value: Any) -> bool:
+    return value is None or (type(value) in (int, float) and 0 < value < math.inf)
+
+
+def _refuse_wrong_values(saved: Mapping[str, Any]) -> None:
+    def whole(least: int) -> Callable[[Any], bool]:
+        return lambda value: type(value) is int and least <= value < 2**62
+
+    def each(rule: Callable[[Any], bool], count: int | None = None) -> Callable[[Any], bool]:
+        return lambda v: isinstance(v, list) and count in (None, len(v)) and all(map(rule, v))
+
+    values = {**saved, **saved["structure"]}
+    rules = {
+        "y": _is_name,
+        **dict.fromkeys(("x", "u", "instruments"), each(_is_name)),
+        **dict.fromkeys(("weights", "noise_var", "reference"), lambda v: v is None or _is_name(v)),
+        **dict.fromkeys(("intercept", "cross_terms"), lambda value: isinstance(value, bool)),
+        **dict.fromkeys(("na", "rows"), whole(0)),
+        **dict.fromkeys(("degree", "lag_degree"), whole(1)),
+        "nb": each(whole(1), len(values["u"])),
+        "nk": each(whole(0), len(values["u"])),
+        "offsets": lambda offsets: all(np.isfinite(_number(text)) for text in offsets.values()),
+        "ranges": lambda ranges: all(low <= high for low, high in ranges.values()),
+        "missing": each(lambda value: isinstance(value, str | int | float)),
+        "sample_time": _is_step,
+        "clock": lambda clock: not clock or (each(_is_name)(clock[0]) and _is_step(clock[1])),
+    }
+    for key, is_right in rules.items():
+        if key in values and not is_right(values[key]):
+            raise _WrongValue(f"{key} cannot be {json.dumps(values[key])[:80]}")
+
+
 def _parts(saved: Mapping[str, Any], estimator: Estimator) -> dict[str, Any]:
+    _refuse_wrong_values(saved)
+    clock = saved.get("clock")
     given: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved["structure"].items()}
     offsets = {name: _number(text) for name, text in given.pop("offsets", {}).items()}
     structure = Structure(**given, offsets=offsets)
     recent = np.array([list(map(_number, row)) for row in saved["recent"]])
     parameters = len(estimator.parameter_names(structure.names))
     if len(recent) > structure.lags or len(estimator.names) not in (0, parameters):
-        raise ValueError("The parts do not belong together.")
+        raise _WrongValue("its orders do not match its estimate")
     return {
         "structure": structure,
         "recent": recent.reshape(len(recent), len(structure.sources)),
@@ -72,6 +125,7 @@ def _parts(saved: Mapping[str, Any], estimator: Estimator) -> dict[str, Any]:
         "ranges": {name: (float(a), float(b)) for name, (a, b) in saved["ranges"].items()},
         "sample_time": saved["sample_time"] and float(saved["sample_time"]),
         "missing": list(saved["missing"]),
+        "clock": clock and Clock(tuple(clock[0]), clock[1]),
     }
 
 

@@ -225,7 +225,9 @@ class Structure:
 
     def weightless(self, columns: Columns) -> np.ndarray:
         """A mask of the rows whose weight is 0. Their values still serve as later rows' lags."""
-        return columns[self.weights] == 0 if self.weights else np.zeros(len(columns[self.y]), bool)
+        if self.weights is None or self.weights not in columns:
+            return np.zeros(len(columns[self.y]), bool)
+        return columns[self.weights] == 0
 
     def faults(self, columns: Columns) -> list[tuple[str, np.ndarray, str]]:
         """Values that no estimator can take: the column, a mask of its rows and what is wrong."""

@@ -76,10 +76,17 @@ class _BadRow(Exception):
 
 class RowParser:
     def __init__(
-        self, data: File, form: TableForm | None, tell: Callable[[int, str], None]
+        self,
+        data: File,
+        form: TableForm | None,
+        tell: Callable[[int, str], None],
+        stamps: Sequence[str] = (),
     ) -> None:
-        """`tell` gets each message with the number of the line that it is about."""
-        self.form = form
+        """`tell` gets each message with the number of the line that it is about.
+
+        Without `data.time`, the times come from the columns `stamps`, if the input has them.
+        """
+        self.form, self._stamps = form, stamps
         self._options, self._tell = data.read_options(), tell
         self._reader = CellReader(self._options)
         self._sources, self._time = data.structure().sources, data.time
@@ -158,6 +165,8 @@ class RowParser:
         names = self.form.names if self.form else []
         self._columns = [find_column(n, names, by, TITLE) for n, by in self._sources.items()]
         self._time_columns = [find_column(n, names, "data.time", TITLE) for n in self._time]
+        if not self._time and all(len(matches(name, names)) == 1 for name in self._stamps):
+            self._time_columns = [matches(name, names)[0] for name in self._stamps]
         if self.form and self._time_columns == [self.form.split_stamp]:
             self._time_columns.append(self._time_columns[0] + 1)
         self._waiting = None

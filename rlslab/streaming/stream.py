@@ -18,6 +18,7 @@ from rlslab.job import Setup, set_up
 from rlslab.keys import by_key
 from rlslab.models.feeding import prepared, taken
 from rlslab.models.model import Model
+from rlslab.models.model_file import Clock
 from rlslab.models.structure import Structure
 from rlslab.result import RunSpec
 from rlslab.runtime.backends.translated import FEWEST_STEPS
@@ -156,10 +157,12 @@ class Stream:
         self._model, self._fit = model, OnlineFit(model, self._messages, setup.spec.interval)
         self._first_row = self._saved_rows = self._tried_rows = model.rows
         self._unsaved_since = 0.0
-        self._parser = RowParser(data, form, self._messages.hold)
+        stamps, step = model.clock_for(data.time)
+        self._parser = RowParser(data, form, self._messages.hold, stamps)
         self._decoder = LineDecoder(data.encoding, self._parser.wanted)
         self.names, self.time_name = self._fit.names, " ".join(data.time) or None
-        self._clock = ClockWatch(self.time_name) if self.time_name else None
+        self._stamps = stamps
+        self._clock = ClockWatch(" ".join(stamps), step) if stamps else None
 
     def estimates(self, blocks: Iterable[bytes | None]) -> Generator[Estimates, None, None]:
         """Those of the rows that each block completes. The state is saved at the end.
@@ -212,6 +215,10 @@ class Stream:
             for stamp, line in zip(rows.times, rows.lines, strict=True):
                 for warning in clock.see(stamp, line):
                     self._messages.hold(line, f"Warning: {warning}")
+            if clock.usual and not self._model.clock:
+                self._model.clock = Clock(self._stamps, clock.usual)
+            if not self.time_name:
+                rows = replace(rows, times=[""] * len(rows))
         yield from self._fit.advance(rows)
         if self._model.rows - self._tried_rows >= self._save_every:
             self._try_to_save()

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+import rlslab
 from rlslab.errors import InputError
 
 STAMPS = pd.date_range("2024-01-12 06:00", periods=5, freq="12h")
@@ -175,3 +176,20 @@ def test_spacing_warnings(load, times, words):
 def test_sample_time_can_be_given(load):
     assert load(table([0, 1, 2]), y="y", sample_time=0.02).sample_time == 0.02
     assert load(table([0, 1, 2]), y="y", time="t", sample_time=0.02).sample_time == 0.02
+
+
+@pytest.mark.parametrize("rows", [20, 3000])
+@pytest.mark.parametrize("step", [0.02, 0.001, 1 / 3, 1 / 256, 0.123456, 86400])
+@pytest.mark.parametrize("start", [0, 1.7e9])
+def test_56_the_sample_time_has_no_digits_that_are_only_rounding(start, step, rows):
+    stamps = start + step * np.arange(rows)
+    for times in (stamps, pd.to_datetime(stamps, unit="s"), np.delete(stamps, 7)):
+        data = rlslab.from_frame({"t": times, "y": np.arange(len(times))}, y="y", time="t")
+        assert data.load().sample_time == step
+
+
+def test_the_sample_time_of_summed_and_single_precision_stamps():
+    summed = np.cumsum([1.7e9, *[0.02] * 999])
+    for times in (summed, (0.02 * np.arange(1000)).astype(np.float32)):
+        data = rlslab.from_frame({"t": times, "y": np.arange(1000)}, y="y", time="t")
+        assert data.load().sample_time == 0.02

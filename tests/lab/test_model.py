@@ -1,4 +1,5 @@
 import pickle
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -117,7 +118,7 @@ def test_what_is_no_model_is_refused(tmp_path):
     result_of(plant(), **ARX).model.save(tmp_path / "model")
     estimator = rlslab.load(tmp_path / "model")
     for change, message in [
-        ({"version": 3}, "newer"),
+        ({"version": 99}, "newer"),
         ({"recent": 7}, "damaged"),
         ({"steps": 1}, "out of date"),
     ]:
@@ -273,3 +274,78 @@ def test_noisy_lags_do_not_spoil_the_score_of_a_slow_plant():
 def test_a_drifting_model_is_simulated_with_the_estimate_of_each_row():
     frame = pd.concat([plant(noise=0), plant(b=(3, 1.5), noise=0, seed=1)])
     assert result_of(frame, rlslab.RLS(lam=0.95), **ARX).metrics["simulation_fit"] > 85
+
+
+@pytest.mark.parametrize("inputs", [["u"], ["u", "v"]])
+@pytest.mark.parametrize("size", [1, 1e-15])
+def test_converted_systems_simulate_like_the_model(inputs, size):
+    control = pytest.importorskip("control")
+    frame = plant().assign(v=plant(seed=1)["u"])
+    frame["y"] *= size
+    model = result_of(frame, **{**ARX, "u": inputs}, intercept=False).model
+    drive = frame[inputs][:60] * (frame.index[:60] > 5)[:, None]
+    expected = np.nan_to_num(model.simulate(drive.assign(y=0.0))) / size
+    assert_allclose(signal.dlsim(model.to_scipy(), drive)[1][:, 0] / size, expected, atol=1e-9)
+    for form in ["ss", *[None] * (len(inputs) == 1)]:
+        system = model.to_control(form=form)
+        response = control.forced_response(system, inputs=drive.to_numpy().T, squeeze=True)
+        assert_allclose(response.outputs / size, expected, atol=1e-9)
+        assert (system.input_labels, system.output_labels) == (inputs, ["y"])
+    if len(inputs) == 1:
+        assert_allclose(model.to_scipy().zeros, np.roots(model.dynamics.b[0]))
+    with pytest.raises(InputError, match="form is 'zpk'"):
+        model.to_control(form="zpk")
+
+
+def test_47_rows_of_weight_0_do_not_widen_intervals():
+    rng, is_sound = np.random.default_rng(0), np.arange(400) < 300
+    frame = pd.DataFrame({"x": rng.standard_normal(400), "w": is_sound * 1.0})
+    frame["y"] = 2 * frame.x + 0.1 * rng.standard_normal(400) + 50 * ~is_sound
+    model = result_of(frame, "wrls", y="y", x="x", weights="w").model
+    for table in (frame, frame[["x"]]):
+        low, high = model.predict_interval(table)
+        assert np.median(high - low) == pytest.approx(0.39, rel=0.2) and (high - low).max() < 0.6
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        *({"nk": [value]} for value in (-1, 1.5, "3", True, None)),
+        *({"nk": 3}, {"nk": [3, 3]}, {"nb": [0]}, {"na": -1}, {"na": 2.0}, {"na": 3}, {"y": 1}),
+        *({"u": "u"}, {"intercept": "no"}, {"degree": 0}, {"offsets": {"y": "nan"}}),
+        *({"sample_time": -1}, {"rows": -5}, {"ranges": {"y": [1, 0]}}, {"clock": [["t"], 0]}),
+    ],
+    ids=str,
+)
+def test_an_edited_model_file_is_refused(edit, tmp_path):
+    result_of(plant(), **ARX).model.save(tmp_path / "m")
+    estimator = rlslab.load(tmp_path / "m")
+    saved = estimator.attachments["stream"]
+    (saved if edit.keys() <= saved.keys() else saved["structure"]).update(edit)
+    estimator.save(tmp_path / "m")
+    with pytest.raises(InputError, match=rf"is damaged \(({next(iter(edit))} cannot|its orders)"):
+        load_model(tmp_path / "m")
+
+
+@pytest.mark.parametrize("as_time", [np.asarray, lambda t: pd.to_datetime(t, unit="s")])
+def test_57_rows_at_another_rate_draw_a_warning_wherever_they_go(as_time, tmp_path):
+    frame, path = plant(), tmp_path / "m"
+    same, slower = (frame.assign(t=as_time(step * np.arange(len(frame)))) for step in (0.1, 0.5))
+    result_of(same, **ARX, time="t").model.save(path)
+
+    def row_by_row(table):
+        model = load_model(path)
+        for row in range(3):
+            model.update(table[row : row + 1])
+
+    def streamed(table):
+        lines = table[:20].to_csv(index=False).splitlines()
+        assert {estimate.time for estimate in rlslab.stream(lines, state=path)} == {""}
+
+    methods = ("predict", "predict_interval", "simulate", "update", "smooth")
+    for use in [*(getattr(load_model(path), name) for name in methods), row_by_row, streamed]:
+        with pytest.warns(UserWarning, match="'t' are 0.5 apart, but .* were 0.1 apart"):
+            use(slower)
+        with warnings.catch_warnings(action="error"):
+            use(same)
+            use(frame)

@@ -23,6 +23,23 @@ def uneven_warning(place: str, name: str, step: float, usual: float, count: str 
     )
 
 
+def other_spacing_warning(name: str, step: float, fitted: float | None) -> list[str]:
+    """If rows that are `step` apart do not suit a model with lags."""
+    if not fitted or abs(step / fitted - 1) <= TOLERANCE:
+        return []
+    return [
+        f"The time stamps in '{name}' are {step:g} apart, but the model was fitted on rows that "
+        f"were {fitted:g} apart. Its lags count rows, so resample the data."
+    ]
+
+
+def as_seconds(times: np.ndarray) -> np.ndarray:
+    """Dates as Unix time; numbers as they are."""
+    if times.dtype.kind != "M":
+        return times
+    return (times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+
+
 def check_spacing(
     times: np.ndarray, name: str, place: Callable[[int], str]
 ) -> tuple[float | None, list[str]]:
@@ -53,4 +70,20 @@ def check_spacing(
     # Where most steps differ from the usual one, no sample time describes the data.
     if even.mean() < 0.5:
         return None, warnings
-    return float(f"{steps[even].mean():.12g}"), warnings
+    return _plainest(float(steps[even].mean()), as_seconds(times[rows]), even), warnings
+
+
+def _plainest(step: float, stamps: np.ndarray, even: np.ndarray) -> float:
+    """The step, or its rate, in the fewest digits that the stamps' own rounding allows."""
+    with np.errstate(over="ignore"):
+        single = stamps.astype(np.float32)
+    rounding = float(np.spacing(abs(single if (single == stamps).all() else stamps).max()))
+    # The errors cancel within a run of even steps, unless the stamps were made by adding steps.
+    error = max(rounding * (1 + (~even).sum()) / even.sum(), min(rounding, 1e-5 * step))
+    tolerance = np.clip(error, 1e-9 * step, 1e-3 * step)
+    spellings = (
+        value
+        for digits in range(1, 11)
+        for value in (float(f"{step:.{digits}g}"), 1 / float(f"{1 / step:.{digits}g}"))
+    )
+    return next((value for value in spellings if abs(value - step) <= tolerance), step)
