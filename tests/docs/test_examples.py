@@ -137,8 +137,7 @@ class Reader(ExitStack):
         assert list(tomllib.loads(code)["project"]["entry-points"]) == [registry.ENTRY_POINT_GROUP]
 
     def take_sql(self, code):
-        """The tests of PostgreSQL, which have a server, share their store with these statements."""
-        assert code == dict(blocks((ROOT / "docs/storage.md").read_text("utf-8")))["sql"]
+        """tests/stores/test_postgresql.py has a server, and runs those of storage.md on it."""
 
 
 @pytest.fixture
@@ -160,6 +159,7 @@ def test_page(page, reader):
     text = page.read_text("utf-8")
     reader.take_sh(BEFOREHAND.get(page.name, ""))
     reader.follow(text)
+    assert page.name == "storage.md" or "sql" not in dict(blocks(text))
     if page.name == "laboratory.md":
         assert len([line for line in blocks(text)[0][1].splitlines() if line]) == 5
         assert "text/html" in reader.shown[0]
