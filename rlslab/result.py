@@ -1,6 +1,6 @@
 """What a run is asked to do, and what it found. Both are plain data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -149,8 +149,12 @@ class Note:
     is_warning: bool = True
     advice: str = ""
     """The end of the message, where that is advice which other runs could put to the test."""
-    changes: list[dict[str, Any]] = field(default_factory=list, hash=False)
+    changes: Sequence[dict[str, Any]] = field(default=(), hash=False)
     """Each change that the advice recommends, by key. A value is None if none was tried."""
+
+    def __post_init__(self) -> None:
+        # A note that comes back from JSON equals the one that was stored.
+        object.__setattr__(self, "changes", list(self.changes))
 
     def advising(self, advice: str, *changes: Mapping[str, Any]) -> Self:
         """With the advice added. Without any change, it says that nothing helped."""

@@ -63,7 +63,8 @@ def run(
     """
     result = result_of(spec, threads, progress, on_rows, remedies)
     for note in result.notes:
-        if note.is_warning:
+        # The backend has already warned of a compiled step that disagreed.
+        if note.is_warning and note.code != "uncompiled":
             warn_caller(note.message)
     return result
 
@@ -116,7 +117,8 @@ def result_of(
         adviser = Adviser(job.estimator, job.description, evidence, result, problem, log, remedies)
         result.notes += adviser.notes()
     if obstacle := monte_carlo.backend.obstacle:
-        result.notes.append(Note("uncompiled", uncompiled_message(job.estimator, obstacle), False))
+        message = uncompiled_message(job.estimator, obstacle)
+        result.notes.append(Note("uncompiled", message, bool(job.estimator.compiled_disagreement)))
     return result
 
 

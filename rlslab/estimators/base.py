@@ -16,6 +16,7 @@ from rlslab.errors import (
     InputError,
     UncompiledWarning,
     WindupWarning,
+    warn_caller,
 )
 from rlslab.estimators.hooks import EstimatorHooks
 from rlslab.kernels.arguments import LOST, STOP_CODE, STOP_ROW, WINDUP_ROW, Outputs
@@ -26,7 +27,7 @@ from rlslab.runtime.coefficients import coefficient_table
 from rlslab.runtime.exact_fit import leaves_only_rounding
 from rlslab.runtime.frames import Labels, as_labels, is_pandas, labels_as_json, shared_index
 from rlslab.runtime.grouped_trace import GroupedTrace
-from rlslab.runtime.grouping import Grouping, group_rows
+from rlslab.runtime.grouping import BACKWARD, Grouping, group_rows
 from rlslab.runtime.many_series import affected, cut, feed_series
 from rlslab.runtime.messages import (
     divergence_message,
@@ -176,6 +177,8 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
         matched = labels.match_rows({"x": X, "y": y, **offered}, self._known)
         rows, before = check_rows(**matched.inputs), self.steps
         rule = self._interval_rule(interval, rows)
+        if Grouping([None], np.array([0, rows.steps])).running_backward(matched.index):
+            warn_caller(BACKWARD)
         start, earlier, ends = self._backend, self._recent_errors, np.empty((0, 2))
         every = min(every, max(rows.steps, 1))
         wanted = Wanted(every, details, details or self.signal is not None, stderr)

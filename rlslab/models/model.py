@@ -2,14 +2,13 @@
 
 import copy
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rlslab.errors import DivergenceError, InputError
+from rlslab.errors import DivergenceError, InputError, warn_caller
 from rlslab.estimators.base import Estimator, load
 from rlslab.models import model_file
 from rlslab.models.dynamics import Dynamics, dynamics_of
@@ -115,7 +114,7 @@ class Model:
             return self.estimator.predict(table)
         columns = self._read(table, self._needed)
         if outside := self.outside_range(columns):
-            warnings.warn(outside, stacklevel=2)
+            warn_caller(outside)
         return self.predicted(columns)
 
     def predict_interval(self, table: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +134,7 @@ class Model:
             return self.estimator.predict_interval(table, level)
         columns = self._read(table, self._needed, self.scored_by)
         if outside := self.outside_range(columns):
-            warnings.warn(outside, stacklevel=2)
+            warn_caller(outside)
         return self.predicted_interval(columns, level)
 
     def smooth(self, table: Any) -> Trace:
@@ -170,7 +169,7 @@ class Model:
             return self.estimator.predict(table)
         output, cautions = self.simulated(self._read(table, self._needed))
         for caution in cautions:
-            warnings.warn(caution, stacklevel=2)
+            warn_caller(caution)
         return output
 
     def update(self, table: Any, *, interval: float | None = None) -> Trace:
@@ -326,7 +325,7 @@ class Model:
         late, last = time_warnings(read, self.clock_for(), self._last_stamp if follows else np.nan)
         self._last_stamp = last if follows else self._last_stamp
         for doubt in doubts + late:
-            warnings.warn(doubt, stacklevel=3)
+            warn_caller(doubt)
         return columns
 
     def _regressors(self, columns: Columns) -> np.ndarray:

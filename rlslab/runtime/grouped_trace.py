@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rlslab.errors import InputError, suggest, warn_caller
-from rlslab.runtime.grouping import Grouping
+from rlslab.runtime.grouping import BACKWARD, Grouping
 from rlslab.runtime.many_series import affected
 from rlslab.runtime.trace import Trace
 
@@ -36,11 +36,7 @@ class GroupedTrace(Trace):
     def _warnings(self) -> list[str]:
         if not (backward := self._grouping.running_backward(self.index)):
             return []
-        return [
-            affected(backward, len(self._grouping.labels))
-            + "The times in the index go backward. Rows are used in the order in which they "
-            "come; sort them by time if that is wrong."
-        ]
+        return [affected(backward, len(self._grouping.labels)) + BACKWARD]
 
     @property
     def labels(self) -> list[Any]:

@@ -12,6 +12,10 @@ from rlslab.runtime import frames
 from rlslab.runtime.rows import Rows
 from rlslab.settings import masks_as_nan
 
+BACKWARD = (
+    "The times in the index go backward. Rows are used in the order in which they come; sort them "
+    "by time if that is wrong."
+)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 

@@ -9,8 +9,8 @@ _WINDUP_REMEDY = "Use the estimator auto or directional, or a lambda nearer to 1
 
 WINDUP_CAUSE = (
     "Covariance windup in {name} at step {step}: {lost} no longer determined. The regressors have "
-    "stopped varying in some direction, and the earlier rows in which they varied are being "
-    "forgotten. Noise can now cause large errors in the estimate. "
+    "stopped varying in some direction, or are missing, and the earlier rows in which they varied "
+    "are being forgotten. Noise can now cause large errors in the estimate. "
 )
 WINDUP = WINDUP_CAUSE + _WINDUP_REMEDY
 

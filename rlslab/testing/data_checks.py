@@ -7,7 +7,7 @@ import numpy as np
 from rlslab.data.base import DataSource
 from rlslab.job import Job, prepare
 from rlslab.result import RunSpec
-from rlslab.runner import run
+from rlslab.runner import result_of
 from rlslab.runtime.rows import refuse_infinity
 from rlslab.testing.expect import describes_itself, require, same
 
@@ -48,7 +48,7 @@ def depends_only_on_seed_and_trial(data: DataSource, folder: Path) -> None:
 
 
 def can_be_estimated(data: DataSource, folder: Path) -> None:
-    result = run(_job(data))
+    result = result_of(_job(data))
     require(result.status == "finished", "rls diverges on it")
     require(result.metrics["prediction_error"] is not None, "no row is scored")
 

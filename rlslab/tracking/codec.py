@@ -15,8 +15,9 @@ from rlslab.errors import InputError
 from rlslab.result import Note, Result, RunSpec
 from rlslab.tracking.record import Provenance, Record
 
-FORMAT_VERSION = 2
-"""Version 1 had no `revision`, `interval` or `smooth` in its spec."""
+FORMAT_VERSION = 3
+"""Version 2 had no `advice` or `changes` in its notes, and version 1 no `revision`, `interval` or
+`smooth` in its spec."""
 _VECTORS = ("theta", "stderr", "truth", "errors")
 _SERIES = ("curves", "diagnostics", "paired_errors")
 

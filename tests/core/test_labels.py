@@ -343,3 +343,9 @@ def test_a_warning_points_at_the_caller():
     with pytest.warns(rlslab.WindupWarning) as caught:
         RLS(lam=0.9).run(np.ones((400, 2)), np.ones(400))
     assert caught[0].filename == __file__
+
+
+def test_dates_that_run_backward_draw_a_warning():
+    frame = pd.DataFrame({"x": [1.0, 2, 4]}, pd.date_range("2025-01-01", periods=3))[::-1]
+    with pytest.warns(rlslab.ResultWarning, match="go backward"):
+        rlslab.RLS().run(frame, 2 * frame.x)
