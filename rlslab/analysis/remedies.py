@@ -83,7 +83,7 @@ class Remedies:
         highest = max([structure.na, *structure.nb])
         limited = (*(choices.up_to(highest + more) for more in (1, 2)), choices)
         orders = dict.fromkeys(map(self._scan.best, limited))
-        larger = (one for one in orders if one.na + sum(one.nb) > len(structure.lagged))
+        larger = (one for one in orders if one.lags.stop > len(structure.terms.places))
         return self._best(map(self._changes, larger), self.delay or self.present)
 
     def forgetting(self) -> tuple[Outcome, Outcome]:

@@ -11,37 +11,33 @@ from rlslab.kernels.compiler import kernel
 def free_run(
     x: np.ndarray,
     theta: np.ndarray,
-    na: int,
+    delays: np.ndarray,
     factors: np.ndarray,
     limits: np.ndarray,
     lags: np.ndarray,
     output: np.ndarray,
     guarded: np.ndarray,
 ) -> None:
-    """On rows x that start with na lags of −y, for one θ or one for each row.
+    """On rows of regressors x, for one θ or one for each row.
 
-    At the start and after a missing input, it takes the measured lags to get going. The first
-    len(limits) regressors are lags, each held within its (low, high); `lags` is room for them.
-    The next are products of the lags that each row of `factors` lists, padded with −1.
+    A regressor with a delay is −y so many rows ago, and is fed back; at the start and after a
+    missing input, the measured one gets it going. Each regressor is held within its `limits`, and
+    `lags` is room for the results. Term i is the product of those in `factors[i]`, padded with −1.
     """
-    first, last = len(limits), len(limits) + len(factors)
     for t in range(len(x)):
         now, value = min(t, len(theta) - 1), 0.0
-        for i in range(first):
-            lag = -x[t, i] if i < na else x[t, i]
-            if i < na and i < t and not math.isnan(output[t - 1 - i]):
-                lag = output[t - 1 - i]
+        for i in range(len(lags)):
+            lag = -x[t, i] if delays[i] else x[t, i]
+            if 0 < delays[i] <= t and not math.isnan(output[t - delays[i]]):
+                lag = output[t - delays[i]]
             if lag < limits[i, 0] or lag > limits[i, 1]:
                 lag = limits[i, 0] if lag < limits[i, 0] else limits[i, 1]
                 guarded[t] = 1
             lags[i] = lag
-            value += theta[now, i] * (-lag if i < na else lag)
-        for i in range(first, last):
-            product = theta[now, i]
+        for i in range(len(lags)):
+            term = -theta[now, i] if delays[i] else theta[now, i]
             for j in range(factors.shape[1]):
-                if factors[i - first, j] >= 0:
-                    product *= lags[factors[i - first, j]]
-            value += product
-        for i in range(last, x.shape[1]):
-            value += theta[now, i] * x[t, i]
+                if factors[i, j] >= 0:
+                    term *= lags[factors[i, j]]
+            value += term
         output[t] = value

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,8 +22,7 @@ class Dynamics:
 
     @classmethod
     def of(cls, theta: np.ndarray, orders: ArxOrders) -> "Dynamics":
-        ends = np.cumsum([orders.na, *orders.nb])
-        return cls(theta[: orders.na], tuple(theta[i:j] for i, j in pairwise(ends)), orders.nk)
+        return cls(theta[orders.outputs], tuple(theta[lags] for lags in orders.inputs), orders.nk)
 
     @property
     def poles(self) -> np.ndarray:
@@ -75,13 +73,10 @@ class Dynamics:
 
 def dynamics_of(structure: Structure, theta: np.ndarray, ranges: Ranges) -> Dynamics:
     """A nonlinear model is linearised in the middle of the range that it was fitted on."""
-    assert structure.arx is not None
-    lags = len(structure.lagged)
-    slopes = theta[:lags].copy()
-    for term, weight in zip(structure.products, theta[lags:], strict=False):
-        columns = [structure.lagged[i].column for i in term]
-        middle = [np.mean(ranges[name]) - structure.offsets.get(name, 0.0) for name in columns]
-        for place, lag in enumerate(term):
-            sign = -1 if lag < structure.na else 1
-            slopes[lag] += sign * weight * math.prod(middle[:place] + middle[place + 1 :])
-    return Dynamics.of(slopes, structure.arx)
+    levels = {k: sum(ends) / 2 - structure.offsets.get(k, 0.0) for k, ends in ranges.items()}
+    slopes = structure.terms.slopes(theta, levels)
+    a, *b = (
+        np.array([slope for lag, slope in slopes.items() if lag.column == column])
+        for column in (structure.y, *structure.u)
+    )
+    return Dynamics(-a, tuple(b), structure.nk)

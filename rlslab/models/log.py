@@ -99,7 +99,7 @@ class Log:
 def ranges_of(structure: Structure, columns: Columns, earlier: Ranges | None = None) -> Ranges:
     """The least and the greatest value of each lagged column, `earlier` ones included."""
     ranges = dict(earlier or {})
-    for name in dict.fromkeys(lag.column for lag in structure.lagged):
+    for name in dict.fromkeys(lag.column for lag in structure.terms.places):
         values = np.append(columns[name].real, ranges.get(name, ()))
         if not np.isnan(values).all():
             ranges[name] = (float(np.nanmin(values)), float(np.nanmax(values)))

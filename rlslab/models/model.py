@@ -12,7 +12,6 @@ from rlslab.errors import DivergenceError, InputError, warn_caller
 from rlslab.estimators.base import Estimator, load
 from rlslab.models import model_file
 from rlslab.models.dynamics import Dynamics, dynamics_of
-from rlslab.models.equation import equation
 from rlslab.models.feeding import fed, smoothed
 from rlslab.models.log import Ranges, ranges_of
 from rlslab.models.model_file import Clock
@@ -78,7 +77,7 @@ class Model:
     @property
     def equation(self) -> str:
         """The model in the names of its columns."""
-        return equation(self.structure, self._theta)
+        return self.structure.equation(self._theta)
 
     @property
     def poles(self) -> np.ndarray:
@@ -273,12 +272,7 @@ class Model:
 
     def outside_range(self, columns: Columns) -> str | None:
         """A warning if a nonlinear model is asked about values unlike those that it has seen."""
-        simulator = Simulator(self.structure, self.ranges)
-        for (name, _), (low, high) in zip(self.structure.lagged, simulator.limits, strict=True):
-            values = columns[name].real - self.structure.offsets.get(name, 0.0)
-            if ((values < low) | (values > high)).any():
-                return f"{simulator.fitted_ranges}, and '{name}' leaves that range in these rows."
-        return None
+        return Simulator(self.structure, self.ranges).outside_range(columns)
 
     def take(self, values: np.ndarray, **options: Any) -> tuple[Trace, Regression]:
         """`update` for an array with a column for each source. A divergence changes nothing."""
@@ -307,7 +301,7 @@ class Model:
     def _needed(self) -> list[str]:
         """To predict."""
         structure = self.structure
-        return [*[structure.y] * (structure.na > 0), *structure.u, *structure.x]
+        return [*([structure.y] if structure.na else []), *structure.u, *structure.x]
 
     def _takes_ready_regressors(self, table: Any) -> bool:
         structure = self.structure

@@ -115,8 +115,9 @@ def _parts(saved: Mapping[str, Any], estimator: Estimator) -> dict[str, Any]:
     offsets = {name: _number(text) for name, text in given.pop("offsets", {}).items()}
     structure = Structure(**given, offsets=offsets)
     recent = np.array([list(map(_number, row)) for row in saved["recent"]])
+    parts_fit = saved["ranges"].keys() <= {lag.column for lag in structure.terms.places}
     parameters = len(estimator.parameter_names(structure.names))
-    if len(recent) > structure.lags or len(estimator.names) not in (0, parameters):
+    if not parts_fit or len(recent) > structure.lags or len(estimator.names) not in (0, parameters):
         raise _WrongValue("its orders do not match its estimate")
     return {
         "structure": structure,

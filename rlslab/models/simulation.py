@@ -7,7 +7,7 @@ import numpy as np
 
 from rlslab.kernels.simulation import free_run
 from rlslab.models.log import Ranges
-from rlslab.models.structure import Structure
+from rlslab.models.structure import Columns, Structure
 from rlslab.runtime.filters import free_responses, radius
 from rlslab.runtime.gaps import bridged
 from rlslab.runtime.prediction_error import least_squares
@@ -37,34 +37,53 @@ class Simulator:
 
     def run(self, x: np.ndarray, theta: np.ndarray) -> Simulated:
         """From the first row's measured lags. θ is (n,), or (T, n) for a model that drifts."""
-        na, products = self.structure.na, self.structure.products
-        if self.bridges_gaps and np.isnan(x[:, na:]).any():
-            x = np.hstack([x[:, :na], bridged(x[:, na:])])
-        factors = np.full((len(products), self.structure.lag_degree), -1, np.int64)
-        for row, term in zip(factors, products, strict=True):
-            row[: len(term)] = term
-        limits, output, guarded = self.limits, np.empty(len(x)), np.zeros(len(x), np.int64)
-        theta = np.ascontiguousarray(np.atleast_2d(theta)[:, : x.shape[1]], float)
+        terms = self.structure.terms
+        if self.bridges_gaps and self._has_gaps(x):
+            x = np.where(terms.is_past_output, x, bridged(x))
+        factors = np.full((len(terms), self.structure.lag_degree), -1, np.int64)
+        delays = np.zeros(len(terms), np.int64)
+        for i, term in enumerate(terms):
+            places = [terms.places[lag] for lag in term.factors] or [i]
+            factors[i, : len(places)] = places
+            delays[i] = term.factors[0].delay if terms.is_past_output[i] else 0
+        output, guarded = np.empty(len(x)), np.zeros(len(x), np.int64)
+        theta = np.ascontiguousarray(np.atleast_2d(theta)[:, : len(terms)], float)
         x = np.ascontiguousarray(x, float)
-        free_run(x, theta, na, factors, limits, np.empty(len(limits)), output, guarded)
+        free_run(x, theta, delays, factors, self._limits, np.empty(len(terms)), output, guarded)
         return Simulated(output, guarded.astype(bool))
 
+    def _has_gaps(self, x: np.ndarray) -> bool:
+        return bool(np.isnan(x).any(axis=0)[~self.structure.terms.is_past_output].any())
+
+    def _held_within(self, column: str) -> tuple[float, float]:
+        """Only powers need their lags to be held."""
+        if self.structure.is_linear or column not in self.ranges:
+            return -np.inf, np.inf
+        low, high = np.subtract(self.ranges[column], self.structure.offsets.get(column, 0.0))
+        return low - GUARD_MARGIN * (high - low), high + GUARD_MARGIN * (high - low)
+
     @property
-    def limits(self) -> np.ndarray:
-        """(lags, 2): where each lag is held. Only powers need that."""
-        structure = self.structure
-        limits = np.tile([-np.inf, np.inf], (len(structure.lagged), 1))
-        for row, (name, _) in zip(limits, structure.lagged, strict=True):
-            if not structure.is_linear and name in self.ranges:
-                low, high = np.subtract(self.ranges[name], structure.offsets.get(name, 0.0))
-                row[:] = low - GUARD_MARGIN * (high - low), high + GUARD_MARGIN * (high - low)
+    def _limits(self) -> np.ndarray:
+        """(terms, 2)."""
+        limits = np.tile([-np.inf, np.inf], (self.structure.size, 1))
+        for lag, place in self.structure.terms.places.items():
+            limits[place] = self._held_within(lag.column)
         return limits
+
+    def outside_range(self, columns: Columns) -> str | None:
+        """A warning if a nonlinear model is asked about values unlike those that it has seen."""
+        for name in self.ranges:
+            low, high = self._held_within(name)
+            values = columns[name].real - self.structure.offsets.get(name, 0.0)
+            if ((values < low) | (values > high)).any():
+                return f"{self.fitted_ranges}, and '{name}' leaves that range in these rows."
+        return None
 
     def cautions(self, simulated: Simulated, theta: np.ndarray) -> list[str]:
         """What a user must know before trusting this output."""
         output, guarded = simulated
         found = [self.guard_warning(simulated)] if guarded.any() else []
-        if self.structure.is_linear and radius(theta[: self.structure.na]) > 1:
+        if self.structure.is_linear and radius(self.structure.terms.denominator(theta)) > 1:
             found.append("The model is unstable, so its simulation grows without bound.")
         elif lacking := int(np.isnan(output).sum()):
             found.append(
@@ -87,7 +106,7 @@ class Simulator:
 
     def suited_to(self, x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> "Simulator":
         """After a gap in a fast input, the measured lags are a better guide than holding it."""
-        if not np.isnan(x[:, self.structure.na :]).any():
+        if not self._has_gaps(x):
             return self
         both = self, replace(self, bridges_gaps=False)
         errors = [scores(y, one.settled(x, y, theta).output)[0] for one in both]
@@ -96,11 +115,12 @@ class Simulator:
     def settled(self, x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> Simulated:
         """`run` over all of x, from the start that best fits y, which covers the first rows."""
         output, guarded = self.run(x, theta)
-        a, running = theta[: self.structure.na], ~np.isnan(output)
+        terms, running = self.structure.terms, ~np.isnan(output)
+        a = terms.denominator(theta)
         if not (self.structure.is_linear and running.any() and radius(a) < 1):
             return Simulated(output, guarded)
         first = int(running.argmax())
-        if x[first, : len(a)].any():
+        if x[first, terms.is_past_output].any():
             end = first + int(np.append(running[first:], False).argmin())
             responses, errors = free_responses(a, end - first), (y - output[: len(y)])[first:end]
             seen = np.flatnonzero(~np.isnan(errors))

@@ -1,30 +1,21 @@
-"""From columns to regressors: lags, powers, offsets and names."""
+"""The settings that say which terms a model has, and its regression on some columns."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from itertools import combinations_with_replacement, groupby
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rlslab.errors import InputError
+from rlslab.models.terms import Constant, Lag, Lagged, PastOutput, Power, Term, Terms, product
 from rlslab.runtime.rows import MAX_PARAMETERS, ArxOrders
 
 Columns = Mapping[str, np.ndarray]
 
 FEWEST_REFERENCE_LAGS = 8
-
-
-class Lag(NamedTuple):
-    """A column, so many rows ago."""
-
-    column: str
-    delay: int
-
-    def __str__(self) -> str:
-        return f"{self.column}(t-{self.delay})" if self.delay else f"{self.column}(t)"
 
 
 class Regression(NamedTuple):
@@ -51,11 +42,7 @@ class Regression(NamedTuple):
 
 @dataclass(frozen=True)
 class Structure:
-    """Which columns make a model, and how. `nb` and `nk` have an entry for each of `u`.
-
-    With lags, the regressors are −y's lags, each input's lags, the products of those, the powers
-    of `x`, and the constant. Without, the constant comes first.
-    """
+    """Which columns make a model, and how. `nb` and `nk` have an entry for each of `u`."""
 
     y: str
     x: tuple[str, ...] = ()
@@ -110,26 +97,32 @@ class Structure:
         return self.lag_degree == 1
 
     @cached_property
-    def lagged(self) -> tuple[Lag, ...]:
-        """What the first regressors hold; those of y are negated."""
-        inputs = zip(self.u, self.nb, self.nk, strict=True)
-        return (
-            *(Lag(self.y, i + 1) for i in range(self.na)),
-            *(Lag(name, nk + i) for name, nb, nk in inputs for i in range(nb)),
-        )
+    def terms(self) -> Terms:
+        """With lags: those of y, each input's, their products, the powers of `x`, the constant.
 
-    @cached_property
-    def products(self) -> tuple[tuple[int, ...], ...]:
-        """The factors of each nonlinear term, as positions in `lagged`."""
-        lags, degrees = range(len(self.lagged)), range(2, self.lag_degree + 1)
-        if self.cross_terms:
-            return tuple(term for d in degrees for term in combinations_with_replacement(lags, d))
-        return tuple((lag,) * degree for degree in degrees for lag in lags)
+        Without lags, the constant comes first.
+        """
+        lags: list[Term] = [PastOutput(f"a{i + 1}", (Lag(self.y, i + 1),)) for i in range(self.na)]
+        for column, nb, nk in zip(self.u, self.nb, self.nk, strict=True):
+            suffix = f"_{column}" if len(self.u) > 1 else ""
+            lags += [Lagged(f"b{i + 1}{suffix}", (Lag(column, nk + i),)) for i in range(nb)]
+        others: list[Term] = [Lagged("", factors) for factors in self._products(lags)]
+        others += [Power("", column, i + 1) for column in self.x for i in range(self.degree)]
+        constant = [Constant("const")] if self.intercept else []
+        # These are named as they are written, unless a column has the name of another parameter.
+        taken = {term.name for term in (*lags, *constant)}
+        for i, term in enumerate(others):
+            name = str(term)
+            while name in taken:
+                name += "_column"
+            taken.add(name)
+            others[i] = replace(term, name=name)
+        return Terms([*lags, *others, *constant] if lags else [*constant, *others])
 
     @property
     def lags(self) -> int:
         """How many earlier rows a sample looks back on."""
-        return max((lag.delay for lag in (*self.lagged, *self._reference_lags)), default=0)
+        return max((lag.delay for lag in (*self.terms.places, *self._instruments.places)), default=0)
 
     @property
     def sources(self) -> dict[str, str]:
@@ -161,30 +154,20 @@ class Structure:
 
     @property
     def instrument_count(self) -> int:
-        if self.reference:
-            return len(self._reference_lags) + len(self.x) * self.degree + self.intercept
-        return len(self.instruments) + self.intercept if self.instruments else 0
-
-    @property
-    def terms(self) -> tuple[str, ...]:
-        """Each regressor as it is written in an equation, without sign; "" for the constant."""
-        products = [_product([str(self.lagged[i]) for i in term]) for term in self.products]
-        powers = [_product([name] * (i + 1)) for name in self.x for i in range(self.degree)]
-        return tuple(self._with_constant([*map(str, self.lagged), *products, *powers], ""))
+        return len(self._instruments)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters, in the order of the regressors."""
-        names = [f"a{i + 1}" for i in range(self.na)]
-        for name, nb in zip(self.u, self.nb, strict=True):
-            names += [f"b{i + 1}_{name}" if len(self.u) > 1 else f"b{i + 1}" for i in range(nb)]
-        taken = {*names, *["const"] * self.intercept}
-        for label in list(filter(None, self.terms))[len(names) :]:
-            while label in taken:
-                label += "_column"
-            taken.add(label)
-            names.append(label)
-        return tuple(self._with_constant(names, "const"))
+        return tuple(term.name for term in self.terms)
+
+    def equation(self, theta: np.ndarray) -> str:
+        """In the names of the columns."""
+        left = Lag(self.y) if self.arx else self.y
+        used = (self.y, *self.u, *self.x)
+        offsets = [f"{name} from {v:.6g}" for name in used if (v := self.offsets.get(name))]
+        measuring = f", measuring {', '.join(offsets)}" if offsets else ""
+        return f"{left} = {self.terms.written(theta)}{measuring}"
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -199,20 +182,12 @@ class Structure:
         rows, lags = len(columns[self.y]), self.lags
         centred = {**columns, **{name: columns[name] - v for name, v in self.offsets.items()}}
 
-        def delayed(name: str, delay: int = 0) -> np.ndarray:
-            return centred[name][lags - delay : max(rows, lags) - delay]
+        def delayed(lag: Lag) -> np.ndarray:
+            return centred[lag.column][lags - lag.delay : max(rows, lags) - lag.delay]
 
-        past = [delayed(*lag) for lag in self.lagged]
-        with np.errstate(over="ignore", invalid="ignore"):
-            products = [math.prod(past[i] for i in term) for term in self.products]
-        direct = [power for name in self.x for power in _powers(delayed(name), self.degree)]
-        regressors = [*(-lag for lag in past[: self.na]), *past[self.na :], *products, *direct]
-        y, offered = delayed(self.y).copy(), {}
-        ones = np.ones(len(y))
-        if self.instrument_count:
-            listed = [delayed(name) for name in self.instruments]
-            listed = listed or [*(delayed(*lag) for lag in self._reference_lags), *direct]
-            offered["instruments"] = z = np.column_stack(self._with_constant(listed, ones))
+        y, offered = delayed(Lag(self.y)).copy(), {}
+        if self._instruments:
+            offered["instruments"] = z = self._instruments.regressors(delayed, len(y))
             # Also for estimators that take no instruments, so that all see the same rows.
             y[np.isnan(z).any(axis=1)] = np.nan
         scales = {role: columns[name][lags:].real for role, name in self.scales.items()}
@@ -221,7 +196,7 @@ class Structure:
         y[self.weightless(columns)[lags:]] = np.nan
         for role, scale in scales.items():
             offered[role.replace("_var", "_cov")] = np.where(np.isnan(y), 1.0, scale)
-        return Regression(np.column_stack(self._with_constant(regressors, ones)), y, offered)
+        return Regression(self.terms.regressors(delayed, len(y)), y, offered)
 
     def weightless(self, columns: Columns) -> np.ndarray:
         """A mask of the rows whose weight is 0. Their values still serve as later rows' lags."""
@@ -233,10 +208,10 @@ class Structure:
         """Values that no estimator can take: the column, a mask of its rows and what is wrong."""
         found = [(name, np.isinf(columns[name]), "is infinite") for name in self.sources]
         degrees = dict.fromkeys(self.x, self.degree)
-        degrees |= dict.fromkeys((lag.column for lag in self.lagged), self.lag_degree)
+        degrees |= dict.fromkeys((lag.column for lag in self.terms.places), self.lag_degree)
         for name, degree in degrees.items():
             if degree > 1:
-                overflows = np.isinf(_powers(columns[name], degree)[-1])
+                overflows = np.isinf(product([columns[name]] * degree))
                 found.append((name, overflows, f"overflows at the power {degree}"))
         for role, name in self.scales.items():
             values = columns[name]
@@ -263,30 +238,26 @@ class Structure:
             return math.comb(lags + self.lag_degree, lags) - lags - 1
         return lags * (self.lag_degree - 1)
 
-    @property
-    def _reference_lags(self) -> list[Lag]:
-        if self.reference is None:
-            return []
-        count = max(FEWEST_REFERENCE_LAGS, 2 * (self.na + sum(self.nb)), self.size)
-        return [Lag(self.reference, min(self.nk) + i) for i in range(count)]
+    def _products(self, terms: Sequence[Term]) -> list[tuple[Lag, ...]]:
+        lags, degrees = [term.factors[0] for term in terms], range(2, self.lag_degree + 1)
+        if self.cross_terms:
+            return [factors for d in degrees for factors in combinations_with_replacement(lags, d)]
+        return [(lag,) * degree for degree in degrees for lag in lags]
 
-    def _with_constant(self, others: list[Any], constant: Any) -> list[Any]:
-        ones = [constant] * self.intercept
-        return others + ones if self.na or self.u else ones + others
+    @cached_property
+    def _instruments(self) -> Terms:
+        """The listed columns, or else the lags of the reference with the powers of `x`."""
+        listed: list[Term] = [Power("", column, 1) for column in self.instruments]
+        if self.reference:
+            count = max(FEWEST_REFERENCE_LAGS, 2 * (self.na + sum(self.nb)), self.size)
+            listed = [Lagged("", (Lag(self.reference, min(self.nk) + i),)) for i in range(count)]
+            listed += [term for term in self.terms if isinstance(term, Power)]
+        constant = [Constant("")] if listed and self.intercept else []
+        return Terms([*listed, *constant] if self.arx else [*constant, *listed])
 
-
-def _powers(values: np.ndarray, degree: int) -> list[np.ndarray]:
-    # Products round alike on every machine and for every array length; pow() does not.
-    powers = [values]
-    with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(1, degree):
-            powers.append(powers[-1] * values)
-    return powers
-
-
-def _product(factors: list[str]) -> str:
-    counts = [(name, len(list(repeats))) for name, repeats in groupby(factors)]
-    return "*".join(name if count == 1 else f"{name}^{count}" for name, count in counts)
+    def __getstate__(self) -> dict[str, Any]:
+        # What is cached may change its form in a later release.
+        return {item.name: getattr(self, item.name) for item in fields(self)}
 
 
 def structure_behind(
@@ -298,7 +269,7 @@ def structure_behind(
         return Structure(output, names, intercept=False, offsets=offsets)
     count = len(arx.nb)
     inputs = ("u",) if count == 1 else tuple(f"u{i + 1}" for i in range(count))
-    others = names[arx.na + sum(arx.nb) :]
+    others = names[arx.lags.stop :]
     intercept = others[-1:] == ("const",)
     direct = others[: len(others) - intercept]
     return Structure(output, direct, inputs, arx.na, arx.nb, arx.nk, intercept, offsets=offsets)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
+from itertools import accumulate, pairwise, starmap
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +23,21 @@ class ArxOrders:
     nk: tuple[int, ...] = ()
     products: int = field(default=0, compare=False)
     """How many regressors after the lags are products of them."""
+
+    @property
+    def outputs(self) -> slice:
+        """Where the past outputs are among the regressors."""
+        return slice(0, self.na)
+
+    @property
+    def inputs(self) -> list[slice]:
+        """Where each input's lags are, the newest first."""
+        return list(starmap(slice, pairwise(accumulate(self.nb, initial=self.na))))
+
+    @property
+    def lags(self) -> slice:
+        """Where both are."""
+        return slice(0, self.na + sum(self.nb))
 
 
 @dataclass(frozen=True)
