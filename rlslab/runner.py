@@ -14,7 +14,7 @@ from rlslab.analysis.evidence import Evidence
 from rlslab.analysis.metrics import Timeline, Totals
 from rlslab.data.base import Recording
 from rlslab.errors import InputError, warn_caller
-from rlslab.estimators.base import REVISION
+from rlslab.estimators.state import REVISION, twin_of
 from rlslab.job import Job, prepare
 from rlslab.keys import by_key
 from rlslab.models.dynamics import Dynamics
@@ -98,23 +98,23 @@ def result_of(
         if job.recording:
             result.notes += [Note("data", text) for text in job.recording.warnings]
         result.notes += troubles.notes()
-        problem = log = None
+        problem = None
         if job.recording:
-            problem, log = scoring.problem_of(job.recording), job.recording.log
+            problem = job.recording.problem()
             _add_measured(job.recording, result, evidence, timeline)
             more: row_options.Columns = []
             if result.status == "finished":
-                estimator = job.estimator._in_state(group.backend, evidence.series("innovation"))
+                estimator = twin_of(job.estimator, group.backend, evidence.series("innovation"))
                 result.model = scoring.model_of(job.recording, problem, estimator)
                 scoring.score(result.model, problem, evidence, result)
                 forecasts.add_baseline(job.recording, problem, result)
-                unused = job.estimator._twin()
+                unused = twin_of(job.estimator)
                 more = row_options.add_row_options(unused, job.recording, problem, timeline, result)
             _add_times(job.recording, result)
             _trace_rows(job, job.recording, result, monte_carlo.length, on_rows, more)
         # A run of an earlier revision is only ever computed to be compared.
         remedies &= job.spec.revision == REVISION
-        adviser = Adviser(job.estimator, job.description, evidence, result, problem, log, remedies)
+        adviser = Adviser(job.estimator, job.description, evidence, result, problem, remedies)
         result.notes += adviser.notes()
     if obstacle := monte_carlo.backend.obstacle:
         message = uncompiled_message(job.estimator, obstacle)

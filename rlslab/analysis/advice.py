@@ -12,11 +12,11 @@ from rlslab.analysis.feedback import feedback_shares
 from rlslab.analysis.remedies import MOST_PARAMETERS, Remedies
 from rlslab.data.base import Description
 from rlslab.estimators.base import Estimator
-from rlslab.models.log import Log
 from rlslab.models.problem import Problem
-from rlslab.models.structure import Regression, structure_behind
+from rlslab.models.structure import structure_behind
 from rlslab.result import Note, Result
 from rlslab.runtime.messages import listed, users_of
+from rlslab.runtime.samples import Samples
 
 FALSE_ALARM = 1e-3
 NOTICEABLE_CORRELATION = 0.1
@@ -35,8 +35,7 @@ class Adviser:
     evidence: Evidence
     result: Result
     problem: Problem | None = None
-    """Of measured data, with the `log` behind it if they come from columns."""
-    log: Log | None = None
+    """Of measured data."""
     tries_remedies: bool = True
 
     def notes(self) -> Iterator[Note]:
@@ -96,10 +95,10 @@ class Adviser:
             return None
         if problem is None:
             x, y = (self.evidence.series(name) for name in "xy")
-            rows = Regression(x, y, {}) if shape.block else Regression(x[:, 0], y[:, 0], {})
+            rows = Samples(x, y) if shape.block else Samples(x[:, 0], y[:, 0])
             problem = Problem(structure_behind(self.data.names, "y", self.data.arx), rows, len(y))
         where = " in the first trial" * (not self.result.measured)
-        return Remedies(self.estimator, problem, self.log, where)
+        return Remedies(self.estimator, problem, where)
 
     def _unused(self) -> Iterator[Note]:
         for offer in sorted(
@@ -159,7 +158,7 @@ class Adviser:
         if (
             arx
             and arx.na
-            and not (self.log and self.log.at_rest)
+            and not (self.problem and self.problem.rest_rows)
             and not regressors.excites(self.evidence.series("x")[-INPUT_ROWS:, 0], arx)
         ):
             yield Note(
@@ -219,8 +218,8 @@ class Adviser:
         if not (arx and arx.nb) or self.data.shape.block or self.data.shape.is_complex:
             return []
         x, y = (self.evidence.series(name)[:, 0] for name in "xy")
-        rows, firsts = max(len(y) - max(arx.nk), 0), np.cumsum([arx.na, *arx.nb[:-1]])
-        inputs = [x[nk : nk + rows, first] for first, nk in zip(firsts, arx.nk, strict=True)]
+        rows = max(len(y) - max(arx.nk), 0)
+        inputs = [x[nk : nk + rows, own.start] for own, nk in zip(arx.inputs, arx.nk, strict=True)]
         shares = feedback_shares(y[:rows], inputs)
         if not any(shares):
             return []
@@ -240,7 +239,8 @@ class Adviser:
         return [Note("feedback", f"{found} {consequence}")]
 
     def _wrong_lags(self) -> Iterator[Note]:
-        remedies = self._remedies if self.log and not self.data.shape.is_complex else None
+        has_columns = self.problem and self.problem.log
+        remedies = self._remedies if has_columns and not self.data.shape.is_complex else None
         if remedies is None or not (remedies.simulates or self._colour):
             return
         if delay := remedies.delay:

@@ -9,13 +9,13 @@ import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
-from rlslab.estimators.rpem import RPEM
 from rlslab.models.dynamics import Dynamics, dynamics_of
 from rlslab.models.feeding import fed, prepared
 from rlslab.models.problem import Problem
 from rlslab.models.simulation import Simulator, scores
-from rlslab.models.structure import Regression, Structure
+from rlslab.models.structure import Structure
 from rlslab.runtime.prediction_error import least_squares
+from rlslab.runtime.samples import Samples
 from rlslab.runtime.trace import Trace
 
 PASSES = 50
@@ -48,11 +48,11 @@ class Fit:
     @cached_property
     def theta(self) -> np.ndarray:
         """The final estimate; by a batch solve where that gives the recursion's result."""
-        estimator, (x, y, offered) = self.estimator, self.problem.fitted
-        if isinstance(estimator, RPEM) and estimator.passes > 1:
-            return estimator.criterion(x, y).minimum(estimator.passes)
-        settings, rows = estimator.settings, self.problem.fitted.usable
-        is_plain = estimator.is_least_squares() and not offered.keys() & estimator.accepts
+        estimator, fitted, settings = self.estimator, self.problem.fitted, self.estimator.settings
+        x, y, rows = fitted.x, fitted.y, fitted.usable
+        if estimator.looks_ahead() and (criterion := estimator.prediction_error_criterion(x, y)):
+            return criterion.minimum(settings["passes"])
+        is_plain = estimator.is_least_squares() and not fitted.offers & estimator.accepts
         if is_plain and settings.get("p0") == math.inf and not estimator.follows_change():
             return least_squares(x[rows], y[rows])
         return self._path[-1]
@@ -79,20 +79,16 @@ class Fit:
 
     def simulation_errors(self) -> np.ndarray:
         """Of one run through all the rows, from the start that suits the fitted ones."""
-        problem, (x, y, _) = self.problem, self.problem.regression
-        return (
-            y
-            - Simulator(problem.structure, problem.ranges)
-            .settled(x, problem.fitted.y, self.theta)
-            .output
-        )
+        problem, samples = self.problem, self.problem.samples
+        simulator = Simulator(problem.structure, problem.ranges)
+        return samples.y - simulator.settled(samples.x, problem.fitted.y, self.theta).output
 
     def prediction_errors(self) -> np.ndarray:
         """One step ahead with the final estimate, and with its noise model if it has one."""
-        x, y, _ = self.problem.regression
-        if not isinstance(self.estimator, RPEM):
+        x, y = self.problem.samples.x, self.problem.samples.y
+        criterion = self.estimator.prediction_error_criterion(x, y)
+        if criterion is None:
             return y - x @ self.theta[: x.shape[1]]
-        criterion = self.estimator.criterion(x, y)
         errors = criterion.linearised(self.theta, with_gradient=False).errors
         return np.where(criterion.seen, errors, np.nan)
 
@@ -104,9 +100,9 @@ class Fit:
     def _path(self) -> np.ndarray:
         return self._trace(self.problem.fitted).theta
 
-    def _trace(self, regression: Regression) -> Trace:
+    def _trace(self, samples: Samples) -> Trace:
         with warnings.catch_warnings(action="ignore"):
-            return fed(prepared(self.estimator, self.problem.structure), regression)
+            return fed(prepared(self.estimator, self.problem.structure), samples)
 
 
 def drifts(estimator: Estimator) -> bool:

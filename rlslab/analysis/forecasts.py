@@ -13,7 +13,7 @@ _SPREAD_POINTS = 600
 
 def add_baseline(recording: Recording, problem: Problem, result: Result) -> None:
     """The error of repeating the last value, on the rows that the run itself has scored."""
-    y, fitted = problem.regression.y, problem.fitted_rows
+    y, fitted = problem.samples.y, problem.fitted_rows
     squares = _squared_changes(y)
     if problem.is_separate:
         squares[fitted:] = _squared_changes(y[fitted:])

@@ -70,9 +70,9 @@ def implied_first_stage_f(x: np.ndarray, residuals: np.ndarray, stderr: np.ndarr
 
 def excites(x: np.ndarray, arx: ArxOrders) -> bool:
     """Are na + nb lags of each input independent? Here x has a row for every step, NaN or not."""
-    for first, nb in zip(np.cumsum([arx.na, *arx.nb]), arx.nb, strict=False):
+    for own, nb in zip(arx.inputs, arx.nb, strict=True):
         if len(x) > 3 * (arx.na + nb):
-            lags = np.lib.stride_tricks.sliding_window_view(x[:, first], arx.na + nb)
+            lags = np.lib.stride_tricks.sliding_window_view(x[:, own.start], arx.na + nb)
             lags = lags[~np.isnan(lags).any(axis=1)]
             if len(lags) > lags.shape[1] and _basis(lags).shape[1] < lags.shape[1]:
                 return False
@@ -85,11 +85,11 @@ def input_strength(x: np.ndarray, arx: ArxOrders, rows: float) -> float:
     Here x has a row for every step, NaN or not.
     """
     lags = max(10, 4 * arx.na)
-    oldest = x[:, np.cumsum(arx.nb) + arx.na - 1]
+    oldest = x[:, [own.stop - 1 for own in arx.inputs]]
     delayed = [oldest[lags - lag : len(x) - lag] for lag in range(1, lags + 1)]
     if len(x) <= 3 * (lags * len(arx.nb) + x.shape[1]):
         return np.inf
-    x, z = x[lags:], np.hstack([x[lags:, arx.na :], *delayed])
+    x, z = x[lags:], np.hstack([np.delete(x[lags:], arx.outputs, axis=1), *delayed])
     complete = ~(np.isnan(x).any(axis=1) | np.isnan(z).any(axis=1))
     if complete.sum() <= 2 * z.shape[1]:
         return np.inf

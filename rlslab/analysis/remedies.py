@@ -13,7 +13,6 @@ from rlslab.analysis.orders import OrderChoices, OrderScan
 from rlslab.errors import RlslabError
 from rlslab.estimators.base import Estimator, make_estimator
 from rlslab.keys import setting_of
-from rlslab.models.log import Log
 from rlslab.models.problem import Problem
 from rlslab.quoting import settings_line
 from rlslab.runtime.rows import ArxOrders
@@ -43,15 +42,16 @@ class Outcome:
 
 
 class Remedies:
-    """Without a `log` there are only regressors, so only the estimator can change."""
+    """A problem without a `log` has only regressors, so only the estimator can change."""
 
-    def __init__(self, estimator: Estimator, problem: Problem, log: Log | None, where: str) -> None:
-        self.estimator, self.problem, self.log, self.where = estimator, problem, log, where
-        if len(problem.regression.y) > MOST_ROWS:
+    def __init__(self, estimator: Estimator, problem: Problem, where: str) -> None:
+        log = self.log = problem.log
+        self.estimator, self.problem, self.where = estimator, problem, where
+        if len(problem.samples.y) > MOST_ROWS:
             self.where = f" in the first {MOST_ROWS:,} rows"
             rows = min(problem.fitted_rows, MOST_ROWS)
             self.log = log and replace(log, fitted=min(log.fitted, MOST_ROWS)).fitted_part()
-            first = Problem(problem.structure, problem.regression.during(slice(rows)), rows)
+            first = Problem(problem.structure, problem.samples.during(slice(rows)), rows)
             self.problem = Problem.on(self.log, problem.structure) if self.log else first
         self.simulates = bool(problem.structure.u)
 

@@ -11,6 +11,7 @@ from rlslab.analysis.uncertainty import covariance_root, standard_errors
 from rlslab.models.dynamics import Dynamics, dynamics_of
 from rlslab.models.model import Model
 from rlslab.models.problem import Problem
+from rlslab.models.terms import Lag
 
 FREQUENCIES = 150
 LONGEST_STEP = 20_000
@@ -61,7 +62,7 @@ def describe(model: Model, problem: Problem) -> tuple[dict[str, Any], dict[str, 
 def input_correlation(innovations: np.ndarray, problem: Problem) -> dict[str, np.ndarray]:
     """Of the innovations with each input, so many rows earlier. The band is a 95% half-width
     that allows for the colour of both."""
-    structure, (x, _, _) = problem.structure, problem.fitted
+    structure, x = problem.structure, problem.fitted.x
     start = max(len(x) // 10, 2 * structure.size)
     reach = min(max(25, structure.lags + 10), (len(x) - start) // 5)
     if reach <= max(structure.nk):
@@ -76,7 +77,8 @@ def input_correlation(innovations: np.ndarray, problem: Problem) -> dict[str, np
         return np.array([late[i : len(late) - j] @ early[j : len(early) - i] for i, j in ends])
 
     e, lags, both = unit(innovations), np.arange(reach + 1), np.arange(-reach, reach + 1)
-    inputs = [unit(x[:, first]) for first in np.cumsum([structure.na, *structure.nb[:-1]])]
+    newest = map(Lag, structure.u, structure.nk)
+    inputs = [unit(x[:, structure.terms.places[lag]]) for lag in newest]
     count = np.count_nonzero(~np.isnan(innovations[start:]))
     colours = np.array([products(e, e, both) @ products(u, u, both) for u in inputs])
     correlations = [products(e, u, lags - nk) for u, nk in zip(inputs, structure.nk, strict=True)]

@@ -16,22 +16,10 @@ from rlslab.models.feeding import fed
 from rlslab.models.model import Model
 from rlslab.models.problem import Problem
 from rlslab.models.simulation import Simulated, Simulator, scores
-from rlslab.models.structure import Regression, structure_behind
 from rlslab.result import Note, Result
 
 # An unstable mode has diverged if it grows by this factor over the length of the log.
 _DIVERGED_GROWTH = 2.0
-
-
-def problem_of(recording: Recording) -> Problem:
-    samples, log = recording.samples, recording.log
-    structure = recording.structure or structure_behind(
-        recording.names, recording.output, recording.arx, recording.output_offset
-    )
-    x, y = np.asarray(samples.x), np.asarray(samples.y)
-    offered = {name: np.asarray(getattr(samples, name)) for name in samples.offers}
-    problem = Problem(structure, Regression(x, y, offered), len(y) - recording.holdout)
-    return problem.behind(log) if log else problem
 
 
 def model_of(recording: Recording, problem: Problem, estimator: Estimator) -> Model:
@@ -52,7 +40,7 @@ def score(model: Model, problem: Problem, evidence: Evidence, result: Result) ->
     structure, theta = model.structure, result.theta[: model.structure.size]
     result.facts |= {"equation": model.equation, "output_std": _spread(problem.fitted.y)}
     if len(problem.held_out.y):
-        x, y, _ = problem.held_out
+        x, y = problem.held_out.x, problem.held_out.y
         result.facts |= {"holdout_from": problem.fitted_rows + 1, "holdout_std": _spread(y)}
         _add_held_out(result, "prediction", y, x @ theta)
         if drifts(model.estimator) and not problem.is_separate:
@@ -108,7 +96,7 @@ def _add_simulation(result: Result, problem: Problem, parts: list[Simulated]) ->
     if len(ahead.output):
         _add_held_out(result, "simulation", problem.held_out.y, ahead.output)
     whole = Simulated(*map(np.concatenate, zip(*parts, strict=True)))
-    y, offset = problem.regression.y, problem.structure.offsets.get(problem.structure.y, 0.0)
+    y, offset = problem.samples.y, problem.structure.offsets.get(problem.structure.y, 0.0)
     series = {
         "output_step": np.arange(1, len(y) + 1),
         "output_measured": y + offset,

@@ -6,10 +6,8 @@ import numpy as np
 
 from rlslab.analysis.autoregression import Autoregression
 from rlslab.estimators.base import Estimator
-from rlslab.estimators.ivrls import IVRLS
-from rlslab.estimators.rpem import RPEM
 from rlslab.models.problem import Problem
-from rlslab.runtime.filters import filtered, shifted
+from rlslab.runtime.filters import filtered
 from rlslab.runtime.prediction_error import least_squares
 
 MOST_PARAMETERS = 200
@@ -46,8 +44,9 @@ def covariance_root(estimator: Estimator, problem: Problem) -> np.ndarray | None
     spread = spread * np.sqrt(colour.variance)
     if problem.rest_rows:
         # An error in the level of rest shifts every output, and the equation by A(1) times that.
-        a = estimator.theta[: 0 if isinstance(estimator, RPEM) else problem.structure.na]
-        error = (1 + a.sum()) * np.nanstd(errors) / np.sqrt(problem.rest_rows)
+        a = problem.structure.terms.denominator(estimator.theta)
+        error = np.nanstd(errors) / np.sqrt(problem.rest_rows)
+        error *= 1 if estimator.predicts_from_memory else 1 + a.sum()
         spread = np.column_stack([spread, error * basis.sum(axis=0)])
     return least_squares(basis.T @ np.nan_to_num(gradient), spread)
 
@@ -67,19 +66,16 @@ def standard_errors(
 
 def _equations(estimator: Estimator, problem: Problem) -> tuple[np.ndarray, ...] | None:
     """z, ψ and e for each fitted row."""
-    (x, y, offered), theta = problem.fitted, estimator.theta
-    if isinstance(estimator, RPEM):
-        criterion = estimator.criterion(x, y)
+    fitted, theta = problem.fitted, estimator.theta
+    x, y = fitted.x, fitted.y
+    if criterion := estimator.prediction_error_criterion(x, y):
         errors, gradient, _ = criterion.linearised(theta)
         return gradient, gradient, np.where(criterion.seen, errors, np.nan)
-    if isinstance(estimator, IVRLS) and "instruments" in offered:
-        z, rows = offered["instruments"], problem.fitted.usable
-        return z @ least_squares(z[rows], x[rows]), x, y - x @ theta
-    if isinstance(estimator, IVRLS):
-        output, na = problem.simulator(theta).settled(x, y, theta).output, problem.structure.na
-        z = np.hstack([-shifted(output, na), x[:, na:]])
-        z[:na] = x[:na]
+    if estimator.is_instrumental_variables and (z := fitted.instruments) is not None:
+        return z @ least_squares(z[fitted.usable], x[fitted.usable]), x, y - x @ theta
+    if estimator.is_instrumental_variables:
+        z = problem.simulator(theta).noise_free(x, y, theta)
         return (z, x, y - x @ theta) if abs(np.nan_to_num(z)).max() < 1e100 else None
-    if estimator.is_least_squares() and not offered.keys() & estimator.accepts:
+    if estimator.is_least_squares() and not fitted.offers & estimator.accepts:
         return x, x, y - x @ theta
     return None

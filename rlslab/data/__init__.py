@@ -1,7 +1,8 @@
 """The data contract, and the built-in data, which register as they are imported."""
 
 from rlslab.data import arx, drifting, file, nile, published, static
-from rlslab.data.base import Measured, Recording, Samples, Simulation, make_data
+from rlslab.data.base import Measured, Recording, Simulation, make_data
+from rlslab.runtime.samples import Samples
 
 __all__ = [
     "Measured",

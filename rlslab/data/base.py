@@ -11,58 +11,11 @@ from rlslab import registry
 from rlslab.errors import InputError
 from rlslab.models.log import Log
 from rlslab.models.model_file import Clock
-from rlslab.models.structure import Structure
-from rlslab.runtime import frames, labels
-from rlslab.runtime.frames import Labels
-from rlslab.runtime.rows import ArxOrders, Rows, Shape, check_rows, numbered_names, to_numbers
+from rlslab.models.problem import Problem
+from rlslab.models.structure import Structure, structure_behind
+from rlslab.runtime.rows import ArxOrders, Rows, Shape, numbered_names
+from rlslab.runtime.samples import Samples
 from rlslab.settings import Plugin
-
-
-@dataclass(frozen=True)
-class Samples:
-    """The regressors and outputs of one series of T steps, with n parameters.
-
-    Time is the first axis of every array. NaN or a mask means that a value is missing.
-    """
-
-    x: np.ndarray
-    """The regressors: (T, n), or (T, m, n) for blocks of m measurements."""
-    y: np.ndarray
-    """The outputs: (T,), or (T, m) for blocks."""
-    theta: np.ndarray | None = None
-    """The true parameters, (n,) or (T, n), where they are known."""
-    instruments: np.ndarray | None = None
-    weights: np.ndarray | float | None = None
-    noise_cov: np.ndarray | float | None = None
-
-    @property
-    def offers(self) -> frozenset[str]:
-        """Which of instruments, weights and noise covariance come with the samples."""
-        names = ("instruments", "weights", "noise_cov")
-        return frozenset(name for name in names if getattr(self, name) is not None)
-
-    def rows(self) -> Rows:
-        """The samples, checked and laid out for an estimator."""
-        return check_rows(**self._matched({}).inputs)
-
-    def columns(self) -> Mapping[str, Labels]:
-        """The labels of those inputs that have any."""
-        return self._matched({}).known
-
-    def as_arrays(self, columns: Mapping[str, Labels]) -> "Samples":
-        """Without masks or labels, and with labelled columns in the order given."""
-        matched = self._matched(columns)
-        arrays: dict[str, Any] = {k: to_numbers(value, k) for k, value in matched.inputs.items()}
-        if self.theta is not None:
-            truth = frames.read(self.theta, "theta").as_record()
-            if "x" in matched.known:
-                truth = labels.ordered(truth, matched.known["x"], "theta", "x has")
-            arrays["theta"] = truth.values
-        return Samples(**arrays)
-
-    def _matched(self, columns: Mapping[str, Labels]) -> labels.Matched:
-        offered = {name: getattr(self, name) for name in sorted(self.offers)}
-        return labels.match_rows({"x": self.x, "y": self.y, **offered}, columns)
 
 
 @dataclass(frozen=True)
@@ -142,6 +95,12 @@ class Recording:
         )
         wanted = {"x": tuple(self.names)} if is_moved else {}
         return replace(self, samples=self.samples.as_arrays(wanted))
+
+    def problem(self) -> Problem:
+        """For fitting and scoring models, once the samples are plain arrays."""
+        ready_made = self.names, self.output, self.arx, self.output_offset
+        structure = self.structure or structure_behind(*ready_made)
+        return Problem(structure, self.samples, len(self.samples.y) - self.holdout, self.log)
 
 
 class DataSource(Plugin):

@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rlslab.data.base import Recording, Samples
+from rlslab.data.base import Recording
 from rlslab.data.logger_codes import code_warnings
 from rlslab.data.table_data import TableData
 from rlslab.data.tables import limits
 from rlslab.errors import InputError
 from rlslab.models.log import Log
 from rlslab.models.model_file import Clock
-from rlslab.models.structure import Columns, Regression, Structure
+from rlslab.models.structure import Columns, Structure
+from rlslab.runtime.samples import Samples
 
 if TYPE_CHECKING:
     from rlslab.data.tables.table import Table
@@ -52,18 +53,18 @@ class Reading:
         log, title = self.log, self.table.title
         first_row, structure = log.first_row(structure), log.centred(structure)
         self._refuse_too_few(first_row)
-        regression = log.regression(structure)
+        samples = log.samples(structure)
         fitted = log.fitted - first_row
-        self._refuse_unusable(regression, fitted)
+        self._refuse_unusable(samples, fitted)
         timing, time_warnings = self._timing(first_row)
-        counts = self._row_count(structure, regression.usable, first_row)
+        counts = self._row_count(structure, samples.usable, first_row)
         return Recording(
-            Samples(regression.x, regression.y, None, **regression.offered),
+            samples,
             structure.names,
             structure.y,
             reading=f"{title}: {', '.join(self.account)}; {counts}",
             first_row=self.rows.start + first_row,
-            holdout=len(regression.y) - fitted,
+            holdout=len(samples.y) - fitted,
             arx=structure.arx,
             output_offset=structure.offsets.get(structure.y, 0.0),
             warnings=(*self.warnings, *time_warnings),
@@ -114,8 +115,8 @@ class Reading:
                 f"leaves none to {'fit' if held_out else 'score'}. Choose another share."
             )
 
-    def _refuse_unusable(self, regression: Regression, fitted: int) -> None:
-        good, title = regression.usable, self.table.title
+    def _refuse_unusable(self, samples: Samples, fitted: int) -> None:
+        good, title = samples.usable, self.table.title
         if not good[: None if self.data.holdout else fitted].any():
             empty = [name for name, values in self.log.columns.items() if np.isnan(values).all()]
             lack = "each lacks a value or a lag" + ", or has a weight of 0" * bool(

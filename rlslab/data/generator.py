@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rlslab.data.base import Chunk, Samples, Simulation
+from rlslab.data.base import Chunk, Simulation
 from rlslab.errors import InputError
 from rlslab.kernels.random import random_numbers
+from rlslab.runtime.samples import Samples
 from rlslab.settings import choice, number
 
 

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from rlslab.data.base import Measured, Recording, Samples
+from rlslab.data.base import Measured, Recording
 from rlslab.errors import InputError
 from rlslab.models.structure import Structure
 from rlslab.registry import register
+from rlslab.runtime.samples import Samples
 from rlslab.settings import Setting, choice, shown_in_editors
 
 if TYPE_CHECKING:

@@ -1,65 +1,35 @@
 """The side of the contract that an estimator's user sees. `hooks.py` has its author's."""
 
 import os
-import warnings
 from abc import ABCMeta
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rlslab import registry
-from rlslab.errors import (
-    DivergenceError,
-    DivergenceWarning,
-    InputError,
-    UncompiledWarning,
-    WindupWarning,
-    warn_caller,
-)
-from rlslab.estimators.hooks import EstimatorHooks
-from rlslab.kernels.arguments import LOST, STOP_CODE, STOP_ROW, WINDUP_ROW, Outputs
-from rlslab.keys import in_callers_terms
+from rlslab.errors import DivergenceError, InputError, warn_caller
+from rlslab.estimators.state import EstimatorState
+from rlslab.kernels.arguments import STOP_CODE, Outputs
 from rlslab.runtime import intervals, labels, storage
-from rlslab.runtime.backends.base import Backend, FastUpdate, Wanted
+from rlslab.runtime.backends.base import Wanted
 from rlslab.runtime.coefficients import coefficient_table
 from rlslab.runtime.exact_fit import leaves_only_rounding
-from rlslab.runtime.frames import Labels, as_labels, is_pandas, labels_as_json, shared_index
+from rlslab.runtime.frames import is_pandas, shared_index
 from rlslab.runtime.grouped_trace import GroupedTrace
 from rlslab.runtime.grouping import BACKWARD, Grouping, group_rows
-from rlslab.runtime.many_series import affected, cut, feed_series
-from rlslab.runtime.messages import (
-    divergence_message,
-    loss_message,
-    refusal,
-    smoothing_refusal,
-    uncompiled_message,
-)
-from rlslab.runtime.rows import (
-    Rows,
-    Shape,
-    check_rows,
-    numbered_names,
-    one_step,
-    refuse_infinity,
-)
+from rlslab.runtime.many_series import cut, diverged_groups, feed_series, warn_of_windup
+from rlslab.runtime.messages import divergence_message, smoothing_refusal
+from rlslab.runtime.rows import Rows, check_rows, numbered_names, one_step, refuse_infinity
 from rlslab.runtime.trace import Trace
 from rlslab.settings import integer, to_array
 
 if TYPE_CHECKING:
     import pandas as pd
 
-REVISION = 3
-"""The revision of the built-in methods. It rises when one of them changes its numbers.
-
-Whatever was stored keeps its revision, and so goes on or reproduces as it was computed.
-"""
-
 _NO_DATA = "The estimator has seen no data. Call update or run first."
 _FOR_USERS = ("name", "accepts", "settings", "replace", "attachments", "revision", "drift")
 _EVERY = integer(1, "", at_least=1)
-_RECENT_ERRORS = "intervals/errors"
 
 
 class _HooksUnlisted(ABCMeta):
@@ -76,7 +46,7 @@ def _for_users(plugin: Any, names: Iterable[str]) -> list[str]:
     return [name for name in names if name in shown or name.startswith("_")]
 
 
-class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
+class Estimator(EstimatorState, metaclass=_HooksUnlisted):
     """The base class of all estimators, which learn θ in y = x·θ + e one row at a time.
 
     In the shapes of its methods, n is the number of parameters, T the number of rows, and m the
@@ -88,20 +58,6 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
     def __init__(self, *unnamed: Any, **settings: Any) -> None:
         self._refuse_unused_hooks()
         self._set_up(*unnamed, **settings)
-
-    def _set_up(self, *unnamed: Any, **settings: Any) -> None:
-        if "lambda" in settings and "lam" not in settings:
-            settings["lam"] = settings.pop("lambda")
-        super().__init__(*unnamed, **settings)
-        self.attachments: dict[str, Any] = {}
-        """JSON data that were saved with the estimator."""
-        self.revision = REVISION
-        self._backend: Backend | None = None
-        self._fast_update: FastUpdate | None = None
-        self._recent_errors = intervals.RecentErrors()
-        self._known: Mapping[str, Labels] = {}
-        """The labels that the input has had; see `labels.Matched`."""
-        self._order_settings({})
 
     def update(
         self, x: Any, y: Any, *, weights: Any = None, noise_cov: Any = None, instruments: Any = None
@@ -258,7 +214,7 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
             start = twin._backend_for(given)
         twin._keep(start, known)
         rows = grouping.gathered(given.as_complex() if start.shape.is_complex else given)
-        self._expect(start, rows, 3)
+        self._expect(start, rows)
         try:
             out, events = feed_series(start, rows, grouping.bounds, wanted)
         except InputError:
@@ -267,7 +223,8 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
             raise
         if events[:, STOP_CODE].any():
             refuse_infinity(given)
-        diverged, ends = twin._warn_of_groups(grouping, events), None
+        warn_of_windup(twin.name, twin.windup_message, twin.names, grouping, events, self.steps)
+        diverged, ends = diverged_groups(twin.name, grouping, events, self.steps), None
         if rule:
             earlier, has_memory = self._recent_errors, self.predicts_from_memory
             each = (
@@ -450,45 +407,6 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
     def __dir__(self) -> list[str]:
         return _for_users(type(self), super().__dir__())
 
-    def _in_state(self, backend: Backend, innovations: np.ndarray) -> Self:
-        """A copy of this unused estimator that goes on from where a backend of its own stands."""
-        taken = self._twin()
-        taken._keep(backend, self._known, innovations[None])
-        return taken
-
-    def __getstate__(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        header = {
-            "settings": self.settings,
-            "revision": self.revision,
-            "steps": self.steps,
-            "shape": asdict(self._backend.shape) if self._backend else None,
-            "names": tuple(map(str, labels.regressor_names(self._known) or ())) or None,
-            "labels": {key: labels_as_json(own) for key, own in self._known.items()},
-            "attachments": self.attachments,
-        }
-        if self._backend is None:
-            return header, {}
-        return header, self._backend.export() | {_RECENT_ERRORS: self._recent_errors.export()}
-
-    def __setstate__(self, saved: tuple[dict[str, Any], dict[str, np.ndarray]]) -> None:
-        header, state = saved
-        self._set_up(**header["settings"])
-        self.attachments = dict(header["attachments"])
-        self.revision = int(header.get("revision", 1))
-        self._known = _saved_labels(header)
-        self._order_settings(self._known)
-        state = dict(state)
-        # Version 1 of the format has none, so its intervals start afresh.
-        self._recent_errors = intervals.RecentErrors(state.pop(_RECENT_ERRORS, None))
-        if header["shape"]:
-            self._backend = self._restored(Shape(**header["shape"]), int(header["steps"]), state)
-
-    def _twin(self) -> Self:
-        """A copy that can take rows without changing this one."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _fast_update=None)
-        return twin
-
     def _regressors(self, X: Any, n: int) -> np.ndarray:
         x = labels.match_regressors(X, self._with_prior_names(self._known, n), n)
         x = x[..., None] if n == 1 and x.shape[-1:] != (1,) and x.ndim < 2 else x
@@ -520,94 +438,6 @@ class Estimator(EstimatorHooks, metaclass=_HooksUnlisted):
             "stderr": out.stderr[0] if wanted.stderr else None,
             **({} if ends is None else {"low": ends[:, 0], "high": ends[:, 1]}),
         }
-
-    def _warn_of_groups(self, grouping: Grouping, events: np.ndarray) -> dict[Any, int]:
-        """One warning for all that wound up, and one for all that diverged, which it returns."""
-        every, steps = grouping.labels, (self.steps + events).tolist()
-        if len(hit := np.flatnonzero(events[:, WINDUP_ROW])):
-            names = [self.names[j] for j in np.flatnonzero(events[hit[0], LOST:])]
-            loss = loss_message(self.windup_message, self.name, steps[hit[0]][WINDUP_ROW], names)
-            message = affected([every[i] for i in hit], len(every)) + loss
-            warnings.warn(in_callers_terms(message), WindupWarning, 3)
-        diverged = {every[i]: steps[i][STOP_ROW] + 1 for i in np.flatnonzero(events[:, STOP_CODE])}
-        if diverged:
-            message = affected(list(diverged), len(every))
-            message += divergence_message(self.name, next(iter(diverged.values())))
-            message += " Such a group's rows are NaN from that step on; see trace.diverged."
-            warnings.warn(in_callers_terms(message), DivergenceWarning, 3)
-        return diverged
-
-    def _restored(self, shape: Shape, steps: int, state: dict[str, np.ndarray]) -> Backend:
-        backend = self.make_backend(shape, 1)
-        backend.steps = steps
-        backend.restore(state)
-        return backend
-
-    def _backend_for(self, rows: Rows) -> Backend:
-        """A backend to feed, which replaces the current one only if all goes well."""
-        for name in sorted(rows.arrays().keys() - {"x", "y"} - self.accepts):
-            raise InputError(refusal(self.name, name))
-        if rows.weights is not None and rows.noise_cov is not None:
-            raise InputError("weights and noise_cov say the same thing. Give only one of them.")
-        if self._backend is None:
-            return self.primed(rows).make_backend(rows.shape, 1)
-        now, before = rows.shape, self._backend.shape
-        self._refuse_unsuited(now)
-        self._backend.refuse_change(now)
-        if now.is_complex and not before.is_complex:
-            return self._restored(
-                replace(before, is_complex=True), self.steps, self._backend.export()
-            )
-        return self._backend.copy()
-
-    def _expect(self, backend: Backend, rows: Rows, stack_level: int) -> None:
-        backend.expect(rows.steps, rows.shape, rows.offers)
-        if backend.obstacle:
-            warnings.warn(
-                uncompiled_message(self, backend.obstacle), UncompiledWarning, stack_level
-            )
-
-    def _take(self, rows: Rows, wanted: Wanted, known: Mapping[str, Labels]) -> Outputs:
-        backend = self._backend_for(rows)
-        rows = rows.as_complex() if backend.shape.is_complex else rows
-        self._expect(backend, rows, 4)
-        before, out = self.steps, backend.feed(rows, wanted)
-        if not backend.running[0]:
-            refuse_infinity(rows)
-            row = int(backend.stop_row[0])
-            backend = self._backend_for(rows)
-            backend.expect(rows.steps, rows.shape, rows.offers)
-            out = backend.feed(rows.during(slice(row)), Wanted(every=row + 1))
-            self._keep(backend, known, out.innovation)
-            step = before + row + 1
-            raise DivergenceError(divergence_message(self.name, step, backend.is_wound_up(0)), step)
-        wound_up_at, lost = int(backend.windup_row[0]), backend.lost(0)
-        self._keep(backend, known, out.innovation)
-        if wound_up_at:
-            names = [self.names[j] for j in lost]
-            message = loss_message(self.windup_message, self.name, before + wound_up_at, names)
-            warnings.warn(in_callers_terms(message), WindupWarning, 3)
-        return out
-
-    def _keep(
-        self, backend: Backend, known: Mapping[str, Labels], innovation: np.ndarray | None = None
-    ) -> None:
-        if innovation is not None and innovation.shape[2] == 1 and innovation.dtype.kind == "f":
-            self._recent_errors = self._recent_errors.followed_by(innovation[0, :, 0])
-        backend.clear_events()
-        self._backend, self._fast_update, self._known = backend, None, known
-
-
-def _saved_labels(header: dict[str, Any]) -> dict[str, Labels]:
-    known = {key: as_labels(value) for key, value in header.get("labels", {}).items()}
-    if labels.regressor_names(known) or not header["shape"]:
-        return known
-    # The first release has only `names`, and in a stream's state only the stream's own list.
-    names, stream, n = header["names"], header["attachments"].get("stream"), header["shape"]["n"]
-    if not names and isinstance(stream, dict):
-        names = stream.get("parameters")
-    is_named = isinstance(names, list | tuple) and len(names) >= n
-    return known | {"x": tuple(map(str, names[:n]))} if is_named else known
 
 
 def _first(stack: Any) -> Any:

@@ -13,6 +13,7 @@ from rlslab.runtime.backends.base import Backend
 from rlslab.runtime.backends.translated import TranslatedBackend
 from rlslab.runtime.labelled_settings import LabelledSettings
 from rlslab.runtime.messages import WINDUP
+from rlslab.runtime.prediction_error import Criterion
 from rlslab.runtime.prior import Prior, as_matrix, as_vector
 from rlslab.runtime.rows import ArxOrders, Rows, Shape
 from rlslab.runtime.smoothing import Smoothed
@@ -38,6 +39,8 @@ class EstimatorHooks(LabelledSettings):
     """Coloured equation noise biases it on ARX data."""
     predicts_from_memory: ClassVar[bool] = False
     """Its innovation is not y − x·θ, because past residuals or outputs enter its prediction."""
+    is_instrumental_variables: ClassVar[bool] = False
+    """θ solves Σ z·e = 0, for the instruments given, or else for the noise-free regressors."""
     can_smooth: ClassVar[bool] = False
     """It defines `smooth_rows`."""
     windup_message: ClassVar[str] = WINDUP
@@ -154,6 +157,10 @@ class EstimatorHooks(LabelledSettings):
     def equation_errors(self, innovations: np.ndarray) -> np.ndarray:
         """y − x·θ in consecutive rows that had these `innovations`, if it predicts from memory."""
         return innovations
+
+    def prediction_error_criterion(self, x: np.ndarray, y: np.ndarray) -> Criterion | None:
+        """What it minimises on a whole record, if it is a prediction-error method."""
+        return None
 
     def looks_ahead(self) -> bool:
         """Does it study a whole record before its first step? Then it defines `primed`."""

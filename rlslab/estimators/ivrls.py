@@ -34,6 +34,7 @@ class IVRLS(ForgettingEstimator):
 
     accepts = frozenset({"instruments"})
     assumes_white_noise = False
+    is_instrumental_variables = True
 
     source: Setting[str] = choice(
         "auxiliary", "how instruments are built for an ARX model", ("auxiliary", "delayed")

@@ -131,7 +131,7 @@ class RPEM(ForgettingEstimator):
             )
         signs = np.ones(x.shape[1] + sum(self._orders[1:]))
         signs[:na] = -1 if np.nansum(x[1:, 0] * y[:-1]) > 0 else 1
-        criterion = self.criterion(x * signs[: x.shape[1]], y)
+        criterion = self.prediction_error_criterion(x * signs[: x.shape[1]], y)
         theta = criterion.minimum(self.passes)
         errors, _, output = criterion.linearised(theta, with_gradient=False)
         primed = copy.copy(self)
@@ -149,8 +149,7 @@ class RPEM(ForgettingEstimator):
         }
         return primed
 
-    def criterion(self, x: np.ndarray, y: np.ndarray) -> Criterion:
-        """What it minimises, on a whole record of rows `x` with −y's lags first, and of `y`."""
+    def prediction_error_criterion(self, x: np.ndarray, y: np.ndarray) -> Criterion:
         return Criterion(x, y, *self._orders, self.lam)
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:

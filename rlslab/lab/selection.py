@@ -45,7 +45,7 @@ class _Shape(NamedTuple):
     polynomial: Polynomial
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scored:
     candidate: Candidate
     error: float
@@ -109,8 +109,8 @@ class Selection:
         fitted = sorted(self._searched(), key=self._criterion)
         near = [one for one in fitted if one.error <= 1.5 * self.lowest]
         best_by_size = {one.candidate.size: one for one in reversed(near)}
-        finalists = {id(one): one for one in (*fitted[:FINALISTS], *best_by_size.values())}
-        scored = [self._validated(one) for one in finalists.values() if one.error < math.inf]
+        finalists = dict.fromkeys((*fitted[:FINALISTS], *best_by_size.values()))
+        scored = [self._validated(one) for one in finalists if one.error < math.inf]
         scored = sorted((one for one in scored if one.error < math.inf), key=lambda s: s.error)
         if not scored:
             raise InputError(f"No model could be fitted. {self.refusal or ''}".strip())

@@ -3,8 +3,9 @@
 from typing import Any
 
 from rlslab.estimators.base import Estimator
-from rlslab.models.structure import Regression, Structure
+from rlslab.models.structure import Structure
 from rlslab.runtime.rows import Shape
+from rlslab.runtime.samples import Samples
 from rlslab.runtime.trace import Trace
 
 
@@ -22,17 +23,17 @@ def taken(estimator: Estimator, offers: frozenset[str]) -> frozenset[str]:
     return both - {"weights"} if "noise_cov" in both else both
 
 
-def fed(estimator: Estimator, regression: Regression, **options: Any) -> Trace:
+def fed(estimator: Estimator, samples: Samples, **options: Any) -> Trace:
     """`estimator.run`, with whatever comes with the rows and is of use to it."""
-    return estimator.run(regression.x, regression.y, **_extras(estimator, regression), **options)
+    return estimator.run(samples.x, samples.y, **_extras(estimator, samples), **options)
 
 
-def smoothed(estimator: Estimator, regression: Regression) -> Trace:
+def smoothed(estimator: Estimator, samples: Samples) -> Trace:
     """The same for `estimator.smooth`."""
-    extras = _extras(estimator, regression) if estimator.can_smooth else {}
-    return estimator.smooth(regression.x, regression.y, **extras)
+    extras = _extras(estimator, samples) if estimator.can_smooth else {}
+    return estimator.smooth(samples.x, samples.y, **extras)
 
 
-def _extras(estimator: Estimator, regression: Regression) -> dict[str, Any]:
-    offered = regression.offered
+def _extras(estimator: Estimator, samples: Samples) -> dict[str, Any]:
+    offered = samples.offered
     return {name: offered[name] for name in taken(estimator, frozenset(offered))}

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rlslab.models.structure import Columns, Regression, Structure
+from rlslab.models.structure import Columns, Structure
+from rlslab.runtime.samples import Samples
 
 Ranges = dict[str, tuple[float, float]]
 
@@ -45,18 +46,18 @@ class Log:
         """How many rows come before the first sample."""
         return 0 if self.at_rest else structure.lags
 
-    def regression(self, structure: Structure) -> Regression:
+    def samples(self, structure: Structure) -> Samples:
         """Of a `centred` structure: every row from `first_row` on, then the validation record's."""
         columns = self.with_rest(structure, structure.lags)
-        own = structure.regression(columns)
+        own = structure.samples(columns)
         if self.validation is None:
             return own
         # A record that is only scored needs no instruments or weights.
         rows = len(self.validation[structure.y])
         filled = {**dict.fromkeys(columns, np.ones(rows)), **self.validation}
-        more = structure.regression(filled)
+        more = structure.samples(filled)
         offered = {k: np.concatenate([v, more.offered[k]]) for k, v in own.offered.items()}
-        return Regression(np.vstack([own.x, more.x]), np.concatenate([own.y, more.y]), offered)
+        return Samples(np.vstack([own.x, more.x]), np.concatenate([own.y, more.y]), **offered)
 
     def with_rest(self, structure: Structure, rows: int) -> Columns:
         """The columns, after so many rows of rest if the plant starts from there."""

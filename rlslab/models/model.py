@@ -16,9 +16,10 @@ from rlslab.models.feeding import fed, smoothed
 from rlslab.models.log import Ranges, ranges_of
 from rlslab.models.model_file import Clock
 from rlslab.models.simulation import Simulator
-from rlslab.models.structure import Columns, Regression, Structure
+from rlslab.models.structure import Columns, Structure
 from rlslab.runtime import intervals
 from rlslab.runtime.rows import Shape
+from rlslab.runtime.samples import Samples
 from rlslab.runtime.trace import Trace
 
 if TYPE_CHECKING:
@@ -145,13 +146,13 @@ class Model:
             With the model's columns. Its first rows only fill the lags. The model is unchanged.
         """
         columns = self._read(table, self.structure.sources)
-        regression = self.structure.regression(columns)
-        if not len(regression.y):
+        samples = self.structure.samples(columns)
+        if not len(samples.y):
             raise InputError(
                 f"There are no rows to smooth, because the first {self.structure.lags} only fill "
                 "the lags. Give more rows."
             )
-        return smoothed(self.estimator, regression)
+        return smoothed(self.estimator, samples)
 
     def simulate(self, table: Any) -> np.ndarray:
         """Each row's output from the inputs alone.
@@ -274,22 +275,22 @@ class Model:
         """A warning if a nonlinear model is asked about values unlike those that it has seen."""
         return Simulator(self.structure, self.ranges).outside_range(columns)
 
-    def take(self, values: np.ndarray, **options: Any) -> tuple[Trace, Regression]:
+    def take(self, values: np.ndarray, **options: Any) -> tuple[Trace, Samples]:
         """`update` for an array with a column for each source. A divergence changes nothing."""
         window = np.concatenate([self.recent, values])
         columns = dict(zip(self.structure.sources, window.T, strict=True))
-        regression, before = self.structure.regression(columns), copy.deepcopy(self.estimator)
+        samples, before = self.structure.samples(columns), copy.deepcopy(self.estimator)
         try:
-            trace = fed(self.estimator, regression, **options)
+            trace = fed(self.estimator, samples, **options)
         except DivergenceError:
             self.estimator = before
             raise
-        self.recent, self.rows = window[len(regression.y) :].copy(), self.rows + len(values)
+        self.recent, self.rows = window[len(samples.y) :].copy(), self.rows + len(values)
         self.ranges = ranges_of(self.structure, columns, self.ranges)
         if trace.low is not None and trace.high is not None:
             offset = self.structure.offsets.get(self.structure.y, 0.0)
             trace = replace(trace, low=trace.low + offset, high=trace.high + offset)
-        return trace, regression
+        return trace, samples
 
     @property
     def _theta(self) -> np.ndarray:
@@ -326,7 +327,7 @@ class Model:
         plain = replace(
             self.structure, instruments=(), weights=None, noise_var=None, reference=None
         )
-        return plain.regression(columns).x
+        return plain.samples(columns).x
 
     def _by_row(self, values: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         lacking = len(columns[self.structure.y]) - len(values)

@@ -1,51 +1,54 @@
 """A structure's regression on some data: the rows to fit, and those that are only scored."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from rlslab.models.log import Log, Ranges
 from rlslab.models.simulation import Simulated, Simulator
-from rlslab.models.structure import Regression, Structure
+from rlslab.models.structure import Structure
+from rlslab.runtime.samples import Samples
 
 
 @dataclass(frozen=True)
 class Problem:
     structure: Structure
-    regression: Regression
+    samples: Samples
     fitted_rows: int
-    ranges: Ranges = field(default_factory=dict)
-    is_separate: bool = False
-    """The rows after the fitted ones are another record."""
-    rest_rows: int = 0
-    """From how many rows the plant's state of rest is known, if it starts from there."""
+    log: Log | None = None
+    """The columns that the samples were made of, if they did not come ready-made."""
 
     @classmethod
     def on(cls, log: Log, structure: Structure) -> "Problem":
         structure, fitted = log.centred(structure), max(log.fitted - log.first_row(structure), 0)
-        return cls(structure, log.regression(structure), fitted).behind(log)
+        return cls(structure, log.samples(structure), fitted, log)
 
-    def behind(self, log: Log) -> "Problem":
-        """With what only the log that these rows come from can tell."""
-        return replace(
-            self,
-            ranges=log.ranges(self.structure),
-            is_separate=log.validation is not None,
-            rest_rows=log.rest_rows(self.structure) if log.at_rest else 0,
-        )
+    @cached_property
+    def ranges(self) -> Ranges:
+        return self.log.ranges(self.structure) if self.log else {}
 
     @property
-    def fitted(self) -> Regression:
-        return self.regression.during(slice(self.fitted_rows))
+    def is_separate(self) -> bool:
+        """Are the rows after the fitted ones another record?"""
+        return bool(self.log and self.log.validation is not None)
 
     @property
-    def held_out(self) -> Regression:
-        return self.regression.during(slice(self.fitted_rows, None))
+    def rest_rows(self) -> int:
+        """From how many rows the plant's state of rest is known, if it starts from there."""
+        return self.log.rest_rows(self.structure) if self.log and self.log.at_rest else 0
+
+    @property
+    def fitted(self) -> Samples:
+        return self.samples.during(slice(self.fitted_rows))
+
+    @property
+    def held_out(self) -> Samples:
+        return self.samples.during(slice(self.fitted_rows, None))
 
     def simulator(self, theta: np.ndarray) -> Simulator:
         """It treats gaps in the way that suits the fitted rows."""
-        x, y, _ = self.fitted
-        return Simulator(self.structure, self.ranges).suited_to(x, y, theta)
+        return Simulator(self.structure, self.ranges).suited_to(self.fitted.x, self.fitted.y, theta)
 
     def simulated(self, theta: np.ndarray, path: np.ndarray | None = None) -> list[Simulated]:
         """The fitted rows and the held-out ones.
@@ -54,7 +57,7 @@ class Problem:
         then simulated with the estimate from before it.
         """
         simulator, fitted = self.simulator(theta), self.fitted
-        x = fitted.x if self.is_separate else self.regression.x
+        x = fitted.x if self.is_separate else self.samples.x
         own, ahead = simulator.across(x, fitted.y, theta)
         if self.is_separate or path is not None:
             ahead = simulator.run(self.held_out.x, theta)

@@ -8,7 +8,7 @@ import numpy as np
 from rlslab.kernels.simulation import free_run
 from rlslab.models.log import Ranges
 from rlslab.models.structure import Columns, Structure
-from rlslab.runtime.filters import free_responses, radius
+from rlslab.runtime.filters import free_responses, radius, shifted
 from rlslab.runtime.gaps import bridged
 from rlslab.runtime.prediction_error import least_squares
 
@@ -126,6 +126,13 @@ class Simulator:
             seen = np.flatnonzero(~np.isnan(errors))
             output[first:end] += responses @ least_squares(responses[seen], errors[seen])
         return Simulated(output, guarded)
+
+    def noise_free(self, x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """The regressors, with the simulated output's lags in place of the measured ones."""
+        order, free = self.structure.na, x.copy()
+        lags = shifted(self.settled(x, y, theta).output, order)
+        free[order:, self.structure.terms.is_past_output] = -lags[order:]
+        return free
 
     def across(self, x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> list[Simulated]:
         """The fitted rows, which y covers, and the rows after them, each from its measured lags.

@@ -5,39 +5,18 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.models.terms import Constant, Lag, Lagged, PastOutput, Power, Term, Terms, product
 from rlslab.runtime.rows import MAX_PARAMETERS, ArxOrders
+from rlslab.runtime.samples import Samples
 
 Columns = Mapping[str, np.ndarray]
 
 FEWEST_REFERENCE_LAGS = 8
-
-
-class Regression(NamedTuple):
-    """y = x·θ + e, row by row. Missing values stay in place, as NaN."""
-
-    x: np.ndarray
-    y: np.ndarray
-    offered: dict[str, np.ndarray]
-    """Instruments, weights and noise variances, under the names that estimators take them by."""
-
-    @property
-    def usable(self) -> np.ndarray:
-        """A mask of the rows in which nothing is missing."""
-        return ~(np.isnan(self.y) | np.isnan(self.x).any(axis=1))
-
-    def during(self, rows: slice) -> "Regression":
-        # One weight or one noise covariance may serve all the rows.
-        offered = {
-            name: values[rows] if values.shape[:1] == self.y.shape[:1] else values
-            for name, values in self.offered.items()
-        }
-        return Regression(self.x[rows], self.y[rows], offered)
 
 
 @dataclass(frozen=True)
@@ -122,7 +101,9 @@ class Structure:
     @property
     def lags(self) -> int:
         """How many earlier rows a sample looks back on."""
-        return max((lag.delay for lag in (*self.terms.places, *self._instruments.places)), default=0)
+        return max(
+            (lag.delay for lag in (*self.terms.places, *self._instruments.places)), default=0
+        )
 
     @property
     def sources(self) -> dict[str, str]:
@@ -177,7 +158,7 @@ class Structure:
             found[key] = found[key] if len(set(found[key])) > 1 else (*found[key], 1)[0]
         return {key: list(v) if isinstance(v, tuple) else v for key, v in found.items()}
 
-    def regression(self, columns: Columns) -> Regression:
+    def samples(self, columns: Columns) -> Samples:
         """A sample for each row after the first `lags`."""
         rows, lags = len(columns[self.y]), self.lags
         centred = {**columns, **{name: columns[name] - v for name, v in self.offsets.items()}}
@@ -196,7 +177,7 @@ class Structure:
         y[self.weightless(columns)[lags:]] = np.nan
         for role, scale in scales.items():
             offered[role.replace("_var", "_cov")] = np.where(np.isnan(y), 1.0, scale)
-        return Regression(self.terms.regressors(delayed, len(y)), y, offered)
+        return Samples(self.terms.regressors(delayed, len(y)), y, **offered)
 
     def weightless(self, columns: Columns) -> np.ndarray:
         """A mask of the rows whose weight is 0. Their values still serve as later rows' lags."""

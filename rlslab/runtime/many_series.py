@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from rlslab.kernels.arguments import STOP_CODE, STOP_ROW, Outputs
+from rlslab.errors import DivergenceWarning, WindupWarning, warn_caller
+from rlslab.kernels.arguments import LOST, STOP_CODE, STOP_ROW, WINDUP_ROW, Outputs
 from rlslab.kernels.inputs import USABLE
+from rlslab.keys import in_callers_terms
 from rlslab.runtime.backends.base import Backend, Wanted
-from rlslab.runtime.messages import listed
+from rlslab.runtime.grouping import Grouping
+from rlslab.runtime.messages import divergence_message, listed, loss_message
 from rlslab.runtime.rows import Rows
 from rlslab.runtime.threads import available_threads
 
@@ -70,3 +73,28 @@ def affected(labels: list[Any], total: int) -> str:
     """A sentence that names some of the groups, before a message about the first of them."""
     names = listed([repr(label) for label in labels])
     return f"This concerns {len(labels):,} of {total:,} groups: {names}. In group {labels[0]!r}: "
+
+
+def warn_of_windup(
+    name: str, text: str, names: tuple[str, ...], grouping: Grouping, events: np.ndarray, steps: int
+) -> None:
+    """Once for all the groups, with the estimator's `text`. It had taken `steps` before them."""
+    if len(hit := np.flatnonzero(events[:, WINDUP_ROW])):
+        lost = [names[j] for j in np.flatnonzero(events[hit[0], LOST:])]
+        message = affected([grouping.labels[i] for i in hit], len(events))
+        message += loss_message(text, name, steps + events[hit[0], WINDUP_ROW], lost)
+        warn_caller(in_callers_terms(message), WindupWarning)
+
+
+def diverged_groups(
+    name: str, grouping: Grouping, events: np.ndarray, steps: int
+) -> dict[Any, int]:
+    """The step at which each did, after one warning for them all."""
+    stopped = np.flatnonzero(events[:, STOP_CODE])
+    diverged = {grouping.labels[i]: steps + int(events[i, STOP_ROW]) + 1 for i in stopped}
+    if diverged:
+        message = affected(list(diverged), len(events))
+        message += divergence_message(name, next(iter(diverged.values())))
+        message += " Such a group's rows are NaN from that step on; see trace.diverged."
+        warn_caller(in_callers_terms(message), DivergenceWarning)
+    return diverged

@@ -85,11 +85,11 @@ class OnlineFit:
     def _take(self, rows: InputRows) -> Trace:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
-            trace, regression = self.model.take(rows.values, stderr=True, interval=self._interval)
+            trace, samples = self.model.take(rows.values, stderr=True, interval=self._interval)
         for warning in caught:
             if warning.category not in self._warned:
                 self._warned.add(warning.category)
                 self._messages.hold(rows.lines[-1], f"Warning: {warning.message}")
-        self.used += int(regression.usable.sum())
+        self.used += int(samples.usable.sum())
         self.bad += len(rows) - rows.faults.count(None)
         return trace

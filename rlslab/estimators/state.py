@@ -1,0 +1,161 @@
+"""An estimator's state: how rows advance it, all or none, and how it is copied and restored."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from rlslab.errors import DivergenceError, InputError, UncompiledWarning, WindupWarning, warn_caller
+from rlslab.estimators.hooks import EstimatorHooks
+from rlslab.kernels.arguments import Outputs
+from rlslab.keys import in_callers_terms
+from rlslab.runtime import intervals, labels
+from rlslab.runtime.backends.base import Backend, FastUpdate, Wanted
+from rlslab.runtime.frames import Labels, as_labels, labels_as_json
+from rlslab.runtime.messages import divergence_message, loss_message, refusal, uncompiled_message
+from rlslab.runtime.rows import Rows, Shape, refuse_infinity
+
+REVISION = 3
+"""The revision of the built-in methods. It rises when one of them changes its numbers.
+
+Whatever was stored keeps its revision, and so goes on or reproduces as it was computed.
+"""
+
+_RECENT_ERRORS = "intervals/errors"
+
+E = TypeVar("E", bound="EstimatorState")
+
+
+class EstimatorState(EstimatorHooks):
+    """What `Estimator`'s methods are made of."""
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...]: ...
+
+    def _set_up(self, *unnamed: Any, **settings: Any) -> None:
+        if "lambda" in settings and "lam" not in settings:
+            settings["lam"] = settings.pop("lambda")
+        super().__init__(*unnamed, **settings)
+        self.attachments: dict[str, Any] = {}
+        """JSON data that were saved with the estimator."""
+        self.revision = REVISION
+        self._backend: Backend | None = None
+        self._fast_update: FastUpdate | None = None
+        self._recent_errors = intervals.RecentErrors()
+        self._known: Mapping[str, Labels] = {}
+        """The labels that the input has had; see `labels.Matched`."""
+        self._order_settings({})
+
+    def __getstate__(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        header = {
+            "settings": self.settings,
+            "revision": self.revision,
+            "steps": self.steps,
+            "shape": asdict(self._backend.shape) if self._backend else None,
+            "names": tuple(map(str, labels.regressor_names(self._known) or ())) or None,
+            "labels": {key: labels_as_json(own) for key, own in self._known.items()},
+            "attachments": self.attachments,
+        }
+        if self._backend is None:
+            return header, {}
+        return header, self._backend.export() | {_RECENT_ERRORS: self._recent_errors.export()}
+
+    def __setstate__(self, saved: tuple[dict[str, Any], dict[str, np.ndarray]]) -> None:
+        header, state = saved
+        self._set_up(**header["settings"])
+        self.attachments = dict(header["attachments"])
+        self.revision = int(header.get("revision", 1))
+        self._known = _saved_labels(header)
+        self._order_settings(self._known)
+        state = dict(state)
+        # Version 1 of the format has none, so its intervals start afresh.
+        self._recent_errors = intervals.RecentErrors(state.pop(_RECENT_ERRORS, None))
+        if header["shape"]:
+            self._backend = self._restored(Shape(**header["shape"]), int(header["steps"]), state)
+
+    def _twin(self) -> Self:
+        """A copy that can take rows without changing this one."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _fast_update=None)
+        return twin
+
+    def _restored(self, shape: Shape, steps: int, state: dict[str, np.ndarray]) -> Backend:
+        backend = self.make_backend(shape, 1)
+        backend.steps = steps
+        backend.restore(state)
+        return backend
+
+    def _backend_for(self, rows: Rows) -> Backend:
+        """A backend to feed, which replaces the current one only if all goes well."""
+        for name in sorted(rows.arrays().keys() - {"x", "y"} - self.accepts):
+            raise InputError(refusal(self.name, name))
+        if rows.weights is not None and rows.noise_cov is not None:
+            raise InputError("weights and noise_cov say the same thing. Give only one of them.")
+        if self._backend is None:
+            return self.primed(rows).make_backend(rows.shape, 1)
+        now, before = rows.shape, self._backend.shape
+        self._refuse_unsuited(now)
+        self._backend.refuse_change(now)
+        if now.is_complex and not before.is_complex:
+            return self._restored(
+                replace(before, is_complex=True), self.steps, self._backend.export()
+            )
+        return self._backend.copy()
+
+    def _expect(self, backend: Backend, rows: Rows) -> None:
+        backend.expect(rows.steps, rows.shape, rows.offers)
+        if backend.obstacle:
+            warn_caller(uncompiled_message(self, backend.obstacle), UncompiledWarning)
+
+    def _take(self, rows: Rows, wanted: Wanted, known: Mapping[str, Labels]) -> Outputs:
+        backend = self._backend_for(rows)
+        rows = rows.as_complex() if backend.shape.is_complex else rows
+        self._expect(backend, rows)
+        before, out = self.steps, backend.feed(rows, wanted)
+        if not backend.running[0]:
+            refuse_infinity(rows)
+            row = int(backend.stop_row[0])
+            backend = self._backend_for(rows)
+            backend.expect(rows.steps, rows.shape, rows.offers)
+            out = backend.feed(rows.during(slice(row)), Wanted(every=row + 1))
+            self._keep(backend, known, out.innovation)
+            step = before + row + 1
+            raise DivergenceError(divergence_message(self.name, step, backend.is_wound_up(0)), step)
+        wound_up_at, lost = int(backend.windup_row[0]), backend.lost(0)
+        self._keep(backend, known, out.innovation)
+        if wound_up_at:
+            names = [self.names[j] for j in lost]
+            message = loss_message(self.windup_message, self.name, before + wound_up_at, names)
+            warn_caller(in_callers_terms(message), WindupWarning)
+        return out
+
+    def _keep(
+        self, backend: Backend, known: Mapping[str, Labels], innovation: np.ndarray | None = None
+    ) -> None:
+        if innovation is not None and innovation.shape[2] == 1 and innovation.dtype.kind == "f":
+            self._recent_errors = self._recent_errors.followed_by(innovation[0, :, 0])
+        backend.clear_events()
+        self._backend, self._fast_update, self._known = backend, None, known
+
+
+def twin_of(estimator: E, backend: Backend | None = None, innovations: Any = None) -> E:
+    """A copy of an unused estimator, which goes on from where a `backend` of its own stands."""
+    twin = estimator._twin()
+    if backend:
+        twin._keep(backend, twin._known, innovations[None])
+    return twin
+
+
+def _saved_labels(header: dict[str, Any]) -> dict[str, Labels]:
+    known = {key: as_labels(value) for key, value in header.get("labels", {}).items()}
+    if labels.regressor_names(known) or not header["shape"]:
+        return known
+    # The first release has only `names`, and in a stream's state only the stream's own list.
+    names, stream, n = header["names"], header["attachments"].get("stream"), header["shape"]["n"]
+    if not names and isinstance(stream, dict):
+        names = stream.get("parameters")
+    is_named = isinstance(names, list | tuple) and len(names) >= n
+    return known | {"x": tuple(map(str, names[:n]))} if is_named else known
