@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The tests for daily work: these folders, without their slowest files.
 QUICK := tests/core tests/files tests/lab tests/report
 SLOW := auto compiled_plugins compiling interface recursions stream_process identify advice_on_data
-SLOW += stream browser studies
+SLOW += stream browser studies vocabulary
 
 .PHONY: run quick test lint docs bench conf
 

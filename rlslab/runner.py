@@ -84,6 +84,7 @@ def result_of(
             job = replace(job, estimator=job.estimator.primed(job.fitted_rows))
     timeline = Timeline(job.steps)
     monte_carlo = MonteCarlo(job, timeline, progress)
+    known_obstacle = monte_carlo.backend.obstacle
     totals = Totals(timeline, 1 + monte_carlo.backend.shape.is_complex)
     evidence, seconds, troubles = Evidence(0), 0.0, _Troubles(job)
     # BLAS rounds differently on more threads, and would compete with ours.
@@ -92,6 +93,9 @@ def result_of(
             totals.add(group.tally, group.contributions)
             troubles.add(group)
             evidence, seconds = group.evidence or evidence, seconds + group.seconds
+        if monte_carlo.backend.obstacle != known_obstacle:
+            # A check found the compiled step wrong, so Python takes every trial.
+            return result_of(job, threads, progress, on_rows, remedies)
         result = _summarise(job, totals, evidence)
         result.seconds_per_sample = seconds / (job.steps * job.trials)
         # A bad reading in the data is the likely cause of whatever else is noted.

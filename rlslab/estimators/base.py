@@ -216,7 +216,11 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
         rows = grouping.gathered(given.as_complex() if start.shape.is_complex else given)
         self._expect(start, rows)
         try:
+            known_obstacle = start.obstacle
             out, events = feed_series(start, rows, grouping.bounds, wanted)
+            if start.obstacle != known_obstacle:
+                # A check found the compiled step wrong, so Python takes every group.
+                out, events = feed_series(start, rows, grouping.bounds, wanted)
         except InputError:
             # Only the rows as they were given have the right numbers for the message.
             refuse_infinity(given)

@@ -16,8 +16,15 @@ from core import plugin_styles as styles
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rlslab
-from rlslab import DivergenceError, InputError, RunSpec, UncompiledWarning, WindupWarning
-from rlslab.runtime.backends import pieces
+from rlslab import (
+    DivergenceError,
+    InputError,
+    RunSpec,
+    UncompiledWarning,
+    WindupWarning,
+    montecarlo,
+)
+from rlslab.runtime.backends import pieces, translated
 from rlslab.runtime.backends.compiled_step import CompiledStep
 from rlslab.runtime.backends.translated import SWITCH, TranslatedBackend, compiling_from
 from rlslab.runtime.step_compiler import operations, vocabulary
@@ -242,6 +249,23 @@ def test_a_disagreement_reaches_the_notes(miscompiled):
     with compiling_from(0), pytest.warns(UncompiledWarning, match=DISAGREES):
         result = rlslab.run(RunSpec(Late(), "static", {}, {"n": 3}, 1200, 2))
     assert any(re.search(DISAGREES, note.message) for note in result.notes)
+
+
+def test_after_a_disagreement_every_group_and_trial_is_pythons(miscompiled, monkeypatch):
+    """It is found only after a wrong group, or a wrong chunk of rows, has been finished."""
+    monkeypatch.setattr(translated, "_EARLY_CHECKS", (1950,))
+    monkeypatch.setattr(montecarlo, "CHUNK_VALUES", 800)
+    x, y, _ = problem(2000)
+
+    def groups():
+        return Late().run_groups(x, y, np.arange(2000) // 1000).theta
+
+    def trials():
+        return rlslab.run(RunSpec(Late(), "static", {}, {"n": 3}, 2000, 2)).curves["param_error"]
+
+    for call in (groups, trials):
+        with compiling_from(0), pytest.warns(UncompiledWarning, match=DISAGREES):
+            assert_array_equal(call(), in_python_only(call))
 
 
 def test_checks_go_on_through_long_runs_and_across_groups(monkeypatch):
