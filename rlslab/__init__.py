@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rlslab import settings
+from rlslab import released_names, settings
 from rlslab.analysis.residuals import cusum, cusum_squares, recursive_residuals, whiteness
 from rlslab.data import Measured, Recording, Samples, Simulation, make_data
 from rlslab.data.arrays import from_arrays
@@ -37,14 +37,16 @@ from rlslab.estimators import (
     load,
     make_estimator,
 )
+from rlslab.inputs.rows import ArxOrders
 from rlslab.models.model import Model, load_model
+from rlslab.numerics.prior import forgetting, prior_covariance
 from rlslab.registry import load_plugin_file, register
 from rlslab.result import Result, RunSpec
 from rlslab.runner import run
-from rlslab.runtime.prior import forgetting, prior_covariance
-from rlslab.runtime.rows import ArxOrders
 
 __version__ = "0.2.0"
+
+released_names.install()
 
 # These need scikit-learn, pandas or Hydra, which a plain `import rlslab` should not pay for.
 _LAZY = {

@@ -10,11 +10,11 @@ from rlslab import registry
 from rlslab.data.base import Chunk, DataSource, Description, Recording, Simulation
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
+from rlslab.inputs.rows import Rows, refuse_infinity
 from rlslab.result import RunSpec
 from rlslab.runtime import intervals
 from rlslab.runtime.backends.base import Backend
 from rlslab.runtime.messages import smoothing_refusal
-from rlslab.runtime.rows import Rows, refuse_infinity
 from rlslab.settings import Plugin, flag, integer
 
 SIZES = {

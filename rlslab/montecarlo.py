@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rlslab.analysis.candidates import drifts
-from rlslab.analysis.evidence import Evidence
-from rlslab.analysis.metrics import SAMPLE_TRIALS, Tally, Timeline
+from rlslab.analysis.first_trial import FirstTrial
 from rlslab.errors import InputError
+from rlslab.inputs.rows import Rows, refuse_infinity
 from rlslab.job import Job
+from rlslab.metrics.sums import SAMPLE_TRIALS, BinSums, Timeline
 from rlslab.runtime.backends.base import Backend, Wanted
-from rlslab.runtime.rows import Rows, refuse_infinity
 
 # Regressor values in one chunk: enough to drown Python's overhead, few enough for the cache.
 CHUNK_VALUES = 1 << 19
@@ -29,9 +29,9 @@ Progress = Callable[[int, int], None]
 class Group:
     """What a few trials, run side by side, came to."""
 
-    tally: Tally
+    bins: BinSums
     contributions: dict[str, np.ndarray]
-    evidence: Evidence | None
+    first_trial: FirstTrial | None
     wound_up_at: np.ndarray
     """For each trial, the step of its first windup, or 0."""
     lost: dict[int, np.ndarray]
@@ -102,14 +102,14 @@ class MonteCarlo:
 
     def _run(self, trials: range, backend: Backend, report: Callable[[], None]) -> Group:
         job = self.job
-        tally, seconds = Tally(self.timeline, trials, backend), 0.0
+        bins, seconds = BinSums(self.timeline, trials, backend), 0.0
         limit = (
             job.steps
             if job.recording
             else max(EVIDENCE_VALUES // self.width, 10 * backend.parameters)
         )
         keeps_path = bool(job.recording and job.description.arx and drifts(job.estimator))
-        evidence = Evidence(limit, keeps_path) if trials.start == 0 else None
+        first_trial = FirstTrial(limit, keeps_path) if trials.start == 0 else None
         knows_noise = job.estimator.knows_noise(job.description.offers)
         wanted = Wanted(1, knows_noise or trials.start == 0, trials.start < SAMPLE_TRIALS)
         wound_up_at = np.zeros(len(trials), np.int64)
@@ -119,7 +119,7 @@ class MonteCarlo:
                 raise InterruptedError
             report()
 
-        backend.between_pieces = look_up
+        backend.between_slices = look_up
         with np.errstate(all="ignore"):
             for chunk in job.chunks(trials, self.length):
                 rows, before = offered_rows(job, chunk.rows, backend), backend.steps
@@ -131,16 +131,16 @@ class MonteCarlo:
                     refuse_infinity(rows, before)
                 newly = (wound_up_at == 0) & (backend.windup_row > 0)
                 wound_up_at[newly] = before + backend.windup_row[newly]
-                tally.add(out, chunk.truth, backend, knows_noise)
-                if evidence and was_running:
+                bins.add(out, chunk.truth, backend, knows_noise)
+                if first_trial and was_running:
                     valid = rows.steps if backend.running[0] else backend.stop_row[0]
-                    evidence.add(rows, out, valid)
+                    first_trial.add(rows, out, valid)
                 with self._lock:
                     self._done += len(trials) * rows.steps
                 look_up()
-            if evidence:
-                evidence.close(backend)
+            if first_trial:
+                first_trial.close(backend)
             lost = {trial: backend.lost(trial) for trial in np.flatnonzero(wound_up_at).tolist()}
             return Group(
-                tally, tally.contributions(backend), evidence, wound_up_at, lost, seconds, backend
+                bins, bins.contributions(backend), first_trial, wound_up_at, lost, seconds, backend
             )

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from rlslab.errors import InputError, suggest
-from rlslab.settings import Plugin
+from rlslab.settings import Plugin, Setting
 
 P = TypeVar("P", bound=type[Plugin])
 
@@ -55,6 +55,13 @@ def plugins(kind: str) -> dict[str, type[Plugin]]:
 def get(kind: str, name: str) -> type[Plugin] | None:
     """The class registered under `name`, if there is one."""
     return _plugins[kind].get(name) or plugins(kind).get(name)
+
+
+def declared_by(kind: str, plugin: Any) -> dict[str, Setting[Any]] | None:
+    """The settings of a plugin, given by name or as an instance; None if there is no such."""
+    plugin = getattr(plugin, "instance", plugin)
+    plugin = get(kind, plugin) if isinstance(plugin, str) else plugin
+    return plugin.declared() if hasattr(plugin, "declared") else None
 
 
 def broken_plugins() -> dict[str, str]:

@@ -10,7 +10,7 @@ import numpy as np
 from rlslab import keys
 from rlslab.errors import InputError
 from rlslab.estimators.state import REVISION
-from rlslab.runtime.coefficients import coefficient_table
+from rlslab.runtime.trace import coefficient_table
 from rlslab.settings import Plugin
 
 if TYPE_CHECKING:

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rlslab.analysis import forecasts, recordings, row_options, scoring, theory
+from rlslab.analysis import measured, theory
 from rlslab.analysis.advice import Adviser
-from rlslab.analysis.evidence import Evidence
-from rlslab.analysis.metrics import Timeline, Totals
+from rlslab.analysis.first_trial import FirstTrial
 from rlslab.data.base import Recording
 from rlslab.errors import InputError, warn_caller
 from rlslab.estimators.state import REVISION, twin_of
 from rlslab.job import Job, prepare
 from rlslab.keys import by_key
+from rlslab.metrics.sums import Timeline, Totals
 from rlslab.models.dynamics import Dynamics
 from rlslab.models.model import Model
 from rlslab.montecarlo import Group, MonteCarlo, Progress, offered_rows
@@ -86,17 +86,17 @@ def result_of(
     monte_carlo = MonteCarlo(job, timeline, progress)
     known_obstacle = monte_carlo.backend.obstacle
     totals = Totals(timeline, 1 + monte_carlo.backend.shape.is_complex)
-    evidence, seconds, troubles = Evidence(0), 0.0, _Troubles(job)
+    first_trial, seconds, troubles = FirstTrial(0), 0.0, _Troubles(job)
     # BLAS rounds differently on more threads, and would compete with ours.
     with one_blas_thread(), np.errstate(all="ignore"):
         for group in monte_carlo.groups(threads):
-            totals.add(group.tally, group.contributions)
+            totals.add(group.bins, group.contributions)
             troubles.add(group)
-            evidence, seconds = group.evidence or evidence, seconds + group.seconds
+            first_trial, seconds = group.first_trial or first_trial, seconds + group.seconds
         if monte_carlo.backend.obstacle != known_obstacle:
             # A check found the compiled step wrong, so Python takes every trial.
             return result_of(job, threads, progress, on_rows, remedies)
-        result = _summarise(job, totals, evidence)
+        result = _summarise(job, totals, first_trial)
         result.seconds_per_sample = seconds / (job.steps * job.trials)
         # A bad reading in the data is the likely cause of whatever else is noted.
         if job.recording:
@@ -105,20 +105,20 @@ def result_of(
         problem = None
         if job.recording:
             problem = job.recording.problem()
-            _add_measured(job.recording, result, evidence, timeline)
-            more: row_options.Columns = []
+            _add_measured(job.recording, result, first_trial, timeline)
+            more: measured.Columns = []
             if result.status == "finished":
-                estimator = twin_of(job.estimator, group.backend, evidence.series("innovation"))
-                result.model = scoring.model_of(job.recording, problem, estimator)
-                scoring.score(result.model, problem, evidence, result)
-                forecasts.add_baseline(job.recording, problem, result)
+                estimator = twin_of(job.estimator, group.backend, first_trial.series("innovation"))
+                result.model = measured.model_of(job.recording, problem, estimator)
+                measured.score(result.model, problem, first_trial, result)
+                measured.add_baseline(job.recording, problem, result)
                 unused = twin_of(job.estimator)
-                more = row_options.add_row_options(unused, job.recording, problem, timeline, result)
+                more = measured.add_row_options(unused, job.recording, problem, timeline, result)
             _add_times(job.recording, result)
             _trace_rows(job, job.recording, result, monte_carlo.length, on_rows, more)
         # A run of an earlier revision is only ever computed to be compared.
         remedies &= job.spec.revision == REVISION
-        adviser = Adviser(job.estimator, job.description, evidence, result, problem, remedies)
+        adviser = Adviser(job.estimator, job.description, first_trial, result, problem, remedies)
         result.notes += adviser.notes()
     if obstacle := monte_carlo.backend.obstacle:
         message = uncompiled_message(job.estimator, obstacle)
@@ -150,7 +150,7 @@ def _finite(values: dict[str, float]) -> dict[str, float | None]:
     return {name: value if math.isfinite(value) else None for name, value in values.items()}
 
 
-def _summarise(job: Job, totals: Totals, evidence: Evidence) -> Result:
+def _summarise(job: Job, totals: Totals, first_trial: FirstTrial) -> Result:
     data = job.description
     names = list(job.estimator.parameter_names(data.names))
     result = Result(
@@ -172,8 +172,8 @@ def _summarise(job: Job, totals: Totals, evidence: Evidence) -> Result:
         result.truth = np.append(totals.mean("truth"), others)
         more = np.tile(others, (len(totals.timeline.points), 1))
         result.curves["truth"] = np.hstack([totals.first["truth"], more])
-    if evidence.steps:
-        result.diagnostics, result.facts = evidence.diagnostics()
+    if first_trial.steps:
+        result.diagnostics, result.facts = first_trial.diagnostics()
     if totals.finished > 1:
         result.diagnostics["spread"] = totals.spread()
     if data.arx and totals.finished and np.isrealobj(result.theta):
@@ -208,7 +208,7 @@ class _Troubles:
         self.messages: dict[str, str] = {}
 
     def add(self, group: Group) -> None:
-        estimator, stopped, wound = self.job.estimator, group.tally.stopped_at, group.wound_up_at
+        estimator, stopped, wound = self.job.estimator, group.bins.stopped_at, group.wound_up_at
         name, names = estimator.name, estimator.parameter_names(self.job.description.names)
         for trial in np.flatnonzero(stopped | wound):
             if stopped[trial]:
@@ -232,9 +232,9 @@ class _Troubles:
 
 
 def _add_measured(
-    recording: Recording, result: Result, evidence: Evidence, timeline: Timeline
+    recording: Recording, result: Result, first_trial: FirstTrial, timeline: Timeline
 ) -> None:
-    result.errors = recordings.row_errors(recording, evidence, timeline)
+    result.errors = measured.row_errors(recording, first_trial, timeline)
     result.facts |= {"reading": recording.reading, "output": recording.output}
 
 
@@ -254,7 +254,7 @@ def _trace_rows(
     result: Result,
     length: int,
     on_rows: "Callable[[pd.DataFrame], None] | None",
-    more: row_options.Columns,
+    more: measured.Columns,
 ) -> None:
     """A second pass for standard errors, which cost more than the estimate and spoil its timing."""
     rows, backend = job.fitted_rows, job.backend(1)
@@ -271,7 +271,7 @@ def _trace_rows(
         inside = (points > start) & (points <= start + valid)
         curve[inside] = out.stderr[0, (points[inside] - start - 1) // wanted.every]
         if on_rows:
-            on_rows(recordings.row_table(recording, result.names, signal, start, out, valid, more))
+            on_rows(measured.row_table(recording, result.names, signal, start, out, valid, more))
         if not backend.running[0]:
             break
     if np.isfinite(curve).any():

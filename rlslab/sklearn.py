@@ -17,8 +17,8 @@ from sklearn.utils.validation import (
 from rlslab import registry
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
-from rlslab.runtime import frames, labels
-from rlslab.runtime.rows import to_numbers
+from rlslab.inputs import frames, labels
+from rlslab.inputs.rows import to_numbers
 from rlslab.settings import holds_masks
 
 _NESTED = "estimator__"

@@ -7,16 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from rlslab.analysis import regressors
-from rlslab.analysis.evidence import Evidence
 from rlslab.analysis.feedback import feedback_shares
+from rlslab.analysis.first_trial import FirstTrial
 from rlslab.analysis.remedies import MOST_PARAMETERS, Remedies
 from rlslab.data.base import Description
 from rlslab.estimators.base import Estimator
+from rlslab.inputs.samples import Samples
 from rlslab.models.problem import Problem
 from rlslab.models.structure import structure_behind
 from rlslab.result import Note, Result
-from rlslab.runtime.messages import listed, users_of
-from rlslab.runtime.samples import Samples
+from rlslab.runtime.messages import users_of
+from rlslab.text import listed
 
 FALSE_ALARM = 1e-3
 NOTICEABLE_CORRELATION = 0.1
@@ -32,7 +33,7 @@ _LONGER_MEMORY = {"lambda": None, "estimator.window": None}
 class Adviser:
     estimator: Estimator
     data: Description
-    evidence: Evidence
+    first_trial: FirstTrial
     result: Result
     problem: Problem | None = None
     """Of measured data."""
@@ -48,7 +49,7 @@ class Adviser:
             )
             yield Note("remark", message, is_warning=False)
         yield from self._unused()
-        if self.evidence.steps == 0:
+        if self.first_trial.steps == 0:
             return
         yield from self._prior()
         if len(self._x) <= len(self.result.names):
@@ -63,13 +64,13 @@ class Adviser:
                 "estimate the parameters and their errors. Use more rows or a smaller model.",
             )
             return
-        for caution in self.estimator.cautions(self._x, self.evidence.P):
+        for caution in self.estimator.cautions(self._x, self.first_trial.P):
             yield Note("setting", caution)
         yield from self._moving()
         yield from self._short_memory()
         yield from self._poor_input()
         yield from self._confounded()
-        if self.evidence.is_noisy and self.result.metrics["diverged"] != self.result.trials:
+        if self.first_trial.is_noisy and self.result.metrics["diverged"] != self.result.trials:
             yield from self._weak_instruments()
             yield from self._feedback
             yield from self._wrong_lags()
@@ -79,13 +80,15 @@ class Adviser:
 
     @cached_property
     def _x(self) -> np.ndarray:
-        x = self.evidence.complete("x")
+        x = self.first_trial.complete("x")
         assert x is not None
         return x
 
     @cached_property
     def _residuals(self) -> np.ndarray:
-        return self.evidence.complete("y") - self._x @ self.evidence.theta[: self.data.shape.n]
+        return (
+            self.first_trial.complete("y") - self._x @ self.first_trial.theta[: self.data.shape.n]
+        )
 
     @cached_property
     def _remedies(self) -> Remedies | None:
@@ -94,7 +97,7 @@ class Adviser:
         if not self.tries_remedies or shape.n > MOST_PARAMETERS or self._feedback:
             return None
         if problem is None:
-            x, y = (self.evidence.series(name) for name in "xy")
+            x, y = (self.first_trial.series(name) for name in "xy")
             rows = Samples(x, y) if shape.block else Samples(x[:, 0], y[:, 0])
             problem = Problem(structure_behind(self.data.names, "y", self.data.arx), rows, len(y))
         where = " in the first trial" * (not self.result.measured)
@@ -111,13 +114,13 @@ class Adviser:
             )
 
     def _prior(self) -> Iterator[Note]:
-        P, weight = self.evidence.P, self.estimator.prior_weight(self.result.steps)
+        P, weight = self.first_trial.P, self.estimator.prior_weight(self.result.steps)
         if P is None or weight == 0 or not np.isfinite(P).all():
             return
-        prior, theta = self.estimator.prior(len(P)), self.evidence.theta
+        prior, theta = self.estimator.prior(len(P)), self.first_trial.theta
         pull = weight * P @ prior.information
         shift = abs(pull @ (theta - prior.theta))
-        stderr = np.inf if self.evidence.stderr is None else self.evidence.stderr
+        stderr = np.inf if self.first_trial.stderr is None else self.first_trial.stderr
         shaped = abs(pull.diagonal()) > NOTICEABLE_PRIOR
         shaped |= (shift > 0.25 * stderr) & (shift > 1e-4 * abs(theta).max())
         if shaped.any():
@@ -129,7 +132,7 @@ class Adviser:
             )
 
     def _moving(self) -> Iterator[Note]:
-        drift = self.evidence.drift
+        drift = self.first_trial.drift
         if drift is None or not drift.any():
             return
         rates = [f"{self.result.names[j]} ({drift[j]:.2g})" for j in np.flatnonzero(drift)]
@@ -137,14 +140,14 @@ class Adviser:
         yield Note(
             "moving",
             f"Parameters that move{' in the first trial' * (self.result.trials > 1)}, with the "
-            f"standard deviation of a step: {listed(rates)}."
+            f"standard deviation of a step: {listed(rates, 8)}."
             + f" No movement shows in {self._listed(still)}."
             * bool(len(still)),
             is_warning=False,
         )
 
     def _short_memory(self) -> Iterator[Note]:
-        P, stderr = self.evidence.P, self.evidence.stderr
+        P, stderr = self.first_trial.P, self.first_trial.stderr
         if P is not None and stderr is not None and np.isfinite(P).all() and np.isinf(stderr).all():
             yield Note(
                 "few_rows",
@@ -159,7 +162,7 @@ class Adviser:
             arx
             and arx.na
             and not (self.problem and self.problem.rest_rows)
-            and not regressors.excites(self.evidence.series("x")[-INPUT_ROWS:, 0], arx)
+            and not regressors.excites(self.first_trial.series("x")[-INPUT_ROWS:, 0], arx)
         ):
             yield Note(
                 "poor_input",
@@ -192,16 +195,16 @@ class Adviser:
         lam, rows = self.estimator.settings.get("lam", 1.0), len(self._x)
         if lam < 1:
             rows = min(rows, round((1 + lam) / (1 - lam)) * (self.data.shape.block or 1))
-        z, stderr = self.evidence.complete("z"), self.evidence.stderr
+        z, stderr = self.first_trial.complete("z"), self.first_trial.stderr
         if z is not None:
             f = regressors.first_stage_f(self._x, z, rows)
-        elif stderr is not None and self.evidence.steps == self.result.steps:
+        elif stderr is not None and self.first_trial.steps == self.result.steps:
             f = regressors.implied_first_stage_f(self._x[-rows:], self._residuals[-rows:], stderr)
         else:
             f = np.inf
         arx = self.data.arx
         if z is None and arx and arx.na and arx.nb:
-            recent = self.evidence.series("x")[-INPUT_ROWS:, 0]
+            recent = self.first_trial.series("x")[-INPUT_ROWS:, 0]
             f = min(f, regressors.input_strength(recent, arx, rows))
         if f < WEAK_F:
             note = Note(
@@ -217,7 +220,7 @@ class Adviser:
         arx = self.data.arx
         if not (arx and arx.nb) or self.data.shape.block or self.data.shape.is_complex:
             return []
-        x, y = (self.evidence.series(name)[:, 0] for name in "xy")
+        x, y = (self.first_trial.series(name)[:, 0] for name in "xy")
         rows = max(len(y) - max(arx.nk), 0)
         inputs = [x[nk : nk + rows, own.start] for own, nk in zip(arx.inputs, arx.nk, strict=True)]
         shares = feedback_shares(y[:rows], inputs)
@@ -252,7 +255,7 @@ class Adviser:
 
     @cached_property
     def _colour(self) -> str | None:
-        test = self.evidence.whiteness
+        test = self.first_trial.whiteness
         if test is None or test.p_value > FALSE_ALARM / 10:
             return None
         lag = int(abs(test.autocorrelation).argmax())
@@ -276,7 +279,7 @@ class Adviser:
         return note.advising(advice, *(outcome.changes for outcome in helpful))
 
     def _coloured(self) -> Iterator[Note]:
-        found, arx, has_stderr = self._colour, self.data.arx, self.evidence.stderr is not None
+        found, arx, has_stderr = self._colour, self.data.arx, self.first_trial.stderr is not None
         if found is None:
             return
         if arx and arx.na and self.estimator.assumes_white_noise:
@@ -331,4 +334,4 @@ class Adviser:
             )
 
     def _listed(self, columns: "np.ndarray | list[int]") -> str:
-        return listed([self.result.names[column] for column in columns])
+        return listed([self.result.names[column] for column in columns], 8)

@@ -9,13 +9,12 @@ import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
+from rlslab.inputs.samples import Samples
 from rlslab.models.dynamics import Dynamics, dynamics_of
-from rlslab.models.feeding import fed, prepared
-from rlslab.models.problem import Problem
+from rlslab.models.problem import Problem, prepared, run_on
 from rlslab.models.simulation import Simulator, scores
 from rlslab.models.structure import Structure
-from rlslab.runtime.prediction_error import least_squares
-from rlslab.runtime.samples import Samples
+from rlslab.numerics.batch import least_squares
 from rlslab.runtime.trace import Trace
 
 PASSES = 50
@@ -102,7 +101,7 @@ class Fit:
 
     def _trace(self, samples: Samples) -> Trace:
         with warnings.catch_warnings(action="ignore"):
-            return fed(prepared(self.estimator, self.problem.structure), samples)
+            return run_on(prepared(self.estimator, self.problem.structure), samples)
 
 
 def drifts(estimator: Estimator) -> bool:

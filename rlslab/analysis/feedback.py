@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from rlslab.analysis.residuals import chi_square_tail
-from rlslab.runtime.gaps import bridged
+from rlslab.numerics.gaps import bridged
 
 # With fewer lags of the input, past outputs would stand in for older inputs, and an input that
 # is held or periodic would pass for feedback.

@@ -6,10 +6,10 @@ from itertools import product
 
 import numpy as np
 
-from rlslab.models.log import Log
+from rlslab.inputs.rows import ArxOrders
+from rlslab.models.columns import MeasuredColumns
 from rlslab.models.structure import Structure
-from rlslab.runtime.gaps import bridged
-from rlslab.runtime.rows import ArxOrders
+from rlslab.numerics.gaps import bridged
 
 HIGHEST_ORDER = 8
 LONGEST_DELAY = 100
@@ -45,7 +45,7 @@ class OrderChoices:
 class OrderScan:
     """Scores ARX models of a log's fitted rows by BIC, all on the same rows."""
 
-    def __init__(self, log: Log, structure: Structure, choices: OrderChoices) -> None:
+    def __init__(self, log: MeasuredColumns, structure: Structure, choices: OrderChoices) -> None:
         log, structure = log.fitted_part(), log.centred(structure)
         self._highest_na = choices.na[-1]
         reaches = [nk[-1] + nb[-1] for nb, nk in zip(choices.nb, choices.nk, strict=True)]

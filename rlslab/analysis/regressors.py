@@ -3,7 +3,7 @@
 import numpy as np
 
 from rlslab.analysis.residuals import chi_square_tail
-from rlslab.runtime.rows import ArxOrders
+from rlslab.inputs.rows import ArxOrders
 
 # Columns of unit length whose combination is shorter than this cannot be told apart.
 CONFOUNDED = 1e-3

@@ -12,10 +12,10 @@ from rlslab.analysis.candidates import PASSES, Fit, drifts, rms
 from rlslab.analysis.orders import OrderChoices, OrderScan
 from rlslab.errors import RlslabError
 from rlslab.estimators.base import Estimator, make_estimator
+from rlslab.inputs.rows import ArxOrders
 from rlslab.keys import setting_of
 from rlslab.models.problem import Problem
 from rlslab.quoting import settings_line
-from rlslab.runtime.rows import ArxOrders
 
 MOST_ROWS = 20_000
 """Remedies are tried on the first so many rows of a longer log."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.estimators.rls import RLS
-from rlslab.runtime.rows import to_numbers
+from rlslab.inputs.rows import to_numbers
 
 # By significance level: Brown, Durbin and Evans' constant for CUSUM, and the coefficients of
 # Edgerton and Wells' expansion of the critical value for CUSUM of squares.

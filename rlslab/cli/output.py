@@ -13,8 +13,8 @@ from rlslab.lab.workspace import Workspace
 from rlslab.quoting import command_line
 from rlslab.report.formulas import in_plain_text
 from rlslab.report.json_line import json_line
-from rlslab.report.text import counted
 from rlslab.result import Result
+from rlslab.text import counted
 from rlslab.tracking.address import without_credentials
 from rlslab.tracking.record import Record, Sweep
 
@@ -73,17 +73,17 @@ class Output:
             self.say(f"Estimates for every row: {locations.shown(rows_file)}")
 
     def standings(self, found: "Comparison", is_lone_search: bool = False) -> None:
-        from rlslab.cli import standings
+        from rlslab.cli import ranking_tables
 
         out, err = self.terminal.out, self.terminal.err
         found = replace(found, sweep=in_plain_text(found.sweep))
         if self.is_table and is_lone_search:
-            standings.show_curve(out, found.searches[0])
+            ranking_tables.show_curve(out, found.searches[0])
         elif self.is_table:
-            standings.show_standings(out, found)
-            standings.show_warnings(out, found)
+            ranking_tables.show_standings(out, found)
+            ranking_tables.show_warnings(out, found)
             out.say()
-        standings.show_failures(out if self.is_table and not is_lone_search else err, found)
+        ranking_tables.show_failures(out if self.is_table and not is_lone_search else err, found)
 
     def stored(self, record: Record) -> None:
         if self.workspace.address is None:

@@ -6,8 +6,8 @@ import numpy as np
 
 from rlslab.cli.terminal import Screen
 from rlslab.report.run_summary import fact_rows, headline, metric_rows
-from rlslab.report.text import number
 from rlslab.result import Note, Result
+from rlslab.text import number
 
 MOST_PARAMETERS = 24
 

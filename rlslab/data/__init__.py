@@ -2,7 +2,7 @@
 
 from rlslab.data import arx, drifting, file, nile, published, static
 from rlslab.data.base import Measured, Recording, Simulation, make_data
-from rlslab.runtime.samples import Samples
+from rlslab.inputs.samples import Samples
 
 __all__ = [
     "Measured",

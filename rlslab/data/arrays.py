@@ -9,13 +9,12 @@ from typing import Any, Self
 import numpy as np
 
 from rlslab.data import file_settings
-from rlslab.data.base import Measured, Recording
-from rlslab.data.in_memory import InMemory, content_hash
+from rlslab.data.base import InMemory, Measured, Recording, content_hash
 from rlslab.errors import InputError, suggest
+from rlslab.inputs.frames import are_positions
+from rlslab.inputs.rows import numbered_names, to_numbers
+from rlslab.inputs.samples import Samples
 from rlslab.registry import register
-from rlslab.runtime.frames import are_positions
-from rlslab.runtime.rows import numbered_names, to_numbers
-from rlslab.runtime.samples import Samples
 from rlslab.settings import number
 
 _SAMPLES = ("x", "y", "theta", "instruments", "weights", "noise_cov")

@@ -5,12 +5,12 @@ import numpy as np
 from rlslab.data.base import Chunk, Description
 from rlslab.data.generator import Draws, Generator, spans
 from rlslab.errors import InputError
-from rlslab.kernels.plants import arx_response
-from rlslab.models.bound import cramer_rao
+from rlslab.inputs.rows import MAX_PARAMETERS, Rows, Shape
+from rlslab.kernels.simulation import arx_response
 from rlslab.models.structure import Structure
+from rlslab.numerics.cramer_rao import cramer_rao
+from rlslab.numerics.filters import radius
 from rlslab.registry import register
-from rlslab.runtime.filters import radius
-from rlslab.runtime.rows import MAX_PARAMETERS, Rows, Shape
 from rlslab.settings import choice, flag, integer, number, numbers
 
 

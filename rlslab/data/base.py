@@ -1,20 +1,23 @@
 """The contract for data plugins: a simulation, or a measured recording."""
 
-from collections.abc import Iterator, Mapping
+import hashlib
+import io
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from rlslab import registry
 from rlslab.errors import InputError
-from rlslab.models.log import Log
+from rlslab.inputs.rows import ArxOrders, Rows, Shape, numbered_names
+from rlslab.inputs.samples import Samples
+from rlslab.models.columns import MeasuredColumns
 from rlslab.models.model_file import Clock
 from rlslab.models.problem import Problem
 from rlslab.models.structure import Structure, structure_behind
-from rlslab.runtime.rows import ArxOrders, Rows, Shape, numbered_names
-from rlslab.runtime.samples import Samples
 from rlslab.settings import Plugin
 
 
@@ -81,7 +84,7 @@ class Recording:
     """What was subtracted from y."""
     warnings: tuple[str, ...] = ()
     structure: Structure | None = None
-    log: Log | None = None
+    log: MeasuredColumns | None = None
     """With `structure`: the raw columns behind the samples, on which other models can be tried."""
     missing: tuple[float | str, ...] = ()
     """What stands for a missing value in those columns."""
@@ -179,3 +182,30 @@ def make_data(name: str, **settings: Any) -> DataSource:
         Its settings, which `python -m rlslab list NAME` explains.
     """
     return registry.find("data", name)(**settings)
+
+
+class InMemory(ABC):
+    """Measured data that take the place of the file in their setting `path`."""
+
+    file_suffix: str
+
+    @abstractmethod
+    def fingerprint(self) -> dict[str, str]:
+        """A name for the data -> the hash of their content; empty if they come from a file."""
+
+    @abstractmethod
+    def as_files(self, variants: Sequence[Self]) -> dict[str, bytes]:
+        """Files that give these data to each of `variants`, by the setting that names them."""
+
+
+def content_hash(columns: Iterable[tuple[str, Any]]) -> str:
+    """Of named NumPy arrays, or Arrow arrays of text."""
+    digest = hashlib.sha256()
+    for name, values in columns:
+        content = io.BytesIO()
+        if isinstance(values, np.ndarray) and values.dtype.kind != "O":
+            np.save(content, np.ascontiguousarray(values))
+        else:
+            content.write(ascii(values.tolist()).encode())
+        digest.update(ascii(name).encode() + hashlib.sha256(content.getbuffer()).digest())
+    return digest.hexdigest()

@@ -1,19 +1,176 @@
 """`data=file`: a measured table as a regression, an autoregression or an ARX model."""
 
+from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rlslab.data.base import Recording
-from rlslab.data.file_reading import Reading
-from rlslab.data.table_data import TableData
+from rlslab.data import file_settings as kinds
+from rlslab.data.base import Measured, Recording
+from rlslab.data.file_reading import FileReader
+from rlslab.data.tables.options import ReadOptions
+from rlslab.errors import InputError
+from rlslab.models.structure import Structure
 from rlslab.registry import register
+from rlslab.settings import flag, integer, number
+
+if TYPE_CHECKING:
+    from rlslab.data.tables.table import Table
 
 
 @register("file")
-class File(TableData):
+class File(Measured):
     """Your own table, from text, Excel, Parquet, NumPy or MATLAB."""
+
+    path = kinds.file_path("the file to read")
+    y = kinds.one_name("the column to explain; without a header, columns are c1, c2, …")
+    x = kinds.name_list("columns that are regressors as they stand")
+    u = kinds.name_list("input columns of an ARX model")
+    na = integer(0, "how many past values of y are regressors")
+    nb = kinds.per_input("how many values of each input are regressors", at_least=1)
+    nk = kinds.per_input("the delay of each input, in rows", at_least=0)
+    intercept = flag(True, "fit a constant, named const")
+    demean = flag(False, "subtract each column's mean over the fitted rows")
+    degree = integer(1, "use the powers of each x column up to this one", at_least=1)
+    lag_degree = integer(1, "use the powers of each lag up to this one", at_least=1, at_most=10)
+    cross_terms = flag(False, "with data.lag_degree, use the products of different lags too")
+    instruments = kinds.name_list("every instrument but the intercept")
+    reference = kinds.one_name("the set point of a closed loop, whose lags serve as instruments")
+    weights = kinds.one_name("a column of relative weights; 0 leaves a row out")
+    noise_var = kinds.one_name("a column with the variance of each row's noise")
+    time = kinds.name_list("the column of time stamps, or a date and a time column")
+    sample_time = number(None, "the time between rows, if not that of data.time", above=0)
+    missing = kinds.markers("numbers or words that mean missing, besides blank, NA and #N/A")
+    holdout = number(0.0, "the share of rows at the end that is only scored", at_least=0, below=1)
+    rows = kinds.row_range("the first and the last row of data to use, as in [100, 2000]")
+    at_rest = flag(False, "the plant starts from rest, which takes the place of the intercept")
+    validation = kinds.file_path("another file with the same columns, which is only scored")
+    validation_y = kinds.one_name("the validation record's column for data.y")
+    validation_u = kinds.name_list("its columns for data.u")
+    validation_x = kinds.name_list("its columns for data.x")
+    sep = kinds.separator("the separator of a text file (comma, semicolon, tab, space, pipe)")
+    decimal = kinds.digit_mark("the decimal mark", ("point", "comma"))
+    thousands = kinds.digit_mark("the thousands mark", ("comma", "point", "space", "apostrophe"))
+    encoding = kinds.text_encoding("the encoding of a text file, such as cp1252")
+    header = kinds.optional_flag("whether the first line after data.skip names the columns")
+    skip = integer(0, "how many lines to ignore at the top")
+    dayfirst = kinds.optional_flag("whether 01/02/2024 is the first of February")
+    sheet = kinds.one_name("the sheet of a workbook, by name or by number from 1")
+    variable = kinds.one_name("the matrix or struct of a .mat or .npz file")
+
+    def check(self) -> None:
+        for key in ("nb", "nk"):
+            orders = self.settings[key]
+            if not self.u and orders != 1:
+                raise InputError(f"data.{key} is set, but there is no input. Name it with data.u.")
+            if isinstance(orders, list) and len(orders) != len(self.u):
+                raise InputError(
+                    f"data.{key} has {len(orders)} numbers, but data.u names {len(self.u)}. "
+                    "Give one number for each input, or a single one for all."
+                )
+        if self.degree > 1 and not self.x:
+            raise InputError(
+                "data.degree takes powers of data.x, which is empty. Name a column, or for powers "
+                "of the lags set data.lag_degree."
+            )
+        if self.lag_degree > 1 and not (self.na or self.u):
+            raise InputError("data.lag_degree takes powers of lags. Give data.na or data.u.")
+        if self.cross_terms and self.lag_degree == 1:
+            raise InputError("data.cross_terms multiplies lags. Set data.lag_degree to 2 or more.")
+        if self.reference and (self.instruments or not self.u):
+            raise InputError(
+                "data.reference gives the instruments of a plant in a closed loop. It needs "
+                "data.u, and does not go with data.instruments."
+            )
+        if len(self.time) > 2:
+            raise InputError("data.time takes one column, or a date column and a time column.")
+        if self.decimal is not None and self.decimal == self.thousands:
+            raise InputError("data.decimal and data.thousands are the same mark. Change one.")
+        if self.y in (*self.x, *self.u):
+            raise InputError(
+                f"'{self.y}' is both data.y and a regressor, so it would explain itself. "
+                "For its own past values, set data.na."
+            )
+        self._check_records()
+
+    def _check_records(self) -> None:
+        if self.at_rest and (self.demean or not self.u):
+            raise InputError(
+                "data.at_rest measures each column from its value before an input first moves. "
+                "It needs data.u, and does not go with data.demean."
+            )
+        for role in ("u", "x"):
+            own, other = self.settings[role], self.settings[f"validation_{role}"]
+            if other and len(other) != len(own):
+                raise InputError(
+                    f"data.validation_{role} names {len(other)} columns, and data.{role} "
+                    f"{len(own)}. Give one for each, in the same order."
+                )
+        if self.has_validation and self.holdout:
+            raise InputError(
+                "A validation record takes the place of held-out rows. Leave out data.holdout."
+            )
+        if self.validation_columns and not self.validation:
+            for role in ("y", "u", "x"):
+                if self.settings[role] and not self.settings[f"validation_{role}"]:
+                    raise InputError(
+                        f"The validation record lacks data.validation_{role}. Name its columns "
+                        "for all of y, u and x, or its file with data.validation."
+                    )
+
+    @property
+    def validation_columns(self) -> dict[str, str]:
+        """For columns of the model, those that take their place in the validation record."""
+        pairs = [(self.y or "", self.validation_y)] if self.validation_y else []
+        pairs += zip(self.u, self.validation_u, strict=False)
+        return dict(pairs) | dict(zip(self.x, self.validation_x, strict=False))
+
+    @property
+    def has_validation(self) -> bool:
+        return bool(self.validation or self.validation_columns)
+
+    def files(self) -> list[Path]:
+        return [Path(path).expanduser() for path in (self.path, self.validation) if path]
+
+    def read_options(self) -> ReadOptions:
+        chosen = {field.name: self.settings[field.name] for field in fields(ReadOptions)}
+        return ReadOptions(**{**chosen, "missing": tuple(self.missing)})
+
+    def structure(self) -> Structure:
+        """The model that the settings describe."""
+        if self.y is None:
+            raise InputError("data.y is not set. Name the column to explain, as in data.y=speed.")
+        chosen = {item.name: self.settings[item.name] for item in fields(Structure) if item.compare}
+        for key in ("nb", "nk"):
+            chosen[key] = (
+                chosen[key] if isinstance(chosen[key], list) else [chosen[key]] * len(self.u)
+            )
+        chosen["intercept"] &= not self.at_rest
+        given: Any = {key: tuple(v) if isinstance(v, list) else v for key, v in chosen.items()}
+        return Structure(**given)
+
+    def table(self, wanted: Sequence[str] = ()) -> "Table":
+        """`wanted` names columns, y first, and helps to find their header."""
+        from rlslab.data.tables.reader import read_table
+
+        if self.path is None:
+            raise InputError("data.path is not set. Name the file, as in data.path=log.csv.")
+        return read_table(Path(self.path).expanduser(), self.read_options(), wanted)
+
+    def validation_table(self, wanted: Sequence[str]) -> "Table":
+        """It is read with the same options."""
+        from rlslab.data.tables.reader import read_table
+
+        return read_table(Path(self.validation or "").expanduser(), self.read_options(), wanted)
+
+    def refuse_no_output(self) -> None:
+        if self.y is None:
+            names = self.table().names
+            raise InputError(
+                f"data.y is not set. Name the column to explain: one of {', '.join(names[:30])}."
+            )
 
     @classmethod
     def example_settings(cls, folder: Path) -> dict[str, Any]:
@@ -25,4 +182,4 @@ class File(TableData):
     def load(self) -> Recording:
         self.refuse_no_output()
         structure = self.structure()
-        return Reading.of(self, structure).recording(structure)
+        return FileReader.of(self, structure).recording(structure)

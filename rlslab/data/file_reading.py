@@ -1,4 +1,4 @@
-"""From a table's columns to a `Log` of them, and from that to a `Recording`."""
+"""From a table's columns to a `MeasuredColumns` of them, and from that to a `Recording`."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -7,31 +7,31 @@ import numpy as np
 
 from rlslab.data.base import Recording
 from rlslab.data.logger_codes import code_warnings
-from rlslab.data.table_data import TableData
 from rlslab.data.tables import limits
 from rlslab.errors import InputError
-from rlslab.models.log import Log
+from rlslab.inputs.samples import Samples
+from rlslab.models.columns import MeasuredColumns
 from rlslab.models.model_file import Clock
 from rlslab.models.structure import Columns, Structure
-from rlslab.runtime.samples import Samples
 
 if TYPE_CHECKING:
+    from rlslab.data.file import File
     from rlslab.data.tables.table import Table
 
 
 @dataclass(frozen=True)
-class Reading:
+class FileReader:
     """The columns that a structure needs, in the rows that the settings choose."""
 
-    data: TableData
+    data: "File"
     table: "Table"
     rows: slice
-    log: Log
+    log: MeasuredColumns
     account: list[str]
     warnings: list[str]
 
     @classmethod
-    def of(cls, data: TableData, structure: Structure) -> "Reading":
+    def of(cls, data: "File", structure: Structure) -> "FileReader":
         table = data.table([*structure.sources, *data.time])
         limits.check_regressors(
             table.rows, structure.size + structure.instrument_count, table.title
@@ -44,7 +44,9 @@ class Reading:
         structure.refuse_faults(columns, lambda row: table.place(rows.start + row))
         count = rows.stop - rows.start
         # A share of the table's rows, not of the samples: all orders hold out the same rows.
-        log = Log(columns, count - round(data.holdout * count), data.demean, data.at_rest)
+        log = MeasuredColumns(
+            columns, count - round(data.holdout * count), data.demean, data.at_rest
+        )
         warnings = [*code_warnings(columns, data.missing), *table.warnings, *numbers.warnings]
         reading = cls(data, table, rows, log, [*table.account, *numbers.account], warnings)
         return reading._with_validation(structure) if data.has_validation else reading
@@ -78,7 +80,7 @@ class Reading:
         """With the message that a run would give."""
         self.recording(structure)
 
-    def _with_validation(self, structure: Structure) -> "Reading":
+    def _with_validation(self, structure: Structure) -> "FileReader":
         scored = replace(structure, instruments=(), weights=None, noise_var=None, reference=None)
         renamed = {name: self.data.validation_columns.get(name, name) for name in scored.sources}
         wanted = {
@@ -169,7 +171,7 @@ class Reading:
         return counts + scored * bool(len(validated))
 
 
-def _chosen_rows(data: TableData, table: "Table") -> slice:
+def _chosen_rows(data: "File", table: "Table") -> slice:
     first, last = data.settings["rows"] or (1, None)
     if max(first, last or 0) > table.rows:
         raise InputError(

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from rlslab.data.base import InMemory, content_hash
 from rlslab.data.file import File
-from rlslab.data.in_memory import InMemory, content_hash
 from rlslab.data.tables import spacing
 from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
@@ -165,7 +165,7 @@ def _is_path(table: Any) -> bool:
 
 
 def _cells(title: str, frame: Any) -> _Cells:
-    from rlslab.data.tables.frames import columns_of
+    from rlslab.data.tables.arrays import columns_of
 
     if hasattr(frame, "items") and all(np.ndim(value) == 0 for _, value in frame.items()):
         # One row, as a dict or as a row of a DataFrame.

@@ -8,8 +8,8 @@ import numpy as np
 
 from rlslab.data.base import Chunk, Simulation
 from rlslab.errors import InputError
+from rlslab.inputs.samples import Samples
 from rlslab.kernels.random import random_numbers
-from rlslab.runtime.samples import Samples
 from rlslab.settings import choice, number
 
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from rlslab.data.base import Measured, Recording
 from rlslab.data.published import statsmodels_table
+from rlslab.inputs.samples import Samples
 from rlslab.models.structure import Structure
 from rlslab.registry import register
-from rlslab.runtime.samples import Samples
 
 
 @register("nile")

@@ -8,9 +8,9 @@ import numpy as np
 
 from rlslab.data.base import Measured, Recording
 from rlslab.errors import InputError
+from rlslab.inputs.samples import Samples
 from rlslab.models.structure import Structure
 from rlslab.registry import register
-from rlslab.runtime.samples import Samples
 from rlslab.settings import Setting, choice, shown_in_editors
 
 if TYPE_CHECKING:

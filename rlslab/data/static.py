@@ -6,10 +6,10 @@ import numpy as np
 from rlslab.data.base import Chunk, Description, Moments
 from rlslab.data.generator import Draws, Generator, spans
 from rlslab.errors import InputError
-from rlslab.kernels.plants import linear_response, mix_columns
+from rlslab.inputs.rows import MAX_PARAMETERS, Rows, Shape, numbered_names
+from rlslab.kernels.simulation import linear_response, mix_columns
+from rlslab.numerics.prior import as_vector
 from rlslab.registry import register
-from rlslab.runtime.prior import as_vector
-from rlslab.runtime.rows import MAX_PARAMETERS, Rows, Shape, numbered_names
 from rlslab.settings import flag, integer, number, numbers
 
 

@@ -18,7 +18,7 @@ from rlslab.estimators.rpem import RPEM
 from rlslab.estimators.variable import Variable
 from rlslab.estimators.window import Window
 from rlslab.estimators.wrls import WRLS
-from rlslab.runtime.rows import ArxOrders
+from rlslab.inputs.rows import ArxOrders
 from rlslab.runtime.trace import Trace
 
 # Pickles from the first release name these two public classes by the modules that held them then.

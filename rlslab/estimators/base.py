@@ -10,18 +10,25 @@ import numpy as np
 from rlslab import registry
 from rlslab.errors import DivergenceError, InputError, warn_caller
 from rlslab.estimators.state import EstimatorState
+from rlslab.inputs import labels
+from rlslab.inputs.frames import is_pandas, shared_index
+from rlslab.inputs.rows import Rows, check_rows, numbered_names, one_step, refuse_infinity
 from rlslab.kernels.arguments import STOP_CODE, Outputs
-from rlslab.runtime import intervals, labels, storage
+from rlslab.numerics.batch import leaves_only_rounding
+from rlslab.runtime import intervals, storage
 from rlslab.runtime.backends.base import Wanted
-from rlslab.runtime.coefficients import coefficient_table
-from rlslab.runtime.exact_fit import leaves_only_rounding
-from rlslab.runtime.frames import is_pandas, shared_index
 from rlslab.runtime.grouped_trace import GroupedTrace
-from rlslab.runtime.grouping import BACKWARD, Grouping, group_rows
-from rlslab.runtime.many_series import cut, diverged_groups, feed_series, warn_of_windup
+from rlslab.runtime.groups import (
+    BACKWARD,
+    Grouping,
+    cut,
+    diverged_groups,
+    feed_series,
+    group_rows,
+    warn_of_windup,
+)
 from rlslab.runtime.messages import divergence_message, smoothing_refusal
-from rlslab.runtime.rows import Rows, check_rows, numbered_names, one_step, refuse_infinity
-from rlslab.runtime.trace import Trace
+from rlslab.runtime.trace import Trace, coefficient_table
 from rlslab.settings import integer, to_array
 
 if TYPE_CHECKING:

@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from rlslab.estimators.base import Estimator
+from rlslab.inputs.rows import Shape
+from rlslab.numerics.prior import forgetting, prior_covariance
 from rlslab.runtime.backends.base import Backend
 from rlslab.runtime.backends.compiled import CompiledBackend, KernelSpec
-from rlslab.runtime.backends.watching import watch_start
-from rlslab.runtime.prior import forgetting, prior_covariance
-from rlslab.runtime.rows import Shape
+from rlslab.runtime.backends.windup import windup_start
 from rlslab.settings import Setting, shown_in_editors
 
 
@@ -43,5 +43,5 @@ class ForgettingEstimator(CompiledEstimator):
         prior = self.prior(len(spec.start["theta"]))
         if self.can_wind_up():
             # Parameters past the regressors' own, such as those of a noise model, are not watched.
-            spec = spec.starting(**watch_start(prior.P.diagonal().real, shape.n))
+            spec = spec.starting(**windup_start(prior.P.diagonal().real, shape.n))
         return CompiledBackend(replace(spec, known=prior.known), shape, count)

@@ -1,10 +1,10 @@
 from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.estimators.forms import on_factor
+from rlslab.inputs.rows import Shape
 from rlslab.kernels.recursions.directional import DIRECTIONAL
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
-from rlslab.runtime.forms import on_factor
 from rlslab.runtime.messages import WINDUP_CAUSE
-from rlslab.runtime.rows import Shape
 from rlslab.settings import shown_in_editors
 
 

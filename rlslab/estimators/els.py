@@ -3,11 +3,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.estimators.forms import on_factor
+from rlslab.inputs.rows import Shape
 from rlslab.kernels.recursions.els import EXTENDED
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
-from rlslab.runtime.forms import on_factor
-from rlslab.runtime.rows import Shape
 from rlslab.settings import Setting, integer, shown_in_editors
 
 

@@ -8,14 +8,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from rlslab.errors import InputError
+from rlslab.inputs.labelled_settings import LabelledSettings
+from rlslab.inputs.rows import ArxOrders, Rows, Shape
 from rlslab.kernels.arguments import Outputs
+from rlslab.numerics.prediction_error import Criterion
+from rlslab.numerics.prior import Prior, as_matrix, as_vector
 from rlslab.runtime.backends.base import Backend
 from rlslab.runtime.backends.translated import TranslatedBackend
-from rlslab.runtime.labelled_settings import LabelledSettings
 from rlslab.runtime.messages import WINDUP
-from rlslab.runtime.prediction_error import Criterion
-from rlslab.runtime.prior import Prior, as_matrix, as_vector
-from rlslab.runtime.rows import ArxOrders, Rows, Shape
 from rlslab.runtime.smoothing import Smoothed
 from rlslab.settings import Setting, numbers, shown_in_editors
 

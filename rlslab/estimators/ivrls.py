@@ -5,13 +5,13 @@ import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.estimators.forms import hermitian
+from rlslab.inputs.rows import ArxOrders, Shape
 from rlslab.kernels.recursions.direct_iv import DIRECT
 from rlslab.kernels.recursions.two_stage_iv import TWO_STAGE
+from rlslab.numerics.factors import Factors, adjoint, empty_factor, factor_of, noise_variance
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec, States
-from rlslab.runtime.factors import Factors, adjoint, empty_factor, factor_of, noise_variance
-from rlslab.runtime.forms import hermitian
-from rlslab.runtime.rows import ArxOrders, Shape
 from rlslab.settings import Setting, choice, integer, shown_in_editors
 
 

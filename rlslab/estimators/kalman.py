@@ -3,17 +3,17 @@ from typing import Any
 
 import numpy as np
 
+from rlslab.estimators import forms
 from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.inputs.rows import Rows, Shape
 from rlslab.kernels.arguments import Outputs
-from rlslab.kernels.recursions.drifting_qr import DRIFTING_QR
-from rlslab.kernels.recursions.joseph import JOSEPH
+from rlslab.kernels.recursions.dense import JOSEPH
+from rlslab.kernels.recursions.qr import DRIFTING_QR
+from rlslab.numerics.factors import Factors
+from rlslab.numerics.prior import Prior, as_matrix, covariance
 from rlslab.registry import register
-from rlslab.runtime import forms
 from rlslab.runtime.backends.compiled import KernelSpec
-from rlslab.runtime.factors import Factors
 from rlslab.runtime.messages import WINDUP_CAUSE
-from rlslab.runtime.prior import Prior, as_matrix, covariance
-from rlslab.runtime.rows import Rows, Shape
 from rlslab.runtime.smoothing import Smoothed, TwoFilters
 from rlslab.settings import Setting, number, shown_in_editors, to_array
 

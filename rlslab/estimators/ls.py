@@ -2,11 +2,11 @@ from typing import Any
 
 from rlslab.estimators.base import Estimator
 from rlslab.estimators.rls import RLS
+from rlslab.inputs.rows import Shape
+from rlslab.numerics.prior import forgetting, prior_covariance
 from rlslab.registry import register
 from rlslab.runtime.backends.base import Backend
 from rlslab.runtime.backends.batch import BatchBackend
-from rlslab.runtime.prior import forgetting, prior_covariance
-from rlslab.runtime.rows import Shape
 from rlslab.settings import Setting, integer, shown_in_editors
 
 

@@ -1,12 +1,12 @@
 import numpy as np
 
 from rlslab.estimators.compiled import CompiledEstimator
+from rlslab.inputs.rows import Shape
 from rlslab.kernels.recursions import nlms
+from rlslab.numerics.prior import as_vector
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
-from rlslab.runtime.backends.watching import watch_start
-from rlslab.runtime.prior import as_vector
-from rlslab.runtime.rows import Shape
+from rlslab.runtime.backends.windup import windup_start
 from rlslab.settings import Setting, number, shown_in_editors
 
 
@@ -38,7 +38,7 @@ class NLMS(CompiledEstimator):
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         theta = as_vector(self.theta0, shape.n, self.label("theta0"))
-        watch = watch_start(np.full(shape.n, np.inf), shape.n)
+        watch = windup_start(np.full(shape.n, np.inf), shape.n)
         return KernelSpec(nlms.NLMS, {"theta": theta, "mu": self.mu, "eps": self.eps, **watch})
 
     def cautions(self, x: np.ndarray, P: np.ndarray | None) -> list[str]:

@@ -3,13 +3,13 @@ from typing import Any
 import numpy as np
 
 from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.estimators.forms import on_factor
+from rlslab.inputs.rows import Shape
 from rlslab.kernels.recursions.resetting import RESETTING
+from rlslab.numerics.factors import factor_of
+from rlslab.numerics.prior import Prior, as_matrix, covariance
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
-from rlslab.runtime.factors import factor_of
-from rlslab.runtime.forms import on_factor
-from rlslab.runtime.prior import Prior, as_matrix, covariance
-from rlslab.runtime.rows import Shape
 from rlslab.settings import Setting, shown_in_editors
 
 P_MAX_FOR_EXACT_START = 1e6

@@ -1,9 +1,9 @@
+from rlslab.estimators import forms
 from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.inputs.rows import Rows, Shape
 from rlslab.kernels.arguments import Outputs
 from rlslab.registry import register
-from rlslab.runtime import forms
 from rlslab.runtime.backends.compiled import KernelSpec
-from rlslab.runtime.rows import Rows, Shape
 from rlslab.runtime.smoothing import Smoothed, TwoFilters
 from rlslab.settings import Setting, choice, shown_in_editors
 

@@ -1,9 +1,9 @@
 from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.estimators.forms import on_factor
+from rlslab.inputs.rows import Shape
 from rlslab.kernels.recursions.robust import ROBUST, START_ROWS, START_ROWS_PER_PARAMETER
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
-from rlslab.runtime.forms import on_factor
-from rlslab.runtime.rows import Shape
 from rlslab.settings import Setting, integer, number, shown_in_editors
 
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.estimators.forms import factor_p
+from rlslab.inputs.rows import ArxOrders, Rows, Shape
 from rlslab.kernels.recursions import rpem
+from rlslab.numerics.factors import Factors, empty_factor, factor_of, noise_variance
+from rlslab.numerics.prediction_error import Criterion
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec, States
-from rlslab.runtime.factors import Factors, empty_factor, factor_of, noise_variance
-from rlslab.runtime.forms import factor_p
-from rlslab.runtime.prediction_error import Criterion
-from rlslab.runtime.rows import ArxOrders, Rows, Shape
 from rlslab.settings import Setting, choice, integer, shown_in_editors
 
 _NOISE_ORDER = 2

@@ -9,13 +9,14 @@ import numpy as np
 
 from rlslab.errors import DivergenceError, InputError, UncompiledWarning, WindupWarning, warn_caller
 from rlslab.estimators.hooks import EstimatorHooks
+from rlslab.inputs import labels
+from rlslab.inputs.frames import Labels, as_labels, labels_as_json
+from rlslab.inputs.rows import Rows, Shape, refuse_infinity
 from rlslab.kernels.arguments import Outputs
 from rlslab.keys import in_callers_terms
-from rlslab.runtime import intervals, labels
+from rlslab.runtime import intervals
 from rlslab.runtime.backends.base import Backend, FastUpdate, Wanted
-from rlslab.runtime.frames import Labels, as_labels, labels_as_json
 from rlslab.runtime.messages import divergence_message, loss_message, refusal, uncompiled_message
-from rlslab.runtime.rows import Rows, Shape, refuse_infinity
 
 REVISION = 3
 """The revision of the built-in methods. It rises when one of them changes its numbers.

@@ -1,10 +1,10 @@
 from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.estimators.forms import on_factor
+from rlslab.inputs.rows import Shape
 from rlslab.kernels.recursions.variable import VARIABLE
+from rlslab.numerics.prior import forgetting
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
-from rlslab.runtime.forms import on_factor
-from rlslab.runtime.prior import forgetting
-from rlslab.runtime.rows import Shape
 from rlslab.settings import Setting, number, shown_in_editors
 
 

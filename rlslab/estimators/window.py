@@ -4,15 +4,15 @@ import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.estimators.compiled import CompiledEstimator
+from rlslab.estimators.forms import on_factor
+from rlslab.inputs.rows import Shape
 from rlslab.kernels.factor import factor_field
 from rlslab.kernels.recursions.window import WINDOW
+from rlslab.numerics.factors import Factors, known_factor, noise_variance
+from rlslab.numerics.prior import prior_covariance
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec, States
-from rlslab.runtime.backends.watching import watch_start
-from rlslab.runtime.factors import Factors, known_factor, noise_variance
-from rlslab.runtime.forms import on_factor
-from rlslab.runtime.prior import prior_covariance
-from rlslab.runtime.rows import Shape
+from rlslab.runtime.backends.windup import windup_start
 from rlslab.settings import Setting, integer, shown_in_editors
 
 LARGEST_STATE = 2 << 30
@@ -72,7 +72,7 @@ class Window(CompiledEstimator):
             sigma2 = noise_variance(factors.cost - penalty, count, count, factors.rank)
             return sigma2[:, None] * factors.variances()
 
-        watch = watch_start(prior.P.diagonal().real, shape.n)
+        watch = windup_start(prior.P.diagonal().real, shape.n)
         return on_factor(
             WINDOW,
             prior,

@@ -1,8 +1,8 @@
+from rlslab.estimators import forms
 from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.inputs.rows import Shape
 from rlslab.registry import register
-from rlslab.runtime import forms
 from rlslab.runtime.backends.compiled import KernelSpec
-from rlslab.runtime.rows import Shape
 from rlslab.settings import Setting, choice, shown_in_editors
 
 _FORMS = {

@@ -9,8 +9,8 @@ import functools
 
 import numpy as np
 
+from rlslab.kernels.arguments import MISSING, USABLE, take_row
 from rlslab.kernels.compiler import inline, routine
-from rlslab.kernels.inputs import MISSING, USABLE, take_row
 from rlslab.kernels.simd.packs import Pointer, abs2, at, conj
 from rlslab.kernels.simd.vectors import add_scaled, copy, dot, padded
 from rlslab.kernels.state import Measurement, State, StateLayout, array

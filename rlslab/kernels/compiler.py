@@ -13,23 +13,63 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event, registry
+from numba.core import compiler, compiler_machinery, event, lowering, registry, typed_passes
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
 from rlslab.errors import RlslabError
-from rlslab.kernels.lowering import PlainLoops
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # No fastmath: NaN must stay visible, and the bits must not depend on how a loop is unrolled.
 # No reference counting: a kernel allocates nothing.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_PIECE = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": PlainLoops}
 
 _listeners: list[Callable[[str, float | None], None]] = []
 _compiled: dict[str, Callable[..., Any]] = {}
 _lock = threading.Lock()
+
+
+def keep_loops_as_written(builder: Any, unroll: bool = False) -> None:
+    """Mark the function that is being built. With `unroll`, its loops have constant bounds."""
+    attributes = builder.function.attributes
+    # llvmlite's own `add` knows no attributes in quotes.
+    set.add(attributes, '"no-builtins"')
+    if not unroll:
+        attributes.add("optsize")
+
+
+class _Lower(lowering.Lower):
+    def pre_lower(self) -> None:
+        super().pre_lower()
+        keep_loops_as_written(self.builder)
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _LoweringPass(typed_passes.BaseNativeLowering):
+    _name = "rlslab_lowering"
+    lowering_class = _Lower
+
+
+class PlainLoops(compiler.CompilerBase):
+    """A Numba pipeline that leaves loops as they are written.
+
+    The kernels' loops are short and already in packs. Unrolling or vectorising them further makes
+    them slower to run and much slower to compile, and so does turning them into calls of memset or
+    memcpy, whose stores the processor cannot forward to the loads that follow.
+    """
+
+    def define_pipelines(self) -> list[Any]:
+        pipeline = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.passes = [
+            (_LoweringPass if step is typed_passes.NativeLowering else step, description)
+            for step, description in pipeline.passes
+        ]
+        pipeline.finalize()
+        return [pipeline]
+
+
+_PIECE = {**_OPTIONS, "no_cpython_wrapper": True, "pipeline_class": PlainLoops}
 
 
 def inline(function: F) -> F:

@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from rlslab.kernels import blocks, watch
+from rlslab.kernels import blocks, windup
 from rlslab.kernels.arguments import (
+    DIVERGED,
     LOST,
+    MISSING,
     STOP_CODE,
     STOP_ROW,
+    USABLE,
     WINDUP_ROW,
     Inputs,
     Memory,
     Outputs,
     argument_types,
+    take_row,
 )
 from rlslab.kernels.compiler import compiled, inline
-from rlslab.kernels.inputs import DIVERGED, MISSING, USABLE, take_row
 from rlslab.kernels.simd.packs import Pointer, address, at, copy_memory, lanes, on_stack
 from rlslab.kernels.simd.vectors import copy, inner
 from rlslab.kernels.state import Measurement, Recursion, StateLayout
@@ -97,10 +100,10 @@ def drive(memory: Memory, inputs: Inputs, out: Outputs, every: int) -> bool:
                 events[trial, STOP_CODE], events[trial, STOP_ROW] = code, t
                 eventful = True
                 break
-            is_looking = watch.is_due(s) and s.watched[0] != 0
-            if is_looking and watch.look(s, diagonal(s)) and events[trial, WINDUP_ROW] == 0:
+            is_looking = windup.is_due(s) and s.watched[0] != 0
+            if is_looking and windup.look(s, diagonal(s)) and events[trial, WINDUP_ROW] == 0:
                 events[trial, WINDUP_ROW] = t + 1
-                watch.mark_lost(s, at(address(events), trial * events.shape[1] + LOST))
+                windup.mark_lost(s, at(address(events), trial * events.shape[1] + LOST))
                 eventful = True
             if not kept:
                 continue

@@ -2,7 +2,7 @@
 
 With many parameters, S and the factor of P push each other out of the fastest cache. So rows then
 wait in a batch, and S is visited once for all of them. The batch is part of the state, so where a
-run is cut changes nothing. `runtime/forms.py` adds the waiting rows when it reads S.
+run is cut changes nothing. `estimators/forms.py` adds the waiting rows when it reads S.
 """
 
 import numpy as np

@@ -22,7 +22,7 @@ from rlslab.kernels.factor import (
     load_row,
     solve,
 )
-from rlslab.kernels.recursions.drifting_qr import let_drift
+from rlslab.kernels.recursions.qr import let_drift
 from rlslab.kernels.simd.packs import Pointer, address, at
 from rlslab.kernels.simd.vectors import copy, dot, fetch, padded
 

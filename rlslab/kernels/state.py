@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from rlslab.kernels.lowering import keep_loops_as_written
+from rlslab.kernels.compiler import keep_loops_as_written
 from rlslab.kernels.simd.packs import LANES, Number, Pointer
 
 State = Any
@@ -97,7 +97,7 @@ def added(fields: Mapping[str, Field]) -> dict[str, Field]:
 
 
 def watch_fields(n: int) -> dict[str, Field]:
-    """What `watch.py` keeps in every state."""
+    """What `windup.py` keeps in every state."""
     numbers = dict.fromkeys(("watched", "since_look", "lowest_log_det", "alarmed"), NUMBER)
     return added({"diagonal": scratch(n), "last_diagonal": array(n), "limits": array(n), **numbers})
 
@@ -191,7 +191,7 @@ class Recursion:
     `step(state, measurement)` updates `theta` and `gain`. It returns the innovation, its
     predicted variance, and a cheap measure of the size of P that is NaN or infinite once the
     state has overflowed. `trace(state)` is tr(P), and is called only for rows that are kept.
-    `diagonal(state)` writes the parameters' variances to the field of that name for `watch.py`,
+    `diagonal(state)` writes the parameters' variances to the field of that name for `windup.py`,
     and returns log det P, or NaN where that is not cheap.
     """
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from rlslab.analysis.regressors import excites
-from rlslab.models.log import Log
+from rlslab.inputs.rows import ArxOrders
+from rlslab.models.columns import MeasuredColumns
 from rlslab.report.model_summary import fit_of_whole, main_score
-from rlslab.report.text import counted
 from rlslab.result import Note, Result
-from rlslab.runtime.rows import ArxOrders
+from rlslab.text import counted
 
 POOR_FIT = 50.0
 """In percent. Below it, the error is more than half of the output's standard deviation."""
@@ -27,7 +27,7 @@ _COLOURED = Note(
 )
 
 
-def with_cautions(result: Result, log: Log) -> list[Note]:
+def with_cautions(result: Result, log: MeasuredColumns) -> list[Note]:
     """The run's own notes, then those that only `identify` has."""
     notes, more = result.notes, list(_cautions(result, log))
     if any(note.code == "poor_input" for note in more):
@@ -40,7 +40,7 @@ def with_cautions(result: Result, log: Log) -> list[Note]:
     return notes + more
 
 
-def _cautions(result: Result, log: Log) -> Iterator[Note]:
+def _cautions(result: Result, log: MeasuredColumns) -> Iterator[Note]:
     yield from _poor_fit(result, log)
     held_out = result.paired_errors.get("holdout_prediction_error")
     if held_out is not None and (scored := int((~np.isnan(held_out)).sum())) < _FEWEST_SCORED:
@@ -71,7 +71,7 @@ def _cautions(result: Result, log: Log) -> Iterator[Note]:
             yield Note("idle_input", f"{message} Its delay means nothing; try without it.")
 
 
-def _poor_fit(result: Result, log: Log) -> Iterator[Note]:
+def _poor_fit(result: Result, log: MeasuredColumns) -> Iterator[Note]:
     score = main_score(result)
     if score is None or max(score.fit or 0, fit_of_whole(result, score) or 0) >= POOR_FIT:
         return

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 from rlslab import report
 from rlslab.errors import InputError
 from rlslab.lab.search import Search
+from rlslab.ranking.ranking import Ranking, rank
 from rlslab.report.formulas import in_plain_text
-from rlslab.report.ranking import Ranking, rank
 from rlslab.report.summary import Summary, summary_of_rankings
 from rlslab.result import Result
 from rlslab.tracking.record import Record, Sweep

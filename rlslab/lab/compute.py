@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 from rlslab import runner
 from rlslab.data.base import Measured
 from rlslab.errors import InputError, RlslabError
-from rlslab.lab.blame import plugins_blamed
 from rlslab.lab.plan import Plan
+from rlslab.lab.plugin_errors import plugin_errors_named
 from rlslab.tracking.provenance import provenance_of
 from rlslab.tracking.record import Record
 
@@ -23,7 +23,7 @@ def compute(planned: Plan, **options: Any) -> Record:
     """The run's record. `options` go to `runner.result_of`."""
     if planned.setup is None:
         raise InputError(planned.error)
-    with plugins_blamed(planned.spec):
+    with plugin_errors_named(planned.spec):
         with _reading:
             job = runner.prepare(planned.setup)
         before, now = planned.provenance, provenance_of(job)

@@ -9,11 +9,12 @@ from typing import Any
 from jinja2 import StrictUndefined, TemplateError, TemplateSyntaxError, Undefined, meta
 from jinja2.sandbox import SandboxedEnvironment
 
+from rlslab import text
 from rlslab.errors import InputError, suggest
-from rlslab.report import naming, text
+from rlslab.ranking import naming
+from rlslab.ranking.league import general_verdict
+from rlslab.ranking.ranking import Entry, Ranking
 from rlslab.report.content import Content
-from rlslab.report.league import general_verdict
-from rlslab.report.ranking import Entry, Ranking
 from rlslab.report.text_tables import over_bound
 from rlslab.tracking.record import Sweep
 

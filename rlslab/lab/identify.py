@@ -10,19 +10,17 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from rlslab.data.file import File
-from rlslab.data.file_reading import Reading
+from rlslab.data.file_reading import FileReader
 from rlslab.data.frame import Names, table_source
 from rlslab.errors import InputError, warn_caller
 from rlslab.estimators.base import Estimator
 from rlslab.keys import KINDS, by_key
 from rlslab.lab import single
 from rlslab.lab.cautions import with_cautions
-from rlslab.lab.choices import Choices
 from rlslab.lab.compare import stored_in
 from rlslab.lab.compute import compute
 from rlslab.lab.plan import Plan, plan
 from rlslab.lab.request import Request
-from rlslab.lab.selection import Scored
 from rlslab.lab.workspace import Workspace
 from rlslab.models.model import Model
 from rlslab.progress import Progress, chosen_progress
@@ -31,6 +29,8 @@ from rlslab.report import build_report
 from rlslab.report.model_summary import ModelSummary, described
 from rlslab.result import RunSpec
 from rlslab.runtime.intervals import checked_level
+from rlslab.selection.plants import Scored
+from rlslab.selection.search_space import SearchSpace
 from rlslab.tracking.record import Record, Sweep
 
 HOLDOUT = 0.3
@@ -135,7 +135,7 @@ def identify(
     if "lambda" in settings:
         lam = settings.pop("lambda")
     # The orders come later, and without them some settings would be refused too soon.
-    own = {key: value for key, value in settings.items() if key not in Choices.OPEN}
+    own = {key: value for key, value in settings.items() if key not in SearchSpace.OPEN}
     data = table_source(table, validation, y=y, u=u, x=x, **own)
     fixed = by_key("data", settings) | ({} if lam is None else {"lambda": lam})
     if estimator is not None:
@@ -163,13 +163,13 @@ def identify_in(
     writes_rows: bool = False,
     interval: float | None = None,
 ) -> Identification:
-    """`fixed` has the keys that the user gave; `data` is without those of `Choices.OPEN`."""
+    """`fixed` has the keys that the user gave; `data` is without those of `SearchSpace.OPEN`."""
     data.refuse_no_output()
     interval = None if interval is None else checked_level(interval, "interval")
     if "data.holdout" not in fixed and not data.has_validation:
         data = data.replace(holdout=HOLDOUT)
-    choices = Choices(data, fixed)
-    reading = Reading.of(data, choices.structure)
+    choices = SearchSpace(data, fixed)
+    reading = FileReader.of(data, choices.structure)
     reading.refuse_unusable(choices.structure)
     with threadpool_limits(1):
         (chosen, *others), findings = choices.ranked(reading.log, workspace.progress)

@@ -9,9 +9,10 @@ from typing import Any
 from rlslab.errors import InputError, RlslabError
 from rlslab.job import Setup, prepare, set_up
 from rlslab.keys import KINDS, ROOT_SETTINGS, ROW_OPTIONS, SIZE_KEYS, key_of
-from rlslab.lab.blame import plugins_blamed
-from rlslab.lab.request import Request, declared_by, refuse_unused
+from rlslab.lab.plugin_errors import plugin_errors_named
+from rlslab.lab.request import Request, refuse_unused
 from rlslab.lab.search_grids import SearchGrid, search_grid
+from rlslab.registry import declared_by
 from rlslab.result import Result, RunSpec
 from rlslab.tracking.address import without_credentials
 from rlslab.tracking.provenance import provenance_of, run_key
@@ -57,7 +58,7 @@ def plan(request: Request) -> Plan:
     spec, search = request.spec, search_grid(request.spec)
     spec = spec.with_value(search.key, search.example) if search else spec
     try:
-        with plugins_blamed(spec):
+        with plugin_errors_named(spec):
             setup = set_up(spec)
             try:
                 return Plan(request, setup.spec, setup, None, provenance_of(setup), search)
@@ -100,7 +101,7 @@ def starting_error(planned: Plan) -> str | None:
     if planned.setup is None:
         return planned.error
     try:
-        with plugins_blamed(planned.spec):
+        with plugin_errors_named(planned.spec):
             prepare(planned.setup)
     except RlslabError as error:
         return str(error)

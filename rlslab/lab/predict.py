@@ -14,7 +14,7 @@ from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
 from rlslab.keys import ROW_OPTIONS, setting_of
 from rlslab.lab import locations
-from rlslab.lab.blame import plugins_blamed
+from rlslab.lab.plugin_errors import plugin_errors_named
 from rlslab.lab.request import Request, chosen_settings
 from rlslab.lab.rows_file import RowsFile
 from rlslab.models.model import Model, load_model
@@ -56,7 +56,7 @@ def predict_as_requested(request: Request, output_dir: Path) -> tuple[Prediction
     level = None if spec.interval is None else checked_level(spec.interval, "interval")
     chosen = {k: value for k, value in chosen_settings(request).items() if k in _READING_KEYS}
     data = File(**{setting_of(key)[1]: value for key, value in chosen.items()})
-    with plugins_blamed():
+    with plugin_errors_named():
         found = predict_file(load_model(model_path), data, level)
     locations.check_writable(output_dir)
     with RowsFile(output_dir / "predictions" / f"{locations.unique_name()}.csv") as rows:

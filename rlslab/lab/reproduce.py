@@ -8,17 +8,18 @@ from tempfile import TemporaryDirectory
 
 from rlslab import registry
 from rlslab.errors import InputError
+from rlslab.lab import differences
 from rlslab.lab.compute import compute_all
+from rlslab.lab.differences import find_data
 from rlslab.lab.plan import Plan, plan
 from rlslab.lab.request import Request
 from rlslab.progress import Progress, chosen_progress
-from rlslab.report import differences, naming
+from rlslab.ranking import naming
 from rlslab.report.manifest import Run, read_manifest, sha256
-from rlslab.report.relocation import find_data
 from rlslab.report.table import RESULTS
-from rlslab.report.text import counted, listed, shortened
 from rlslab.result import RunSpec
 from rlslab.settings import to_float
+from rlslab.text import counted, listed, shortened
 from rlslab.tracking import provenance
 from rlslab.tracking.outbox import Ticket
 from rlslab.tracking.record import Record
@@ -188,7 +189,7 @@ class _Check:
 
 def _with_own_plugins(requests: Sequence[Request], files: list[str]) -> Iterator[Record]:
     """In a worker, since two sets of files may register the same name."""
-    from rlslab.lab.worker import Queue, supervise
+    from rlslab.lab.workers import Queue, supervise
 
     runs = [(Ticket(str(i)), Plan(request, request.spec)) for i, request in enumerate(requests)]
     records: dict[str, Record] = {}

@@ -7,6 +7,7 @@ from typing import Any
 from rlslab import registry
 from rlslab.errors import InputError, suggest
 from rlslab.keys import KINDS, ROOT_SETTINGS, ROW_OPTIONS, SIZE_KEYS, by_key, key_of, setting_of
+from rlslab.registry import declared_by
 from rlslab.result import Note, RunSpec
 from rlslab.settings import Setting
 
@@ -66,13 +67,6 @@ def chosen_settings(request: Request) -> dict[str, Any]:
             ):
                 chosen[key] = value
     return chosen
-
-
-def declared_by(kind: str, plugin: Any) -> dict[str, Setting[Any]] | None:
-    """The settings of a plugin, given by name or as an instance; None if there is no such."""
-    plugin = getattr(plugin, "instance", plugin)
-    plugin = registry.get(kind, plugin) if isinstance(plugin, str) else plugin
-    return plugin.declared() if hasattr(plugin, "declared") else None
 
 
 def refuse_unused(requests: Sequence[Request], given: Mapping[str, Sequence[Any]]) -> None:

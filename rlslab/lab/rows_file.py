@@ -5,7 +5,7 @@ import io
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, Self
 
-from rlslab.report.text import spreadsheet_safe
+from rlslab.text import spreadsheet_safe
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from rlslab.lab.plan import Plan, starting_error
-from rlslab.report.ranking import Entry, rank
+from rlslab.ranking.ranking import Entry, rank
 from rlslab.report.remarks import notes_among
 from rlslab.tracking.record import Record
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from rlslab.errors import InputError
 from rlslab.keys import KINDS, by_key
-from rlslab.lab.request import declared_by
+from rlslab.registry import declared_by
 from rlslab.result import RunSpec
 from rlslab.settings import Setting
 

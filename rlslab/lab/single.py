@@ -14,8 +14,8 @@ from rlslab.lab.plan import Plan
 from rlslab.lab.request import notes_on_unused
 from rlslab.lab.rows_file import RowsFile
 from rlslab.lab.workspace import Workspace
-from rlslab.report.naming import differing
-from rlslab.report.scenarios import MODEL_KEYS
+from rlslab.ranking.naming import differing
+from rlslab.ranking.scenarios import MODEL_KEYS
 from rlslab.result import Note, Result
 from rlslab.tracking.outbox import PendingResult, Ticket
 from rlslab.tracking.record import Record

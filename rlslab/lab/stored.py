@@ -9,7 +9,7 @@ from rlslab.errors import InputError
 from rlslab.lab import locations
 from rlslab.lab.comparison import Comparison
 from rlslab.lab.workspace import Workspace, address_from
-from rlslab.report import criteria
+from rlslab.ranking import criteria
 from rlslab.tracking.address import Address
 from rlslab.tracking.outbox import Outbox, has_pending
 from rlslab.tracking.record import Sweep

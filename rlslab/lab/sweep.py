@@ -15,8 +15,8 @@ from rlslab.lab.plan import Plan, refuse_hopeless
 from rlslab.lab.search import Search, search_all
 from rlslab.lab.study import Study
 from rlslab.lab.workspace import Workspace
-from rlslab.report import criteria
-from rlslab.report.naming import differing
+from rlslab.ranking import criteria
+from rlslab.ranking.naming import differing
 from rlslab.tracking.outbox import PendingResult, Ticket
 from rlslab.tracking.provenance import digest
 from rlslab.tracking.record import Record, Sweep

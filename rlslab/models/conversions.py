@@ -9,7 +9,7 @@ from scipy import signal
 
 from rlslab.errors import InputError
 from rlslab.models.dynamics import Dynamics
-from rlslab.runtime.filters import monic
+from rlslab.numerics.filters import monic
 
 # SciPy takes leading coefficients below this for 0, whatever the units, and python-control with it.
 _DROPPED = 1e-14

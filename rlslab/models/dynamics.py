@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from rlslab.models.log import Ranges
+from rlslab.inputs.rows import ArxOrders
+from rlslab.models.columns import Ranges
 from rlslab.models.structure import Structure
-from rlslab.runtime.filters import filtered, monic
-from rlslab.runtime.rows import ArxOrders
+from rlslab.numerics.filters import filtered, monic
 
 
 @dataclass(frozen=True)

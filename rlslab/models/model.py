@@ -10,16 +10,16 @@ import numpy as np
 
 from rlslab.errors import DivergenceError, InputError, warn_caller
 from rlslab.estimators.base import Estimator, load
+from rlslab.inputs.rows import Shape
+from rlslab.inputs.samples import Samples
 from rlslab.models import model_file
+from rlslab.models.columns import Ranges, ranges_of
 from rlslab.models.dynamics import Dynamics, dynamics_of
-from rlslab.models.feeding import fed, smoothed
-from rlslab.models.log import Ranges, ranges_of
 from rlslab.models.model_file import Clock
+from rlslab.models.problem import run_on, smoothed
 from rlslab.models.simulation import Simulator
 from rlslab.models.structure import Columns, Structure
 from rlslab.runtime import intervals
-from rlslab.runtime.rows import Shape
-from rlslab.runtime.samples import Samples
 from rlslab.runtime.trace import Trace
 
 if TYPE_CHECKING:
@@ -281,7 +281,7 @@ class Model:
         columns = dict(zip(self.structure.sources, window.T, strict=True))
         samples, before = self.structure.samples(columns), copy.deepcopy(self.estimator)
         try:
-            trace = fed(self.estimator, samples, **options)
+            trace = run_on(self.estimator, samples, **options)
         except DivergenceError:
             self.estimator = before
             raise

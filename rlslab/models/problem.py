@@ -1,14 +1,18 @@
-"""A structure's regression on some data: the rows to fit, and those that are only scored."""
+"""A structure's samples, split into fitted and held-out rows, and an estimator run on them."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from rlslab.models.log import Log, Ranges
+from rlslab.estimators.base import Estimator
+from rlslab.inputs.rows import Shape
+from rlslab.inputs.samples import Samples
+from rlslab.models.columns import MeasuredColumns, Ranges
 from rlslab.models.simulation import Simulated, Simulator
 from rlslab.models.structure import Structure
-from rlslab.runtime.samples import Samples
+from rlslab.runtime.trace import Trace
 
 
 @dataclass(frozen=True)
@@ -16,11 +20,11 @@ class Problem:
     structure: Structure
     samples: Samples
     fitted_rows: int
-    log: Log | None = None
+    log: MeasuredColumns | None = None
     """The columns that the samples were made of, if they did not come ready-made."""
 
     @classmethod
-    def on(cls, log: Log, structure: Structure) -> "Problem":
+    def on(cls, log: MeasuredColumns, structure: Structure) -> "Problem":
         structure, fitted = log.centred(structure), max(log.fitted - log.first_row(structure), 0)
         return cls(structure, log.samples(structure), fitted, log)
 
@@ -67,3 +71,33 @@ class Problem:
             output, guarded = simulator.run(fitted.x[start:], path[start - 1 : -1])
             own = Simulated(np.append([np.nan] * start, output), np.pad(guarded, (start, 0)))
         return [own, ahead]
+
+
+def prepared(estimator: Estimator, structure: Structure) -> Estimator:
+    """A fresh estimator for such rows, which knows their names."""
+    shape = Shape(structure.size, None, structure.instrument_count)
+    fresh = estimator.replace().prepared_for(shape, structure.offers, structure.arx)
+    fresh.name_regressors(structure.names)
+    return fresh
+
+
+def accepted_inputs(estimator: Estimator, offers: frozenset[str]) -> frozenset[str]:
+    """What the estimator gets of what the data offer; a noise variance wins over weights."""
+    both = offers & estimator.accepts
+    return both - {"weights"} if "noise_cov" in both else both
+
+
+def run_on(estimator: Estimator, samples: Samples, **options: Any) -> Trace:
+    """`estimator.run`, with whatever comes with the rows and is of use to it."""
+    return estimator.run(samples.x, samples.y, **_extras(estimator, samples), **options)
+
+
+def smoothed(estimator: Estimator, samples: Samples) -> Trace:
+    """The same for `estimator.smooth`."""
+    extras = _extras(estimator, samples) if estimator.can_smooth else {}
+    return estimator.smooth(samples.x, samples.y, **extras)
+
+
+def _extras(estimator: Estimator, samples: Samples) -> dict[str, Any]:
+    offered = samples.offered
+    return {name: offered[name] for name in accepted_inputs(estimator, frozenset(offered))}

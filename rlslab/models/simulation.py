@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rlslab.kernels.simulation import free_run
-from rlslab.models.log import Ranges
+from rlslab.models.columns import Ranges
 from rlslab.models.structure import Columns, Structure
-from rlslab.runtime.filters import free_responses, radius, shifted
-from rlslab.runtime.gaps import bridged
-from rlslab.runtime.prediction_error import least_squares
+from rlslab.numerics.batch import least_squares
+from rlslab.numerics.filters import free_responses, radius, shifted
+from rlslab.numerics.gaps import bridged
 
 GUARD_MARGIN = 0.1
 """A nonlinear model's lags may leave the fitted range by this share of it, and no further."""

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from rlslab.errors import InputError
+from rlslab.inputs.rows import MAX_PARAMETERS, ArxOrders
+from rlslab.inputs.samples import Samples
 from rlslab.models.terms import Constant, Lag, Lagged, PastOutput, Power, Term, Terms, product
-from rlslab.runtime.rows import MAX_PARAMETERS, ArxOrders
-from rlslab.runtime.samples import Samples
 
 Columns = Mapping[str, np.ndarray]
 

@@ -3,19 +3,21 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from rlslab import text
 from rlslab.errors import suggest
-from rlslab.report import naming, text, text_tables
+from rlslab.ranking import naming
+from rlslab.ranking.league import against_baselines, general_verdict, league
+from rlslab.ranking.ranking import Ranking, rank
+from rlslab.report import text_tables
 from rlslab.report.figures import checks, model, over_time
 from rlslab.report.figures.drawn import drawn_runs, preferred_colours, with_absent
 from rlslab.report.figures.heat import heat_figures
 from rlslab.report.figures.intervals import interval_figures
 from rlslab.report.figures.points import Space
+from rlslab.report.figures.rankings import cost_figures, ranking_figures, scenario_figures
 from rlslab.report.figures.shapes import Figure, select
-from rlslab.report.figures.standings import cost_figures, ranking_figures, scenario_figures
 from rlslab.report.figures.swept import MOST_SETTINGS, Swept
-from rlslab.report.league import against_baselines, general_verdict, league
 from rlslab.report.model_summary import ModelSummary
-from rlslab.report.ranking import Ranking, rank
 from rlslab.report.remarks import remarks_of
 from rlslab.report.text_tables import TextTable
 from rlslab.tracking.record import Sweep

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from rlslab.report.text import shortened
+from rlslab.text import shortened
 from rlslab.tracking.record import Sweep
 
 _SIGNS = """times × pm ± mp ∓ div ÷ cdot · ast ∗ star ⋆ circ ∘ le ≤ leq ≤ ge ≥ geq ≥ ll ≪ gg ≫ ne ≠

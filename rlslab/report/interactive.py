@@ -17,7 +17,7 @@ from rlslab.report.figures.shapes import (
     drawable,
 )
 from rlslab.report.formulas import folded, plain, rendered
-from rlslab.report.text import shortened, with_symbols
+from rlslab.text import shortened, with_symbols
 
 Json = dict[str, Any]
 

@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from rlslab.report.formulas import COMMANDS, outside_formulas, plain, rendered
-from rlslab.report.text import with_symbols
 from rlslab.report.text_tables import Column, TextTable
+from rlslab.text import with_symbols
 
 # An article's line holds at least this much of \small text, whatever the font size.
 LINE_WIDTH = 35.5

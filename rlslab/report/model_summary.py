@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from rlslab.report import naming, text
-from rlslab.report.baseline import baseline_of
+from rlslab import text
+from rlslab.ranking import naming
+from rlslab.ranking.baseline import baseline_of
 from rlslab.result import Result
 
 _STRUCTURES = {"oe": "output error", "armax": "ARMAX", "bj": "Box–Jenkins"}

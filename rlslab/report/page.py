@@ -8,7 +8,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 from plotly.offline import get_plotlyjs
 
-from rlslab.report import naming, text
+from rlslab import text
+from rlslab.ranking import naming
 from rlslab.report.content import Content
 from rlslab.report.figures.shapes import MOST_NAMED, Figure
 from rlslab.report.formulas import plain, rendered

@@ -7,7 +7,7 @@ import matplotlib.figure
 import matplotlib.pyplot as plt
 import numpy as np
 
-from rlslab.analysis.forecasts import interval_plots
+from rlslab.analysis.measured import interval_plots
 from rlslab.errors import InputError, suggest
 from rlslab.report import static
 from rlslab.report.content import Content

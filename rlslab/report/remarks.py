@@ -4,8 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from rlslab.report import naming, text
-from rlslab.report.ranking import Entry, Ranking
+from rlslab import text
+from rlslab.ranking import naming
+from rlslab.ranking.ranking import Entry, Ranking
 from rlslab.result import Note
 
 MOST_WORDINGS = 6

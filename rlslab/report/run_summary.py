@@ -5,9 +5,9 @@ from typing import Any
 
 from rlslab import registry
 from rlslab.keys import key_of
-from rlslab.report.naming import spelled
-from rlslab.report.text import counted, number, shortened, with_errors
+from rlslab.ranking.naming import spelled
 from rlslab.result import Result
+from rlslab.text import counted, number, shortened, with_errors
 
 MEANINGS = {
     "param_error": "RMS distance from the true parameters",

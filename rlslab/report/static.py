@@ -26,7 +26,7 @@ from rlslab.report.figures.shapes import (
     drawable,
 )
 from rlslab.report.formulas import Formula, folded, plain, rendered
-from rlslab.report.text import with_symbols
+from rlslab.text import with_symbols
 
 COLUMN_WIDTH = 3.4
 """In inches: one column of a two-column journal."""

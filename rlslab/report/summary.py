@@ -4,11 +4,12 @@ import html
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from rlslab.report import text, text_tables
-from rlslab.report.baseline import baseline_of
+from rlslab import text
+from rlslab.ranking.baseline import baseline_of
+from rlslab.ranking.league import against_baselines, general_verdict
+from rlslab.ranking.ranking import Ranking
+from rlslab.report import text_tables
 from rlslab.report.figures.drawn import Drawn
-from rlslab.report.league import against_baselines, general_verdict
-from rlslab.report.ranking import Ranking
 from rlslab.report.remarks import in_brief
 from rlslab.result import Result
 from rlslab.tracking.record import Sweep

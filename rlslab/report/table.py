@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from rlslab.keys import SIZE_KEYS
-from rlslab.report import naming
+from rlslab.ranking import naming
+from rlslab.ranking.ranking import Ranking
 from rlslab.report.manifest import strict_json
-from rlslab.report.ranking import Ranking
-from rlslab.report.text import spreadsheet_safe
 from rlslab.result import METRICS, Result
+from rlslab.text import spreadsheet_safe
 from rlslab.tracking.record import Record
 
 RESULTS = "results.csv"

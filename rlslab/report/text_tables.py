@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rlslab.report import naming, text
-from rlslab.report.criteria import WORDS
+from rlslab import text
+from rlslab.ranking import naming
+from rlslab.ranking.criteria import WORDS
+from rlslab.ranking.league import LARGEST_RATIO, NEARLY_BEST, Standing, ratio_of
+from rlslab.ranking.ranking import Entry, Ranking
 from rlslab.report.figures.drawn import Drawn
-from rlslab.report.league import LARGEST_RATIO, NEARLY_BEST, Standing, ratio_of
 from rlslab.report.model_summary import ModelSummary
-from rlslab.report.ranking import Entry, Ranking
 from rlslab.result import METRICS, Result
 from rlslab.tracking.record import Record
 

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rlslab.errors import InputError, suggest, warn_caller
-from rlslab.runtime.grouping import BACKWARD, Grouping
-from rlslab.runtime.many_series import affected
+from rlslab.runtime.groups import BACKWARD, Grouping, affected
 from rlslab.runtime.trace import Trace
 
 if TYPE_CHECKING:

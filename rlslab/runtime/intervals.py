@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from rlslab.errors import InputError
+from rlslab.inputs.rows import Rows, Shape
 from rlslab.kernels.arguments import Outputs
 from rlslab.kernels.intervals import SCALE_ROWS, SCORE_ROWS, Rule, half_widths
 from rlslab.runtime.backends.base import Backend, Wanted
-from rlslab.runtime.rows import Rows, Shape
 
 KEPT_ERRORS = SCALE_ROWS + SCORE_ROWS
 

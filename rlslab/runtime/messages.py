@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from rlslab import registry
 from rlslab.settings import Plugin
+from rlslab.text import listed
 
 _WINDUP_REMEDY = "Use the estimator auto or directional, or a lambda nearer to 1."
 
@@ -15,16 +16,10 @@ WINDUP_CAUSE = (
 WINDUP = WINDUP_CAUSE + _WINDUP_REMEDY
 
 
-def listed(names: Sequence[str]) -> str:
-    """Such as "a, b and c", cut short after eight names."""
-    names = [*names[:8], f"{len(names) - 8} more"] if len(names) > 9 else names
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]])) if names else ""
-
-
 def loss_message(template: str, name: str, step: int, lost: Sequence[str]) -> str:
     """An estimator's `windup_message`, for the parameters that it has lost."""
     subject = (
-        f"the parameter {lost[0]} is" if len(lost) == 1 else f"the parameters {listed(lost)} are"
+        f"the parameter {lost[0]} is" if len(lost) == 1 else f"the parameters {listed(lost, 8)} are"
     )
     return template.format(name=name, step=step, lost=subject)
 
@@ -59,7 +54,7 @@ def users_of(offer: str, other_than: str = "") -> str:
 
 def smoothing_refusal(name: str) -> str:
     plugins = registry.plugins("estimator").items()
-    able = listed([key for key, plugin in plugins if getattr(plugin, "can_smooth", False)])
+    able = listed([key for key, plugin in plugins if getattr(plugin, "can_smooth", False)], 8)
     return f"{name} cannot smooth. Use an estimator that can ({able}), or leave out smooth."
 
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from rlslab.errors import InputError
+from rlslab.inputs.rows import Rows
 from rlslab.kernels.arguments import Outputs
 from rlslab.kernels.factor import EXTRA_ROWS
 from rlslab.kernels.simd.packs import LANES
 from rlslab.kernels.smoothing import filter_rows, merge_filters
+from rlslab.numerics.factors import empty_factor, factor_of
+from rlslab.numerics.prior import Prior
 from rlslab.runtime.backends.base import Backend, Wanted
-from rlslab.runtime.factors import empty_factor, factor_of
-from rlslab.runtime.prior import Prior
-from rlslab.runtime.rows import Rows
 
 SEGMENT_BYTES = 1 << 22
 LARGEST_BYTES = 1 << 30

@@ -1,16 +1,21 @@
-"""What `run` returns."""
+"""What an estimator's user gets: the trace of a run, and the table of its coefficients."""
 
 import html
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from rlslab.settings import number
 
 if TYPE_CHECKING:
     import matplotlib.figure
     import pandas as pd
 
 _SHOWN_PARAMETERS = 12
+_LEVEL = number(0.95, "", above=0, below=1)
 
 
 def standardised(innovation: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -141,3 +146,21 @@ def frame_of(columns: list[tuple[str, np.ndarray]], index: Any = None) -> "pd.Da
                 key += "_"
             named[key] = column
     return pd.DataFrame(named, index=index)
+
+
+def coefficient_table(
+    names: Sequence[str], theta: np.ndarray, stderr: np.ndarray | None, level: float
+) -> "pd.DataFrame":
+    """`estimate`, `stderr`, `low` and `high`. The last three are NaN without standard errors.
+
+    The interval of a complex estimate holds for its real and its imaginary part separately.
+    """
+    import pandas as pd
+
+    level = _LEVEL.checked(level, "level") or 0.0
+    stderr = np.full(len(names), np.nan) if stderr is None else stderr
+    reach = NormalDist().inv_cdf((1 + level) / 2) * stderr
+    if np.iscomplexobj(theta):
+        reach = np.repeat(reach / np.sqrt(2), 2).view(complex)
+    columns = {"estimate": theta, "stderr": stderr, "low": theta - reach, "high": theta + reach}
+    return pd.DataFrame(columns, pd.Index(names, name="parameter"))

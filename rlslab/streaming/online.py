@@ -1,9 +1,12 @@
-"""A model that is fed a stream's rows, good and bad."""
+"""A model that is fed a stream's rows, good and bad, and its messages in their lines' order."""
 
 import copy
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from heapq import heappop, heappush
+from itertools import count
+from math import inf
 
 import numpy as np
 
@@ -11,9 +14,28 @@ from rlslab.data.logger_codes import CodeWatch
 from rlslab.errors import DivergenceError
 from rlslab.models.model import Model
 from rlslab.runtime.trace import Trace
-from rlslab.streaming.messages import Messages
 from rlslab.streaming.output import Estimates
 from rlslab.streaming.rows import InputRows
+
+
+class Messages:
+    """Each check goes over all the waiting lines, so its findings are held until their turn."""
+
+    def __init__(self, tell: Callable[[str], None]) -> None:
+        self._tell, self._order = tell, count()
+        self._held: list[tuple[int, int, str]] = []
+
+    def hold(self, line: int, message: str) -> None:
+        heappush(self._held, (line, next(self._order), message))
+
+    def release(self, last_line: float = inf) -> None:
+        while self._held and self._held[0][0] <= last_line:
+            self._tell(heappop(self._held)[2])
+
+    def end_at(self, line: int) -> None:
+        """The stream stops here, so the later lines count as unread."""
+        self.release(line)
+        self._held.clear()
 
 
 class OnlineFit:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rlslab.report.text import spreadsheet_safe
+from rlslab.text import spreadsheet_safe
 
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)
 _NEEDS_QUOTES = re.compile('[,"\n\r]')

@@ -8,10 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rlslab.data.tables.cells import CellReader
-from rlslab.data.tables.comments import COMMENT
 from rlslab.data.tables.dialect import SEPARATOR_NAMES, SPACES
-from rlslab.data.tables.footers import SUMMARY_WORDS
 from rlslab.data.tables.limits import MAX_LINE
+from rlslab.data.tables.skipped_lines import COMMENT, SUMMARY_WORDS
 
 
 class PlainLines:

@@ -9,20 +9,19 @@ from itertools import chain, takewhile
 import numpy as np
 
 from rlslab.data.file import File
-from rlslab.data.tables.cells import (
-    CellReader,
-    Kind,
-    ambiguous_number,
-    counted,
-    reads_either_way,
-    shown,
-)
-from rlslab.data.tables.comments import COMMENT, is_comment, looks_like_row, skipped_row_warning
+from rlslab.data.tables.cells import CellReader, Kind, ambiguous_number, reads_either_way, shown
 from rlslab.data.tables.dialect import SPACES, Dialect, sniff, split, split_comment
-from rlslab.data.tables.footers import has_summary_word
 from rlslab.data.tables.limits import MAX_LINE, check_line
 from rlslab.data.tables.names import can_recur_as_data, find_column, matches
 from rlslab.data.tables.outline import SAMPLE_ROWS
+from rlslab.data.tables.skipped_lines import (
+    COMMENT,
+    has_summary_word,
+    is_comment,
+    looks_like_row,
+    skipped_row_warning,
+)
+from rlslab.text import counted
 
 TITLE = "The input"
 # How many rows of numbers may pass, as a preamble, before a column is called missing.

@@ -11,25 +11,24 @@ from typing import Any
 
 from rlslab.data.file import File
 from rlslab.data.file_settings import file_path
-from rlslab.data.tables.cells import counted
 from rlslab.errors import InputError, RlslabError
 from rlslab.estimators.base import Estimator
 from rlslab.job import Setup, set_up
 from rlslab.keys import by_key
-from rlslab.models.feeding import prepared, taken
 from rlslab.models.model import Model
 from rlslab.models.model_file import Clock
+from rlslab.models.problem import accepted_inputs, prepared
 from rlslab.models.structure import Structure
 from rlslab.result import RunSpec
 from rlslab.runtime.backends.translated import FEWEST_STEPS
 from rlslab.settings import Setting, integer, number
 from rlslab.streaming.clock import ClockWatch
 from rlslab.streaming.lines import LineDecoder
-from rlslab.streaming.messages import Messages
-from rlslab.streaming.online import OnlineFit
+from rlslab.streaming.online import Messages, OnlineFit
 from rlslab.streaming.output import Estimate, Estimates
 from rlslab.streaming.rows import InputRows, RowParser
 from rlslab.streaming.state import StateFile
+from rlslab.text import counted
 
 SAVING: dict[str, Setting[Any]] = {
     "state": file_path("a file to save the estimator to, and to resume from if it exists"),
@@ -256,7 +255,7 @@ class Stream:
 
 def _prepared(estimator: Estimator, structure: Structure, tell: Callable[[str], None]) -> Estimator:
     fresh = prepared(estimator, structure)
-    used = taken(fresh, structure.offers)
+    used = accepted_inputs(fresh, structure.offers)
     settings = {
         "noise_cov": "noise_var",
         **({"instruments": "reference"} if structure.reference else {}),

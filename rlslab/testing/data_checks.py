@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from rlslab.data.base import DataSource
+from rlslab.inputs.rows import refuse_infinity
 from rlslab.job import Job, prepare
 from rlslab.result import RunSpec
 from rlslab.runner import result_of
-from rlslab.runtime.rows import refuse_infinity
 from rlslab.testing.expect import describes_itself, require, same
 
 

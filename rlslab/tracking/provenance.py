@@ -13,8 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rlslab import registry
-from rlslab.data.base import Measured
-from rlslab.data.in_memory import InMemory
+from rlslab.data.base import InMemory, Measured
 from rlslab.errors import InputError
 from rlslab.result import RunSpec
 from rlslab.tracking.record import Provenance

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from rlslab.lab.study_file import packaged_studies
+from rlslab.lab.study import packaged_studies
 
 STUDY = """
 title: Forgetting under drift

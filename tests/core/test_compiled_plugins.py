@@ -24,10 +24,10 @@ from rlslab import (
     WindupWarning,
     montecarlo,
 )
-from rlslab.runtime.backends import pieces, translated
+from rlslab.plugin_compiler import operations, vocabulary
+from rlslab.runtime.backends import time_slices, translated
 from rlslab.runtime.backends.compiled_step import CompiledStep
 from rlslab.runtime.backends.translated import SWITCH, TranslatedBackend, compiling_from
-from rlslab.runtime.step_compiler import operations, vocabulary
 from rlslab.settings import integer
 
 SERIES = ("theta", "innovation", "trace_p", "gain_norm", "stderr")
@@ -73,7 +73,9 @@ def test_it_compiles_and_agrees(plugin, settings, form, in_python, monkeypatch):
     with compiled():
         trace = fast.run(x, y, **options)
         assert len(in_python) <= 1
-        monkeypatch.setattr(pieces.Pace, "length", property(lambda _: 7, lambda *_: None), False)
+        monkeypatch.setattr(
+            time_slices.Pace, "length", property(lambda _: 7, lambda *_: None), False
+        )
         cut = plugin(**settings).run(x, y, **options)
     for name in SERIES:
         assert_allclose(getattr(trace, name), getattr(expected, name), rtol=1e-7, atol=1e-10)

@@ -10,7 +10,6 @@ from numpy.testing import assert_array_equal, assert_equal
 
 import rlslab
 from rlslab import DivergenceWarning, InputError, WindupWarning
-from rlslab.runtime import many_series
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.standard_normal((240, 2)), RNG.standard_normal(240)
@@ -47,7 +46,7 @@ def test_it_equals_a_loop_from_the_current_state(name, options):
 def test_order_batches_and_threads_change_nothing(codes, batch):
     codes, noise = np.array(codes), {"noise_cov": np.linspace(1, 9, len(codes))}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(many_series, "BATCH_VALUES", batch)
+        patch.setattr("rlslab.runtime.groups.BATCH_VALUES", batch)
         for order in (codes, np.sort(codes)):
             assert_equals_a_loop(
                 rlslab.WRLS(), X[: len(codes)], Y[: len(codes)], order, by_row=noise

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import rlslab
 from rlslab import InputError, registry
-from rlslab.runtime.rows import Shape
+from rlslab.inputs.rows import Shape
 from rlslab.settings import number
 
 BUILT_IN = pytest.mark.parametrize(

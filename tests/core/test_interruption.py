@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 import rlslab
 from rlslab import DivergenceError, RunSpec, WindupWarning
-from rlslab.runtime.backends import pieces
+from rlslab.runtime.backends import time_slices
 from rlslab.runtime.backends.compiled import CompiledBackend
 
 
@@ -22,7 +22,9 @@ def problem(steps, *shape):
 
 
 def cut_after(monkeypatch, length):
-    monkeypatch.setattr(pieces.Pace, "length", property(lambda _: length, lambda *_: None), False)
+    monkeypatch.setattr(
+        time_slices.Pace, "length", property(lambda _: length, lambda *_: None), False
+    )
 
 
 @pytest.mark.parametrize("every", [1, 5, 30, 1000])

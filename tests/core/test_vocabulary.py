@@ -17,11 +17,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rlslab
+from rlslab.plugin_compiler import building, vocabulary
+from rlslab.plugin_compiler.obstacle import Obstacle, reason_of
+from rlslab.plugin_compiler.translation import translate
 from rlslab.runtime.backends.compiled_step import CompiledStep
 from rlslab.runtime.backends.translated import TranslatedBackend, compiling_from
-from rlslab.runtime.step_compiler import building, vocabulary
-from rlslab.runtime.step_compiler.obstacle import Obstacle, reason_of
-from rlslab.runtime.step_compiler.translation import translate
 
 WHOLE = os.environ.get("WHOLE_VOCABULARY") == "1"
 

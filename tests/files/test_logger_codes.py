@@ -9,9 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from rlslab.cli.hydra_adapter.command import read_command
-from rlslab.data.far_values import find_far_values
 from rlslab.data.file import File
-from rlslab.data.logger_codes import CodeWatch, code_warnings
+from rlslab.data.logger_codes import CodeWatch, code_warnings, find_far_values
 
 
 def held(rng, levels, n, rows=25):

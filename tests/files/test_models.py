@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rlslab.data.file import File
 from rlslab.data.nile import Nile
 from rlslab.errors import InputError
-from rlslab.runtime.rows import ArxOrders
+from rlslab.inputs.rows import ArxOrders
 
 NAN = np.nan
 COUNTING = "y,u,v,x\n" + "".join(f"{t},{10 + t},{20 + t},{30 + t}\n" for t in range(10))

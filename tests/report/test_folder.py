@@ -13,8 +13,8 @@ from rlslab.report import build_report
 from rlslab.report.latex import latex_text
 from rlslab.report.markdown import markdown_text
 from rlslab.report.table import results_frame
-from rlslab.report.text import number, ratio, spreadsheet_safe
 from rlslab.result import METRICS, RunSpec
+from rlslab.text import number, ratio, spreadsheet_safe
 from rlslab.tracking.record import Sweep
 
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from rlslab.analysis.paired import block_interval, trial_interval
+from rlslab.ranking.paired import block_interval, trial_interval
 
 
 def coverage(intervals, truth):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from report.made import diverged, failed, measured, simulated
 
-from rlslab.report.league import general_verdict, league
-from rlslab.report.ranking import rank
+from rlslab.ranking.league import general_verdict, league
+from rlslab.ranking.ranking import rank
 from rlslab.result import RunSpec
 
 NOISE = np.random.default_rng(0).chisquare(1, 900)
@@ -215,5 +215,5 @@ def test_the_league_puts_divergence_last():
 
 
 def test_ranking_loads_no_plotting_library():
-    code = "import sys, rlslab.report.ranking; print({'plotly', 'matplotlib'} & set(sys.modules))"
+    code = "import sys, rlslab.ranking.ranking; print({'plotly', 'matplotlib'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

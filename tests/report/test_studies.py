@@ -11,7 +11,7 @@ import pytest
 import yaml
 
 from rlslab.cli.main import main
-from rlslab.lab.study_file import packaged_studies
+from rlslab.lab.study import packaged_studies
 
 CONF = Path(__file__).parents[2] / "conf"
 

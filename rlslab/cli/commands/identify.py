@@ -11,13 +11,13 @@ from rlslab.data.file import File
 from rlslab.errors import InputError
 from rlslab.keys import SIZE_KEYS
 from rlslab.lab import locations, single
-from rlslab.lab.blame import plugins_blamed
-from rlslab.lab.choices import Choices
 from rlslab.lab.identify import identify_in
+from rlslab.lab.plugin_errors import plugin_errors_named
 from rlslab.lab.request import chosen_settings
 from rlslab.report.model_summary import ModelSummary
-from rlslab.report.text import number
 from rlslab.result import Result
+from rlslab.selection.search_space import SearchSpace
+from rlslab.text import number
 from rlslab.tracking.record import Sweep
 
 
@@ -32,12 +32,12 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
         | request.spec.row_options.keys() & {"smooth"}
     ):
         raise InputError(f"identify has no use for {key} here. Leave it out.")
-    own = {k: v for k, v in request.spec.data_settings.items() if k not in Choices.OPEN}
+    own = {k: v for k, v in request.spec.data_settings.items() if k not in SearchSpace.OPEN}
     with command.workspace() as workspace:
         output = Output(terminal, settings, workspace, ["identify", *arguments])
         locations.check_writable(workspace.output_dir)
         model_path = output.model_path(always=True)
-        with plugins_blamed(), terminal.working("Trying models") as progress:
+        with plugin_errors_named(), terminal.working("Trying models") as progress:
             working = replace(workspace, progress=progress)
             fixed = chosen_settings(request)
             found = identify_in(File(**own), fixed, working, settings, True, request.spec.interval)

@@ -10,8 +10,8 @@ from rlslab.cli.terminal import Screen, Terminal
 from rlslab.errors import InputError, suggest
 from rlslab.keys import KINDS
 from rlslab.lab.locations import packaged
-from rlslab.lab.study_file import packaged_studies
-from rlslab.report.naming import spelled
+from rlslab.lab.study import packaged_studies
+from rlslab.ranking.naming import spelled
 from rlslab.settings import Setting
 
 _HYDRA = (

@@ -9,7 +9,7 @@ from rlslab.errors import InputError
 from rlslab.lab import locations
 from rlslab.lab.predict import predict_as_requested
 from rlslab.report.json_line import FORMAT_VERSION, strict
-from rlslab.report.text import number
+from rlslab.text import number
 
 
 def main(arguments: Sequence[str], terminal: Terminal) -> int:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 
 from rlslab.cli.terminal import Terminal
+from rlslab.lab.differences import TOLERANCE
 from rlslab.lab.reproduce import reproduce
-from rlslab.report.differences import TOLERANCE
 
 
 def main(arguments: Sequence[str], terminal: Terminal) -> int:

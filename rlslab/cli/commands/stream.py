@@ -9,7 +9,7 @@ from rlslab.cli.hydra_adapter.command import read_command
 from rlslab.cli.terminal import Terminal
 from rlslab.errors import InputError
 from rlslab.job import set_up
-from rlslab.lab.blame import plugins_blamed
+from rlslab.lab.plugin_errors import plugin_errors_named
 from rlslab.lab.request import chosen_settings
 from rlslab.settings import Setting
 from rlslab.streaming.output import CsvFormat, JsonFormat
@@ -18,7 +18,7 @@ from rlslab.streaming.stream import SAVING, Stream, spec_to_run
 
 
 def main(arguments: Sequence[str], terminal: Terminal) -> int:
-    with plugins_blamed(), kernels.listening(_announce_compiling):
+    with plugin_errors_named(), kernels.listening(_announce_compiling):
         stream, output = configure(arguments)
         with Pipes() as pipes, contextlib.closing(stream.estimates(pipes.blocks())) as batches:
             for estimates in batches:

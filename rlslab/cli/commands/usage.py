@@ -8,7 +8,7 @@ from rlslab.cli.commands.listing import names_after_loading, root_keys, settings
 from rlslab.cli.terminal import Terminal
 from rlslab.data.file import File
 from rlslab.keys import KINDS
-from rlslab.lab.study_file import packaged_studies
+from rlslab.lab.study import packaged_studies
 
 USAGE = """\
 rlslab compares recursive estimators, and runs them on your own data.

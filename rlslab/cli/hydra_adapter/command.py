@@ -23,10 +23,9 @@ from rlslab.data.file_settings import file_path
 from rlslab.errors import InputError
 from rlslab.lab.plan import Plan, plan_all
 from rlslab.lab.request import Request, refuse_unused, request_for
-from rlslab.lab.study import Choices, Study
-from rlslab.lab.study_file import find_study, study_of
+from rlslab.lab.study import Choices, Study, find_study, study_of
 from rlslab.lab.workspace import Workspace, workspace_for
-from rlslab.report import criteria
+from rlslab.ranking import criteria
 from rlslab.settings import Setting, choice, flag, integer
 
 

@@ -27,7 +27,7 @@ from rlslab.cli.hydra_adapter.yaml_files import Repository
 from rlslab.errors import InputError, suggest
 from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, key_of
 from rlslab.lab.locations import packaged
-from rlslab.lab.plugin_files import PluginFiles
+from rlslab.lab.plugin_errors import PluginFiles
 from rlslab.settings import Plugin
 
 

@@ -6,7 +6,7 @@ from rlslab import registry
 from rlslab.cli.hydra_adapter.composer import declared_node
 from rlslab.keys import KINDS
 from rlslab.lab.locations import packaged
-from rlslab.report.naming import spelled
+from rlslab.ranking.naming import spelled
 from rlslab.settings import Plugin
 
 

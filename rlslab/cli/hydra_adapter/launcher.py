@@ -16,9 +16,8 @@ from rlslab.cli.hydra_adapter.arguments import escape
 from rlslab.cli.hydra_adapter.composer import Composer, hydra_errors, hydra_resolver
 from rlslab.cli.hydra_adapter.features import chosen_folder
 from rlslab.errors import InputError
-from rlslab.lab.distribution import Workers
 from rlslab.lab.plan import Plan
-from rlslab.lab.worker import Queue, end_with, supervise
+from rlslab.lab.workers import Queue, Workers, end_with, supervise
 from rlslab.lab.workspace import Workspace
 from rlslab.tracking.outbox import PendingResult, Ticket
 

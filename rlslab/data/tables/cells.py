@@ -38,6 +38,9 @@ class Kind(Enum):
     TEXT = "text"
 
 
+VALUES = (Kind.NUMBER, Kind.STAMP)
+
+
 def _number_pattern(decimal: str, groups: str) -> re.Pattern[str]:
     point = re.escape(decimal)
     # Groups of three, or the Indian 12,34,567.
@@ -69,10 +72,6 @@ def shown(cell: object) -> str:
     """A cell, quoted, short and without control characters, for a message."""
     text = str(cell).strip()
     return repr(text if len(text) <= _SHOWN_CHARACTERS else text[:_SHOWN_CHARACTERS] + "…")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 class CellReader:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from rlslab.data.tables import limits
 from rlslab.data.tables.cells import CellReader
-from rlslab.data.tables.comments import is_comment, without_marker
 from rlslab.data.tables.options import ReadOptions
 from rlslab.data.tables.outline import Outline, Row, find_outline
+from rlslab.data.tables.skipped_lines import is_comment, without_marker
 from rlslab.errors import InputError
 
 SPACES = " "

@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 from difflib import SequenceMatcher
 from functools import cache
 
-from rlslab.data.tables.cells import CellReader, Kind, counted, is_sheet_error, shown
-from rlslab.data.tables.header_warnings import header_warning, units_warning
+from rlslab.data.tables.cells import VALUES, CellReader, Kind, is_sheet_error, shown
 from rlslab.data.tables.names import folded, is_position, is_small_number, with_positions
+from rlslab.data.tables.skipped_lines import header_warning, units_warning
+from rlslab.text import counted
 
 SAMPLE_ROWS = 1000
 MAX_UNIT_ROWS = 4
 
-VALUES = (Kind.NUMBER, Kind.STAMP)
 _MEASUREMENT = re.compile(r"\d[.,]\d|^\W*\d+ ?[^\W\d]*$|\s\d+$")
 
 

@@ -11,19 +11,25 @@ import pyarrow.compute as pc
 
 from rlslab.data.tables import dialect as dialects
 from rlslab.data.tables import limits
-from rlslab.data.tables.cells import CellReader, counted
-from rlslab.data.tables.comments import COMMENT, is_comment, looks_like_row, skipped_row_warning
+from rlslab.data.tables.cells import CellReader
 from rlslab.data.tables.dialect import SPACES, Dialect, split, split_comment
-from rlslab.data.tables.empty_rows import settle_empty_rows
 from rlslab.data.tables.encoding import decode
-from rlslab.data.tables.footers import find_footer
 from rlslab.data.tables.names import can_recur_as_data, matches
 from rlslab.data.tables.numbers import where
 from rlslab.data.tables.options import ReadOptions
 from rlslab.data.tables.outline import SAMPLE_ROWS
+from rlslab.data.tables.skipped_lines import (
+    COMMENT,
+    find_footer,
+    is_comment,
+    looks_like_row,
+    settle_empty_rows,
+    skipped_row_warning,
+)
 from rlslab.data.tables.table import Table
 from rlslab.data.tables.text_columns import TextColumns
 from rlslab.errors import InputError
+from rlslab.text import counted
 
 _SAMPLE_CHARACTERS = 300_000
 _MAX_PREAMBLE = 100_000

@@ -11,12 +11,11 @@ from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from rlslab.data.tables import limits
 from rlslab.data.tables.cells import CellReader
-from rlslab.data.tables.empty_rows import settle_empty_rows
-from rlslab.data.tables.footers import find_footer
 from rlslab.data.tables.names import can_recur_as_data, folded
 from rlslab.data.tables.numbers import cell_text
 from rlslab.data.tables.options import ReadOptions
 from rlslab.data.tables.outline import SAMPLE_ROWS, Outline, Row, find_outline
+from rlslab.data.tables.skipped_lines import find_footer, settle_empty_rows
 from rlslab.data.tables.table import Table
 from rlslab.errors import InputError, suggest
 

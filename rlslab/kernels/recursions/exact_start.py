@@ -12,7 +12,7 @@ from rlslab.kernels.information import (
     main_factor,
     update,
 )
-from rlslab.kernels.recursions.textbook import TEXTBOOK
+from rlslab.kernels.recursions.dense import TEXTBOOK
 from rlslab.kernels.recursions.ud import UD
 from rlslab.kernels.simd.packs import Number, abs2, at, conj
 from rlslab.kernels.simd.vectors import clear, padded

@@ -31,7 +31,7 @@ from rlslab.kernels.information import (
 from rlslab.kernels.simd.packs import Number, at
 from rlslab.kernels.simd.vectors import copy, padded
 from rlslab.kernels.state import NUMBER, Field, Measurement, Recursion, State, added
-from rlslab.kernels.watch import look_after_this_step
+from rlslab.kernels.windup import look_after_this_step
 
 
 @inline

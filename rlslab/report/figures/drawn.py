@@ -6,8 +6,8 @@ from operator import itemgetter
 
 import numpy as np
 
+from rlslab.ranking.ranking import Entry, Ranking
 from rlslab.report.figures.shapes import PALETTE, Axis, Figure, Series
-from rlslab.report.ranking import Entry, Ranking
 from rlslab.result import Result
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from rlslab.report import naming, text
-from rlslab.report.criteria import WORDS
+from rlslab import text
+from rlslab.ranking import naming
+from rlslab.ranking.criteria import WORDS
 from rlslab.report.figures.points import Point, Space, groups_of, without
 from rlslab.report.figures.scales import scale_for
 from rlslab.report.figures.shapes import (

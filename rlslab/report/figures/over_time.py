@@ -17,8 +17,8 @@ from rlslab.report.figures.shapes import (
     has_values,
     settled_axis,
 )
-from rlslab.report.text import counted
 from rlslab.result import METRICS
+from rlslab.text import counted
 
 MOST_BANDS = 3
 _STDERR_OF = {"theta": "stderr", "smoothed": "smoothed_stderr"}

@@ -5,11 +5,11 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from rlslab.report import naming
+from rlslab.ranking import naming
+from rlslab.ranking.ranking import Entry, Ranking
+from rlslab.ranking.scenarios import family
 from rlslab.report.figures.drawn import absent_from
 from rlslab.report.figures.shapes import LARGEST
-from rlslab.report.ranking import Entry, Ranking
-from rlslab.report.scenarios import family
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rlslab.report.text import listed, plain_exponent
+from rlslab.text import listed, plain_exponent
 
 # Okabe and Ito's colours, with indigo and grey in place of their yellow and black: yellow is
 # faint on white, and black is kept for the truth and for theory.

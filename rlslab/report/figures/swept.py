@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rlslab.report import naming, text
-from rlslab.report.criteria import WORDS
+from rlslab import text
+from rlslab.ranking import naming
+from rlslab.ranking.criteria import WORDS
+from rlslab.ranking.league import ratio_of
 from rlslab.report.figures.drawn import colours_for
 from rlslab.report.figures.points import Line, Point, Space, is_swept
 from rlslab.report.figures.scales import Scale, scale_for
@@ -22,7 +24,6 @@ from rlslab.report.figures.shapes import (
     side_by_side,
     spans_decades,
 )
-from rlslab.report.league import ratio_of
 
 MOST_SETTINGS = 8
 LEAST_RIVALS = 3

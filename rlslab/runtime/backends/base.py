@@ -9,9 +9,17 @@ from typing import Any, Self
 import numpy as np
 
 from rlslab.errors import InputError
-from rlslab.kernels.arguments import LOST, STOP_CODE, STOP_ROW, WINDUP_ROW, Outputs
-from rlslab.kernels.inputs import DIVERGED, INFINITE, USABLE
-from rlslab.runtime.rows import Rows, Shape
+from rlslab.inputs.rows import Rows, Shape
+from rlslab.kernels.arguments import (
+    DIVERGED,
+    INFINITE,
+    LOST,
+    STOP_CODE,
+    STOP_ROW,
+    USABLE,
+    WINDUP_ROW,
+    Outputs,
+)
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,7 @@ class Backend(ABC):
         """The size of every block, for an estimator that cannot let it vary."""
         self.events = np.zeros((count, LOST + parameters), np.int64)
         """See `kernels.arguments`; the rows count from the start of the `feed` that set them."""
-        self.between_pieces: Callable[[], None] = lambda: None
+        self.between_slices: Callable[[], None] = lambda: None
         """Called several times a second during a long `feed`, which it may end by raising."""
 
     @property

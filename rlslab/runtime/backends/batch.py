@@ -5,12 +5,12 @@ from typing import Self
 
 import numpy as np
 
+from rlslab.inputs.rows import Rows, Shape, refuse_infinity
 from rlslab.kernels.arguments import Outputs
 from rlslab.kernels.factor import NULL_SHARE
+from rlslab.numerics.factors import adjoint, noise_variance
+from rlslab.numerics.prior import Prior
 from rlslab.runtime.backends.base import Backend, Wanted
-from rlslab.runtime.factors import adjoint, noise_variance
-from rlslab.runtime.prior import Prior
-from rlslab.runtime.rows import Rows, Shape, refuse_infinity
 
 GROWTH_BETWEEN_REFITS = 20
 FADED = 1e-12

@@ -7,14 +7,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from rlslab.inputs.rows import Rows, Shape
 from rlslab.kernels import driver
 from rlslab.kernels.arguments import Arguments, Inputs, Memory, Outputs
 from rlslab.kernels.blocks import work_layout
 from rlslab.kernels.state import Recursion, StateLayout
 from rlslab.runtime.backends.base import Backend, FastUpdate, Wanted
-from rlslab.runtime.backends.pieces import Pace, Piece, pieces
-from rlslab.runtime.backends.shortcut import Shortcut
-from rlslab.runtime.rows import Rows, Shape
+from rlslab.runtime.backends.fast_update import FastUpdater
+from rlslab.runtime.backends.time_slices import Pace, TimeSlice, time_slices
 
 SNAPSHOT_VALUES = 1 << 20
 
@@ -101,16 +101,16 @@ class CompiledBackend(Backend):
         else:
             out.stderr.fill(np.nan)
         trials, steps, m = rows.y.shape
-        pace = Pace(self.layout.size * self.parameters * m + m**3, self.between_pieces)
-        for piece in pieces(trials, steps, wanted.every, pace, most_kept):
-            if not self.running[piece.trials].any():
+        pace = Pace(self.layout.size * self.parameters * m + m**3, self.between_slices)
+        for time_slice in time_slices(trials, steps, wanted.every, pace, most_kept):
+            if not self.running[time_slice.trials].any():
                 continue
-            part = _cut(whole, piece, self.layout.head if most_kept else 0)
-            trial, start = piece.trials.start, piece.rows.start
+            part = _cut(whole, time_slice, self.layout.head if most_kept else 0)
+            trial, start = time_slice.trials.start, time_slice.rows.start
             had_wound_up = self.windup_row[trial]
             kernel(*part)
             if most_kept:
-                self._read_stderr(part, piece, wanted)
+                self._read_stderr(part, time_slice, wanted)
             if not had_wound_up and self.windup_row[trial]:
                 self.windup_row[trial] += start
             if not self.running[trial]:
@@ -152,7 +152,7 @@ class CompiledBackend(Backend):
         out = Wanted().allocate(rows, self.parameters)
         # With no room for θ, the kernel also spares itself tr(P).
         arguments = self._arguments(rows, 1, out._replace(theta=out.theta[:, :0]))
-        return Shortcut(self, rows, self._kernel(), arguments, self._noise_cov).update
+        return FastUpdater(self, rows, self._kernel(), arguments, self._noise_cov).update
 
     def _arguments(self, rows: Rows, every: int, out: Outputs) -> Arguments:
         """The caller has checked that the rows fit."""
@@ -170,12 +170,15 @@ class CompiledBackend(Backend):
         )
         return Arguments(memory, inputs, out, every)
 
-    def _read_stderr(self, part: Arguments, piece: Piece, wanted: Wanted) -> None:
-        trial, steps = piece.trials.start, wanted.kept(piece.rows.stop - piece.rows.start)
+    def _read_stderr(self, part: Arguments, time_slice: TimeSlice, wanted: Wanted) -> None:
+        trial, steps = (
+            time_slice.trials.start,
+            wanted.kept(time_slice.rows.stop - time_slice.rows.start),
+        )
         steps = steps if self.running[trial] else steps[steps <= self.stop_row[trial]]
         if len(steps):
             taken = part.memory.snapshots[0, : len(steps)]
-            steps += self.steps + piece.rows.start
+            steps += self.steps + time_slice.rows.start
             states = States(self.layout, taken, steps, self.absolute)
             part.outputs.stderr[0, : len(steps)] = self._stderr(states)
 
@@ -242,15 +245,17 @@ class CompiledBackend(Backend):
         self._work_layout().write(self._work, "gains", arrays["block_gain"])
 
 
-def _cut(whole: Arguments, piece: Piece, snapshot_size: int) -> Arguments:
-    """The kernel's arguments for a piece of the work."""
-    memory, trials = whole.memory, piece.trials
+def _cut(whole: Arguments, time_slice: TimeSlice, snapshot_size: int) -> Arguments:
+    """The kernel's arguments for a slice of the work."""
+    memory, trials = whole.memory, time_slice.trials
     # An axis of length 1 stands for all trials, or for all rows.
     of_trials = (array[trials] if len(array) > 1 else array for array in whole.inputs[:-1])
-    x, y, z, cov = (array[:, piece.rows] if array.shape[1] > 1 else array for array in of_trials)
+    x, y, z, cov = (
+        array[:, time_slice.rows] if array.shape[1] > 1 else array for array in of_trials
+    )
     inputs = Inputs(x, y, z, cov, whole.inputs.bounds)
-    outputs = Outputs(*(array[trials, piece.kept] for array in whole.outputs))
-    outputs = outputs._replace(innovation=whole.outputs.innovation[trials, piece.rows])
+    outputs = Outputs(*(array[trials, time_slice.kept] for array in whole.outputs))
+    outputs = outputs._replace(innovation=whole.outputs.innovation[trials, time_slice.rows])
     snapshots = np.empty((*outputs.trace_p.shape, snapshot_size), memory.states.dtype)
     memory = memory._replace(
         states=memory.states[trials], events=memory.events[trials], snapshots=snapshots

@@ -8,15 +8,15 @@ from typing import Any
 import numba
 import numpy as np
 
+from rlslab.inputs.rows import Rows, Shape
+from rlslab.plugin_compiler.building import Loop, build
+from rlslab.plugin_compiler.memory import pool
+from rlslab.plugin_compiler.obstacle import Obstacle, obstacle_at
+from rlslab.plugin_compiler.reading import digest, place_of
+from rlslab.plugin_compiler.state import kind_of, packed, shared_fields, unpacked
+from rlslab.plugin_compiler.translation import Translation, translate
 from rlslab.runtime.backends.base import Wanted
 from rlslab.runtime.backends.stepped import Feed, copy_of, settle
-from rlslab.runtime.rows import Rows, Shape
-from rlslab.runtime.step_compiler.building import Loop, build
-from rlslab.runtime.step_compiler.memory import pool
-from rlslab.runtime.step_compiler.obstacle import Obstacle, obstacle_at
-from rlslab.runtime.step_compiler.reading import digest, place_of
-from rlslab.runtime.step_compiler.state import kind_of, packed, shared_fields, unpacked
-from rlslab.runtime.step_compiler.translation import Translation, translate
 
 REHEARSED_ROWS = 12
 TOLERANCE = 1e-4

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rlslab.errors import InputError, UncompiledWarning, warn_caller
+from rlslab.inputs.rows import Rows, Shape
 from rlslab.kernels.arguments import Outputs
+from rlslab.plugin_compiler.obstacle import Obstacle
 from rlslab.runtime.backends.base import Wanted
-from rlslab.runtime.backends.pieces import Pace
 from rlslab.runtime.backends.stepped import Feed, SteppedBackend
+from rlslab.runtime.backends.time_slices import Pace
 from rlslab.runtime.messages import uncompiled_message
-from rlslab.runtime.rows import Rows, Shape
-from rlslab.runtime.step_compiler.obstacle import Obstacle
 
 if TYPE_CHECKING:
     from rlslab.runtime.backends.compiled_step import CompiledStep
@@ -109,7 +109,7 @@ class TranslatedBackend(SteppedBackend):
         if compiled is None or self.obstacle or not compiled.takes(feed.rows):
             return self._step_through(trial, feed, 0, steps)
         n, m = self.parameters, feed.rows.y.shape[2]
-        pace, t, checks = Pace(10 * (n + m) ** 3, self.between_pieces), 0, self._checks(steps)
+        pace, t, checks = Pace(10 * (n + m) ** 3, self.between_slices), 0, self._checks(steps)
         while t < steps and self.running[trial]:
             start, before = t, self.states[trial]
             is_checked = checks[-1] <= t
@@ -126,7 +126,7 @@ class TranslatedBackend(SteppedBackend):
             if t < end:
                 self._step_through(trial, feed, t, t + 1)
                 t += 1
-                self.between_pieces()
+                self.between_slices()
         return None
 
     def _checks(self, steps: int) -> list[int]:

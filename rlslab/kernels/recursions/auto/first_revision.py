@@ -25,7 +25,7 @@ from rlslab.kernels.recursions.directional import forget_along
 from rlslab.kernels.simd.packs import Number, Pointer, abs2, at
 from rlslab.kernels.simd.vectors import add_scaled, clear, copy, dot, inner, padded
 from rlslab.kernels.state import NUMBER, Field, Measurement, Recursion, State, array, scratch
-from rlslab.kernels.watch import unwatched
+from rlslab.kernels.windup import unwatched
 
 
 @inline

@@ -66,7 +66,7 @@ from rlslab.kernels.recursions.auto.walks import (
 from rlslab.kernels.simd.packs import Number, abs2
 from rlslab.kernels.simd.vectors import clear, copy, dot, inner
 from rlslab.kernels.state import NUMBER, Field, Measurement, Recursion, State
-from rlslab.kernels.watch import unwatched
+from rlslab.kernels.windup import unwatched
 
 # Over rows that say nothing of θ, the walks' variances grow for this many steps.
 LONGEST_GAP = 1000

@@ -1,0 +1,1 @@
+"""Factors, priors, filters, gaps and batch fits, in NumPy."""

@@ -1,0 +1,113 @@
+"""Every contender on every scenario, by its error over the lowest error there."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+from rlslab import text
+from rlslab.ranking.ranking import Entry, Ranking
+
+NEARLY_BEST = 1.1
+"""Up to this ratio to the lowest error, a contender suits a scenario."""
+# Beyond this a contender is of no use on a scenario, and it matters little by how much.
+LARGEST_RATIO = 10
+
+
+@dataclass(frozen=True)
+class Standing:
+    label: str
+    entries: dict[str, Entry]
+    """By scenario; those on which it did not run are absent."""
+
+    @property
+    def ratios(self) -> dict[str, float]:
+        """Infinite on a scenario where it diverged or failed."""
+        return {name: ratio_of(entry) for name, entry in self.entries.items()}
+
+    @property
+    def typical_ratio(self) -> float:
+        """The geometric mean, with each ratio capped so that no one scenario decides it."""
+        return math.exp(fmean(math.log(min(r, LARGEST_RATIO)) for r in self.ratios.values()))
+
+    @property
+    def finished(self) -> int:
+        """On how many scenarios it neither diverged nor failed."""
+        return sum(entry.is_clean for entry in self.entries.values())
+
+    @property
+    def worst_scenario(self) -> str:
+        return max(self.entries, key=self.ratios.__getitem__)
+
+    @property
+    def suited(self) -> int:
+        """On how many scenarios it is nearly the best."""
+        return sum(ratio <= NEARLY_BEST for ratio in self.ratios.values())
+
+
+def ratio_of(entry: Entry) -> float:
+    return entry.ratio if entry.is_clean and entry.ratio is not None else math.inf
+
+
+def league(rankings: Sequence[Ranking]) -> list[Standing]:
+    """Those that finished the most scenarios first, then by their typical ratio.
+
+    Empty unless there are several contenders and one of them meets several scenarios.
+    """
+    entries: dict[str, dict[str, Entry]] = defaultdict(dict)
+    for ranking in rankings:
+        for entry in ranking.entries:
+            entries[entry.label][ranking.scenario] = entry
+    if len(entries) < 2 or max(map(len, entries.values())) < 2:
+        return []
+    standings = [Standing(label, found) for label, found in entries.items()]
+    return sorted(standings, key=lambda one: (-one.finished, one.typical_ratio))
+
+
+def general_verdict(rankings: Sequence[Ranking]) -> str:
+    """What any set of runs shows, in one or two sentences."""
+    if len(rankings) == 1:
+        return rankings[0].verdict
+    if standings := league(rankings):
+        return _league_verdict(standings, rankings)
+    if all(len(ranking.entries) == 1 for ranking in rankings):
+        return "Each run saw other data, so there is no winner."
+    return "No contender ran on more than one scenario, so each scenario has its own ranking."
+
+
+def against_baselines(rankings: Sequence[Ranking]) -> str:
+    """A sentence on repeating the last value; of several scenarios, only where nothing beats it."""
+    if len(rankings) == 1:
+        return rankings[0].against_baseline
+    lost = [r.scenario for r in rankings if r.baseline and not r.baseline.is_beaten]
+    return f"No estimator beats repeating the last value on {text.listed(lost)}." if lost else ""
+
+
+def _league_verdict(standings: Sequence[Standing], rankings: Sequence[Ranking]) -> str:
+    """The best all-round contender, and where it is weakest."""
+    first, count = standings[0], len(rankings)
+    everywhere = "both scenarios" if count == 2 else f"all {count} scenarios"
+    if first.finished < count:
+        return f"No contender finished {everywhere}, so there is no best all-round choice."
+    lowest = [one.label for one in standings if list(one.ratios.values()) == [1] * count]
+    if len(lowest) > 1:
+        return f"{text.listed(lowest)} share the lowest error in {everywhere}."
+    if lowest:
+        unclear = sum(ranking.winner is None for ranking in rankings)
+        where = "any of them" if unclear == count else f"{unclear} of them"
+        doubt = f", but its lead is not certain in {where}" if unclear else ""
+        return f"{first.label} has the lowest error in {everywhere}{doubt}."
+    near = f"within {NEARLY_BEST - 1:.0%} of the lowest error"
+    opening = f"{first.label} is the best all-round choice"
+    if first.suited == count:
+        return f"{opening}: it is {near} in {everywhere}."
+    opening += (
+        f": it is {near} in {first.suited} of the {count} scenarios." if first.suited else "."
+    )
+    weakest = next(r for r in rankings if r.scenario == first.worst_scenario)
+    ratio, rival = first.ratios[weakest.scenario], weakest.entries[0]
+    return (
+        f"{opening} It is weakest in “{weakest.scenario}”, with {text.ratio(ratio)} times the "
+        f"error of {rival.label}."
+    )

@@ -1,0 +1,1 @@
+"""Which model suits a log: the candidates, their score and the choice."""
