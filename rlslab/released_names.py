@@ -9,6 +9,8 @@ from typing import Any
 
 # The modules whose names were documented, or whose classes can be inside a documented object.
 MOVED = {
+    "estimators.rows": "inputs.rows",
+    "estimators.trace": "runtime.trace",
     "models.log": "models.columns",
     "report.baseline": "ranking.baseline",
     "report.ranking": "ranking.ranking",

@@ -102,7 +102,7 @@ class Plugin:
                 f"{type(self).__name__} takes its settings by name ({', '.join(declared)}). "
                 "An estimator learns the number of parameters from its first sample."
             )
-        for key in settings.keys() - declared.keys():
+        if key := min(settings.keys() - declared.keys(), default=""):
             title = self.name or type(self).__name__
             raise InputError(f"{title} has no setting '{key}'. {suggest(key, declared)}")
         self._values: dict[str, Any] = {

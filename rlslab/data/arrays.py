@@ -70,7 +70,9 @@ class Arrays(Measured, InMemory):
             )
         names = tuple(map(str, arrays["names"])) if "names" in arrays else numbered_names(n)
         held_out = round(self.holdout * steps)
-        reading = f"{steps} rows of {n} regressors" + f" ({held_out} held out)" * (held_out > 0)
+        reading = f"{steps} rows of {n} regressors" + (
+            f" ({held_out} held out)" if held_out else ""
+        )
         return Recording(Samples(**given), names, "y", reading, holdout=held_out)
 
     @cached_property
@@ -87,9 +89,9 @@ class Arrays(Measured, InMemory):
             # zipfile and NumPy raise a dozen kinds of error for damaged bytes.
             cause = getattr(error, "strerror", None) or "it is no .npz file of numbers"
             raise InputError(f"'{self.path}' cannot be read ({cause}). Check data.path.") from None
-        for name in sorted(arrays.keys() - {*_SAMPLES, "names"}):
+        if name := min(arrays.keys() - {*_SAMPLES, "names"}, default=""):
             raise InputError(f"'{self.path}' has the array '{name}'. {suggest(name, _SAMPLES)}")
-        for name in sorted({"x", "y"} - arrays.keys()):
+        if name := min({"x", "y"} - arrays.keys(), default=""):
             raise InputError(f"'{self.path}' has no array '{name}'. Save both x and y in it.")
         return {k: v if k == "names" else to_numbers(v, k) for k, v in arrays.items()}
 

@@ -66,9 +66,10 @@ class Arx(Generator):
             # Rounding moves a repeated pole on the unit circle by about this much.
             if (abs(poles) > 1 - 1e-7).any():
                 shown = ", ".join(f"{p.real if p.imag == 0 else p:.4g}" for p in poles)
-                hint = " Leave out A's leading 1." * (getattr(self, key)[0] == 1)
+                noun = "poles" if len(poles) > 1 else "pole"
+                hint = " Leave out A's leading 1." if getattr(self, key)[0] == 1 else ""
                 raise InputError(
-                    f"The plant is unstable: data.{key} has the pole{'s' * (len(poles) > 1)} "
+                    f"The plant is unstable: data.{key} has the {noun} "
                     f"{shown}. Choose coefficients whose poles lie inside the unit circle.{hint}"
                 )
 
@@ -108,15 +109,8 @@ class Arx(Generator):
 
     def _bound(self, c: list[float], d: list[float]) -> float | None:
         """It holds for an open loop with white input and Gaussian noise, while nothing changes."""
-        troubles = (
-            self.feedback,
-            self.tails,
-            self.outliers,
-            self.missing,
-            self.a_after,
-            self.b_after,
-        )
-        is_plain = self.input in ("binary", "white") and self.idle == "never" and not any(troubles)
+        is_unusual = self.feedback or self.tails or self.a_after or self.b_after
+        is_plain = self.input in ("binary", "white") and not (is_unusual or self.is_disturbed)
         if not (is_plain and self.noise and self.b):
             return None
         shares_poles = self.noise_model in ("white", "coloured")

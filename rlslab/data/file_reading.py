@@ -13,6 +13,7 @@ from rlslab.inputs.samples import Samples
 from rlslab.models.columns import MeasuredColumns
 from rlslab.models.model_file import Clock
 from rlslab.models.structure import Columns, Structure
+from rlslab.text import counted
 
 if TYPE_CHECKING:
     from rlslab.data.file import File
@@ -93,7 +94,7 @@ class FileReader:
         columns = {name: numbers.columns[renamed[name]][:length] for name in renamed}
         scored.refuse_faults(columns, table.place)
         is_real = not any(map(np.iscomplexobj, self.log.columns.values()))
-        for name in (name for name in columns if is_real and np.iscomplexobj(columns[name])):
+        if is_real and (name := next((k for k in columns if np.iscomplexobj(columns[k])), "")):
             raise InputError(
                 f"Column '{renamed[name]}' of the validation record is complex, but the fitted "
                 "rows are real. Check that both records hold the same quantities."
@@ -121,9 +122,8 @@ class FileReader:
         good, title = samples.usable, self.table.title
         if not good[: None if self.data.holdout else fitted].any():
             empty = [name for name, values in self.log.columns.items() if np.isnan(values).all()]
-            lack = "each lacks a value or a lag" + ", or has a weight of 0" * bool(
-                self.data.weights
-            )
+            weight = ", or has a weight of 0" if self.data.weights else ""
+            lack = f"each lacks a value or a lag{weight}"
             cause = f"column '{empty[0]}' has no value" if empty else lack
             raise InputError(
                 f"No row of {title} is usable: {cause}. Check the columns and data.missing."
@@ -167,8 +167,8 @@ class FileReader:
         listed = ", ".join(f"{count} {what}" for what, count in details.items() if count)
         total = self.table.rows if self.data.rows else log.rows
         counts = f"{used} of {total} rows used" + (f" ({listed})" if listed else "")
-        scored = f"; {validated.sum()} row{'s' * (int(validated.sum()) != 1)} for validation"
-        return counts + scored * bool(len(validated))
+        scored = f"; {counted(validated.sum(), 'row')} for validation" if len(validated) else ""
+        return counts + scored
 
 
 def _chosen_rows(data: "File", table: "Table") -> slice:

@@ -257,7 +257,7 @@ def _jumps(column: np.ndarray) -> np.ndarray:
 
 def _warning(name: str, found: list[FarValue], when: str, markers: Markers) -> str:
     listed = " and ".join(
-        f"{_number(far.value)} in {far.count} row{'s' * (far.count > 1)}" for far in found
+        f"{_number(far.value)} in {far.count} {'rows' if far.count > 1 else 'row'}" for far in found
     )
     subject = "that marks" if len(found) == 1 else "these mark"
     return (

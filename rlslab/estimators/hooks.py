@@ -22,7 +22,7 @@ from rlslab.settings import Setting, numbers, shown_in_editors
 
 @shown_in_editors
 class EstimatorHooks(LabelledSettings):
-    """What an estimator declares and may define, and the helpers that it gets in return."""
+    """What an estimator declares and may define. The manual lists the hooks that are stable."""
 
     kind = "estimator"
     accepts: ClassVar[frozenset[str]] = frozenset()
@@ -31,10 +31,14 @@ class EstimatorHooks(LabelledSettings):
     takes_complex: ClassVar[bool] = False
     starts_exactly: ClassVar[bool] = False
     """It takes p0=inf."""
-    keeps_data: ClassVar[bool] = False
-    """A batch method, whose state grows with time."""
     signal: ClassVar[str | None] = None
     """The name of a series of its own, which the state holds as `signal`."""
+    compile_step: ClassVar[bool] = True
+    """Long runs compile `step` and `skip`, if they can."""
+
+    # These are internal, and may change.
+    keeps_data: ClassVar[bool] = False
+    """A batch method, whose state grows with time."""
     assumes_white_noise: ClassVar[bool] = True
     """Coloured equation noise biases it on ARX data."""
     predicts_from_memory: ClassVar[bool] = False
@@ -47,8 +51,6 @@ class EstimatorHooks(LabelledSettings):
     """What it says on losing parameters, with the fields `name`, `step` and `lost`."""
     runs_step: ClassVar[bool] = True
     """Its backend calls `start`, `step` and `skip`, which a kernel or a batch solve does not."""
-    compile_step: ClassVar[bool] = True
-    """Long runs compile `step` and `skip`, if they can."""
     compiled_disagreement: str | None = None
     """Where its compiled step was found to differ from Python's. It runs in Python from then on."""
 
@@ -56,7 +58,7 @@ class EstimatorHooks(LabelledSettings):
         0.0, "initial estimate: one number, or one for each parameter", real=False
     )
 
-    # What a plugin defines.
+    # Stable hooks: what a plugin defines, and `prior` for its use.
 
     def start(self, n: int) -> dict[str, Any]:
         """The first state, as named arrays: `theta`, and `P` if there is a setting `p0`.
@@ -150,6 +152,13 @@ class EstimatorHooks(LabelledSettings):
         """Does it let old data go?"""
         return self._values.get("lam", 0.0) < 1
 
+    def prior(self, n: int) -> Prior:
+        """`theta0` and `p0` for `n` parameters."""
+        theta = as_vector(self.theta0, n, self.label("theta0"))
+        return Prior(theta, as_matrix(self._values["p0"], n, "p0"))
+
+    # Internal hooks, for the built-in estimators. They may change.
+
     def allows_for_colour(self, offers: frozenset[str]) -> bool:
         """Do its standard errors hold when the innovations are coloured, given these `offers`?"""
         return False
@@ -185,13 +194,6 @@ class EstimatorHooks(LabelledSettings):
     def new_backend(self, shape: Shape, count: int) -> Backend:
         """What runs `count` trials on measurements of a `shape` that this estimator takes."""
         return TranslatedBackend(self, shape, count)
-
-    # What it gets in return.
-
-    def prior(self, n: int) -> Prior:
-        """`theta0` and `p0` for `n` parameters."""
-        theta = as_vector(self.theta0, n, self.label("theta0"))
-        return Prior(theta, as_matrix(self._values["p0"], n, "p0"))
 
     def make_backend(self, shape: Shape, count: int) -> Backend:
         """`count` fresh states for measurements of this `shape`, which is checked."""

@@ -102,7 +102,7 @@ class RPEM(ForgettingEstimator):
         _, nc, nd = self._orders
         names = [*(f"c{i + 1}" for i in range(nc)), *(f"d{i + 1}" for i in range(nd))]
         # The columns of a file without a header are also called c1, c2, ….
-        prefix = "noise_" * any(name in regressors for name in names)
+        prefix = "noise_" if any(name in regressors for name in names) else ""
         return (*regressors, *(prefix + name for name in names))
 
     def equation_errors(self, innovations: np.ndarray) -> np.ndarray:

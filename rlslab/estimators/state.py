@@ -91,8 +91,8 @@ class EstimatorState(EstimatorHooks):
 
     def _backend_for(self, rows: Rows) -> Backend:
         """A backend to feed, which replaces the current one only if all goes well."""
-        for name in sorted(rows.arrays().keys() - {"x", "y"} - self.accepts):
-            raise InputError(refusal(self.name, name))
+        if unusable := rows.offers - self.accepts:
+            raise InputError(refusal(self.name, min(unusable)))
         if rows.weights is not None and rows.noise_cov is not None:
             raise InputError("weights and noise_cov say the same thing. Give only one of them.")
         if self._backend is None:

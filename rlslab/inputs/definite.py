@@ -36,7 +36,7 @@ def check_matrices(given: np.ndarray, name: str, x: np.ndarray, y: np.ndarray) -
         matrices = np.where((bad & unused)[:, None, None], np.eye(m), matrices)
         bad = bad & ~unused
     if bad.any():
-        also = " or its weight (in a matrix, its row and column) 0" * (name == "weights")
+        also = " or its weight (in a matrix, its row and column) 0" if name == "weights" else ""
         raise InputError(
             f"{name} is not positive definite in row {int(bad.argmax())}. Give a finite number "
             "above 0, or a symmetric (Hermitian) matrix with positive eigenvalues; to leave a "

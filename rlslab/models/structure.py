@@ -204,7 +204,8 @@ class Structure:
 
     def refuse_faults(self, columns: Columns, place: Callable[[int], str]) -> None:
         """Raise the error for the first of `faults`; `place` names a row."""
-        for name, rows, problem in self.faults(columns):
+        if faults := self.faults(columns):
+            name, rows, problem = faults[0]
             row = int(rows.argmax())
             raise InputError(
                 f"{place(row)}, column '{name}': {columns[name][row]:g} {problem}. "

@@ -51,11 +51,10 @@ def covariance(
     zero = zero or singular
     kind = "semidefinite" if singular else "definite"
     expected = (
-        f"a number {'of at least' if singular else 'above'} 0{' or inf' * infinite}, a list of "
-        f"such numbers (a diagonal), or a symmetric positive {kind} matrix."
-        + " In those two, zeros mark a known parameter."
-        * (zero and not singular)
+        f"a number {'of at least' if singular else 'above'} 0{' or inf' if infinite else ''}, a "
+        f"list of such numbers (a diagonal), or a symmetric positive {kind} matrix."
     )
+    expected += " In those two, zeros mark a known parameter." if zero and not singular else ""
 
     def parse(value: Any) -> Any:
         try:

@@ -114,7 +114,7 @@ def _from_variables(
         else:
             names += [f"{key}_{i + 1}" if homes else "" for i in range(array.shape[1])]
             columns += list(array.T)
-    used = ", ".join(key for key, _ in fitting[:6] if key) + ", …" * (len(fitting) > 6)
+    used = ", ".join(key for key, _ in fitting[:6] if key) + (", …" if fitting[6:] else "")
     table = Table(
         title,
         with_positions(names, len(names)),

@@ -60,7 +60,8 @@ def find_column(name: str, names: Sequence[str], setting: str, title: str) -> in
         hint = " No header was found; if there is one, set data.skip and data.header=true."
         # A terminal would hide a colour code in a name, or obey it.
         offer = suggest(name, [n if n.isprintable() else repr(n)[1:-1] for n in names])
-        raise InputError(f"{title} has no column '{name}' ({setting}). {offer}{hint * is_unnamed}")
+        offer += hint if is_unnamed else ""
+        raise InputError(f"{title} has no column '{name}' ({setting}). {offer}")
     if len(found) > 1:
         positions = " or ".join(f"c{i + 1}" for i in found)
         raise InputError(

@@ -16,7 +16,8 @@ from rlslab.plugin_compiler.reading import digest, place_of
 from rlslab.plugin_compiler.state import kind_of, packed, shared_fields, unpacked
 from rlslab.plugin_compiler.translation import Translation, translate
 from rlslab.runtime.backends.base import Wanted
-from rlslab.runtime.backends.stepped import Feed, copy_of, settle
+from rlslab.runtime.backends.plugin_state import copy_of, settle
+from rlslab.runtime.backends.stepped import Feed
 
 REHEARSED_ROWS = 12
 TOLERANCE = 1e-4
