@@ -38,6 +38,7 @@ from rlslab.estimators import (
     make_estimator,
 )
 from rlslab.inputs.rows import ArxOrders
+from rlslab.metrics.base import Metric, Trial
 from rlslab.models.model import Model, load_model
 from rlslab.numerics.prior import forgetting, prior_covariance
 from rlslab.registry import load_plugin_file, register
@@ -89,6 +90,7 @@ __all__ = [
     "InputError",
     "Kalman",
     "Measured",
+    "Metric",
     "Model",
     "Recording",
     "Resetting",
@@ -100,6 +102,7 @@ __all__ = [
     "Samples",
     "Simulation",
     "Trace",
+    "Trial",
     "UncompiledWarning",
     "Variable",
     "Window",

@@ -14,7 +14,9 @@ from rlslab.analysis.first_trial import FirstTrial
 from rlslab.errors import InputError
 from rlslab.inputs.rows import Rows, refuse_infinity
 from rlslab.job import Job
+from rlslab.metrics.builtin import plugins_for
 from rlslab.metrics.sums import SAMPLE_TRIALS, BinSums, Timeline
+from rlslab.metrics.trials import WholeTrials
 from rlslab.runtime.backends.base import Backend, Wanted
 
 # Regressor values in one chunk: enough to drown Python's overhead, few enough for the cache.
@@ -31,6 +33,8 @@ class Group:
 
     bins: BinSums
     contributions: dict[str, np.ndarray]
+    values: dict[str, np.ndarray]
+    """Of each plugin's metric, for each trial."""
     first_trial: FirstTrial | None
     wound_up_at: np.ndarray
     """For each trial, the step of its first windup, or 0."""
@@ -51,10 +55,19 @@ def offered_rows(job: Job, rows: Rows, backend: Backend) -> Rows:
     return rows.as_complex() if backend.shape.is_complex else rows
 
 
+def other_truths(job: Job) -> list[float]:
+    """Of the parameters that the estimator adds to those of the regressors; NaN if unknown."""
+    data = job.description
+    added = job.estimator.parameter_names(data.names)[data.shape.n :]
+    truths = data.box_jenkins_truths if "d1" in added else data.other_truths
+    return [truths.get(name, np.nan) for name in added]
+
+
 class MonteCarlo:
     def __init__(self, job: Job, timeline: Timeline, progress: Progress | None) -> None:
         self.job, self.timeline, self.progress = job, timeline, progress
         shape = job.description.shape
+        self.metrics, self.other_truths = plugins_for(job.spec.metrics), other_truths(job)
         self.backend = job.backend(1)
         self.width = (shape.block or 1) * max(shape.n, shape.block or 1, 4)
         self.length = max(1, min(job.steps, CHUNK_VALUES // self.width))
@@ -103,6 +116,7 @@ class MonteCarlo:
     def _run(self, trials: range, backend: Backend, report: Callable[[], None]) -> Group:
         job = self.job
         bins, seconds = BinSums(self.timeline, trials, backend), 0.0
+        whole = WholeTrials(self.metrics, self.other_truths)
         limit = (
             job.steps
             if job.recording
@@ -132,6 +146,7 @@ class MonteCarlo:
                 newly = (wound_up_at == 0) & (backend.windup_row > 0)
                 wound_up_at[newly] = before + backend.windup_row[newly]
                 bins.add(out, chunk.truth, backend, knows_noise)
+                whole.add(rows, out, chunk.truth)
                 if first_trial and was_running:
                     valid = rows.steps if backend.running[0] else backend.stop_row[0]
                     first_trial.add(rows, out, valid)
@@ -141,6 +156,5 @@ class MonteCarlo:
             if first_trial:
                 first_trial.close(backend)
             lost = {trial: backend.lost(trial) for trial in np.flatnonzero(wound_up_at).tolist()}
-            return Group(
-                bins, bins.contributions(backend), first_trial, wound_up_at, lost, seconds, backend
-            )
+            sums, values = bins.contributions(backend), whole.values(backend.running)
+            return Group(bins, sums, values, first_trial, wound_up_at, lost, seconds, backend)

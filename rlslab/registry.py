@@ -1,4 +1,4 @@
-"""Name -> plugin class, for estimators and for data."""
+"""Name -> plugin class, for estimators, data and metrics."""
 
 import hashlib
 import importlib.util
@@ -16,13 +16,14 @@ P = TypeVar("P", bound=type[Plugin])
 
 ENTRY_POINT_GROUP = "rlslab.plugins"
 
-_plugins: dict[str, dict[str, type[Plugin]]] = {"estimator": {}, "data": {}}
+_plugins: dict[str, dict[str, type[Plugin]]] = {"estimator": {}, "data": {}, "metric": {}}
+_reserved: set[tuple[str, str]] = set()
 _broken: dict[str, str] = {}
 _entry_points_loaded = False
 
 
 def register(name: str) -> Callable[[P], P]:
-    """A class decorator that makes an estimator or a data plugin available by name.
+    """A class decorator that makes an estimator, a data plugin or a metric available by name.
 
     Parameters
     ----------
@@ -34,10 +35,13 @@ def register(name: str) -> Callable[[P], P]:
         if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
             raise InputError(f"'{name}' cannot name a plugin. Use letters, digits and _.")
         if getattr(plugin, "kind", "") not in _plugins:
-            raise InputError(f"Plugin '{name}' must subclass Estimator, Simulation or Measured.")
+            raise InputError(
+                f"Plugin '{name}' must subclass Estimator, Simulation or Measured, or Metric."
+            )
         taken = _plugins[plugin.kind].get(name, plugin)
         # The same class again is a reload, as in a notebook.
-        if (taken.__module__, taken.__qualname__) != (plugin.__module__, plugin.__qualname__):
+        is_same = (taken.__module__, taken.__qualname__) == (plugin.__module__, plugin.__qualname__)
+        if not is_same or (plugin.kind, name) in _reserved:
             raise InputError(f"The {plugin.kind} name '{name}' is taken. Choose another one.")
         plugin.name = name
         _plugins[plugin.kind][name] = plugin
@@ -46,8 +50,13 @@ def register(name: str) -> Callable[[P], P]:
     return add
 
 
+def reserve(kind: str, *names: str) -> None:
+    """Keep plugins from names that already mean something else."""
+    _reserved.update((kind, name) for name in names)
+
+
 def plugins(kind: str) -> dict[str, type[Plugin]]:
-    """Every plugin of a kind ("estimator" or "data"), installed ones included."""
+    """Every plugin of a kind ("estimator", "data" or "metric"), installed ones included."""
     _load_entry_points()
     return dict(sorted(_plugins[kind].items()))
 

@@ -10,6 +10,8 @@ import numpy as np
 from rlslab import keys
 from rlslab.errors import InputError
 from rlslab.estimators.state import REVISION
+from rlslab.metrics import builtin
+from rlslab.metrics.base import MetricInfo
 from rlslab.runtime.trace import coefficient_table
 from rlslab.settings import Plugin
 
@@ -19,16 +21,8 @@ if TYPE_CHECKING:
 
     from rlslab.models.model import Model
 
-METRICS = (
-    "param_error",
-    "trace_p",
-    "innovation_mean",
-    "innovation_var",
-    "innovation_lag1",
-    "prediction_error",
-    "nis",
-    "diverged",
-)
+METRICS = tuple(builtin.POOLED)
+"""The metrics that every result has, if only as None."""
 
 
 class _InstanceName(str):
@@ -61,6 +55,8 @@ class RunSpec:
         On measured data, add prediction intervals of this level, and their coverage.
     smooth : bool
         On measured data, add each row's estimate from all the rows. No metric depends on it.
+    metrics : list of str
+        Registered metrics to compute beside the built-in ones.
     """
 
     estimator: str
@@ -73,6 +69,7 @@ class RunSpec:
     revision: int
     interval: float | None = None
     smooth: bool = False
+    metrics: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -87,6 +84,7 @@ class RunSpec:
         *,
         interval: float | None = None,
         smooth: bool = False,
+        metrics: Sequence[str] = (),
     ) -> None:
         vars(self).update(
             estimator=plugin_name("estimator", estimator),
@@ -99,6 +97,7 @@ class RunSpec:
             revision=revision,
             interval=interval,
             smooth=smooth,
+            metrics=builtin.names_of(metrics),
         )
 
     @property
@@ -243,8 +242,21 @@ class Result:
     paired_errors: dict[str, np.ndarray] = field(default_factory=dict)
     """Like `errors`, for other metrics: a squared error for each held-out row, or each trial.
 
-    `baseline_error` has one for each row of `errors`.
+    `baseline_error` has one for each row of `errors`. A `Metric` has its value in each trial of a
+    simulation, which is not squared.
     """
+    plugin_metrics: dict[str, MetricInfo] = field(default_factory=dict)
+    """What each `Metric` among the `metrics` declared, so that it is known without its plugin."""
+
+    def metric_info(self, name: str) -> MetricInfo:
+        """A metric's heading and meaning, and how it ranks.
+
+        Parameters
+        ----------
+        name : str
+            A key of `metrics`.
+        """
+        return self.plugin_metrics.get(name) or builtin.DECLARED.get(name) or MetricInfo(name, name)
 
     @cached_property
     def model(self) -> "Model":
@@ -259,6 +271,10 @@ class Result:
     def __getstate__(self) -> dict[str, Any]:
         # The model's estimator may be of a class that cannot be pickled.
         return {name: value for name, value in vars(self).items() if name != "model"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of an earlier release lacks the later fields.
+        vars(self).update(vars(Result(state["spec"])) | state)
 
     def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
         """The final estimates with their standard errors and intervals, by parameter.

@@ -16,10 +16,11 @@ from rlslab.errors import InputError, warn_caller
 from rlslab.estimators.state import REVISION, twin_of
 from rlslab.job import Job, prepare
 from rlslab.keys import by_key
+from rlslab.metrics.builtin import plugins_for
 from rlslab.metrics.sums import Timeline, Totals
 from rlslab.models.dynamics import Dynamics
 from rlslab.models.model import Model
-from rlslab.montecarlo import Group, MonteCarlo, Progress, offered_rows
+from rlslab.montecarlo import Group, MonteCarlo, Progress, offered_rows, other_truths
 from rlslab.result import Note, Result, RunSpec
 from rlslab.runtime.backends.base import Wanted
 from rlslab.runtime.messages import divergence_message, loss_message, uncompiled_message
@@ -90,7 +91,7 @@ def result_of(
     # BLAS rounds differently on more threads, and would compete with ours.
     with one_blas_thread(), np.errstate(all="ignore"):
         for group in monte_carlo.groups(threads):
-            totals.add(group.bins, group.contributions)
+            totals.add(group.bins, group.contributions, group.values)
             troubles.add(group)
             first_trial, seconds = group.first_trial or first_trial, seconds + group.seconds
         if monte_carlo.backend.obstacle != known_obstacle:
@@ -116,6 +117,7 @@ def result_of(
                 more = measured.add_row_options(unused, job.recording, problem, timeline, result)
             _add_times(job.recording, result)
             _trace_rows(job, job.recording, result, monte_carlo.length, on_rows, more)
+        _add_asked_metrics(result, totals)
         # A run of an earlier revision is only ever computed to be compared.
         remedies &= job.spec.revision == REVISION
         adviser = Adviser(job.estimator, job.description, first_trial, result, problem, remedies)
@@ -167,8 +169,7 @@ def _summarise(job: Job, totals: Totals, first_trial: FirstTrial) -> Result:
         errors=np.concatenate(totals.errors),
     )
     if "truth" in totals.totals:
-        truths = data.box_jenkins_truths if "d1" in names[data.shape.n :] else data.other_truths
-        others = [truths.get(name, np.nan) for name in names[data.shape.n :]]
+        others = other_truths(job)
         result.truth = np.append(totals.mean("truth"), others)
         more = np.tile(others, (len(totals.timeline.points), 1))
         result.curves["truth"] = np.hstack([totals.first["truth"], more])
@@ -197,6 +198,30 @@ def _summarise(job: Job, totals: Totals, first_trial: FirstTrial) -> Result:
             "best_lambda": theory.best_lambda(data.moments),
         }
     return result
+
+
+def _add_asked_metrics(result: Result, totals: Totals) -> None:
+    """The plugins' means over the trials that finished, and a note on each that has no value."""
+    for metric in plugins_for(result.spec.metrics):
+        name, values = metric.name, np.concatenate(totals.plugin_values[metric.name])
+        result.plugin_metrics[name] = metric.info()
+        result.metrics[name] = None
+        # A mean of only the finite values would flatter the run.
+        if lacking := totals.finished - int(np.isfinite(values).sum()):
+            where = f" in {lacking} of {result.trials} trials" if result.trials > 1 else ""
+            message = (
+                f"The metric plugin '{name}' returned None, NaN or infinity{where}, so the run has "
+                "no value for it. If it should have one, note that innovations and estimates can "
+                "be NaN, and use functions such as np.nanmax."
+            )
+            result.notes.append(Note("metric", message))
+        elif totals.finished:
+            result.metrics[name] = float(np.nansum(values / totals.finished))
+            if not result.measured:
+                result.paired_errors[name] = values
+    for info in map(result.metric_info, result.spec.metrics):
+        if totals.finished and not info.per_trial and result.metrics.get(info.name) is None:
+            result.notes.append(Note("metric", f"There is no {info.name}. It needs {info.needs}."))
 
 
 class _Troubles:

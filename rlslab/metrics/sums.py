@@ -6,6 +6,7 @@ import numpy as np
 
 from rlslab.kernels import bin_sums as sums
 from rlslab.kernels.arguments import Outputs
+from rlslab.metrics.builtin import POOLED, Sums
 from rlslab.runtime.backends.base import Backend
 
 POINTS = 200
@@ -117,12 +118,17 @@ class Totals:
     totals: dict[str, np.ndarray] = field(default_factory=dict)
     errors: list[np.ndarray] = field(default_factory=list)
     prediction_errors: list[np.ndarray] = field(default_factory=list)
+    plugin_values: dict[str, list[np.ndarray]] = field(default_factory=dict)
     sample: list[np.ndarray] = field(default_factory=list)
     first: dict[str, np.ndarray] = field(default_factory=dict)
     first_miss: np.ndarray | None = None
 
-    def add(self, bins: BinSums, contributions: dict[str, np.ndarray]) -> None:
+    def add(
+        self, bins: BinSums, contributions: dict[str, np.ndarray], plugins: dict[str, np.ndarray]
+    ) -> None:
         finished = bins.stopped_at == 0
+        for name, by_trial in plugins.items():
+            self.plugin_values.setdefault(name, []).append(by_trial)
         self.finished += int(finished.sum())
         self.diverged += int((~finished).sum())
         scored = contributions["scored"]
@@ -177,50 +183,45 @@ class Totals:
 
     def metrics(self) -> dict[str, float]:
         tail, rows = self.totals["tail"], self.finished * self._tail_steps
-        values = {
-            "param_error": np.sqrt(tail[sums.ERROR_SUM] / rows)
-            if "truth" in self.first
-            else np.nan,
-            "trace_p": tail[sums.TRACE_SUM] / rows,
-            **self._innovation_statistics(tail, self.totals["scored"]),
-            "diverged": self.diverged,
-        }
+        error, trace_p = tail[[sums.ERROR_SUM, sums.TRACE_SUM]] / rows
+        values = self._pooled(tail, self.totals["scored"], error, trace_p, np.array(self.diverged))
         return {name: float(value) for name, value in values.items()}
+
+    def _pooled(
+        self,
+        late: np.ndarray,
+        scored: np.ndarray,
+        error: np.ndarray,
+        trace_p: np.ndarray,
+        diverged: np.ndarray,
+    ) -> dict[str, np.ndarray]:
+        error = error if "truth" in self.first else np.full_like(error, np.nan)
+        pooled = Sums(late, scored, self.parts, error, trace_p, diverged)
+        return {name: formula(pooled) for name, formula in POOLED.items()}
 
     def curves(self, signal: str | None) -> dict[str, np.ndarray]:
         """Those that have a value anywhere."""
         bins = self.totals["bins"].T
         alive = bins[sums.COMPLETE]
+        mean_error, mean_trace = bins[[sums.ERROR_AT_END, sums.TRACE_AT_END]] / alive
+        diverged = self.finished + self.diverged - alive
+        pooled = self._pooled(bins, bins, mean_error, mean_trace, diverged)
+        param_error = pooled.pop("param_error")
         error, trace_p, gain_norm, own = np.moveaxis(np.concatenate(self.sample), 2, 0)
         curves = {
-            "trace_p": bins[sums.TRACE_AT_END] / alive,
+            "trace_p": pooled.pop("trace_p"),
             **_band("trace_p", trace_p),
-            **self._innovation_statistics(bins, bins),
-            "diverged": self.finished + self.diverged - alive,
+            **pooled,
             **self.first,
             "theta_mean": self.totals["theta_curve"] / alive[:, None],
             "gain_norm": _mean(gain_norm),
             **({signal: _mean(own)} if signal else {}),
         }
         if "truth" in self.first:
-            curves["param_error"] = np.sqrt(bins[sums.ERROR_AT_END] / alive)
-            curves.update(_band("param_error", np.sqrt(error)))
+            curves |= {"param_error": param_error, **_band("param_error", np.sqrt(error))}
         finite = {name: np.where(np.isfinite(v), v, np.nan) for name, v in curves.items()}
         present = {name: v for name, v in finite.items() if not np.isnan(v).all()}
         return {"step": self.timeline.points, **present}
-
-    def _innovation_statistics(self, own: np.ndarray, scored: np.ndarray) -> dict[str, np.ndarray]:
-        mean = own[sums.SUM] / own[sums.COUNT]
-        variance = np.maximum(own[sums.SQUARES] / own[sums.COUNT] - mean**2, 0)
-        lagged = (own[sums.PAIR_PRODUCT] - mean * own[sums.PAIR_SUM]) / own[sums.PAIRS] + mean**2
-        variance = np.where(own[sums.COUNT] > 1, variance, np.nan)
-        return {
-            "innovation_mean": mean,
-            "innovation_var": variance,
-            "innovation_lag1": np.clip(lagged / np.where(variance > 0, variance, np.nan), -1, 1),
-            "prediction_error": np.sqrt(self.parts * scored[sums.SQUARES] / scored[sums.COUNT]),
-            "nis": own[sums.NIS_SUM] / own[sums.NIS_COUNT],
-        }
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

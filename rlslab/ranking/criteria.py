@@ -1,53 +1,51 @@
-"""What runs can be ranked by. Of each criterion, less is better."""
+"""What runs can be ranked by, and how two scores compare."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from rlslab.errors import InputError, suggest
+from rlslab.metrics import builtin
+from rlslab.metrics.base import Metric, MetricInfo
+from rlslab.ranking.paired import Interval, block_interval, trial_interval
 from rlslab.result import Result
 
-WORDS = {
-    "param_error": "parameter error",
-    "prediction_error": "prediction error",
-    "holdout_simulation_error": "held-out simulation error",
-    "holdout_prediction_error": "held-out prediction error",
-    "holdout_tracking_error": "held-out tracking error",
-    "simulation_fit": "simulation misfit (%)",
-    "innovation_var": "innovation variance",
-    "trace_p": "tr(P)",
-}
+WORDS = {name: info.score_heading for name, info in builtin.DECLARED.items() if info.can_rank}
 FIRST_RELEASE = "param_error or prediction_error"
 """The choice that study files of format 1 were written for."""
-# A held-out fit puts runs in the order of its error.
-_SYNONYMS = {name.replace("_error", "_fit"): name for name in WORDS if name.startswith("holdout")}
-_NEEDS = {
-    "param_error": "true parameters, which a simulation has",
-    "holdout_simulation_error": "data.u, and data.holdout or a validation record",
-    "holdout_prediction_error": "data.holdout or a validation record",
-    "holdout_tracking_error": "data.holdout, and an estimator that forgets",
-    "simulation_fit": "measured data with data.u",
-}
 
 
-def checked(rank_by: Any) -> str | None:
-    """The criterion that a user's `rank_by` names."""
-    known = [*WORDS, *_SYNONYMS]
-    if rank_by not in (None, FIRST_RELEASE, *known):
-        raise InputError(f"Runs cannot be ranked by '{rank_by}'. {suggest(str(rank_by), known)}")
-    return _SYNONYMS.get(rank_by, rank_by)
+def _known(results: Sequence[Result]) -> dict[str, MetricInfo]:
+    """What a run has stored wins, since its numbers were made under it."""
+    stored = {name: info for result in results for name, info in result.plugin_metrics.items()}
+    return builtin.known() | stored
+
+
+def info_of(metric: str, results: Sequence[Result]) -> MetricInfo:
+    return _known(results)[metric]
+
+
+def checked(rank_by: Any, results: Sequence[Result] = ()) -> str | None:
+    """The criterion that a user's `rank_by` names: a loaded metric, or one that a result has."""
+    if rank_by is None or rank_by == FIRST_RELEASE:
+        return rank_by
+    (name,) = builtin.names_of(rank_by if isinstance(rank_by, type | Metric) else str(rank_by))
+    known = {name: info for name, info in _known(results).items() if info.can_rank}
+    if name not in known:
+        raise InputError(f"Runs cannot be ranked by '{name}'. {suggest(name, known)}")
+    return known[name].ranks_as or name
 
 
 def refuse_lacking(metric: str, results: Sequence[Result]) -> None:
     finished = [result for result in results if result.status == "finished"]
-    if (
-        finished
-        and metric != FIRST_RELEASE
-        and not any(_has(result, metric) for result in finished)
-    ):
-        needs = _NEEDS.get(metric, "an estimator that has one")
-        raise InputError(f"No run has a {metric}. It needs {needs}. Change or leave out rank_by.")
+    if not finished or metric == FIRST_RELEASE or any(_has(one, metric) for one in finished):
+        return
+    info = info_of(metric, results)
+    if info.per_trial and not any(metric in result.metrics for result in finished):
+        raise InputError(f"No run has a {metric}. Run them again with metrics=[{metric}].")
+    raise InputError(f"No run has a {metric}. It needs {info.needs}. Change or leave out rank_by.")
 
 
 def chosen(results: Sequence[Result], rank_by: str | None) -> str:
@@ -68,11 +66,48 @@ def chosen(results: Sequence[Result], rank_by: str | None) -> str:
 
 def value_of(result: Result, metric: str) -> float | None:
     value = result.metrics.get(metric)
-    return 100 - value if value is not None and metric.endswith("_fit") else value
+    return 100 - value if value is not None and result.metric_info(metric).misfit_heading else value
+
+
+def by_difference(metric: str, results: Sequence[Result]) -> bool:
+    """A ratio needs a loss that is positive. Other scores are compared by their differences."""
+    info = info_of(metric, results)
+    if not info.per_trial:
+        return info.higher_is_better
+    means = [value for result in results if (value := result.metrics.get(metric)) is not None]
+    has_negative = any((paired_errors(result, metric) < 0).any() for result in results)
+    return info.by_difference or has_negative or min(means, default=1.0) <= 0
+
+
+def interval_of(
+    metric: str, result: Result, best: Result, rows: np.ndarray | None, by_difference: bool
+) -> Interval | None:
+    """The paired 95% interval of a run's ratio to the best one, or of its difference from it."""
+    own, reference = paired_errors(result, metric), paired_errors(best, metric)
+    if rows is not None:
+        return block_interval(own[rows], reference[rows])
+    if own.shape != reference.shape or result.measured:
+        return None
+    if by_difference:
+        return _difference_interval(own - reference)
+    interval = trial_interval(own, reference)
+    if interval and result.metric_info(metric).per_trial:
+        # That is for the root of a ratio of means, and this metric is the mean itself.
+        return interval[0] * interval[0], interval[1] * interval[1]
+    return interval
+
+
+def _difference_interval(differences: np.ndarray) -> Interval | None:
+    """Student's, from the trials that both runs finished."""
+    differences = differences[np.isfinite(differences)]
+    if (count := len(differences)) < 2:
+        return None
+    reach = stdtrit(count - 1, 0.975) * differences.std(ddof=1) / np.sqrt(count)
+    return float(differences.mean() - reach), float(differences.mean() + reach)
 
 
 def paired_errors(result: Result, metric: str) -> np.ndarray:
-    """The squared errors behind a criterion, so that equal places belong together; or none."""
+    """The terms of a criterion's mean, so that equal places belong together; or none."""
     if metric in result.paired_errors:
         # Held-out rows are the last ones, however many there are.
         return result.paired_errors[metric][:: -1 if result.measured else 1]
@@ -102,7 +137,8 @@ def common_rows(results: Sequence[Result], metric: str) -> np.ndarray | None:
 
 def is_barred(result: Result, metric: str) -> bool:
     """A simulation that diverges may still have a small error, in a short log."""
-    return "simulation" in metric and bool(result.facts.get("simulation_diverged"))
+    is_simulated = metric in ("simulation_fit", "holdout_simulation_error")
+    return is_simulated and bool(result.facts.get("simulation_diverged"))
 
 
 def _has(result: Result, metric: str) -> bool:

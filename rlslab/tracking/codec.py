@@ -12,12 +12,13 @@ from zipfile import BadZipFile
 import numpy as np
 
 from rlslab.errors import InputError
+from rlslab.metrics.base import MetricInfo
 from rlslab.result import Note, Result, RunSpec
 from rlslab.tracking.record import Provenance, Record
 
 FORMAT_VERSION = 3
-"""Version 2 had no `advice` or `changes` in its notes, and version 1 no `revision`, `interval` or
-`smooth` in its spec."""
+"""Version 2 had no `advice` or `changes` in its notes and no plugins' metrics, and version 1 no
+`revision`, `interval` or `smooth` in its spec."""
 _VECTORS = ("theta", "stderr", "truth", "errors")
 _SERIES = ("curves", "diagnostics", "paired_errors")
 
@@ -65,6 +66,7 @@ def describe(record: Record) -> dict[str, Any]:
     names = (field.name for field in fields(Result) if field.name not in _VECTORS + _SERIES)
     result = {name: getattr(record.result, name) for name in names}
     result.update(spec=asdict(result["spec"]), notes=[asdict(note) for note in result["notes"]])
+    result["plugin_metrics"] = [asdict(info) for info in record.result.plugin_metrics.values()]
     return {
         "result": result,
         "config": record.config,
@@ -78,6 +80,8 @@ def from_description(stored: Mapping[str, Any]) -> Record:
     result = dict(stored["result"])
     spec = RunSpec(**{"revision": 1, **result["spec"]})
     result.update(spec=spec, notes=[Note(**note) for note in result["notes"]])
+    declared = result.get("plugin_metrics", ())
+    result["plugin_metrics"] = {info["name"]: MetricInfo(**info) for info in declared}
     provenance = Provenance(**stored["provenance"])
     names = stored["label"], stored["scenario"]
     return Record(Result(**result), None, stored["config"], provenance, *names)

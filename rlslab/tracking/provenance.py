@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 from rlslab import registry
 from rlslab.data.base import InMemory, Measured
 from rlslab.errors import InputError
+from rlslab.metrics.builtin import plugins_for
 from rlslab.result import RunSpec
 from rlslab.tracking.record import Provenance
 
@@ -36,9 +37,12 @@ def provenance_of(job: "Setup") -> Provenance:
         What `rlslab.runner.prepare` returned.
     """
     sources, files = {}, {}
-    plugin: Any
-    for plugin in (type(job.estimator), type(job.data)):
-        title = f"{plugin.kind}:{getattr(job.spec, plugin.kind)}"
+    plugins = {
+        f"estimator:{job.spec.estimator}": type(job.estimator),
+        f"data:{job.spec.data}": type(job.data),
+        **{f"metric:{metric.name}": metric for metric in plugins_for(job.spec.metrics)},
+    }
+    for title, plugin in plugins.items():
         if not _source_files(plugin):
             sources[title] = _unique_mark(plugin)
         for module, path in _source_files(plugin).items():

@@ -17,7 +17,7 @@ class Provenance:
     data_files: dict[str, str] = field(default_factory=dict)
     """Absolute path -> hash."""
     plugin_sources: dict[str, str] = field(default_factory=dict)
-    """"estimator:NAME" and "data:NAME" -> hash of the file that defines the plugin."""
+    """"estimator:NAME", "data:NAME" and "metric:NAME" -> hash of the plugin's file."""
     plugin_files: dict[str, str] = field(default_factory=dict)
     """Name of each `plugins=[…]` file that the run needs -> its source text."""
 
