@@ -14,8 +14,8 @@ from rlslab.tracking.record import Record, Sweep
 
 FILE = "manifest.json"
 FORMAT = "rlslab-report"
-VERSION = 2
-"""Version 1 had no `revision`, `interval` or `smooth` in its specs."""
+VERSION = 3
+"""Version 2 had no `metrics` in its specs, and version 1 no `revision`, `interval` or `smooth`."""
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def read_manifest(folder: Path) -> Manifest:
             f"version {VERSION}. Upgrade rlslab."
         )
     try:
-        if version not in (1, VERSION):
+        if version not in range(1, VERSION + 1):
             raise ValueError("it has no known version")
         return _parsed(content)
     except ValueError as error:
@@ -130,7 +130,7 @@ def _built(kind: type, content: Any) -> Any:
     """A dataclass from JSON, with every field present and of its outer type."""
     values = {}
     if kind is RunSpec and isinstance(content, dict):
-        content = {"revision": 1, **ROW_OPTIONS, **content}
+        content = {"revision": 1, "metrics": (), **ROW_OPTIONS, **content}
     for name, hint in get_type_hints(kind).items():
         if not isinstance(content, dict) or name not in content:
             raise ValueError(f"'{name}' is missing")
