@@ -15,8 +15,10 @@ from typing import Any
 from urllib.parse import quote, unquote_to_bytes, urlsplit
 
 from rlslab.tracking.address import Address
-from rlslab.tracking.catalogue import Experiment
+from rlslab.tracking.catalogue import Experiment, Run
 from rlslab.tracking.client import import_mlflow, scoped_threads
+from rlslab.tracking.codec import DamagedError, NewerFormatError
+from rlslab.tracking.failures import UnreadableError, detail_of, is_outage, store_errors
 
 _SUFFIX = "-artifacts"
 _SERVED = "mlflow-artifacts:/"
@@ -103,22 +105,37 @@ def moved_runs(address: Address, uris: Mapping[str, str]) -> dict[str, str]:
 
 
 @contextmanager
-def readable_folder(address: Address, run_id: str, uri: str) -> Iterator[Path]:
-    """The run's files on this machine, downloaded if need be."""
-    if folder := find_folder(address, run_id, uri):
-        yield folder
-        return
-    with tempfile.TemporaryDirectory() as download:
-        repository = _repository(address, uri)
-        with scoped_threads() as repository.thread_pool:
-            repository.download_artifacts("", download)
-        yield Path(download)
+def readable_folder(address: Address, run: Run) -> Iterator[Path]:
+    """The run's files, downloaded if need be. A fault in reading them concerns this run alone."""
+    with store_errors(address) as scope:
+        folder = None
+        try:
+            if folder := find_folder(address, run.id, run.artifact_uri):
+                yield folder
+                return
+            with tempfile.TemporaryDirectory() as download:
+                repository = _repository(address, run.artifact_uri)
+                with scoped_threads() as repository.thread_pool:
+                    repository.download_artifacts("", download)
+                yield Path(download)
+        except NewerFormatError as error:
+            raise UnreadableError(str(error)) from error
+        except Exception as error:
+            if is_outage(scope):
+                raise
+            is_damaged = isinstance(error, DamagedError)
+            cause = type(error.__cause__).__name__ if is_damaged else detail_of(address, error)
+            raise UnreadableError(
+                f"The files in '{folder or run.artifact_uri}' are missing, damaged or not "
+                f"accessible ({cause}). Restore them, or delete the run in MLflow if it is no "
+                "longer wanted."
+            ) from None
 
 
 @contextmanager
-def replacing_file(address: Address, run_id: str, uri: str, name: str) -> Iterator[Path]:
+def replacing_file(address: Address, run: Run, name: str) -> Iterator[Path]:
     """A path to write, which then becomes the run's file `name` in one step."""
-    folder = find_folder(address, run_id, uri)
+    folder = find_folder(address, run.id, run.artifact_uri)
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".", dir=folder) as drafts:
@@ -127,7 +144,7 @@ def replacing_file(address: Address, run_id: str, uri: str, name: str) -> Iterat
         if folder:
             draft.replace(folder / name)
         else:
-            _repository(address, uri).log_artifact(str(draft))
+            _repository(address, run.artifact_uri).log_artifact(str(draft))
 
 
 def _repository(address: Address, uri: str) -> Any:

@@ -2,8 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from rlslab.errors import InputError, suggest
+from rlslab.tracking.address import Address
+from rlslab.tracking.client import Scope, are_workspaces_on, entered
+from rlslab.tracking.codec import RunEntries
 from rlslab.tracking.failures import StoreError
 
 if TYPE_CHECKING:
@@ -67,31 +72,53 @@ class Run:
         return self.status in ("FINISHED", "FAILED")
 
 
-class Catalogue(Protocol):
-    """Deleted runs are not found. Call the methods within `store_errors`."""
-
-    def experiment(self, name: str) -> Experiment | None: ...
-
-    def search(self, experiment: Experiment, tags: Mapping[str, str]) -> list[Run]:
-        """Every run with these tags, oldest first. The values are rlslab's, never a user's."""
-
-    def run(self, run_id: str) -> Run | None: ...
-
-    def reopen(self, run_id: str, tags: Mapping[str, str]) -> None:
-        """Mark a run as running again, and set these tags."""
-
-    def end(self, run_id: str, status: str, time: int) -> None: ...
-
-
 @dataclass(frozen=True)
 class ClientCatalogue:
+    """Deleted runs are not found. Call the methods within `store_errors`."""
+
     client: "MlflowClient"
 
     def experiment(self, name: str) -> Experiment | None:
         found = self.client.get_experiment_by_name(name)
         return _experiment(found) if found else None
 
+    def existing_experiment(self, address: Address) -> Experiment:
+        name = address.experiment
+        if found := self.experiment(name):
+            return found
+        names = [experiment.name for experiment in self.client.search_experiments()]
+        raise InputError(
+            f"{address} holds no experiment '{name}'. Make a run first, or name another "
+            f"as tracking.experiment or MLFLOW_EXPERIMENT_NAME. {suggest(name, names)}"
+        )
+
+    def create_experiment(self, address: Address, location: str) -> None:
+        """Unless it is there already."""
+        from mlflow.exceptions import MlflowException
+
+        name = address.experiment
+        if self.experiment(name):
+            return
+        try:
+            # A server chooses the location itself, and so does MLflow within a workspace.
+            if address.is_server or are_workspaces_on():
+                self.client.create_experiment(name)
+            else:
+                self.client.create_experiment(name, location, {Tag.FOLDER: location})
+        except MlflowException:
+            # Another process may have been quicker. If not, the first answer is the cause.
+            with entered(Scope(address)):
+                if self.experiment(name) is None:
+                    raise
+
+    def rename(self, deleted: Experiment, name: str) -> None:
+        """MLflow renames only active experiments."""
+        self.client.restore_experiment(deleted.id)
+        self.client.rename_experiment(deleted.id, name)
+        self.client.delete_experiment(deleted.id)
+
     def search(self, experiment: Experiment, tags: Mapping[str, str]) -> list[Run]:
+        """Every run with these tags, oldest first. The values are rlslab's, never a user's."""
         self._check(experiment)
         condition = " AND ".join(f"tags.`{tag}` = '{value}'" for tag, value in tags.items())
         runs: list[Run] = []
@@ -116,7 +143,16 @@ class ClientCatalogue:
         self._check(experiment)
         return _listed(self.client.create_run(experiment.id, tags=tags, run_name=name))
 
+    def log(self, run_id: str, run: RunEntries, files: Path) -> None:
+        from mlflow.entities import Metric, Param
+
+        params = [Param(key, text) for key, text in run.params.items()]
+        metrics = [Metric(key, value, run.time, step) for key, value, step in run.metrics]
+        self.client.log_batch(run_id, metrics, params)
+        self.client.log_artifacts(run_id, str(files))
+
     def reopen(self, run_id: str, tags: Mapping[str, str]) -> None:
+        """Mark a run as running again, and set these tags."""
         for tag, value in tags.items():
             self.client.set_tag(run_id, tag, value)
         self.client.update_run(run_id, "RUNNING")

@@ -1,10 +1,14 @@
-"""A `Record` as files: `record.json`, `arrays.npz` and `curves.csv`. Nothing is pickled."""
+"""A `Record` as it is stored: in files, and as MLflow's name, tags, parameters and metrics.
 
-import csv
+rlslab reads the files, which hold it all: `record.json` and `arrays.npz`. Nothing is pickled.
+`curves.csv` and the entries are for people who browse the store, and are cut to MLflow's limits.
+"""
+
 import json
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, fields
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -13,7 +17,10 @@ import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.metrics.base import MetricInfo
-from rlslab.result import Note, Result, RunSpec
+from rlslab.result import METRICS, Note, Result, RunSpec
+from rlslab.result_types import PluginCurve
+from rlslab.tables import csv_lines, curve_columns
+from rlslab.tracking.provenance import digest
 from rlslab.tracking.record import Provenance, Record
 
 FORMAT_VERSION = 3
@@ -21,6 +28,10 @@ FORMAT_VERSION = 3
 `revision`, `interval` or `smooth` in its spec."""
 _VECTORS = ("theta", "stderr", "truth", "errors")
 _SERIES = ("curves", "diagnostics", "paired_errors")
+_LARGE_SWEEP = 50
+"""From this many runs on, curves get fewer points, since these take most of the time to store."""
+_NAMED_APART = ("estimator", "data", "lambda")
+_LONGEST_KEY, _LONGEST_NAME, _LONGEST_TAG, _LONGEST_PARAM = 250, 200, 2000, 6000
 
 
 class DamagedError(InputError):
@@ -41,7 +52,8 @@ def write_record(record: Record, folder: Path) -> None:
     present: dict[str, Any] = {k: _storable(v) for k, v in arrays.items() if v is not None}
     np.savez(folder / "arrays.npz", **present)
     if "step" in result.curves:
-        _write_curves(result, folder / "curves.csv")
+        text = "".join(csv_lines([curve_columns(result.curves, result.names)]))
+        (folder / "curves.csv").write_text(text, "utf-8", errors="replace", newline="")
 
 
 def read_record(folder: Path) -> Record:
@@ -89,7 +101,8 @@ def from_description(stored: Mapping[str, Any]) -> Record:
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     """Strict JSON with the format's version; infinity is written as {"$float": "inf"}."""
-    stored = _strict({"format_version": FORMAT_VERSION, **content})
+    content = {"format_version": FORMAT_VERSION, **content}
+    stored = plain_json(content, lambda number: {"$float": str(number)})
     path.write_text(json.dumps(stored, indent=1, allow_nan=False, default=str), encoding="utf-8")
 
 
@@ -140,24 +153,93 @@ def plain_json(value: Any, spell: Callable[[float], Any]) -> Any:
     return spell(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _strict(value: Any) -> Any:
-    return plain_json(value, lambda number: {"$float": str(number)})
-
-
 def _with_floats(stored: dict[str, Any]) -> Any:
     return float(stored["$float"]) if stored.keys() == {"$float"} else stored
 
 
-def _write_curves(result: Result, path: Path) -> None:
-    """For people. A user's name never starts a heading, so none is taken for a formula."""
-    columns = {"step": result.curves["step"]}
-    for curve, values in result.curves.items():
-        if values.ndim == 1:
-            columns[curve] = values
-        else:
-            columns |= {f"{curve}.{n}": v for n, v in zip(result.names, values.T, strict=False)}
-    with path.open("w", newline="", encoding="utf-8", errors="replace") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        cells = (v.astype(str) if v.dtype.kind == "M" else v for v in columns.values())
-        writer.writerows(zip(*(column.tolist() for column in cells), strict=False))
+@dataclass(frozen=True)
+class RunEntries:
+    """What MLflow lists about a run."""
+
+    name: str
+    status: str
+    time: int
+    """In milliseconds."""
+    tags: dict[str, str]
+    params: dict[str, str]
+    metrics: list[tuple[str, float, int]]
+
+    @classmethod
+    def of(
+        cls,
+        record: Record,
+        marks: Mapping[str, str],
+        time: int,
+        sweep_size: int,
+        swept: Sequence[str],
+    ) -> "RunEntries":
+        status = "FAILED" if record.result.status == "failed" else "FINISHED"
+        tags = {**descriptive_tags(record), **marks}
+        points = list(metrics(record.result, 25 if sweep_size >= _LARGE_SWEEP else 100))
+        return cls(run_name(record, swept), status, time, tags, params(record), points)
+
+
+def run_name(record: Record, swept: Sequence[str]) -> str:
+    """MLflow's charts tell runs apart by nothing else."""
+    spec, config = record.result.spec, flat_config(record.config)
+    lam = spec.estimator_settings.get("lam")
+    # Long names are cut off, so a lambda that all the runs share makes way for what differs.
+    has_others = any(key not in _NAMED_APART for key in swept)
+    setting = "" if lam is None or (has_others and "lambda" not in swept) else f" lambda={lam}"
+    for key in swept:
+        if key in config and key not in _NAMED_APART:
+            setting += f" {key.removeprefix('estimator.')}={config[key]}"
+    name = f"{record.label or spec.estimator}{setting} on {record.scenario or spec.data}"
+    return _text(name, _LONGEST_NAME)
+
+
+def descriptive_tags(record: Record) -> dict[str, str]:
+    result = record.result
+    texts = {
+        "rlslab.status": result.status,
+        "rlslab.label": record.label,
+        "rlslab.scenario": record.scenario,
+        "rlslab.error": result.error,
+        **{f"version.{name}": version for name, version in record.provenance.versions.items()},
+    }
+    return {_key(key): _text(text, _LONGEST_TAG) for key, text in texts.items() if text}
+
+
+def params(record: Record) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for name, value in flat_config(record.config).items():
+        is_plain = isinstance(value, str | float)
+        text = str(value) if is_plain else json.dumps(value, ensure_ascii=False, default=str)
+        found[_key(name)] = _text(text, _LONGEST_PARAM)
+    return found
+
+
+def metrics(result: Result, curve_points: int) -> Iterator[tuple[str, float, int]]:
+    """Name, value and step. MLflow would turn infinity into 1.8e308, so it is left out."""
+    final = {**result.metrics, "seconds_per_sample": result.seconds_per_sample}
+    for name, value in final.items():
+        if value is not None and math.isfinite(value):
+            # At step 0, MLflow compares the runs' values in a bar chart.
+            yield _key(name), float(value), 0
+    steps = result.curves.get("step", ())
+    kept = range(len(steps) - 1, -1, -max(1, round(len(steps) / curve_points)))[::-1]
+    for name in map(PluginCurve, METRICS):
+        for i in kept if name in result.curves else ():
+            if math.isfinite(value := float(result.curves[name][i])):
+                yield f"curve/{name}", value, int(steps[i])
+
+
+def _key(name: str) -> str:
+    """MLflow takes a key for a file name, so it may not start with a dot."""
+    key = re.sub(r"^\.|[^\w.\-]", "_", name) or "_"
+    return key if len(key) <= _LONGEST_KEY else f"{key[: _LONGEST_KEY - 9]}-{digest(name)[:8]}"
+
+
+def _text(text: str, longest: int) -> str:
+    """Databases refuse NUL, and the undecodable bytes of a file name."""
+    return text[:longest].encode(errors="replace").decode().replace("\0", "?")

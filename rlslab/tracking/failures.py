@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rlslab.errors import RlslabError
+from rlslab.errors import InputError, RlslabError
 from rlslab.tracking.address import Address, without_credentials
 from rlslab.tracking.client import BUSY, Scope, current, entered
 
@@ -56,6 +56,10 @@ class ServerFaultError(StoreError):
 
 class RefusedError(RlslabError):
     """The store works, but will never take this result."""
+
+
+class UnreadableError(InputError):
+    """The files of one run cannot be read, although the store works."""
 
 
 class StoreWarning(UserWarning):

@@ -10,17 +10,15 @@ from dataclasses import asdict
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rlslab import registry
 from rlslab.data.base import InMemory, Measured
 from rlslab.errors import InputError
+from rlslab.job import Job, plugins_of
 from rlslab.metrics.builtin import plugins_for
 from rlslab.result import RunSpec
 from rlslab.tracking.record import Provenance
-
-if TYPE_CHECKING:
-    from rlslab.job import Setup
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _PRESENTATION = {"cli", "report", "tracking"}
@@ -28,19 +26,22 @@ _NUMERICAL_PACKAGES = ("rlslab", "numpy", "scipy", "numba", "llvmlite", "pandas"
 _PACKAGES = (*_NUMERICAL_PACKAGES, "hydra-core", "omegaconf", "mlflow")
 
 
-def provenance_of(job: "Setup") -> Provenance:
+def provenance_of(job: Job | RunSpec) -> Provenance:
     """The code and the data behind a run.
 
     Parameters
     ----------
-    job : Job
-        What `rlslab.runner.prepare` returned.
+    job : Job or RunSpec
+        What `rlslab.runner.prepare` takes or returns.
     """
-    sources, files = {}, {}
-    plugins = {
-        f"estimator:{job.spec.estimator}": type(job.estimator),
-        f"data:{job.spec.data}": type(job.data),
-        **{f"metric:{metric.name}": metric for metric in plugins_for(job.spec.metrics)},
+    spec = job.spec if isinstance(job, Job) else job
+    estimator, data = (job.estimator, job.data) if isinstance(job, Job) else plugins_of(spec)
+    sources: dict[str, str] = {}
+    files: dict[str, str] = {}
+    plugins: dict[str, Any] = {
+        f"estimator:{spec.estimator}": type(estimator),
+        f"data:{spec.data}": type(data),
+        **{f"metric:{metric.name}": metric for metric in plugins_for(spec.metrics)},
     }
     for title, plugin in plugins.items():
         if not _source_files(plugin):
@@ -52,10 +53,13 @@ def provenance_of(job: "Setup") -> Provenance:
                 name += f":{path.name if loaded_by_path else module}"
             sources[name] = file_hash(path)
             if loaded_by_path:
-                files[path.name] = path.read_text(encoding="utf-8", errors="replace")
-    data_files = {str(Path(path).resolve()): file_hash(Path(path)) for path in job.data.files()}
-    if isinstance(job.data, InMemory):
-        data_files |= job.data.fingerprint()
+                source = path.read_text(encoding="utf-8", errors="replace")
+                # Files in different folders may share a name.
+                if files.setdefault(path.name, source) != source:
+                    files[f"{sources[name][:8]}-{path.name}"] = source
+    data_files = {str(Path(path).resolve()): file_hash(Path(path)) for path in data.files()}
+    if isinstance(data, InMemory):
+        data_files |= data.fingerprint()
     return Provenance(dict(versions()), code_hash(), data_files, sources, files)
 
 

@@ -6,7 +6,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 from rlslab.errors import InputError, RlslabError, suggest
 from rlslab.tracking import artifacts, codec
 from rlslab.tracking.address import HOME, Address
-from rlslab.tracking.catalogue import Catalogue, ClientCatalogue, Experiment, Run, Tag
+from rlslab.tracking.catalogue import ClientCatalogue, Experiment, Run, Tag
 from rlslab.tracking.client import (
     Scope,
     are_workspaces_on,
@@ -23,13 +23,13 @@ from rlslab.tracking.client import (
     without_garbage_collection,
     workspace,
 )
-from rlslab.tracking.entries import RunEntries
+from rlslab.tracking.codec import RunEntries
 from rlslab.tracking.failures import (
     RefusedError,
     StoreError,
     StoreWarning,
+    UnreadableError,
     detail_of,
-    is_outage,
     is_refusal,
     store_errors,
 )
@@ -44,11 +44,7 @@ if TYPE_CHECKING:
 _FEW = 30
 """Up to this many runs are asked for one by one, and more by listing them all."""
 _SWEEP_FILE = "sweep.json"
-_SWEEP_TEXTS = ("command", "title", "question", "rank_by", "finding", "no_finding", "first_figure")
-
-
-class UnreadableError(InputError):
-    """The files of one run cannot be read, although the store works."""
+_SWEEP_TEXTS = [field.name for field in fields(Sweep) if field.name != "records"]
 
 
 def warn_by_default(message: str) -> None:
@@ -73,7 +69,7 @@ class Store:
         with self._calling(), without_garbage_collection():
             if address.is_sql:
                 self._open_database()
-            self._catalogue: Catalogue = self.tables or ClientCatalogue(self.client)
+            self._catalogue = self.tables or ClientCatalogue(self.client)
             self._check_workspace()
             self.experiment = self._experiment(create)
             if create and self.tables and (moved := self.moved_runs()):
@@ -96,7 +92,7 @@ class Store:
         return artifacts.moved_runs(self.address, self.tables.artifact_uris())
 
     def search(self, wanted: Mapping[str, str]) -> list[Run]:
-        """See `Catalogue.search`."""
+        """See `ClientCatalogue.search`."""
         with self._calling():
             return self._catalogue.search(self.experiment, wanted)
 
@@ -149,7 +145,7 @@ class Store:
 
     def load(self, run: Run) -> Record:
         """Raises `UnreadableError` if the run's files are out of reach or damaged."""
-        with self._files(run) as folder:
+        with artifacts.readable_folder(self.address, run) as folder:
             return replace(codec.read_record(folder), run_id=run.id)
 
     def records(self, run_ids: Sequence[str] | None = None) -> list[Record]:
@@ -187,8 +183,7 @@ class Store:
         with self._calling():
             if (parent := self._catalogue.run(sweep_id)) is None:
                 raise StoreError(f"The sweep's run in {self.address} was deleted meanwhile.")
-            uri = parent.artifact_uri
-            with artifacts.replacing_file(self.address, sweep_id, uri, _SWEEP_FILE) as path:
+            with artifacts.replacing_file(self.address, parent, _SWEEP_FILE) as path:
                 codec.write_json(path, {**texts, "runs": members})
 
     def sweeps(self) -> list[Run]:
@@ -208,7 +203,7 @@ class Store:
     def load_sweep(self, parent: Run) -> Sweep:
         name = parent.name
         try:
-            with self._files(parent) as folder:
+            with artifacts.readable_folder(self.address, parent) as folder:
                 stored = codec.read_json(folder / _SWEEP_FILE)
                 members = [(run_id, label, scenario) for run_id, label, scenario in stored["runs"]]
                 texts = {key: stored[key] for key in _SWEEP_TEXTS if key in stored}
@@ -320,12 +315,7 @@ class Store:
     def _log(self, run: RunEntries, files: Path, scope: Scope) -> str:
         run_id = self._create_run(run.name, run.tags)
         try:
-            from mlflow.entities import Metric, Param
-
-            params = [Param(key, text) for key, text in run.params.items()]
-            metrics = [Metric(key, value, run.time, step) for key, value, step in run.metrics]
-            self.client.log_batch(run_id, metrics, params)
-            self.client.log_artifacts(run_id, str(files))
+            ClientCatalogue(self.client).log(run_id, run, files)
             self.end(run_id, run.status)
         except BaseException as error:
             if isinstance(error, KeyboardInterrupt) or is_refusal(scope, error):
@@ -349,27 +339,6 @@ class Store:
         return run.id
 
     @contextmanager
-    def _files(self, run: Run) -> Iterator[Path]:
-        """The run's folder. Whatever goes wrong in reading it concerns this run alone."""
-        address, run_id, uri = self.address, run.id, run.artifact_uri
-        with store_errors(address) as scope:
-            try:
-                with artifacts.readable_folder(address, run_id, uri) as folder:
-                    yield folder
-            except codec.NewerFormatError as error:
-                raise UnreadableError(str(error)) from error
-            except Exception as error:
-                if is_outage(scope):
-                    raise
-                place = artifacts.find_folder(address, run_id, uri) or uri
-                is_damaged = isinstance(error, codec.DamagedError)
-                cause = type(error.__cause__).__name__ if is_damaged else detail_of(address, error)
-                raise UnreadableError(
-                    f"The files in '{place}' are missing, damaged or not accessible ({cause}). "
-                    "Restore them, or delete the run in MLflow if it is no longer wanted."
-                ) from None
-
-    @contextmanager
     def _calling(self) -> Iterator[Scope]:
         try:
             with store_errors(self.address) as scope:
@@ -381,43 +350,22 @@ class Store:
     def _experiment(self, create: bool) -> Experiment:
         address, name = self.address, self.address.experiment
         found = self.tables.experiment(name) if self.tables and not workspace() else None
-        found = found or self._experiment_by_client(create)
-        if found.is_deleted:
-            if not create:
-                raise StoreError(
-                    f"The experiment '{name}' in {address} was deleted. Restore it in MLflow, or "
-                    "make a run to start a new one."
-                )
-            self._rename_deleted(found, f"{name} (deleted {_now()})")
-            return self._experiment(create)
-        return found
-
-    def _experiment_by_client(self, create: bool) -> Experiment:
-        address, name = self.address, self.address.experiment
-        catalogue = ClientCatalogue(self.client)
-        if found := catalogue.experiment(name):
+        if found is None:
+            by_client = ClientCatalogue(self.client)
+            if create:
+                location = artifacts.location_for(address, address.artifacts)
+                by_client.create_experiment(address, location)
+            found = by_client.existing_experiment(address)
+        if not found.is_deleted:
             return found
         if not create:
-            names = [experiment.name for experiment in self.client.search_experiments()]
-            raise InputError(
-                f"{address} holds no experiment '{name}'. Make a run first, or name another "
-                f"as tracking.experiment or MLFLOW_EXPERIMENT_NAME. {suggest(name, names)}"
+            raise StoreError(
+                f"The experiment '{name}' in {address} was deleted. Restore it in MLflow, or "
+                "make a run to start a new one."
             )
-        from mlflow.exceptions import MlflowException
-
-        location = None
-        # A server chooses the location itself, and so does MLflow within a workspace.
-        if not (address.is_server or are_workspaces_on()):
-            location = artifacts.location_for(address, address.artifacts)
-        marks = {Tag.FOLDER: location} if location else None
-        try:
-            self.client.create_experiment(name, location, marks)
-        except MlflowException:
-            # Another process may have been quicker. If not, the first answer is the cause.
-            with entered(Scope(address)):
-                if catalogue.experiment(name) is None:
-                    raise
-        return self._experiment_by_client(create=False)
+        # A deleted experiment still blocks its name.
+        self._catalogue.rename(found, f"{name} (deleted {_now()})")
+        return self._experiment(create)
 
     def _check_workspace(self) -> None:
         """A server does this itself. In a database, MLflow would accept any name."""
@@ -431,15 +379,6 @@ class Store:
                 f"The MLflow store {self.address} has no workspace '{name}'. Create it in MLflow, "
                 f"or correct MLFLOW_WORKSPACE. {suggest(name, names)}"
             )
-
-    def _rename_deleted(self, experiment: Experiment, name: str) -> None:
-        """A deleted experiment still blocks its name, and MLflow renames only active ones."""
-        if self.tables:
-            self.tables.rename(experiment, name)
-        else:
-            self.client.restore_experiment(experiment.id)
-            self.client.rename_experiment(experiment.id, name)
-            self.client.delete_experiment(experiment.id)
 
 
 def named_runs(run_ids: Collection[str]) -> str:

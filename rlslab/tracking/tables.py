@@ -12,8 +12,8 @@ from typing import Any
 from sqlalchemy import ColumnElement, Connection, TableClause, column, select, table
 
 from rlslab.tracking.catalogue import Experiment, Run, Tag
+from rlslab.tracking.codec import RunEntries
 from rlslab.tracking.database import TESTED_REVISIONS, Database
-from rlslab.tracking.entries import RunEntries
 from rlslab.tracking.failures import StoreError
 
 
@@ -40,7 +40,7 @@ _METRICS, _LATEST_METRICS = (
 
 @dataclass(frozen=True)
 class Tables:
-    """A `Catalogue`, which can also take a whole run at once. Only for `TESTED_REVISIONS`."""
+    """Does the work of `ClientCatalogue`, and takes a whole run at once. See `TESTED_REVISIONS`."""
 
     database: Database
 

@@ -8,13 +8,14 @@ from pathlib import Path
 from typing import Self
 
 from rlslab.errors import RlslabError
+from rlslab.text import counted
 from rlslab.tracking.address import Address
 from rlslab.tracking.catalogue import Tag
 from rlslab.tracking.codec import DamagedError
-from rlslab.tracking.failures import RefusedError, ServerFaultError, StoreError
+from rlslab.tracking.failures import RefusedError, ServerFaultError, StoreError, UnreadableError
 from rlslab.tracking.outbox import Outbox, PendingResult, Ticket
 from rlslab.tracking.record import Record, Sweep
-from rlslab.tracking.store import Store, UnreadableError, named_runs
+from rlslab.tracking.store import Store, named_runs
 
 _MOST_FAULTS = 3
 """A result at which the server fails this often is taken to be refused."""
@@ -56,7 +57,7 @@ class Tracker:
             return
         with self._online():
             self._store = Store(self.address, warn=self.tell)
-            send_abandoned(self._store, self.outbox, self.tell)
+            send_abandoned(self._store, self.outbox)
 
     def begin_sweep(self, ticket: Ticket, sweep: Sweep) -> None:
         if self._store and ticket.sweep_key:
@@ -112,7 +113,7 @@ class Tracker:
     def _store_result(self, pending: PendingResult, record: Record) -> Record:
         if store := self._store:
             with self._online():
-                record.run_id = _send(store, pending, record, self._sweep_id, self.tell)
+                record.run_id = _send(store, pending, record, self._sweep_id)
         elif self.address is None:
             pending.remove()
         return record
@@ -135,26 +136,25 @@ class Tracker:
             )
 
 
-def send_abandoned(store: Store, own: Outbox, tell: Callable[[str], None]) -> None:
+def send_abandoned(store: Store, own: Outbox) -> None:
     """Store what dead commands left in their outboxes, and end the runs they left running."""
     sent = 0
     for outbox in own.abandoned():
         keep = True
         try:
-            sent += _finish(store, outbox, tell)
+            sent += _finish(store, outbox)
             keep = False
         except RlslabError as error:
-            tell(f"The results in {outbox.folder} are not stored yet. {error}")
+            store.warn(f"The results in {outbox.folder} are not stored yet. {error}")
             if isinstance(error, StoreError):
                 break
         finally:
             outbox.close(keep)
     if sent:
-        results = "1 result" if sent == 1 else f"{sent} results"
-        tell(f"Stored {results} that an earlier command had kept on disk.")
+        store.warn(f"Stored {counted(sent, 'result')} that an earlier command had kept on disk.")
 
 
-def _finish(store: Store, outbox: Outbox, tell: Callable[[str], None]) -> int:
+def _finish(store: Store, outbox: Outbox) -> int:
     writer, arrived, sent = outbox.folder.name, set(), 0
     for run in store.search({Tag.WRITER: writer}):
         if run.has_ended:
@@ -168,7 +168,8 @@ def _finish(store: Store, outbox: Outbox, tell: Callable[[str], None]) -> int:
         try:
             ticket, record = pending.unpack()
         except DamagedError:
-            tell(f"A result is damaged, and is not stored. Its files are in {pending.set_aside()}.")
+            folder = pending.set_aside()
+            store.warn(f"A result is damaged, and is not stored. Its files are in {folder}.")
             continue
         if pending.folder.name in arrived or _is_redundant(store, ticket):
             pending.remove()
@@ -176,7 +177,7 @@ def _finish(store: Store, outbox: Outbox, tell: Callable[[str], None]) -> int:
         if ticket.sweep_key and ticket.sweep_key not in parents:
             parent = store.open_sweep(ticket.sweep_key, ticket.sweep_name, writer)
             parents[ticket.sweep_key] = parent
-        sent += _send(store, pending, record, parents.get(ticket.sweep_key), tell) is not None
+        sent += _send(store, pending, record, parents.get(ticket.sweep_key)) is not None
     for parent in parents.values():
         store.end(parent, "KILLED")
     return sent
@@ -194,13 +195,7 @@ def _is_redundant(store: Store, ticket: Ticket) -> bool:
     return False
 
 
-def _send(
-    store: Store,
-    pending: PendingResult,
-    record: Record,
-    parent: str | None,
-    tell: Callable[[str], None],
-) -> str | None:
+def _send(store: Store, pending: PendingResult, record: Record, parent: str | None) -> str | None:
     """Move a result from its outbox to the store, or else aside. Return its run's id, if any."""
     ticket = pending.ticket
     marks = {
@@ -224,7 +219,7 @@ def _send(
     else:
         pending.remove()
         return run_id
-    tell(
+    store.warn(
         f"{problem} It is kept in {pending.set_aside()}, and is not sent again. Fix the cause, "
         "then repeat the command."
     )

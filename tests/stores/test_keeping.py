@@ -119,7 +119,7 @@ def test_keys_and_values_are_cut_to_what_mlflow_takes(command, client, all_runs)
 def test_a_refused_result_is_set_aside_once(command, client, all_runs, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(
-            "rlslab.tracking.entries.params",
+            "rlslab.tracking.codec.params",
             lambda record: {"k": "\ud800" if record.config["lambda"] < 1 else ""},
         )
         outcome = command(*SWEEP, status=1)
