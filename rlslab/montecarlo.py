@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
@@ -14,10 +14,11 @@ from rlslab.analysis.first_trial import FirstTrial
 from rlslab.errors import InputError
 from rlslab.inputs.rows import Rows, refuse_infinity
 from rlslab.job import Job
+from rlslab.metrics.base import WholeTrials
 from rlslab.metrics.builtin import plugins_for
-from rlslab.metrics.sums import SAMPLE_TRIALS, BinSums, Timeline
-from rlslab.metrics.trials import WholeTrials
+from rlslab.metrics.sums import SAMPLE_TRIALS, BinSums, Timeline, Totals
 from rlslab.runtime.backends.base import Backend, Wanted
+from rlslab.runtime.messages import divergence_message, loss_message
 
 # Regressor values in one chunk: enough to drown Python's overhead, few enough for the cache.
 CHUNK_VALUES = 1 << 19
@@ -36,10 +37,8 @@ class Group:
     values: dict[str, np.ndarray]
     """Of each plugin's metric, for each trial."""
     first_trial: FirstTrial | None
-    wound_up_at: np.ndarray
-    """For each trial, the step of its first windup, or 0."""
-    lost: dict[int, np.ndarray]
-    """For each trial that wound up, the indices of the parameters that it lost."""
+    troubles: list[tuple[str, str]]
+    """A code and a message for each trial that diverged or wound up."""
     seconds: float
     backend: Backend
     """With the trials' last states."""
@@ -63,12 +62,25 @@ def other_truths(job: Job) -> list[float]:
     return [truths.get(name, np.nan) for name in added]
 
 
+def run_trials(job: Job, threads: int, progress: Progress | None) -> "MonteCarlo":
+    trials = MonteCarlo(job, progress)
+    known_obstacle = trials.backend.obstacle
+    for group in trials.groups(threads):
+        trials.add(group)
+    if trials.backend.obstacle != known_obstacle:
+        # A check found the compiled step wrong, so Python takes every trial.
+        return run_trials(job, threads, progress)
+    return trials
+
+
 class MonteCarlo:
-    def __init__(self, job: Job, timeline: Timeline, progress: Progress | None) -> None:
-        self.job, self.timeline, self.progress = job, timeline, progress
+    """Runs a job's trials, and holds what those that were added came to."""
+
+    def __init__(self, job: Job, progress: Progress | None) -> None:
+        self.job, self.timeline, self.progress = job, Timeline(job.steps), progress
         shape = job.description.shape
         self.metrics, self.other_truths = plugins_for(job.spec.metrics), other_truths(job)
-        self.backend = job.backend(1)
+        self.backend = self.last_states = job.backend(1)
         self.width = (shape.block or 1) * max(shape.n, shape.block or 1, 4)
         self.length = max(1, min(job.steps, CHUNK_VALUES // self.width))
         state = self.backend.state_size
@@ -76,6 +88,18 @@ class MonteCarlo:
         self._done = 0
         self._lock = threading.Lock()
         self._cancelled = False
+        self.totals = Totals(self.timeline, 1 + self.backend.shape.is_complex)
+        self.first_trial, self.seconds = FirstTrial(0), 0.0
+        self.troubled: Counter[str] = Counter()
+        self.first_troubles: dict[str, str] = {}
+
+    def add(self, group: Group) -> None:
+        self.totals.add(group.bins, group.contributions, group.values)
+        self.first_trial, self.last_states = group.first_trial or self.first_trial, group.backend
+        self.seconds += group.seconds
+        for code, message in group.troubles:
+            self.troubled[code] += 1
+            self.first_troubles.setdefault(code, message)
 
     def groups(self, threads: int) -> Iterator[Group]:
         """Every group, in the order of the trials."""
@@ -155,6 +179,19 @@ class MonteCarlo:
                 look_up()
             if first_trial:
                 first_trial.close(backend)
-            lost = {trial: backend.lost(trial) for trial in np.flatnonzero(wound_up_at).tolist()}
+            troubles = list(self._troubles(backend, bins.stopped_at, wound_up_at))
             sums, values = bins.contributions(backend), whole.values(backend.running)
-            return Group(bins, sums, values, first_trial, wound_up_at, lost, seconds, backend)
+            return Group(bins, sums, values, first_trial, troubles, seconds, backend)
+
+    def _troubles(
+        self, backend: Backend, stopped_at: np.ndarray, wound_up_at: np.ndarray
+    ) -> Iterator[tuple[str, str]]:
+        estimator = self.job.estimator
+        for trial in np.flatnonzero(stopped_at | wound_up_at).tolist():
+            stopped, wound = stopped_at[trial], wound_up_at[trial]
+            if stopped:
+                yield "diverged", divergence_message(estimator.name, stopped, wound > 0)
+            else:
+                names = estimator.parameter_names(self.job.description.names)
+                lost = [names[j] for j in backend.lost(trial)]
+                yield "windup", loss_message(estimator.windup_message, estimator.name, wound, lost)

@@ -12,6 +12,7 @@ from rlslab.errors import InputError
 from rlslab.estimators.state import REVISION
 from rlslab.metrics import builtin
 from rlslab.metrics.base import MetricInfo
+from rlslab.result_types import Curves, Facts
 from rlslab.runtime.trace import coefficient_table
 from rlslab.settings import Plugin
 
@@ -193,13 +194,13 @@ class Result:
     """(p,) final true values, the mean over the same trials."""
     metrics: dict[str, float | None] = field(default_factory=lambda: dict.fromkeys(METRICS))
     """The errors and fits by name, such as `prediction_error`. None means no finite value."""
-    curves: dict[str, np.ndarray] = field(default_factory=dict)
+    curves: Curves = field(default_factory=dict)
     """Values at up to 200 steps, with that axis first.
 
-    `step` (from 1) and each of `METRICS` that applies. `param_error_low`, `param_error_high`,
-    `trace_p_low` and `trace_p_high` bound the middle 80% of the trials. `theta` (points, p) is
-    the first trial's estimate and `truth` its true value; `theta_mean` is the mean over trials.
-    Where they apply: `stderr` (points, p) and `time` on measured data, `gain_norm`,
+    `step` (from 1) and each metric of a simulation that applies. `param_error_low`,
+    `param_error_high`, `trace_p_low` and `trace_p_high` bound the middle 80% of the trials. `theta`
+    (points, p) is the first trial's estimate and `truth` its true value; `theta_mean` is the mean
+    over trials. Where they apply: `stderr` (points, p) and `time` on measured data, `gain_norm`,
     `smoothed` and `smoothed_stderr` (points, p), `theory_param_error`, and the estimator's own
     signals, such as `effective_lambda`.
     """
@@ -211,30 +212,9 @@ class Result:
     table up to the last fitted one; NaN for rows that are dropped, missing or in the start-up.
     """
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
-    """Series to plot, of at most about 1000 points each.
-
-    In a simulation, `spread` (p,) is the standard deviation over the trials of each final
-    estimate's error, which `stderr` should match.
-    `autocorrelation` of the innovations at lags 1, 2, …, and `autocorrelation_band` (a 95%
-    half-width). Where the estimator has recursive residuals (of the first trial): `cusum_step`,
-    `recursive_residual`, `cusum`, `cusum_band` (±), `cusum_squares`, `cusum_squares_low` and
-    `cusum_squares_high`. For a measured plant: `output_step`, `output_measured` and
-    `output_simulated`; then, with a column for each input, `step_response` (at `step_time`),
-    `bode_gain` and `bode_phase` (at `bode_frequency`), their standard errors, and the
-    innovations' `input_correlation` at lags 0, 1, … with its `input_correlation_band`. With
-    `interval`, the series of `analysis.forecasts.interval_plots`. With `data.time`, `cusum_time`
-    and `output_time`.
-    """
-    facts: dict[str, Any] = field(default_factory=dict)
-    """JSON values, each only where it applies.
-
-    `reading` (a line), `output` and `time_name` (names), `holdout_from` (the first held-out
-    step), `theory` {`param_error`, `best_lambda`}, `whiteness` {`statistic`, `p_value`, `lags`},
-    `arx` {`poles`: [[re, im], …], `static_gain`: [one for each input], `time_constants`: […],
-    `sample_time`}. Measured data add `equation`, `simulation_diverged`, and under `arx` the
-    `inputs`, `static_gain_stderr` and `time_constants_stderr`; without a sample time, their
-    time constants are in rows. `auto` adds `drift`, its `Auto.drift` in the first trial.
-    """
+    """Series to plot, of at most about 1000 points each. Each `Diagnostic` lists its own."""
+    facts: Facts = field(default_factory=lambda: Facts())
+    """JSON values, each only where it applies. `Facts` lists them."""
     notes: list[Note] = field(default_factory=list)
     """The warnings and advice, each with a `code`, a `message` and `is_warning`."""
     seconds_per_sample: float | None = None

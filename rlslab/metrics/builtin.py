@@ -4,16 +4,17 @@ One that follows from the compiled sums is a function under `@pooled`, and gets 
 One that needs a whole trial is a registered `Metric`, and is computed when it is asked for.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rlslab import registry
-from rlslab.errors import InputError, suggest
+from rlslab.errors import InputError, UnknownPluginError, suggest
 from rlslab.kernels import bin_sums as of
-from rlslab.metrics.base import Metric, MetricInfo
+from rlslab.metrics.base import EVERYWHERE, Metric, MetricInfo
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,6 @@ POOLED: dict[str, Formula] = {}
 
 def declare(name: str, heading: str, meaning: str, **more: Any) -> None:
     DECLARED[name] = MetricInfo(name, heading, meaning, **more)
-    registry.reserve("metric", name)
 
 
 def pooled(heading: str, meaning: str, **more: Any) -> Callable[[Formula], Formula]:
@@ -58,6 +58,7 @@ def pooled(heading: str, meaning: str, **more: Any) -> Callable[[Formula], Formu
     "RMS distance from the true parameters",
     can_rank=True,
     needs="true parameters, which a simulation has",
+    shown_in=("page", "result"),
 )
 def param_error(sums: Sums) -> np.ndarray:
     return np.sqrt(sums.squared_error)
@@ -68,7 +69,7 @@ def trace_p(sums: Sums) -> np.ndarray:
     return sums.trace_p
 
 
-@pooled("innovation mean", "mean of the one-step prediction errors")
+@pooled("innovation mean", "mean of the one-step prediction errors", shown_in=())
 def innovation_mean(sums: Sums) -> np.ndarray:
     return sums.late[of.SUM] / sums.late[of.COUNT]
 
@@ -87,7 +88,12 @@ def innovation_lag1(sums: Sums) -> np.ndarray:
     return np.clip(lagged / np.where(variance > 0, variance, np.nan), -1, 1)
 
 
-@pooled("prediction error", "their RMS, without the first tenth of the steps", can_rank=True)
+@pooled(
+    "prediction error",
+    "their RMS, without the first tenth of the steps",
+    can_rank=True,
+    shown_in=("page", "result"),
+)
 def prediction_error(sums: Sums) -> np.ndarray:
     return np.sqrt(sums.parts * sums.scored[of.SQUARES] / sums.scored[of.COUNT])
 
@@ -97,28 +103,48 @@ def nis(sums: Sums) -> np.ndarray:
     return sums.late[of.NIS_SUM] / sums.late[of.NIS_COUNT]
 
 
-@pooled("diverged", "trials that overflowed, and are left out above")
+@pooled("diverged", "trials that overflowed, and are left out above", shown_in=())
 def diverged(sums: Sums) -> np.ndarray:
     return sums.diverged
 
 
-def _declare_held_out(kind: str, meaning: str, needs: str) -> None:
-    """An error, and the same as a fit."""
-    error, fit = f"holdout_{kind}_error", f"holdout_{kind}_fit"
-    declare(error, f"held-out {kind} error", meaning, can_rank=True, needs=needs)
-    as_fit = "that error as a fit; 100% is perfect"
-    declare(fit, f"held-out {kind} fit (%)", as_fit, can_rank=True, needs=needs, ranks_as=error)
+def _held_out(
+    kind: str, meaning: str, needs: str, error_in: Sequence[str] = (), fit_in: Sequence[str] = ()
+) -> None:
+    """An error, and the same as a fit. Each is shown on the page, and in the further places."""
+    name, heading = f"holdout_{kind}", f"held-out {kind}"
+    add = partial(declare, can_rank=True, needs=needs)
+    add(f"{name}_error", f"{heading} error", meaning, shown_in=("page", *error_in))
+    add(
+        f"{name}_fit",
+        f"{heading} fit (%)",
+        "that error as a fit; 100% is perfect",
+        ranks_as=f"{name}_error",
+        shown_in=("page", *fit_in),
+    )
 
 
 # These judge the model of a run on measured data, and `analysis.measured` computes them.
 _HELD_OUT = "data.holdout or a validation record"
-_declare_held_out("prediction", "RMS one-step error on held-out rows", _HELD_OUT)
-_declare_held_out(
+_held_out(
+    "prediction",
+    "RMS one-step error on held-out rows",
+    _HELD_OUT,
+    error_in=("paper", "result"),
+    fit_in=("terminal",),
+)
+_held_out(
     "tracking",
     "RMS one-step error while learning from them",
     "data.holdout, and an estimator that forgets",
 )
-_declare_held_out("simulation", "RMS simulation error on held-out rows", f"data.u, and {_HELD_OUT}")
+_held_out(
+    "simulation",
+    "RMS simulation error on held-out rows",
+    f"data.u, and {_HELD_OUT}",
+    error_in=("paper",),
+    fit_in=("terminal", "result"),
+)
 declare(
     "simulation_fit",
     "simulation fit (%)",
@@ -132,23 +158,28 @@ declare(
     "baseline error",
     "RMS error of repeating the last value",
     needs="measured data",
+    shown_in=(),
 )
 declare(
     "holdout_baseline_error",
     "held-out baseline error",
     "RMS error of the last value on held-out rows",
     needs=_HELD_OUT,
+    shown_in=(),
 )
 declare(
     "interval_coverage",
     "interval coverage",
     "share of rows inside their prediction interval",
     needs="interval",
+    shown_in=EVERYWHERE,
 )
 declare(
     "interval_width", "interval width", "mean width of the prediction intervals", needs="interval"
 )
 
+# Declare further metrics below these lines: a user's plugin may have the name already, and wins.
+registry.reserve("metric", *DECLARED)
 # A metric is a column in tables of runs, beside these.
 registry.reserve("metric", "run", "run_id", "label", "scenario", "status", "error", "sweep")
 registry.reserve("metric", "estimator", "data", "lambda", "p0", "steps", "trials", "seed")
@@ -189,17 +220,20 @@ def _name_of(metric: Any) -> str:
 
 def plugins_for(names: Iterable[str]) -> list[type[Metric]]:
     """The classes that compute these metrics. One that every run has needs none."""
-    wanted = [name for name in names if name not in DECLARED]
-    for name in wanted:
-        if registry.get("metric", name) is None and name not in registry.broken_plugins():
-            raise InputError(
+    found = []
+    for name in names:
+        if registry.get("metric", name) or name in registry.broken_plugins():
+            found.append(registry.find("metric", name))
+        elif name not in DECLARED:
+            raise UnknownPluginError(
                 f"There is no metric named '{name}'. {suggest(name, known())} "
-                "If it is a plugin, load its file with plugins=[FILE]."
+                "If it is a plugin, load its file first."
             )
-    return [registry.find("metric", name) for name in wanted]
+    return found
 
 
 def with_ranked(metrics: Any, rank_by: Any) -> tuple[str, ...]:
     """The names of `metrics`, and `rank_by` if that is computed only on request."""
-    is_plugin = isinstance(rank_by, str) and registry.get("metric", rank_by) is not None
-    return names_of([*names_of(metrics), rank_by] if is_plugin else metrics)
+    named = names_of(rank_by) if isinstance(rank_by, str | type | Metric) else ()
+    ranked = [name for name in named if registry.get("metric", name)]
+    return names_of([*names_of(metrics), *ranked])

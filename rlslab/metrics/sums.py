@@ -7,6 +7,7 @@ import numpy as np
 from rlslab.kernels import bin_sums as sums
 from rlslab.kernels.arguments import Outputs
 from rlslab.metrics.builtin import POOLED, Sums
+from rlslab.result_types import Curves, PluginCurve
 from rlslab.runtime.backends.base import Backend
 
 POINTS = 200
@@ -181,11 +182,12 @@ class Totals:
         """A final value's mean over the trials that finished."""
         return self.totals[key] / self.finished
 
-    def metrics(self) -> dict[str, float]:
+    def metrics(self) -> dict[str, float | None]:
         tail, rows = self.totals["tail"], self.finished * self._tail_steps
         error, trace_p = tail[[sums.ERROR_SUM, sums.TRACE_SUM]] / rows
         values = self._pooled(tail, self.totals["scored"], error, trace_p, np.array(self.diverged))
-        return {name: float(value) for name, value in values.items()}
+        finite = {name: float(v) if np.isfinite(v) else None for name, v in values.items()}
+        return {**finite, "diverged": self.diverged}
 
     def _pooled(
         self,
@@ -199,7 +201,7 @@ class Totals:
         pooled = Sums(late, scored, self.parts, error, trace_p, diverged)
         return {name: formula(pooled) for name, formula in POOLED.items()}
 
-    def curves(self, signal: str | None) -> dict[str, np.ndarray]:
+    def curves(self, signal: str | None) -> Curves:
         """Those that have a value anywhere."""
         bins = self.totals["bins"].T
         alive = bins[sums.COMPLETE]
@@ -220,7 +222,7 @@ class Totals:
         if "truth" in self.first:
             curves |= {"param_error": param_error, **_band("param_error", np.sqrt(error))}
         finite = {name: np.where(np.isfinite(v), v, np.nan) for name, v in curves.items()}
-        present = {name: v for name, v in finite.items() if not np.isnan(v).all()}
+        present: Curves = {PluginCurve(k): v for k, v in finite.items() if not np.isnan(v).all()}
         return {"step": self.timeline.points, **present}
 
 

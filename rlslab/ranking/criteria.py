@@ -4,15 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from rlslab.errors import InputError, suggest
 from rlslab.metrics import builtin
 from rlslab.metrics.base import Metric, MetricInfo
-from rlslab.ranking.paired import Interval, block_interval, trial_interval
+from rlslab.ranking.paired import Interval, block_interval, difference_interval, trial_interval
 from rlslab.result import Result
 
-WORDS = {name: info.score_heading for name, info in builtin.DECLARED.items() if info.can_rank}
 FIRST_RELEASE = "param_error or prediction_error"
 """The choice that study files of format 1 were written for."""
 
@@ -24,7 +22,7 @@ def _known(results: Sequence[Result]) -> dict[str, MetricInfo]:
 
 
 def info_of(metric: str, results: Sequence[Result]) -> MetricInfo:
-    return _known(results)[metric]
+    return _known(results).get(metric) or MetricInfo(metric, metric)
 
 
 def checked(rank_by: Any, results: Sequence[Result] = ()) -> str | None:
@@ -89,21 +87,12 @@ def interval_of(
     if own.shape != reference.shape or result.measured:
         return None
     if by_difference:
-        return _difference_interval(own - reference)
+        return difference_interval(own - reference)
     interval = trial_interval(own, reference)
     if interval and result.metric_info(metric).per_trial:
         # That is for the root of a ratio of means, and this metric is the mean itself.
         return interval[0] * interval[0], interval[1] * interval[1]
     return interval
-
-
-def _difference_interval(differences: np.ndarray) -> Interval | None:
-    """Student's, from the trials that both runs finished."""
-    differences = differences[np.isfinite(differences)]
-    if (count := len(differences)) < 2:
-        return None
-    reach = stdtrit(count - 1, 0.975) * differences.std(ddof=1) / np.sqrt(count)
-    return float(differences.mean() - reach), float(differences.mean() + reach)
 
 
 def paired_errors(result: Result, metric: str) -> np.ndarray:
