@@ -1,30 +1,38 @@
 """Compute a report's runs again, and compare them with its results.csv."""
 
+import csv
+import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from rlslab import registry
 from rlslab.errors import InputError
-from rlslab.lab import differences
 from rlslab.lab.compute import compute_all
-from rlslab.lab.differences import find_data
-from rlslab.lab.plan import Plan, plan
-from rlslab.lab.request import Request
+from rlslab.lab.plan import Plan
 from rlslab.progress import Progress, chosen_progress
 from rlslab.ranking import naming
-from rlslab.report.manifest import Run, read_manifest, sha256
-from rlslab.report.table import RESULTS
-from rlslab.result import RunSpec
+from rlslab.ranking.ranking import magnitude
+from rlslab.report.manifest import Run, find_data, read_manifest, sha256
+from rlslab.report.table import RESULTS, TIMING, result_row
+from rlslab.result import Result, RunSpec
 from rlslab.settings import to_float
-from rlslab.text import counted, listed, shortened
+from rlslab.text import counted, listed, shortened, spreadsheet_safe
 from rlslab.tracking import provenance
 from rlslab.tracking.outbox import Ticket
 from rlslab.tracking.record import Record
 
 MOST_PER_RUN = 5
+TOLERANCE = 1e-6
+# Rounding as a share of the quantities that a number is a small difference of.
+_ROUNDING = 1e-12
+# An error's wording holds paths, and may improve from one release to the next.
+_IGNORED = {TIMING, "error"}
+
+Row = dict[str, str]
 
 
 @dataclass
@@ -53,7 +61,7 @@ def reproduce(
     folder: str | os.PathLike[str],
     *,
     data: str | os.PathLike[str] | None = None,
-    tolerance: float = differences.TOLERANCE,
+    tolerance: float = TOLERANCE,
     progress: bool | Progress = True,
     on_finding: Callable[[str], None] = lambda finding: None,
 ) -> Reproduction:
@@ -110,8 +118,8 @@ class _Check:
             self.outcome.differences += is_fault
             self.tell(finding)
 
-    def _stored_rows(self) -> dict[float, differences.Row]:
-        header, rows = differences.read_rows(self.folder)
+    def _stored_rows(self) -> dict[float, Row]:
+        header, rows = _read_rows(self.folder)
         expected = self.manifest.columns
         for fate, names in (
             ("lost", [name for name in expected if name not in header]),
@@ -120,7 +128,7 @@ class _Check:
             if names:
                 self._say(f"{RESULTS} has {fate} the column {listed(names)}.", is_fault=True)
         numbers = {run.run for run in self.manifest.runs}
-        stored: dict[float, differences.Row] = {}
+        stored: dict[float, Row] = {}
         for position, row in enumerate(rows, start=1):
             number = to_float(row["run"])
             if number in numbers and number not in stored:
@@ -165,21 +173,18 @@ class _Check:
 
     def _recomputed(self, ready: Sequence[tuple[Run, RunSpec]]) -> Iterator[tuple[Run, Record]]:
         for positions in naming.grouped(tuple(run.plugin_files) for run, _ in ready):
-            runs, requests = (
-                [ready[i][0] for i in positions],
-                [Request(ready[i][1]) for i in positions],
-            )
+            runs, plans = [ready[i][0] for i in positions], [Plan(ready[i][1]) for i in positions]
             if files := [str((self.folder / name).absolute()) for name in runs[0].plugin_files]:
-                records = _with_own_plugins(requests, files)
+                records = _with_own_plugins(plans, files)
             else:
-                records = compute_all([plan(request) for request in requests], None)
+                records = compute_all([plan.checked() for plan in plans], None)
             yield from zip(runs, records, strict=True)
 
-    def _compare(self, run: Run, fresh: Record, row: differences.Row) -> None:
+    def _compare(self, run: Run, fresh: Record, row: Row) -> None:
         record = Record(replace(fresh.result, spec=run.spec), run.run_id)
         record.label, record.scenario = run.label, run.scenario
         columns = self.manifest.columns
-        found = list(differences.differences(row, run.run, record, columns, self.tolerance))
+        found = list(_differences(row, run.run, record, columns, self.tolerance))
         for difference in found[:MOST_PER_RUN]:
             self._say(f"{_title(run)}: {difference}.")
         if len(found) > MOST_PER_RUN:
@@ -187,15 +192,15 @@ class _Check:
         self.outcome.differences += len(found)
 
 
-def _with_own_plugins(requests: Sequence[Request], files: list[str]) -> Iterator[Record]:
+def _with_own_plugins(plans: Sequence[Plan], files: list[str]) -> Iterator[Record]:
     """In a worker, since two sets of files may register the same name."""
     from rlslab.lab.workers import Queue, supervise
 
-    runs = [(Ticket(str(i)), Plan(request, request.spec)) for i, request in enumerate(requests)]
+    runs = [(Ticket(str(i)), plan) for i, plan in enumerate(plans)]
     records: dict[str, Record] = {}
     with TemporaryDirectory() as queue_folder, TemporaryDirectory() as outbox:
         queue = Queue(Path(queue_folder))
-        queue.fill(runs, [range(len(runs))], Path(outbox), files, None)
+        queue.fill(runs, Path(outbox), files)
         with queue.collecting(lambda done: records.update({done.ticket.key: done.unpack()[1]})):
             supervise(queue, 0)
     for ticket, planned in runs:
@@ -209,3 +214,85 @@ def _is_built_in(title: str) -> bool:
 
 def _title(run: Run) -> str:
     return f"Run {run.run} ({run.label or run.spec.estimator} on {run.scenario or run.spec.data})"
+
+
+def _read_rows(folder: Path) -> tuple[list[str], list[Row]]:
+    """The header and the rows of results.csv, as text."""
+    path = folder / RESULTS
+    try:
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            # A matrix among the settings can be longer than the module's default limit.
+            csv.field_size_limit(max(csv.field_size_limit(), path.stat().st_size))
+            reader = csv.DictReader(file, restval="")
+            header, rows = list(reader.fieldnames or ()), list(reader)
+    except (OSError, UnicodeError, csv.Error) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"'{path}' cannot be read ({cause}). Get an intact copy.") from None
+    if "run" not in header:
+        raise InputError(f"'{path}' has no column 'run', so it is damaged. Get an intact copy.")
+    return header, rows
+
+
+def _differences(
+    stored: Row, number: int, record: Record, columns: list[str], tolerance: float
+) -> Iterator[str]:
+    """A phrase for each of `columns` in which the stored row and the record disagree."""
+    result, fresh = record.result, result_row(number, record)
+    was = stored.get("status")
+    if was != result.status and "failed" in (was, result.status):
+        cause = f" ({shortened(result.error, 400)})" if result.error else ""
+        yield f"status is {_shown(was)} in {RESULTS}, but now {result.status}{cause}"
+        return
+    floors = _floors(result)
+    for column in columns:
+        if column in _IGNORED or column not in stored:
+            continue
+        value = fresh.get(column)
+        is_found = column in result.metrics or column.startswith(("theta", "stderr."))
+        floor = floors.get(column, floors.get(column.partition(".")[0], 0.0))
+        if not _agree(stored[column], value, tolerance if is_found else _ROUNDING, floor):
+            yield f"{column} is {_shown(stored[column])} in {RESULTS}, but now {_shown(value)}"
+
+
+def _floors(result: Result) -> Mapping[str, float]:
+    """How far rounding alone can move each kind of number, however near 0 it lies."""
+    parameter = _ROUNDING * magnitude(result, "param_error")
+    output = _ROUNDING * magnitude(result, "prediction_error")
+    spread = math.sqrt(result.metrics.get("innovation_var") or 0.0)
+    # On exact data the innovations are nothing but rounding. So is their correlation, and so is
+    # an intercept of 0, which has the units of y.
+    is_exact = spread <= output
+    parameter += output * is_exact
+    return {
+        **dict.fromkeys(["theta", "theta_imag", "stderr", "param_error"], parameter),
+        **dict.fromkeys(["prediction_error", "holdout_prediction_error"], output),
+        **dict.fromkeys(["holdout_simulation_error", "interval_width"], output),
+        "interval_coverage": math.inf if is_exact else 0.0,
+        "innovation_mean": output + _ROUNDING * spread,
+        "innovation_var": output * (output + 2 * spread),
+        "innovation_lag1": math.inf if is_exact else _ROUNDING + output / spread,
+        "nis": _ROUNDING,
+    }
+
+
+def _agree(stored: str, value: Any, tolerance: float, floor: float) -> bool:
+    text = _text(value)
+    # A setting of nan or -inf is a number in the table, but text in the manifest.
+    if floor == math.inf or spreadsheet_safe(stored or "nan") == spreadsheet_safe(text or "nan"):
+        return True
+    if isinstance(value, bool):
+        return stored.lower() == text.lower()
+    return math.isclose(to_float(stored), to_float(text), rel_tol=tolerance, abs_tol=floor)
+
+
+def _text(value: Any) -> str:
+    """A value as results.csv holds it."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, str):
+        return spreadsheet_safe(value).encode(errors="replace").decode()
+    return str(value)
+
+
+def _shown(value: Any) -> str:
+    return shortened(_text(value), 80) or "empty"

@@ -1,15 +1,18 @@
-"""manifest.json: all that it takes to compute a report's runs again."""
+"""manifest.json: all that it takes to compute a report's runs again, and to find their data."""
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass
-from pathlib import Path, PurePosixPath
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from itertools import takewhile
+from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any, get_origin, get_type_hints
 
 from rlslab.errors import InputError
 from rlslab.keys import ROW_OPTIONS
 from rlslab.result import RunSpec
 from rlslab.tracking.codec import plain_json
+from rlslab.tracking.provenance import file_hash
 from rlslab.tracking.record import Record, Sweep
 
 FILE = "manifest.json"
@@ -64,7 +67,8 @@ def manifest_text(sweep: Sweep, files: list[str], columns: list[str]) -> str:
     runs = [_run(number, record) for number, record in enumerate(sweep.records, start=1)]
     manifest = Manifest(sweep.title, sweep.question, sweep.command, files, columns, runs)
     content = {"format": FORMAT, "version": VERSION, **asdict(manifest)}
-    return json.dumps(strict_json(content), indent=1, allow_nan=False, default=str) + "\n"
+    # JSON has no infinity; settings read it back from the text `inf`, as they do from YAML.
+    return json.dumps(plain_json(content, str), indent=1, allow_nan=False, default=str) + "\n"
 
 
 def _run(number: int, record: Record) -> Run:
@@ -82,11 +86,6 @@ def _run(number: int, record: Record) -> Run:
         plugin_sources=origin.plugin_sources,
         plugin_files={path: sha256(source) for path, source in plugin_copies(record).items()},
     )
-
-
-def strict_json(value: Any) -> Any:
-    """JSON has no infinity; settings read it back from the text `inf`, as they do from YAML."""
-    return plain_json(value, str)
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -140,3 +139,67 @@ def _built(kind: type, content: Any) -> Any:
         if not isinstance(value, outer) and not (kind is RunSpec and outer not in (str, dict)):
             raise ValueError(f"'{name}' has the wrong type")
     return kind(**values)
+
+
+@dataclass(frozen=True)
+class Found:
+    recorded: str
+    path: Path | None
+    is_intact: bool
+
+
+def find_data(run: Run, report: Path, data_folder: Path | None) -> tuple[RunSpec, list[Found]]:
+    """The run's spec, pointed at the files as they lie now, and what became of each."""
+    settings, found = dict(run.spec.data_settings), []
+    for recorded, digest in run.data_files.items():
+        keys = _keys_naming(recorded, run)
+        # A plugin that has its file's path built in cannot be pointed elsewhere.
+        groups = _places(recorded, report, data_folder) if keys else [[Path(recorded)]]
+        existing = next(filter(None, ([p for p in g if p.is_file()] for g in groups)), [])
+        intact = next((path for path in existing if file_hash(path) == digest), None)
+        path = intact or next(iter(existing), None)
+        found.append(Found(recorded, path, intact is not None))
+        for key in keys if path else ():
+            settings[key] = _repointed(settings[key], recorded, str(path))
+    return replace(run.spec, data_settings=settings), found
+
+
+def _parts(path: str) -> Sequence[str]:
+    """Split at either kind of slash, since the report may come from another system."""
+    parsed = PureWindowsPath(path)
+    return parsed.parts[1:] if parsed.anchor else parsed.parts
+
+
+def _places(recorded: str, report: Path, data_folder: Path | None) -> Iterator[list[Path]]:
+    """A file in the folder that the user named is taken before any other, even if it changed."""
+    parts = _parts(recorded)
+    tails = [Path(*parts[start:]) for start in range(len(parts))]
+    if data_folder:
+        yield [data_folder / tail for tail in tails]
+    bases = [Path.cwd(), report, report.resolve().parent]
+    yield [Path(recorded), *(base / tail for base in bases for tail in tails)]
+
+
+def _keys_naming(recorded: str, run: Run) -> list[str]:
+    settings = run.spec.data_settings
+    if len(run.data_files) == 1 and isinstance(settings.get("path"), str):
+        return ["path"]
+    # Two files of one name in different folders are told apart by how far their paths agree.
+    agreement = {key: _agreement(value, recorded) for key, value in settings.items()}
+    return [key for key, parts in agreement.items() if 0 < parts == max(agreement.values())]
+
+
+def _agreement(value: Any, recorded: str) -> int:
+    """How many parts at the end of the path a setting shares with it."""
+    if isinstance(value, list):
+        return max((_agreement(one, recorded) for one in value), default=0)
+    pairs = zip(
+        _parts(value)[::-1] if isinstance(value, str) else (), _parts(recorded)[::-1], strict=False
+    )
+    return len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
+
+
+def _repointed(value: Any, recorded: str, path: str) -> Any:
+    if isinstance(value, list):
+        return [path if _agreement(one, recorded) else one for one in value]
+    return path

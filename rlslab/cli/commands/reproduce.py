@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 
 from rlslab.cli.terminal import Terminal
-from rlslab.lab.differences import TOLERANCE
-from rlslab.lab.reproduce import reproduce
+from rlslab.lab.reproduce import TOLERANCE, reproduce
 
 
 def main(arguments: Sequence[str], terminal: Terminal) -> int:
