@@ -9,7 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
 
-from rlslab.errors import InputError, suggest
+from rlslab.errors import InputError, UnknownPluginError, suggest
 from rlslab.settings import Plugin, Setting
 
 P = TypeVar("P", bound=type[Plugin])
@@ -85,7 +85,7 @@ def find(kind: str, name: str) -> Any:
         return plugin
     if name in _broken:
         raise InputError(f"Plugin '{name}' is broken ({_broken[name]}). Fix or uninstall it.")
-    raise InputError(f"There is no {kind} named '{name}'. {suggest(name, plugins(kind))}")
+    raise UnknownPluginError(f"There is no {kind} named '{name}'. {suggest(name, plugins(kind))}")
 
 
 def load_plugin_file(path: str | Path) -> None:

@@ -11,23 +11,31 @@ from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
 import rlslab
-from rlslab import registry, settings
+from rlslab import registry, result_types, settings
 
 # A name goes on the page that lists the longest start of its module's name.
 PAGES = {
     "estimator": ("Estimator and Trace", ["estimators.base", "runtime"]),
     "estimators": ("The estimators", ["estimators", "sklearn"]),
     "laboratory": ("Runs and comparisons", [""]),
+    "results": ("A result's facts and diagnostics", ["result_types"]),
     "models": ("Models and streams", ["models", "lab.identify", "streaming"]),
-    "data": ("Data", ["data", "runtime.rows"]),
+    "data": ("Data", ["data", "inputs.rows"]),
     "residuals": ("Residual tests", ["analysis"]),
-    "plugins": ("For plugins", ["registry", "settings", "testing", "runtime.prior"]),
+    "plugins": ("For plugins", ["registry", "settings", "testing", "numerics.prior", "metrics"]),
     "errors": ("Errors and warnings", ["errors"]),
 }
+_RESULT_TYPES = [
+    name
+    for name, item in vars(result_types).items()
+    if inspect.isclass(item) and item.__module__ == result_types.__name__
+]
 # Public, though not attributes of the package itself.
 IN_SUBMODULES = [
     *(f"analysis.residuals.{name}" for name in ("BandTest", "Whiteness")),
     "runtime.grouped_trace.GroupedTrace",
+    "metrics.base.MetricInfo",
+    *(f"result_types.{name}" for name in _RESULT_TYPES),
     "streaming.output.Estimate",
     *(f"settings.{name}" for name in ("number", "integer", "numbers", "flag", "choice")),
     *(f"testing.{name}" for name in ("assert_contract", "check_plugin")),
@@ -35,7 +43,7 @@ IN_SUBMODULES = [
 # Users get these from functions, or subclass them, so their constructors are not shown.
 NOT_CONSTRUCTED = {
     *("Estimator", "Measured", "Simulation", "Trace", "GroupedTrace", "Estimate"),
-    *("Result", "Comparison", "Model", "BandTest", "Whiteness"),
+    *("Result", "Comparison", "Model", "BandTest", "Whiteness", "Metric", "Trial", "MetricInfo"),
 }
 
 
@@ -60,6 +68,8 @@ def names_on(page: str) -> dict[str, Any]:
 
 def entry(name: str, item: Any) -> str:
     options: dict[str, Any] = {"merge_init_into_class": item.__name__ not in NOT_CONSTRUCTED}
+    if item.__module__ == result_types.__name__:
+        options = {"merge_init_into_class": False, "show_if_no_docstring": True}
     if item is rlslab.Estimator:
         options["inherited_members"] = ["settings", "replace", "start", "step", "skip"]
     return f"::: {name}\n    options: {json.dumps(options)}\n"
@@ -85,7 +95,7 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     for key, (title, _modules) in PAGES.items():
         lines += ["", f"## {title}", "", "| Name | Summary |", "|---|---|"]
         for name, item in names_on(key).items():
-            summary = item.__doc__.strip().split("\n")[0].replace("|", r"\|")
+            summary = (item.__doc__ or "").strip().split("\n")[0].replace("|", r"\|")
             lines.append(f"| [`{item.__name__}`](reference/{key}.md#{name}) | {summary} |")
     return "\n".join(lines)
 

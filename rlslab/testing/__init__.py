@@ -12,11 +12,13 @@ from typing import Any
 
 from rlslab import registry
 from rlslab.errors import InputError, WindupWarning, suggest
-from rlslab.testing import data_checks, estimator_checks
+from rlslab.metrics.builtin import DECLARED
+from rlslab.testing import checks, estimator_checks
 
 _SUITES: dict[str, Sequence[Callable[[Any, Path], str | None]]] = {
     "estimator": estimator_checks.CHECKS,
-    "data": data_checks.CHECKS,
+    "data": checks.DATA_CHECKS,
+    "metric": checks.METRIC_CHECKS,
 }
 
 
@@ -40,6 +42,8 @@ def check_plugin(name: str, **settings: object) -> list[Check]:
         Settings to test it with, in place of its defaults.
     """
     kinds = [kind for kind in _SUITES if name in registry.plugins(kind)]
+    if not kinds and name in DECLARED:
+        raise InputError(f"{name} is a built-in metric, not a plugin. Name a plugin to check.")
     if not kinds and name not in registry.broken_plugins():
         known = [other for kind in _SUITES for other in registry.plugins(kind)]
         raise InputError(f"There is no plugin named '{name}'. {suggest(name, known)}")

@@ -12,7 +12,7 @@ from rlslab.estimators.base import Estimator, load
 from rlslab.inputs.rows import Rows, check_rows
 from rlslab.runtime.backends.base import Wanted
 from rlslab.runtime.backends.translated import compiling_from, is_switched_off
-from rlslab.testing.expect import describes_itself, refused, require, same
+from rlslab.testing.checks import describes_itself, refused, require, same
 
 TRUTH = np.array([1.0, -0.5, 0.25])
 

@@ -5,14 +5,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rlslab import registry
-from rlslab.cli.hydra_adapter.command import load_study, read_command
+from rlslab.cli.hydra_adapter.command import read_command
+from rlslab.cli.hydra_adapter.conf_files import load_study
 from rlslab.cli.terminal import Screen, Terminal
 from rlslab.errors import InputError, suggest
 from rlslab.keys import KINDS
 from rlslab.lab.locations import packaged
 from rlslab.lab.study import packaged_studies
-from rlslab.ranking.naming import spelled
+from rlslab.metrics import builtin
+from rlslab.metrics.base import MetricInfo
 from rlslab.settings import Setting
+from rlslab.tables import listing
+from rlslab.text import spelled
 
 _HYDRA = (
     ("-m, --multirun", "sweep over values: a,b,c or range(start,stop,step) or glob(*)"),
@@ -24,16 +28,21 @@ _HYDRA = (
 
 def main(arguments: Sequence[str], terminal: Terminal) -> int:
     names, out, studies = names_after_loading(arguments, terminal), terminal.out, packaged_studies()
-    known = [*(name for kind in KINDS for name in registry.plugins(kind)), *studies, "keys"]
-    for name in set(names) - set(known):
+    metrics = builtin.known()
+    known = [name for kind in KINDS for name in registry.plugins(kind)]
+    known += [*studies, "keys", "metrics", *metrics]
+    if name := next((name for name in names if name not in known), None):
         raise InputError(f"There is no plugin or study named '{name}'. {suggest(name, known)}")
     if not names:
         for kind, title in zip(KINDS, ("Estimators", "Data"), strict=True):
             rows = [(name, plugin.summary()) for name, plugin in registry.plugins(kind).items()]
             _section(out, f"{title} ({kind}=NAME)", "", rows)
+        if rows := [(name, info.meaning) for name, info in metrics.items() if info.per_trial]:
+            _section(out, "Metrics (metrics=[NAME], rank_by=NAME)", "", rows)
         rows = [(name, load_study(path).title or "") for name, path in studies.items()]
         _section(out, "Studies (experiment=NAME)", "", rows)
         out.say("`list NAME` gives the details of one, and `list keys` explains the other keys.")
+        out.say("`list metrics` shows what a run measures, and what can rank a sweep.")
     for name in names:
         for kind in KINDS:
             if plugin := registry.get(kind, name):
@@ -43,6 +52,12 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
             study = load_study(studies[name])
             text = f"{study.title}. {study.question}\nIts file is {studies[name]}"
             _section(out, f"experiment={name}", text)
+        if info := metrics.get(name):
+            title = f"metrics=[{name}]" if info.per_trial else f"The metric {name}"
+            _section(out, title, f"{info.heading}: {info.meaning}\n{_ranking_by(info)}")
+        if name == "metrics":
+            rows = [(f"{m.name} *" if m.can_rank else m.name, m.meaning) for m in metrics.values()]
+            _section(out, "Metrics; rank_by takes those with a *", "", rows)
         if name == "keys":
             _section(out, "Keys, with their defaults", "", root_keys())
             _section(out, "Sweeps and configs", "", _HYDRA)
@@ -83,9 +98,16 @@ def root_keys() -> list[tuple[str, str]]:
     ]
 
 
+def _ranking_by(info: MetricInfo) -> str:
+    if not info.can_rank:
+        return "Runs cannot be ranked by it."
+    best = "highest" if info.misfit_heading or info.ranks_as else info.best_word
+    return f"With rank_by={info.name}, the run with the {best} value wins."
+
+
 def _section(out: Screen, title: str, text: str, rows: Sequence[tuple[str, str]] = ()) -> None:
     out.say(title, "bold")
     for line in text.splitlines():
         out.say(f"  {line}", indent="  ")
-    out.table(("", ""), rows, "ll")
+    out.table(listing(rows))
     out.say()
