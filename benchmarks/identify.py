@@ -11,7 +11,7 @@ from scipy import signal
 
 import rlslab
 from benchmarks.measure import best_times, table
-from rlslab.report.model_summary import ModelSummary
+from rlslab.report.summary import ModelSummary
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
 PUBLISHED: dict[str, dict[str, Any]] = {

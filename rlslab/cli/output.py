@@ -1,26 +1,36 @@
 """What a command shows of its runs: tables for a person, or with format=json a line for each."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rlslab import report
-from rlslab.cli.summary import show_summary
-from rlslab.cli.terminal import Terminal
+from rlslab.cli.terminal import Screen, Terminal
 from rlslab.lab import locations
 from rlslab.lab.workspace import Workspace
 from rlslab.quoting import command_line
+from rlslab.ranking.league import against_baselines, general_verdict, league
+from rlslab.ranking.ranking import Ranking
+from rlslab.report import ranking_tables, summary
 from rlslab.report.formulas import in_plain_text
-from rlslab.report.json_line import json_line
-from rlslab.result import Result
-from rlslab.text import counted
+from rlslab.report.remarks import in_brief
+from rlslab.report.table import json_line
+from rlslab.result import Note, Result
+from rlslab.text import counted, listed
 from rlslab.tracking.address import without_credentials
 from rlslab.tracking.record import Record, Sweep
 
 if TYPE_CHECKING:
     from rlslab.lab.comparison import Comparison
     from rlslab.lab.search import Search
+
+MOST_PARAMETERS = 24
+MOST_ROWS = 40
+MOST_LINES = 32
+"""Of tables for each scenario. A longer sweep is summed up instead."""
+MOST_MESSAGES = 8
 
 
 class Output:
@@ -67,23 +77,22 @@ class Output:
         if after_a_gap:
             self.say()
         if self.is_table:
-            show_summary(self.terminal.out, result)
+            _show_summary(self.terminal.out, result)
         self.say()
         if rows_file:
             self.say(f"Estimates for every row: {locations.shown(rows_file)}")
 
     def standings(self, found: "Comparison", is_lone_search: bool = False) -> None:
-        from rlslab.cli import ranking_tables
-
         out, err = self.terminal.out, self.terminal.err
         found = replace(found, sweep=in_plain_text(found.sweep))
         if self.is_table and is_lone_search:
-            ranking_tables.show_curve(out, found.searches[0])
+            search = found.searches[0]
+            out.table(
+                ranking_tables.search_table(search.key, search.metric, search.entries, search.best)
+            )
         elif self.is_table:
-            ranking_tables.show_standings(out, found)
-            ranking_tables.show_warnings(out, found)
-            out.say()
-        ranking_tables.show_failures(out if self.is_table and not is_lone_search else err, found)
+            _show_standings(out, found.sweep, found.rankings)
+        _show_failures(out if self.is_table and not is_lone_search else err, found)
 
     def stored(self, record: Record) -> None:
         if self.workspace.address is None:
@@ -100,7 +109,7 @@ class Output:
             self.say(f"{runs}{reused} stored in {self._store} as {found.name}")
 
     def report(self, sweep: Sweep) -> None:
-        report.build_report(sweep, self.report_folder, export=self.settings["export"])
+        report.build_report(sweep, self.report_folder, self.settings["export"], self.terminal.warn)
         self.say(f"Report: {locations.shown(self.report_folder / 'index.html')}")
         # With format=json, the standard output is kept for the JSON lines.
         screen = self.terminal.out if self.is_table else self.terminal.err
@@ -111,3 +120,100 @@ class Output:
     def _store(self) -> str:
         address = self.workspace.address
         return locations.shown(address.database) if address and address.database else str(address)
+
+
+def show_notes(screen: Screen, notes: Iterable[Note]) -> None:
+    for note in notes:
+        word, style = ("Warning", "yellow") if note.is_warning else ("Note", "")
+        screen.say(f"{word}: {note.message}", style, indent="  ")
+
+
+def _show_summary(screen: Screen, result: Result) -> None:
+    screen.say(summary.headline(result), "bold")
+    if "reading" in result.facts:
+        screen.say(result.facts["reading"])
+    screen.say()
+    if "equation" in result.facts:
+        screen.say(f"{result.facts['equation']}\n", indent="    ")
+    estimates = summary.parameters_table(result).abridged(MOST_PARAMETERS)
+    screen.table(estimates, rest=", which format=json lists")
+    for table in (summary.metrics_table(result), summary.facts_table(result)):
+        if table.columns:
+            screen.say()
+            screen.table(table)
+    if result.notes:
+        screen.say()
+        show_notes(screen, result.notes)
+
+
+def _show_standings(screen: Screen, sweep: Sweep, rankings: list[Ranking]) -> None:
+    if sweep.title:
+        screen.say(sweep.title, "bold")
+    if sweep.question:
+        screen.say(sweep.question)
+    if sweep.title or sweep.question:
+        screen.say()
+    if 1 < len(rankings) == len(sweep.records):
+        _show_scenarios(screen, rankings)
+    elif len(rankings) == 1 or len(sweep.records) + 3 * len(rankings) <= MOST_LINES:
+        _show_rankings(screen, rankings)
+    else:
+        _show_league(screen, rankings)
+    screen.say(sweep.finding or general_verdict(rankings), "bold")
+    for remark in filter(None, [against_baselines(rankings), sweep.no_finding]):
+        screen.say(remark)
+    for message in in_brief(rankings, "warning"):
+        screen.say(f"Warning: {message}", "yellow", indent="  ")
+    screen.say()
+
+
+def _show_rankings(screen: Screen, rankings: list[Ranking]) -> None:
+    for ranking in rankings:
+        screen.say(ranking.scenario, "bold")
+        screen.table(ranking_tables.results_table([ranking], is_terse=True).abridged(MOST_ROWS))
+        if ranking.baseline and len(rankings) > 1:
+            screen.say(f"  {ranking.against_baseline}", indent="  ")
+        screen.say()
+
+
+def _show_league(screen: Screen, rankings: list[Ranking]) -> None:
+    """In place of a table for each scenario."""
+    tables = [ranking_tables.scenarios_table(rankings)]
+    if standings := league(rankings):
+        tables.append(ranking_tables.league_table(standings, []))
+    for table in tables:
+        screen.say(table.title, "bold")
+        screen.table(table.abridged(MOST_ROWS))
+        screen.say(table.caption, "dim")
+        screen.say()
+
+
+def _show_scenarios(screen: Screen, rankings: list[Ranking]) -> None:
+    """A sweep over data alone: one table, since no run has a rival on its own data."""
+
+    def order(ranking: Ranking) -> tuple[bool, str, float]:
+        (entry,) = ranking.entries
+        return not entry.is_clean, ranking.metric, ranking.info.loss(entry.score or 0)
+
+    ordered = sorted(rankings, key=order)
+    screen.table(ranking_tables.results_table(ordered, is_terse=True).abridged(MOST_ROWS))
+    for ranking in ordered[:MOST_ROWS]:
+        if ranking.baseline:
+            screen.say(f"{ranking.scenario}: {ranking.against_baseline}", indent="  ")
+    screen.say()
+
+
+def _show_failures(screen: Screen, found: "Comparison") -> None:
+    """Each message once, with the runs that it stopped."""
+    stopped = defaultdict(list)
+    failures = any(record.result.status == "failed" for record in found.records)
+    rankings = found.rankings if failures else []
+    for ranking in rankings:
+        where = f" on {ranking.scenario}" if len(rankings) > 1 else ""
+        for entry in ranking.entries:
+            if entry.record.result.status == "failed":
+                stopped[entry.record.result.error].append(entry.label + where)
+    for message, labels in list(stopped.items())[:MOST_MESSAGES]:
+        screen.say(f"Failed: {listed(labels)}: {message}", "red", indent="  ")
+    if len(stopped) > MOST_MESSAGES:
+        screen.say(f"The report has {len(stopped) - MOST_MESSAGES} more such messages.")

@@ -4,16 +4,17 @@ import re
 import sys
 import textwrap
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
 from rich.console import Console
-from rich.table import Table
+from rich.table import Table as Grid
 from rich.text import Text
 
 from rlslab import kernels
 from rlslab.progress import Progress, progress_bar
+from rlslab.tables import Table
 
 # A name from a file must not move the cursor or recolour the screen.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
@@ -48,20 +49,24 @@ class Screen:
             lines = [folder.fill(line) for line in lines]
         self.console.print(Text("\n".join(lines), style), soft_wrap=True)
 
-    def table(self, headings: Sequence[str], rows: Iterable[Sequence[str]], align: str) -> None:
-        """`align` has an l or an r for each column. Only columns of text are folded."""
-        table = Table(box=None, show_header=any(headings), header_style="dim", padding=(0, 0, 0, 2))
-        for heading, side in zip(headings, align, strict=True):
-            if side == "l":
-                table.add_column(Text(printable(heading)), overflow="fold")
+    def table(self, table: Table, rest: str = " in the report") -> None:
+        """Only columns of text are folded. `rest` says where the rows that were cut are."""
+        grid = Grid(
+            box=None, show_header=table.has_headings, header_style="dim", padding=(0, 0, 0, 2)
+        )
+        for column in table.columns:
+            if column.is_text:
+                grid.add_column(Text(printable(column.title)), overflow="fold")
             else:
-                table.add_column(Text(printable(heading)), justify="right", no_wrap=True)
-        for row in rows:
-            table.add_row(*(Text(printable(cell)) for cell in row))
-        for line in self.console.render_lines(table, pad=False):
+                grid.add_column(Text(printable(column.title)), justify="right", no_wrap=True)
+        for row in table.rows:
+            grid.add_row(*(Text(printable(cell.text)) for cell in row))
+        for line in self.console.render_lines(grid, pad=False) if table.columns else ():
             text = Text.assemble(*((part.text, part.style or "") for part in line))
             text.rstrip()
             self.console.print(text, soft_wrap=True)
+        if table.left_out:
+            self.say(f"  and {table.left_out} more{rest}")
 
     def line(self, text: str) -> None:
         """One line, exactly as given and at once."""

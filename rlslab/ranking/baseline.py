@@ -38,7 +38,7 @@ class Baseline:
             lost = "no estimator beats it" if self.runs > 1 else "the estimator does not beat it"
             return f"{start}, and {lost}."
         whose = "best run's" if self.runs > 1 else "estimator's"
-        how = " in simulation" * self.is_best_simulated
+        how = " in simulation" if self.is_best_simulated else ""
         return f"{start}; the {whose}{how} is {text.number(self.best / self.error, 3)} times that."
 
 

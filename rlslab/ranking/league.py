@@ -53,8 +53,11 @@ def ratio_of(entry: Entry) -> float:
 def league(rankings: Sequence[Ranking]) -> list[Standing]:
     """Those that finished the most scenarios first, then by their typical ratio.
 
-    Empty unless there are several contenders and one of them meets several scenarios.
+    Empty unless there are several contenders and one of them meets several scenarios, and
+    empty where the scores have no ratios.
     """
+    if any(ranking.by_difference for ranking in rankings):
+        return []
     entries: dict[str, dict[str, Entry]] = defaultdict(dict)
     for ranking in rankings:
         for entry in ranking.entries:
@@ -73,6 +76,8 @@ def general_verdict(rankings: Sequence[Ranking]) -> str:
         return _league_verdict(standings, rankings)
     if all(len(ranking.entries) == 1 for ranking in rankings):
         return "Each run saw other data, so there is no winner."
+    if any(ranking.by_difference for ranking in rankings):
+        return _verdict_by_places(rankings)
     return "No contender ran on more than one scenario, so each scenario has its own ranking."
 
 
@@ -84,20 +89,38 @@ def against_baselines(rankings: Sequence[Ranking]) -> str:
     return f"No estimator beats repeating the last value on {text.listed(lost)}." if lost else ""
 
 
+def _everywhere(rankings: Sequence[Ranking]) -> str:
+    return "both scenarios" if len(rankings) == 2 else f"all {len(rankings)} scenarios"
+
+
+def _first_everywhere(label: str, best: str, rankings: Sequence[Ranking]) -> str:
+    unclear = sum(ranking.winner is None for ranking in rankings)
+    where = "any of them" if unclear == len(rankings) else f"{unclear} of them"
+    doubt = f", but its lead is not certain in {where}" if unclear else ""
+    return f"{label} has the {best} in {_everywhere(rankings)}{doubt}."
+
+
+def _verdict_by_places(rankings: Sequence[Ranking]) -> str:
+    """Differences on unlike data cannot be averaged, so only first places count."""
+    infos, firsts = [r.info for r in rankings], [r.entries[0] for r in rankings]
+    is_uniform = all(info.name == infos[0].name for info in infos)
+    best = f"{infos[0].best_word} {infos[0].score_heading}" if is_uniform else "best score"
+    if all(first.is_clean and first.label == firsts[0].label for first in firsts):
+        return _first_everywhere(firsts[0].label, best, rankings)
+    return f"No contender has the {best} in {_everywhere(rankings)}, so each has its own ranking."
+
+
 def _league_verdict(standings: Sequence[Standing], rankings: Sequence[Ranking]) -> str:
     """The best all-round contender, and where it is weakest."""
     first, count = standings[0], len(rankings)
-    everywhere = "both scenarios" if count == 2 else f"all {count} scenarios"
+    everywhere = _everywhere(rankings)
     if first.finished < count:
         return f"No contender finished {everywhere}, so there is no best all-round choice."
     lowest = [one.label for one in standings if list(one.ratios.values()) == [1] * count]
     if len(lowest) > 1:
         return f"{text.listed(lowest)} share the lowest error in {everywhere}."
     if lowest:
-        unclear = sum(ranking.winner is None for ranking in rankings)
-        where = "any of them" if unclear == count else f"{unclear} of them"
-        doubt = f", but its lead is not certain in {where}" if unclear else ""
-        return f"{first.label} has the lowest error in {everywhere}{doubt}."
+        return _first_everywhere(first.label, "lowest error", rankings)
     near = f"within {NEARLY_BEST - 1:.0%} of the lowest error"
     opening = f"{first.label} is the best all-round choice"
     if first.suited == count:

@@ -8,7 +8,6 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import stdtrit
 
 Interval = tuple[float, float]
 
@@ -44,6 +43,17 @@ def block_interval(errors: np.ndarray, reference: np.ndarray, seed: int = 0) -> 
     return _interval(blocks, blocks @ _draws(count, seed), inflation=count / (count - 1))
 
 
+def difference_interval(differences: np.ndarray) -> Interval | None:
+    """Student's, for the mean of the finite differences of paired trials; None with under two."""
+    from scipy.special import stdtrit
+
+    differences = differences[np.isfinite(differences)]
+    if (count := len(differences)) < 2:
+        return None
+    reach = stdtrit(count - 1, 0.975) * differences.std(ddof=1) / np.sqrt(count)
+    return float(differences.mean() - reach), float(differences.mean() + reach)
+
+
 def _finite_pairs(errors: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """(2, pairs), scaled so that no sum overflows."""
     pairs = np.array([errors, reference], dtype=float)
@@ -60,6 +70,8 @@ def _draws(count: int, seed: int) -> np.ndarray:
 
 def _interval(units: np.ndarray, resampled: np.ndarray, inflation: float) -> Interval | None:
     """Student's interval, with the standard error taken from resampled sums of the units."""
+    from scipy.special import stdtrit  # Slow to load, and a single run has no use for it.
+
     if not resampled.all():
         return None
     centre = np.subtract(*np.log(units.sum(axis=1))) / 2

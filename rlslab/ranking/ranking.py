@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from rlslab import text
+from rlslab.metrics.base import MetricInfo
 from rlslab.ranking import criteria
 from rlslab.ranking.baseline import Baseline, baseline_of
-from rlslab.ranking.paired import Interval, block_interval, trial_interval
+from rlslab.ranking.paired import Interval
 from rlslab.ranking.scenarios import Scenario, scenarios_of
 from rlslab.result import Result
 from rlslab.tracking.record import Record
@@ -24,7 +25,8 @@ MUCH_FASTER = 10
 
 @dataclass(frozen=True)
 class Entry:
-    """One run in a ranking. `ratio` and its 95% `interval` compare it with the best run."""
+    """One run in a ranking. `ratio` or `difference`, with its 95% `interval`, compares it with the
+    best run."""
 
     record: Record
     label: str
@@ -37,6 +39,10 @@ class Entry:
     """Whether the data fail to show that it is worse than the best."""
     is_barred: bool = False
     """It is ranked by its simulation, which diverges."""
+    difference: float | None = None
+    """Its score less the best one, in a ranking `by_difference`. It then has no `ratio`."""
+    number: int = 0
+    """Its place among the records that were ranked, from 1."""
 
     @property
     def is_clean(self) -> bool:
@@ -55,7 +61,7 @@ class Entry:
 
 @dataclass(frozen=True)
 class Ranking:
-    """The runs of one scenario: clean ones by their error, then diverged ones, then failed ones."""
+    """The runs of one scenario: clean ones by their score, then diverged ones, then failed ones."""
 
     scenario: str
     metric: str
@@ -69,6 +75,10 @@ class Ranking:
     settings: dict[str, Any]
     baseline: Baseline | None = None
     """On measured data, how repeating the last value does."""
+    info: MetricInfo = field(kw_only=True)
+    """The declaration of `metric`."""
+    by_difference: bool = False
+    """Whether ratios of its scores would mean nothing, as for one that can be negative."""
 
     @property
     def against_baseline(self) -> str:
@@ -108,6 +118,7 @@ def rank(records: Sequence[Record], rank_by: str | None = None) -> list[Ranking]
 def _rank(scenario: Scenario, rank_by: str | None) -> Ranking:
     results = [record.result for record in scenario.records]
     metric = criteria.chosen(results, rank_by)
+    info, by_difference = criteria.info_of(metric, results), criteria.by_difference(metric, results)
     rows = criteria.common_rows(results, metric) if scenario.measured else None
     entries = [
         Entry(
@@ -116,21 +127,31 @@ def _rank(scenario: Scenario, rank_by: str | None) -> Ranking:
             scenario.contender_settings(record),
             _score(record.result, metric, rows),
             is_barred=criteria.is_barred(record.result, metric),
+            number=number,
         )
-        for record, label in zip(scenario.records, scenario.labels, strict=True)
+        for record, label, number in zip(
+            scenario.records, scenario.labels, scenario.numbers, strict=True
+        )
     ]
-    entries.sort(key=_order)
+    entries.sort(key=lambda entry: _order(entry, info))
     best = entries[0]
     if best.score is not None:
-        others = (_compared(entry, best, metric, rows) for entry in entries[1:])
-        entries = [replace(best, ratio=1.0), *others]
-    verdict, is_clear = _verdict(entries, criteria.WORDS[metric])
-    winner = entries[0] if is_clear else None
-    basis = _basis(best.record.result, metric, rows)
-    ranking = Ranking(
-        scenario.name, metric, verdict, entries, winner, basis, scenario.measured, scenario.settings
+        others = (_compared(entry, best, metric, rows, by_difference) for entry in entries[1:])
+        entries = [_level(best, by_difference), *others]
+    verdict, is_clear = _verdict(entries, info)
+    return Ranking(
+        scenario.name,
+        metric,
+        verdict,
+        entries,
+        winner=entries[0] if is_clear else None,
+        basis=_basis(best.record.result, info, rows),
+        measured=scenario.measured,
+        settings=scenario.settings,
+        baseline=baseline_of(results, metric),
+        info=info,
+        by_difference=by_difference,
     )
-    return replace(ranking, baseline=baseline_of(results, metric))
 
 
 def _score(result: Result, metric: str, rows: np.ndarray | None) -> float | None:
@@ -143,26 +164,30 @@ def _score(result: Result, metric: str, rows: np.ndarray | None) -> float | None
     return score if score is not None and math.isfinite(score) else None
 
 
-def _order(entry: Entry) -> tuple[bool, bool, float, float]:
+def _order(entry: Entry, info: MetricInfo) -> tuple[bool, bool, float, float]:
     result = entry.record.result
     diverged = result.metrics.get("diverged") or result.status == "diverged" or entry.is_barred
-    return result.status == "failed", entry.score is None, diverged, entry.score or 0.0
+    return result.status == "failed", entry.score is None, diverged, info.loss(entry.score or 0.0)
 
 
-def _compared(entry: Entry, best: Entry, metric: str, rows: np.ndarray | None) -> Entry:
+def _level(entry: Entry, by_difference: bool) -> Entry:
+    """An entry whose score is the best one."""
+    return replace(entry, difference=0.0) if by_difference else replace(entry, ratio=1.0)
+
+
+def _compared(
+    entry: Entry, best: Entry, metric: str, rows: np.ndarray | None, by_difference: bool
+) -> Entry:
     if entry.score is None or best.score is None:
         return entry
     result, reference = entry.record.result, best.record.result
-    rounding = SAME_ERROR * best.score + SAME_VALUE * magnitude(reference, metric)
+    rounding = SAME_ERROR * abs(best.score) + SAME_VALUE * magnitude(reference, metric)
     if abs(entry.score - best.score) <= rounding:
-        return replace(entry, ratio=1.0, tied=entry.is_clean)
-    errors, lowest = (criteria.paired_errors(one, metric) for one in (result, reference))
-    if rows is not None:
-        interval = block_interval(errors[rows], lowest[rows])
-    elif errors.shape == lowest.shape and not result.measured:
-        interval = trial_interval(errors, lowest)
-    else:
-        interval = None
+        return replace(_level(entry, by_difference), tied=entry.is_clean)
+    interval = criteria.interval_of(metric, result, reference, rows, by_difference)
+    if by_difference:
+        tied = entry.is_clean and interval is not None and interval[0] <= 0 <= interval[1]
+        return replace(entry, difference=entry.score - best.score, interval=interval, tied=tied)
     ratio = entry.score / best.score if best.score else math.inf
     tied = entry.is_clean and interval is not None and interval[0] <= 1
     return replace(entry, ratio=ratio, interval=interval, tied=tied)
@@ -170,6 +195,8 @@ def _compared(entry: Entry, best: Entry, metric: str, rows: np.ndarray | None) -
 
 def magnitude(result: Result, metric: str) -> float:
     """The size of what `metric` is the error of, which sets how large its rounding can be."""
+    if result.metric_info(metric).per_trial:
+        return 0.0  # Nothing is known of its unit.
     values = result.theta
     if metric != "param_error":
         # The first predictions are made from about θ0, so their error is about the size of y.
@@ -179,28 +206,29 @@ def magnitude(result: Result, metric: str) -> float:
     return float(np.abs(values[np.isfinite(values)]).max(initial=0.0))
 
 
-def _verdict(entries: list[Entry], error: str) -> tuple[str, bool]:
+def _verdict(entries: list[Entry], info: MetricInfo) -> tuple[str, bool]:
     """One or two sentences, and whether they name a clear winner."""
     trouble = _trouble(entries)
     if not entries[0].is_clean:
         return f"No winner: {trouble}.", False
     best, *rivals = [entry for entry in entries if entry.is_clean]
     aside = f"; {trouble}" if trouble else ""
-    score = text.number(best.score)
+    article = "an" if info.score_heading.lower().startswith(tuple("aeiou")) else "a"
+    score = f"{article} {info.score_heading} of {text.number(best.score)}"
     if not rivals:
         role = "the only run that finished" if trouble else "the only run"
-        return f"{best.label} is {role}, with a {error} of {score}{aside}.", bool(trouble)
+        return f"{best.label} is {role}, with {score}{aside}.", bool(trouble)
     tied = [entry for entry in rivals if entry.tied]
     if tied:
-        return f"No clear winner: {_tie(best, tied, error)}{aside}.{_advice(entries)}", False
+        return f"No clear winner: {_tie(best, tied, info)}{aside}.{_advice(entries)}", False
     if any(entry.interval is None for entry in rivals):
         result = best.record.result
         single = result.trials == 1 and not result.measured
         cause = "a single trial gives" if single else "these data give"
-        margin = f"{_lowest(best, error)}, and {rivals[0].label} has {_gap(rivals[0])}"
+        margin = f"{_lead(best, info)}, and {rivals[0].label} has {_gap(rivals[0], info)}"
         return f"No clear winner, since {cause} no interval. {margin}{aside}.", False
-    win = f"{best.label} wins, with a {error} of {score}."
-    return f"{win} The runner-up, {rivals[0].label}, has {_gap(rivals[0])}{aside}.", True
+    win = f"{best.label} wins, with {score}."
+    return f"{win} The runner-up, {rivals[0].label}, has {_gap(rivals[0], info)}{aside}.", True
 
 
 def _simplest(entries: list[Entry]) -> Entry:
@@ -216,21 +244,24 @@ def _advice(entries: list[Entry]) -> str:
     return f" Recommended: {_simplest(entries).label}, the simplest of these, with {parameters}."
 
 
-def _tie(best: Entry, tied: list[Entry], error: str) -> str:
+def _tie(best: Entry, tied: list[Entry], info: MetricInfo) -> str:
     if not any(entry.interval for entry in tied):
         names = text.listed([entry.label for entry in (best, *tied)])
-        return f"{names} have the same {error} to rounding, {text.number(best.score)}"
+        return f"{names} have the same {info.score_heading} to rounding, {text.number(best.score)}"
     rivals = text.listed([entry.label for entry in tied], most=2)
-    return f"{_lowest(best, error)}, but {rivals} may be as good"
+    return f"{_lead(best, info)}, but {rivals} may be as good"
 
 
-def _lowest(best: Entry, error: str) -> str:
-    return f"{best.label} has the lowest {error}, {text.number(best.score)}"
+def _lead(best: Entry, info: MetricInfo) -> str:
+    return f"{best.label} has the {info.best_word} {info.score_heading}, {text.number(best.score)}"
 
 
-def _gap(rival: Entry) -> str:
+def _gap(rival: Entry, info: MetricInfo) -> str:
     bounds = f" (95% interval {text.interval(rival.interval)})" if rival.interval else ""
-    return f"{text.ratio(rival.ratio)} times that error{bounds}"
+    if rival.difference is not None:
+        difference = text.number(rival.difference)
+        return f"{text.number(rival.score)}, a difference of {difference}{bounds}"
+    return f"{text.ratio(rival.ratio)} times that{'' if info.per_trial else ' error'}{bounds}"
 
 
 def _trouble(entries: list[Entry]) -> str:
@@ -243,11 +274,12 @@ def _trouble(entries: list[Entry]) -> str:
     return text.listed([f"{text.counted(n, 'run')} {word}" for word, n in counts.items() if n])
 
 
-def _basis(result: Result, metric: str, rows: np.ndarray | None) -> str:
-    error = criteria.WORDS[metric]
+def _basis(result: Result, info: MetricInfo, rows: np.ndarray | None) -> str:
+    error = info.score_heading
     if result.status == "failed":
         return "No run gave numbers to rank."
-    if not metric.endswith("_error"):
+    has_terms = not result.measured if info.per_trial else info.name.endswith("_error")
+    if not has_terms:
         return f"Runs are ranked by their {error}, which has no interval."
     if rows is None and result.measured:
         return f"Root mean square {error} on one series, which gives no interval."
@@ -255,7 +287,8 @@ def _basis(result: Result, metric: str, rows: np.ndarray | None) -> str:
         size = f"{text.counted(result.trials, 'trial')} of {text.counted(result.steps, 'step')}"
         pairing = "Every run saw the same trials, and the intervals pair them."
         single = "A single trial gives no interval; set trials=100 for one."
-        return f"Root mean square {error}, from {size}. {pairing if result.trials > 1 else single}"
+        mean = "Mean" if info.per_trial else "Root mean square"
+        return f"{mean} {error}, from {size}. {pairing if result.trials > 1 else single}"
     if len(rows) == 0:
         return f"The runs scored no row in common, so each {error} is over the run's own rows."
     return (

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Any
 
-from rlslab import registry
+from rlslab import registry, text
 from rlslab.ranking import naming
 from rlslab.tracking.record import Record
 
@@ -23,10 +23,11 @@ MODEL_KEYS = frozenset(
 
 @dataclass
 class Scenario:
-    """Runs on the same data. `labels` has a distinct name for each of `records`."""
+    """Runs on the same data. Each of `records` has its number among all the runs, and a label."""
 
     measured: bool
-    records: list[Record]
+    records: list[Record] = field(default_factory=list)
+    numbers: list[int] = field(default_factory=list)
     name: str = ""
     labels: list[str] = field(default_factory=list)
 
@@ -47,7 +48,8 @@ def scenarios_of(records: Sequence[Record]) -> list[Scenario]:
     measured_data = {record.result.spec.data for record in records if record.result.measured}
     found: dict[Hashable, Scenario] = {}
     by_settings: dict[Hashable, Scenario] = {}
-    for record in sorted(records, key=lambda record: record.result.status == "failed"):
+    numbered = enumerate(records, start=1)
+    for number, record in sorted(numbered, key=lambda pair: pair[1].result.status == "failed"):
         measured = record.result.spec.data in measured_data
         settings_key = _settings_key(record, measured)
         if record.result.status == "failed":
@@ -58,8 +60,9 @@ def scenarios_of(records: Sequence[Record]) -> list[Scenario]:
             key = _content_key(record, measured)
             home = found.get(key)
         if home is None:
-            home = found[key] = Scenario(measured, [])
+            home = found[key] = Scenario(measured)
         home.records.append(record)
+        home.numbers.append(number)
         by_settings.setdefault(settings_key, home)
     scenarios = list(found.values())
     _name(scenarios)
@@ -77,7 +80,7 @@ def _data_identity(record: Record, measured: bool) -> dict[str, Any]:
 def _settings_key(record: Record, measured: bool, ignored: Sequence[str] = ()) -> Hashable:
     settings = _data_identity(record, measured)
     # A setting that is not set equals one that an earlier release did not have.
-    spelled = ((k, naming.spelled(v)) for k, v in settings.items() if k not in ignored)
+    spelled = ((k, text.spelled(v)) for k, v in settings.items() if k not in ignored)
     values = frozenset(item for item in spelled if item[1] not in ("null", "[]"))
     return record.scenario, record.result.spec.data, values
 
@@ -119,7 +122,7 @@ def _name(scenarios: list[Scenario]) -> None:
         keys = naming.differing(scenarios[i].settings for i in positions)
         for i in positions:
             scenarios[i].name = naming.described(stems[i], scenarios[i].settings, keys)
-    for scenario, name in zip(scenarios, naming.distinct([s.name for s in scenarios]), strict=True):
+    for scenario, name in zip(scenarios, text.distinct([s.name for s in scenarios]), strict=True):
         scenario.name = name
 
 
@@ -134,8 +137,8 @@ def _has_default_prior(record: Record) -> bool:
     plugin = registry.get("estimator", spec.estimator)
     prior = plugin.declared().get("p0") if plugin else None
     default = None if prior is None else prior.checked(prior.default, "p0")
-    on_files = ["inf"] * record.result.measured
-    return naming.spelled(spec.value_of("p0")) in ("null", naming.spelled(default), *on_files)
+    on_files = ["inf"] if record.result.measured else []
+    return text.spelled(spec.value_of("p0")) in ("null", text.spelled(default), *on_files)
 
 
 def _label(scenarios: list[Scenario]) -> None:
@@ -160,4 +163,4 @@ def _label(scenarios: list[Scenario]) -> None:
             name = family(record)
             stem = f"{name} {record.result.spec.estimator}" if len(estimators[name]) > 1 else name
             labels.append(naming.described(stem, scenario.contender_settings(record), shown[name]))
-        scenario.labels = naming.distinct(labels)
+        scenario.labels = text.distinct(labels)

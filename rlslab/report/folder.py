@@ -1,7 +1,7 @@
 """Write a report's files, without harm to what the folder already holds."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -14,10 +14,9 @@ from rlslab.report import manifest, table
 from rlslab.report.content import Content
 from rlslab.report.figures.shapes import Figure
 from rlslab.report.formulas import marked
-from rlslab.report.latex import latex_tables
 from rlslab.report.manifest import sha256
-from rlslab.report.markdown import markdown_tables
 from rlslab.report.page import render_page
+from rlslab.report.paper import latex_tables, markdown_tables
 from rlslab.tracking.record import Record, Sweep
 
 PAGE = "index.html"
@@ -53,10 +52,14 @@ def _pointed(
     return replace(record, result=replace(record.result, spec=spec), provenance=origin)
 
 
-def write_report(sweep: Sweep, folder: Path, export: bool | Sequence[str]) -> Path:
+def write_report(
+    sweep: Sweep, folder: Path, export: bool | Sequence[str], warn: Callable[[str], None]
+) -> Path:
     if not sweep.records:
         raise InputError("There are no runs to report. Run a sweep first.")
     content = Content(marked(sweep))
+    if (first := sweep.first_figure) and not content.select(first):
+        warn(f"The finding's figure '{first}' is not in the report. {content.offer(first)}")
     names = export if isinstance(export, Sequence) else content.figures if export else ()
     wanted = {name: content.select(name) for name in names}
     figures = list({one.key: one for found in wanted.values() for one in found}.values())
@@ -72,10 +75,10 @@ def write_report(sweep: Sweep, folder: Path, export: bool | Sequence[str]) -> Pa
             "Choose another folder, or make room."
         ) from error
     # Only now, so that a mistyped name does not cost the report.
-    for name in (name for name, found in wanted.items() if not found):
+    if unknown := [name for name, found in wanted.items() if not found]:
         raise InputError(
-            f"export names '{name}', but the report has no such figure. "
-            f"{content.offer(name)} The report is in '{folder}', and its page gives "
+            f"export names '{unknown[0]}', but the report has no such figure. "
+            f"{content.offer(unknown[0])} The report is in '{folder}', and its page gives "
             "each figure's name."
         )
     return folder
@@ -119,7 +122,7 @@ def _write_files(
 
 
 def _export(figures: Sequence[Figure], folder: Path) -> Iterator[str]:
-    from rlslab.report.static import export_figure  # Matplotlib is slow to load.
+    from rlslab.report.plots import export_figure  # Matplotlib is slow to load.
 
     (folder / "figures").mkdir()
     for figure in figures:

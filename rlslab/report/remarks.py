@@ -75,9 +75,9 @@ def notes_among(entries: Sequence[Entry]) -> Iterator[tuple[Entry, list[Note]]]:
     varied = set(naming.differing(settings))
 
     def was_run(change: dict[str, object]) -> bool:
-        wanted = {key: naming.spelled(v) for key, v in change.items() if v is not None}
+        wanted = {key: text.spelled(v) for key, v in change.items() if v is not None}
         return any(
-            all(naming.spelled(own.get(key)) == value for key, value in wanted.items())
+            all(text.spelled(own.get(key)) == value for key, value in wanted.items())
             for own in settings
         )
 

@@ -1,68 +1,50 @@
-"""A result or a ranking in a few lines, for a Python prompt and for a notebook."""
+"""What a run found, for people: its tables, and the few lines that sum it up."""
 
-import html
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
-from rlslab import text
+import numpy as np
+
+from rlslab import registry, text
+from rlslab.keys import key_of
+from rlslab.metrics.base import MetricInfo
+from rlslab.metrics.builtin import DECLARED
 from rlslab.ranking.baseline import baseline_of
-from rlslab.ranking.league import against_baselines, general_verdict
-from rlslab.ranking.ranking import Ranking
-from rlslab.report import text_tables
-from rlslab.report.figures.drawn import Drawn
-from rlslab.report.remarks import in_brief
-from rlslab.result import Result
-from rlslab.tracking.record import Sweep
+from rlslab.result import METRICS, Result
+from rlslab.result_types import Spread
+from rlslab.selection.cautions import fit_of_whole, main_score
+from rlslab.tables import Cell, Column, Summary, Table, listing, numbers, order_of, words
 
 MOST_ROWS = 12
-_ERRORS = (
-    "param_error",
-    "prediction_error",
-    "holdout_prediction_error",
-    "holdout_simulation_fit",
-    "interval_coverage",
-)
+"""Of a table at a Python prompt."""
+MOST_PARAMETERS = 30
+_STRUCTURES = {"oe": "output error", "armax": "ARMAX", "bj": "Box–Jenkins"}
+
+Runs = Mapping[str, Result]
+"""By the names under which they are shown."""
 
 
-@dataclass(frozen=True)
-class Summary:
-    heading: str
-    columns: Sequence[text_tables.Column] = ()
-    closing: str = ""
-    warnings: Sequence[str] = field(default_factory=list)
+def headline(result: Result) -> str:
+    spec = result.spec
+    estimator = _with_changes("estimator", spec.estimator, spec.estimator_settings)
+    if result.measured:
+        return f"{estimator} on {result.facts.get('output', spec.data)}"
+    size = f"{text.counted(result.trials, 'trial')} of {text.counted(result.steps, 'step')}"
+    data = _with_changes("data", spec.data, spec.data_settings)
+    return f"{estimator} on {data}: {size}, seed {spec.seed}"
 
-    def as_text(self) -> str:
-        padded = []
-        for column, cells in zip(self.columns, self._cells, strict=True):
-            width = max(map(len, cells))
-            padded.append(
-                [cell.ljust(width) if column.is_text else cell.rjust(width) for cell in cells]
-            )
-        rows = ["  " + "  ".join(row).rstrip() for row in zip(*padded, strict=True)]
-        return "\n".join([self.heading, *rows, *self._paragraphs])
 
-    def as_html(self) -> str:
-        rows = "".join(
-            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-            for place, row in enumerate(zip(*self._cells, strict=True))
-            for tag in ["td" if place else "th"]
-        )
-        paragraphs = "".join(f"<p>{html.escape(one)}</p>" for one in self._paragraphs)
-        return f"<p><b>{html.escape(self.heading)}</b></p><table>{rows}</table>{paragraphs}"
-
-    @property
-    def _cells(self) -> list[list[str]]:
-        return [
-            [column.title, *(text.shortened(cell.text, 60) for cell in column.cells[:MOST_ROWS])]
-            for column in self.columns
-        ]
-
-    @property
-    def _paragraphs(self) -> list[str]:
-        left_out = len(self.columns[0].cells) - MOST_ROWS if self.columns else 0
-        warnings = [f"Warning: {one}" for one in self.warnings]
-        more = [f"… and {text.counted(left_out, 'more row')}"] * (left_out > 0)
-        return [*more, *filter(None, [self.closing]), *warnings]
+def _with_changes(kind: str, name: str, settings: Mapping[str, Any]) -> str:
+    """A plugin's name, with λ and the settings that are not at their defaults."""
+    declared = registry.find(kind, name).declared()
+    changes = [
+        f"{key_of(kind, key).rpartition('.')[2]}={text.shortened(text.spelled(value), 30)}"
+        for key, value in settings.items()
+        if key == "lam" or value != declared[key].checked(declared[key].default, key)
+    ]
+    return f"{name} ({', '.join(changes)})" if changes else name
 
 
 def summary_of(result: Result) -> Summary:
@@ -74,23 +56,253 @@ def summary_of(result: Result) -> Summary:
     size = size if result.measured else f"{text.counted(result.trials, 'trial')} of {size}"
     lam = spec.value_of("lambda")
     heading += f" ({size}{'' if lam is None else f', lambda={lam:g}'})"
-    table = text_tables.estimates_table([Drawn("estimate", "", result)])
-    metrics = {name: result.metrics.get(name) for name in _ERRORS}
-    errors = ", ".join(f"{k} {text.number(v, 4)}" for k, v in metrics.items() if v is not None)
+    table = estimates_table({"estimate": result}, len(result.names)).abridged(MOST_ROWS).narrowed()
+    shown = (info.name for info in metrics_for("result", [result]))
+    errors = ", ".join(f"{name} {text.number(result.metrics[name], 4)}" for name in shown)
     if baseline := baseline_of([result], "prediction_error"):
         errors += f". {baseline.sentence}"
-    return Summary(
-        heading, table.columns, errors, [n.message for n in result.notes if n.is_warning]
+    return Summary(heading, table, errors, _warnings(result))
+
+
+def _warnings(result: Result) -> list[str]:
+    return [note.message for note in result.notes if note.is_warning]
+
+
+def metrics_for(view: str, results: Sequence[Result], but: str = "") -> list[MetricInfo]:
+    """The metrics that these runs have and that are declared for a view."""
+    had = {k: r.metric_info(k) for r in results for k, v in r.metrics.items() if v is not None}
+    infos = (had[name] for name in DECLARED | had if name in had and name != but)
+    shown = [info for info in infos if view in info.shown_in]
+    if view == "terminal":
+        # There is room for one held-out fit. The last, a simulation's, shows a biased model best.
+        surplus = [info for info in shown if info.ranks_as][:-1]
+        return [info for info in shown if info not in surplus]
+    # The page is wide, and the metrics that every run has say least about it.
+    return sorted(shown, key=lambda info: info.name in METRICS) if view == "page" else shown
+
+
+def metrics_table(result: Result) -> Table:
+    """The name, the value and the meaning of each metric that applies."""
+    rows = []
+    for name, value in result.metrics.items():
+        is_count = name == "diverged"
+        if value is not None and (value or not is_count or not result.measured):
+            shown = f"{value:.0f}" if is_count else text.number(value, 4)
+            rows.append((name, shown, result.metric_info(name).meaning))
+    return listing(rows, number_at=1)
+
+
+def parameters_table(result: Result) -> Table:
+    """One run's estimates in full, for a terminal."""
+    digits = 4 if np.iscomplexobj(result.theta) else 7 if result.measured else 5
+    fine, rough = partial(text.number, digits=digits), partial(text.number, digits=4)
+    beside = [
+        numbers("truth", [] if result.truth is None else result.truth.tolist(), fine),
+        numbers(
+            "std. error", result.stderr.tolist() if np.isfinite(result.stderr).any() else [], rough
+        ),
+        numbers("spread over trials", spread_of(result).tolist(), rough),
+    ]
+    title = "mean estimate" if result.trials > 1 else "estimate"
+    columns = [words("parameter", result.names), numbers(title, result.theta.tolist(), fine)]
+    return Table(columns + [column for column in beside if column.cells])
+
+
+def estimates_table(runs: Runs, most: int = MOST_PARAMETERS) -> Table:
+    """The estimates of several runs side by side, each in one cell with its errors."""
+    names = list(dict.fromkeys(name for result in runs.values() for name in result.names))
+
+    def column(title: str, own: list[str], values: np.ndarray, *errors: np.ndarray) -> Column:
+        cells = {}
+        for i, (name, value) in enumerate(zip(own, values.tolist(), strict=False)):
+            shown = text.number(value, 4)
+            for form, sizes in zip((" ± {}", " (spread {})"), errors, strict=False):
+                if i < len(sizes) and np.isfinite(sizes[i]):
+                    shown += form.format(text.number(float(sizes[i].real), 2))
+            cells[name] = Cell(shown, order_of(value))
+        return Column(text.shortened(title, 80), [cells.get(n, Cell()) for n in names[:most]])
+
+    knowing = max(runs.values(), key=lambda result: (result.truth is not None, len(result.names)))
+    columns = [words("parameter", names[:most])]
+    if knowing.truth is not None:
+        columns.append(column("truth", knowing.names, knowing.truth))
+    columns += [column(name, r.names, r.theta, r.stderr, spread_of(r)) for name, r in runs.items()]
+    caption = "With one standard error, where the estimator has one."
+    if knowing.trials > 1:
+        caption += " Both are means over the trials."
+    if any(spread_of(result).size for result in runs.values()):
+        caption += (
+            " The spread is the estimate's measured standard deviation over the trials, which the "
+            "standard error should match."
+        )
+    if most < len(names):
+        caption += f" The first {most} of {len(names)}; results.csv has them all."
+    return Table(columns, "Final estimates", caption).filled()
+
+
+def spread_of(result: Result) -> np.ndarray:
+    """Each estimate's standard deviation over the trials; empty where there is none."""
+    spread = Spread.of(result.diagnostics)
+    return spread.values if spread else np.empty(0)
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """What a model with lags does, in words. Whatever it lacks is empty."""
+
+    poles: str
+    gains: list[str]
+    """One for each input."""
+    time_constants: str
+    """With their unit."""
+    lines: list[tuple[str, str]]
+    """The gains and the times, each under its heading."""
+
+    @classmethod
+    def of(cls, result: Result) -> "Dynamics":
+        arx = result.facts.get("arx", {})
+        where = ", in the middle of the range" if arx.get("is_linearised") else ""
+        gains = text.with_errors(arx.get("static_gain", ()), arx.get("static_gain_stderr"))
+        if inputs := arx.get("inputs"):
+            gains = [f"{g} per unit of {u}{where}" for g, u in zip(gains, inputs, strict=False)]
+        lines, times = [("gain", gain) for gain in gains], ""
+        step, seconds = arx.get("sample_time"), " s" if _counts_seconds(result) else ""
+        if constants := text.with_errors(
+            arx.get("time_constants", ()), arx.get("time_constants_stderr")
+        ):
+            unit = f"{seconds} (a row is {step:.6g}{seconds})" if step else " rows"
+            times = f"{', '.join(constants)}{unit}{where}"
+            lines.append(("time constants" if len(constants) > 1 else "time constant", times))
+        elif step:
+            lines.append(("sample time", f"{step:.6g}{seconds}"))
+        poles = (text.number(complex(*pole), 4) for pole in arx.get("poles", ()))
+        return cls(", ".join(poles), gains, times, lines)
+
+
+def _counts_seconds(result: Result) -> bool:
+    """Dates give seconds. Numbers, and a stated sample time, have a unit of the user's."""
+    times, stated = result.curves.get("time"), result.spec.value_of("data.sample_time")
+    return times is not None and times.dtype.kind == "M" and not stated
+
+
+def dynamics_table(runs: Runs) -> Table:
+    models = {name: Dynamics.of(result) for name, result in runs.items() if "arx" in result.facts}
+    columns = [
+        words("contender", models, is_key=True),
+        words("poles", [model.poles for model in models.values()]),
+        words("static gain", ["; ".join(model.gains) for model in models.values()]),
+        words("time constants", [model.time_constants for model in models.values()]),
+    ]
+    caption = (
+        "A static gain for each input. Times are in the time column's unit, in seconds for dates, "
+        "and otherwise in rows."
     )
+    return Table(columns, "Poles, gain and time constants", caption).filled()
 
 
-def summary_of_rankings(sweep: Sweep, rankings: Sequence[Ranking]) -> Summary:
-    runs = text.counted(len(sweep.records), "run")
-    where = rankings[0].scenario if len(rankings) == 1 else f"{len(rankings)} scenarios"
-    heading = f"{sweep.title or 'Comparison'}: {runs} on {where}"
-    table = text_tables.results_table(sweep.records, rankings)
-    if len(sweep.records) > MOST_ROWS and 1 < len(rankings) < len(sweep.records):
-        table = text_tables.scenarios_table(rankings)
-    verdict = f"{sweep.finding or general_verdict(rankings)} {against_baselines(rankings)}"
-    columns = [column for column in table.columns if not column.is_detail]
-    return Summary(heading, columns, verdict.strip(), in_brief(rankings, "error", "warning"))
+def facts_table(result: Result) -> Table:
+    """One run's dynamics, and what theory expects of it."""
+    dynamics, facts = Dynamics.of(result), result.facts
+    rows = [("poles", dynamics.poles), *dynamics.lines]
+    if "bound" in facts:
+        lowest = text.number(facts["bound"]["param_error"], 4)
+        rows.append(
+            ("Cramér–Rao bound", f"{lowest}, the lowest param_error for an unbiased estimator")
+        )
+    theory = facts.get("theory", {})
+    for name in ("param_error", "best_lambda"):
+        if theory.get(name) is not None:
+            rows.append((f"{name} in theory", text.number(theory[name], 4)))
+    return listing(row for row in rows if row[1])
+
+
+def whiteness_table(runs: Runs) -> Table:
+    tests = {name: r.facts["whiteness"] for name, r in runs.items() if "whiteness" in r.facts}
+    chances = [test.get("p_value") for test in tests.values()]
+    findings = ["" if p is None else "coloured" if p < 0.05 else "may be white" for p in chances]
+    columns = [
+        words("contender", tests, is_key=True),
+        numbers("statistic", [test.get("statistic") for test in tests.values()]),
+        numbers("lags", [test.get("lags") for test in tests.values()], text.spelled),
+        numbers("p-value", chances, lambda p: "< 1e-6" if p < 1e-6 else text.number(p)),
+        words("at the 5% level", findings),
+    ]
+    caption = "A small p-value says that the innovations still hold something predictable."
+    return Table(columns, "Whiteness test", caption).filled()
+
+
+def runners_up_table(result: Result) -> Table | None:
+    search = result.facts.get("identify")
+    if not search or not (models := search["runners_up"]):
+        return None
+    columns = [
+        words("model", [one["model"] for one in models]),
+        numbers("parameters", [one["parameters"] for one in models], str),
+        numbers("error / chosen model's", [one["error_ratio"] for one in models]),
+    ]
+    caption = (
+        f"By their {search['criterion']} on the fitted rows. The chosen model is the simplest that "
+        "is about as good as the best."
+    )
+    return Table(columns, "Runners-up", caption).filled()
+
+
+def described(data: Mapping[str, Any], estimator: str, settings: Mapping[str, Any]) -> str:
+    """A model's kind and orders, from the settings of its data and of its estimator."""
+    kind = _STRUCTURES.get(settings.get("structure", ""), "") if estimator == "rpem" else ""
+    parts = [f"{kind} (rpem)" if kind else estimator]
+    parts += [f"lambda={settings['lam']:g}"] if settings.get("lam", 1) < 1 else []
+    keys = ("na", "nb", "nk") if data.get("u") else ("na",)
+    parts += [f"{key}={text.spelled(data[key])}" for key in keys if key in data]
+    if data.get("lag_degree", 1) > 1:
+        terms = "products" if data["cross_terms"] else "powers"
+        parts.append(f"{terms} of the lags up to degree {data['lag_degree']}")
+    return ", ".join(parts)
+
+
+@dataclass(frozen=True)
+class ModelSummary:
+    """Of a run on measured data that has an `equation` among its facts."""
+
+    result: Result
+
+    @property
+    def kind(self) -> str:
+        spec = self.result.spec
+        kind = described(spec.data_settings, spec.estimator, spec.estimator_settings)
+        return f"{kind}; {text.counted(len(self.result.names), 'parameter')}"
+
+    @property
+    def lines(self) -> list[tuple[str, str]]:
+        """Headings, each with its value."""
+        has_inputs = self.result.facts.get("arx", {}).get("inputs")
+        dynamics = Dynamics.of(self.result).lines if has_inputs else []
+        return [("model", self.kind), *self._fit(), *dynamics, *self._forecasts()]
+
+    def as_text(self) -> str:
+        equation, table = self.result.facts["equation"], listing(self.lines)
+        return Summary(equation, table, warnings=_warnings(self.result)).as_text()
+
+    def _forecasts(self) -> Iterator[tuple[str, str]]:
+        metrics, level = self.result.metrics, self.result.spec.interval
+        held_out = (f"holdout_{kind}_error" for kind in ("tracking", "prediction"))
+        metric = next((name for name in held_out if name in metrics), "prediction_error")
+        if baseline := baseline_of([self.result], metric):
+            yield "baseline", baseline.sentence
+        if level and (coverage := metrics.get("interval_coverage")) is not None:
+            width = text.number(metrics["interval_width"], 4)
+            held = f"{100 * level:g}% intervals held {coverage:.1%} of the fitted rows"
+            yield "intervals", f"{held}, with a mean width of {width}"
+
+    def _fit(self) -> Iterator[tuple[str, str]]:
+        if (score := main_score(self.result)) is None:
+            return
+        error = "" if score.error is None else f" (RMS error {text.number(score.error, 4)})"
+        where = score.words + score.remark + error
+        if (whole := fit_of_whole(self.result, score)) is not None:
+            yield "fit", f"{whole:.1f}% of the fitted rows' spread, in {where}"
+        elif score.fit is None:
+            yield "fit", f"none in {where}"
+        else:
+            fit = f"{score.fit:.1f}" if score.fit > -1e4 else text.number(score.fit)
+            yield "fit", f"{fit}% in {where}"

@@ -1,6 +1,5 @@
 """What `run_groups` returns."""
 
-import html
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,7 +8,8 @@ import numpy as np
 
 from rlslab.errors import InputError, suggest, warn_caller
 from rlslab.runtime.groups import BACKWARD, Grouping, affected
-from rlslab.runtime.trace import Trace
+from rlslab.runtime.trace import Trace, named_rows
+from rlslab.tables import Summary
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -80,21 +80,12 @@ class GroupedTrace(Trace):
         """Refuses, whichever `figure` is named: many series have no common time."""
         raise InputError("A plot shows one series. Use trace.group(label).plot().")
 
-    def __repr__(self) -> str:
-        return "\nWarning: ".join([super().__repr__(), *self._warnings])
-
-    def _repr_html_(self) -> str:
-        paragraphs = (f"<p>Warning: {html.escape(message)}</p>" for message in self._warnings)
-        return super()._repr_html_() + "".join(paragraphs)
-
-    def _summary(self) -> tuple[str, list[list[str]]]:
-        labels = self._grouping.labels
+    def _summary(self) -> Summary:
+        labels = list(map(str, self._grouping.labels))
         heading = f"Trace of {len(self):,} rows in {len(labels):,} groups"
-        heading += f", of which {len(self.diverged):,} diverged" * bool(self.diverged)
-        table = [["group", *(name[:40] for name in self.names[:_SHOWN_PARAMETERS])]]
-        for i, label in enumerate(labels[:_SHOWN_GROUPS]):
-            last = self.theta[self._grouping.rows_of(i)[-1], :_SHOWN_PARAMETERS]
-            table.append([str(label)[:40], *(f"{value:.6g}" for value in last)])
-        if len(labels) > _SHOWN_GROUPS:
-            table.append([f"{len(labels) - _SHOWN_GROUPS:,} more", *["…"] * (len(table[0]) - 1)])
-        return heading, table
+        if self.diverged:
+            heading += f", of which {len(self.diverged):,} diverged"
+        ends = [self._grouping.rows_of(i)[-1] for i in range(min(len(labels), _SHOWN_GROUPS))]
+        last = zip(self.names[:_SHOWN_PARAMETERS], self.theta[ends].T, strict=False)
+        table = named_rows("group", labels, last, _SHOWN_GROUPS)
+        return Summary(heading, table, warnings=self._warnings)

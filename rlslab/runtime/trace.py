@@ -1,7 +1,6 @@
 """What an estimator's user gets: the trace of a run, and the table of its coefficients."""
 
-import html
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
@@ -9,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rlslab.settings import number
+from rlslab.tables import Summary, Table, numbers, words
+from rlslab.text import counted
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -100,38 +101,31 @@ class Trace:
         return plot_trace(self, figure)
 
     def __repr__(self) -> str:
-        heading, table = self._summary()
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        rows = ("  ".join(map(str.rjust, row, widths)) for row in table)
-        return "\n  ".join([heading, *rows])
+        return self._summary().as_text()
 
     def _repr_html_(self) -> str:
-        heading, table = self._summary()
-        rows = "".join(
-            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-            for place, row in enumerate(table)
-            for tag in ["td" if place else "th"]
-        )
-        return f"<p><b>{html.escape(heading)}</b></p><table>{rows}</table>"
+        return self._summary().as_html()
 
-    def _summary(self) -> tuple[str, list[list[str]]]:
-        """A heading, and a table of the last estimate."""
+    def _summary(self) -> Summary:
         if not len(self):
-            return "Trace without rows", []
-        heading = f"Trace of {len(self):,} row{'s' * (len(self) > 1)}, up to step {self._last:,}"
+            return Summary("Trace without rows")
+        heading = f"Trace of {counted(len(self), 'row')}, up to step {self._last:,}"
         errors = abs(self.innovation[~np.isnan(self.innovation)])
         if errors.size:
             heading += f"; RMS innovation {np.hypot.reduce(errors) / np.sqrt(errors.size):.4g}"
-        last = {"estimate": self.theta[-1]}
+        last = [("estimate", self.theta[-1])]
         if self.stderr is not None and not np.isnan(self.stderr[-1]).all():
-            last["stderr"] = self.stderr[-1]
-        rows = [
-            [name[:40], *(f"{values[j]:.6g}" for values in last.values())]
-            for j, name in enumerate(self.names[:_SHOWN_PARAMETERS])
-        ]
-        if left_out := len(self.names) - len(rows):
-            rows.append([f"{left_out} more", *["…"] * len(last)])
-        return heading, [["parameter", *last], *rows]
+            last.append(("stderr", self.stderr[-1]))
+        return Summary(heading, named_rows("parameter", self.names, last, _SHOWN_PARAMETERS))
+
+
+def named_rows(
+    title: str, names: Sequence[str], columns: Iterable[tuple[str, np.ndarray]], most: int
+) -> Table:
+    """The table of a trace's summary: the first `most` names, each with its numbers."""
+    shown = (numbers(name[:40], values[:most], "{:.6g}".format) for name, values in columns)
+    left_out = max(len(names) - most, 0)
+    return Table([words(title, names[:most], longest=40), *shown], left_out=left_out)
 
 
 def frame_of(columns: list[tuple[str, np.ndarray]], index: Any = None) -> "pd.DataFrame":

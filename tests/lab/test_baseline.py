@@ -4,7 +4,7 @@ import pytest
 from scipy import signal
 
 import rlslab
-from rlslab.report.model_summary import ModelSummary
+from rlslab.report.summary import ModelSummary
 
 RNG = np.random.default_rng(0)
 LOG = pd.DataFrame({"x": RNG.standard_normal(300), "y": RNG.standard_normal(300).cumsum()})

@@ -10,8 +10,7 @@ from report.made import HOSTILE, STEPS, failed, grid, hostile, simulated
 
 from rlslab.errors import InputError
 from rlslab.report import build_report
-from rlslab.report.latex import latex_text
-from rlslab.report.markdown import markdown_text
+from rlslab.report.paper import latex_text, markdown_text
 from rlslab.report.table import results_frame
 from rlslab.result import METRICS, RunSpec
 from rlslab.text import number, ratio, spreadsheet_safe

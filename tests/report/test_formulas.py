@@ -11,8 +11,8 @@ import pytest
 from report.made import measured, simulated
 
 from rlslab.lab.comparison import Comparison
-from rlslab.report import build_report, formulas, static
-from rlslab.report.latex import latex_text
+from rlslab.report import build_report, formulas, plots
+from rlslab.report.paper import latex_text
 from rlslab.tracking.record import Sweep
 
 AS_TYPED = [
@@ -57,7 +57,7 @@ def test_a_terminal_gets_unicode(label, plain):
 @pytest.mark.parametrize("label", AS_TYPED)
 def test_what_is_no_formula_stays_text(label):
     assert marked(label) == label
-    assert static.inert(label, 80) == label.replace("$", r"\$")
+    assert plots.inert(label, 80) == label.replace("$", r"\$")
     assert "$" not in latex_text(label).replace(r"\$", "")
 
 
@@ -88,7 +88,7 @@ def test_a_label_is_typeset_everywhere_but_in_data_and_a_column_is_not(tmp_path)
 
 def test_a_long_label_is_never_folded_or_cut_within_a_formula(tmp_path):
     formula = r"$\alpha + \beta + \gamma$"
-    lines = static.inert(marked(f"first {formula} and then {formula}"), 16).splitlines()
+    lines = plots.inert(marked(f"first {formula} and then {formula}"), 16).splitlines()
     assert lines == [f"first {formula}", "and then", formula]
     records = [simulated(k, label=f"{k} {formula} " * 20) for k in (1, 2)]
     folder = build_report(Sweep(records), tmp_path, "first")

@@ -11,8 +11,8 @@ from report.made import HOSTILE, diverged, grid, hostile, measured, simulated
 from rlslab.errors import InputError
 from rlslab.report import build_report
 from rlslab.report.content import Content
-from rlslab.report.latex import latex_tables
-from rlslab.report.static import draw, style
+from rlslab.report.paper import latex_tables
+from rlslab.report.plots import draw, style
 from rlslab.tracking.record import Sweep
 
 

@@ -1,6 +1,6 @@
-"""Tables as LaTeX that fit the page of a plain `article`. Users' text is never markup, but
-for the formulas in their labels.
+"""Tables for a paper: as Markdown, and as LaTeX that fits the page of a plain `article`.
 
+Users' text is never markup, but for the formulas in their labels.
 LaTeX cannot be asked here how wide a text is, so widths are estimated, in em and on the high side.
 """
 
@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from rlslab.report.formulas import COMMANDS, outside_formulas, plain, rendered
-from rlslab.report.text_tables import Column, TextTable
+from rlslab.tables import Column, Table
 from rlslab.text import with_symbols
 
 # An article's line holds at least this much of \small text, whatever the font size.
@@ -57,6 +57,21 @@ _WIDTHS = {
 }
 
 
+def markdown_text(text: str) -> str:
+    text = re.sub(r"[\\`*_\[\]|$~]", r"\\\g<0>", plain(text))
+    return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def markdown_tables(tables: Sequence[Table]) -> str:
+    lines = []
+    for table in tables:
+        layout = "|".join(":--" if column.is_text else "--:" for column in table.columns)
+        rows = zip(*(column.texts for column in table.columns), strict=True)
+        head, *body = (f"| {' | '.join(map(markdown_text, row))} |" for row in rows)
+        lines += [f"## {table.title}", "", table.caption, "", head, f"|{layout}|", *body, ""]
+    return "\n".join(lines)
+
+
 def latex_text(text: str) -> str:
     return rendered(
         text,
@@ -65,11 +80,11 @@ def latex_text(text: str) -> str:
     )
 
 
-def latex_tables(tables: Sequence[TextTable]) -> str:
+def latex_tables(tables: Sequence[Table]) -> str:
     lines = [r"% Needs \usepackage{booktabs} and \usepackage[T1]{fontenc}."]
     for table in tables:
         lines += ["", f"% {table.title}. {table.caption}"]
-        columns = [_Fitted.of(column) for column in table.columns if not column.is_detail]
+        columns = [_Fitted.of(column) for column in table.without_details().columns]
         # Of two columns that name the rows, the first takes less room as headings between them.
         headings = columns.pop(0) if sum(column.is_key for column in columns) > 1 else None
         for part in _side_by_side(columns):
@@ -171,7 +186,8 @@ def _tabulars(columns: list[_Fitted], headings: _Fitted | None) -> Iterator[str]
             pages.append([])
             used = 0
         if headings and (is_first or headings.texts[row] != headings.texts[row - 1]):
-            pages[-1] += [r"\addlinespace"] * (not is_first)
+            if not is_first:
+                pages[-1].append(r"\addlinespace")
             pages[-1].append(
                 rf"\multicolumn{{{len(columns)}}}{{l}}{{\itshape {headings.cell(row)}}} \\"
             )
