@@ -134,7 +134,7 @@ def _built(kind: type, content: Any) -> Any:
         if not isinstance(content, dict) or name not in content:
             raise ValueError(f"'{name}' is missing")
         value = values[name] = _built(hint, content[name]) if hint is RunSpec else content[name]
-        outer = get_origin(hint) if get_origin(hint) in (dict, list) else hint
+        outer = get_origin(hint) if get_origin(hint) in (dict, list, tuple) else hint
         # A run may have failed over just such a value, as in steps=many.
         if not isinstance(value, outer) and not (kind is RunSpec and outer not in (str, dict)):
             raise ValueError(f"'{name}' has the wrong type")

@@ -54,7 +54,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
             _section(out, f"experiment={name}", text)
         if info := metrics.get(name):
             title = f"metrics=[{name}]" if info.per_trial else f"The metric {name}"
-            _section(out, title, f"{info.heading}: {info.meaning}\n{_ranking_by(info)}")
+            _section(out, title, f"{info.meaning or info.heading}\n{_ranking_by(info)}")
         if name == "metrics":
             rows = [(f"{m.name} *" if m.can_rank else m.name, m.meaning) for m in metrics.values()]
             _section(out, "Metrics; rank_by takes those with a *", "", rows)
