@@ -131,9 +131,10 @@ class Diagnostic:
     def by_key(self) -> dict[str, np.ndarray]:
         return {self.key(field): a for field, a in vars(self).items() if a is not None}
 
-    def at(self, rows: np.ndarray) -> Self:
-        """Only these rows of every series."""
-        return replace(self, **{f: a[rows] for f, a in vars(self).items() if a is not None})
+    def thinned(self, points: int = 1000) -> Self:
+        """Series of one length, cut down to what a plot can show."""
+        series = {field: a for field, a in vars(self).items() if a is not None}
+        return replace(self, **{field: a[evenly(len(a), points)] for field, a in series.items()})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -230,8 +231,18 @@ class Intervals(OverTime):
     low: np.ndarray
     high: np.ndarray
 
+    def to_plot(self) -> dict[str, np.ndarray]:
+        """Of intervals on every row, those that a result keeps."""
+        last = {field: a[-200:].copy() for field, a in vars(self).items() if a is not None}
+        return self.thinned(600).by_key() | LastIntervals(**last).by_key()
+
 
 class LastIntervals(Intervals):
     """The same on each of the last rows."""
 
     name = "last_interval"
+
+
+def evenly(length: int, most: int) -> np.ndarray:
+    """At most so many places, evenly spread from the first to the last."""
+    return np.linspace(0, length - 1, min(length, most)).round().astype(int)

@@ -1,1 +1,1 @@
-"""Metrics, diagnostics and theory. Nothing here reads or writes anything."""
+"""One run's diagnostics, advice and theory. Nothing here reads or writes anything."""

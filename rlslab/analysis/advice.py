@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from rlslab.analysis import regressors
-from rlslab.analysis.feedback import feedback_shares
 from rlslab.analysis.first_trial import FirstTrial
 from rlslab.analysis.remedies import MOST_PARAMETERS, Remedies
 from rlslab.data.base import Description
@@ -60,8 +59,8 @@ class Adviser:
             )
             yield Note(
                 "few_rows",
-                f"{usable}{' in the first trial' * (self.result.trials > 1)}, which is too few to "
-                "estimate the parameters and their errors. Use more rows or a smaller model.",
+                f"{usable}{self._in_first_trial}, which is too few to estimate the parameters and "
+                "their errors. Use more rows or a smaller model.",
             )
             return
         for caution in self.estimator.cautions(self._x, self.first_trial.P):
@@ -78,17 +77,25 @@ class Adviser:
             yield from self._changing()
             yield from self._wrong_noise()
 
+    @property
+    def _in_first_trial(self) -> str:
+        return " in the first trial" if self.result.trials > 1 else ""
+
     @cached_property
     def _x(self) -> np.ndarray:
         x = self.first_trial.complete("x")
         assert x is not None
         return x
 
+    @property
+    def _recent_x(self) -> np.ndarray:
+        """With a row for every step, missing or not."""
+        return self.first_trial.series("x")[-INPUT_ROWS:, 0]
+
     @cached_property
     def _residuals(self) -> np.ndarray:
-        return (
-            self.first_trial.complete("y") - self._x @ self.first_trial.theta[: self.data.shape.n]
-        )
+        theta = self.first_trial.theta[: self.data.shape.n]
+        return self.first_trial.complete("y") - self._x @ theta
 
     @cached_property
     def _remedies(self) -> Remedies | None:
@@ -100,13 +107,13 @@ class Adviser:
             x, y = (self.first_trial.series(name) for name in "xy")
             rows = Samples(x, y) if shape.block else Samples(x[:, 0], y[:, 0])
             problem = Problem(structure_behind(self.data.names, "y", self.data.arx), rows, len(y))
-        where = " in the first trial" * (not self.result.measured)
+        where = "" if self.result.measured else " in the first trial"
         return Remedies(self.estimator, problem, where)
 
     def _unused(self) -> Iterator[Note]:
-        for offer in sorted(
-            self.data.offers - self.estimator.accepts if self.result.measured else ()
-        ):
+        if not self.result.measured:
+            return
+        for offer in sorted(self.data.offers - self.estimator.accepts):
             yield Note(
                 "unused",
                 f"{self.estimator.name} does not use the data's {offer}. "
@@ -136,15 +143,13 @@ class Adviser:
         if drift is None or not drift.any():
             return
         rates = [f"{self.result.names[j]} ({drift[j]:.2g})" for j in np.flatnonzero(drift)]
-        still = np.flatnonzero(drift == 0)
-        yield Note(
-            "moving",
-            f"Parameters that move{' in the first trial' * (self.result.trials > 1)}, with the "
-            f"standard deviation of a step: {listed(rates, 8)}."
-            + f" No movement shows in {self._listed(still)}."
-            * bool(len(still)),
-            is_warning=False,
+        message = (
+            f"Parameters that move{self._in_first_trial}, with the standard deviation of a step: "
+            f"{listed(rates, 8)}."
         )
+        if not drift.all():
+            message += f" No movement shows in {self._listed(np.flatnonzero(drift == 0))}."
+        yield Note("moving", message, is_warning=False)
 
     def _short_memory(self) -> Iterator[Note]:
         P, stderr = self.first_trial.P, self.first_trial.stderr
@@ -158,12 +163,8 @@ class Adviser:
     def _poor_input(self) -> Iterator[Note]:
         arx = self.data.arx
         # From a known rest, one step is enough.
-        if (
-            arx
-            and arx.na
-            and not (self.problem and self.problem.rest_rows)
-            and not regressors.excites(self.first_trial.series("x")[-INPUT_ROWS:, 0], arx)
-        ):
+        is_from_rest = self.problem and self.problem.rest_rows
+        if arx and arx.na and not is_from_rest and not regressors.excites(self._recent_x, arx):
             yield Note(
                 "poor_input",
                 "An input has too few frequencies to identify a model of this order, so the "
@@ -173,14 +174,13 @@ class Adviser:
 
     def _confounded(self) -> Iterator[Note]:
         columns = regressors.confounded_columns(self._x)
+        names = self._listed(columns)
         if len(columns) == 1:
-            cause = (
-                f"The column {self._listed(columns)} carries no information, so its parameter is"
-            )
+            cause = f"The column {names} carries no information, so its parameter is"
         else:
             cause = (
-                f"The columns {self._listed(columns)} cannot be told apart, because they are "
-                "collinear or nearly so. Their parameters are"
+                f"The columns {names} cannot be told apart, because they are collinear or nearly "
+                "so. Their parameters are"
             )
         if columns:
             yield Note(
@@ -204,8 +204,7 @@ class Adviser:
             f = np.inf
         arx = self.data.arx
         if z is None and arx and arx.na and arx.nb:
-            recent = self.first_trial.series("x")[-INPUT_ROWS:, 0]
-            f = min(f, regressors.input_strength(recent, arx, rows))
+            f = min(f, regressors.input_strength(self._recent_x, arx, rows))
         if f < WEAK_F:
             note = Note(
                 "weak_instruments",
@@ -223,7 +222,7 @@ class Adviser:
         x, y = (self.first_trial.series(name)[:, 0] for name in "xy")
         rows = max(len(y) - max(arx.nk), 0)
         inputs = [x[nk : nk + rows, own.start] for own, nk in zip(arx.inputs, arx.nk, strict=True)]
-        shares = feedback_shares(y[:rows], inputs)
+        shares = regressors.feedback_shares(y[:rows], inputs)
         if not any(shares):
             return []
         name = f" '{self.problem.structure.u[np.argmax(shares)]}'" if self.problem else ""

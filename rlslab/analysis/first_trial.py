@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +10,10 @@ from rlslab.errors import InputError
 from rlslab.inputs.rows import Rows
 from rlslab.kernels.arguments import Outputs
 from rlslab.numerics.batch import fits_exactly
+from rlslab.result import Result
+from rlslab.result_types import Autocorrelation, Cusum
 from rlslab.runtime.backends.base import Backend
 from rlslab.runtime.trace import standardised
-
-PLOTTED_POINTS = 1000
 
 
 @dataclass
@@ -92,47 +91,37 @@ class FirstTrial:
         except InputError:
             return None
 
-    def diagnostics(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """The series to plot, and the facts that go with them."""
-        series = self._cusums()
-        facts: dict[str, Any] = {}
+    def add_diagnostics(self, result: Result) -> None:
         if self.drift is not None:
-            facts["drift"] = self.drift.tolist()
+            result.facts["drift"] = self.drift.tolist()
+        if cusum := self._cusum():
+            result.diagnostics |= cusum.thinned().by_key()
         if test := self.whiteness:
             count = np.count_nonzero(~np.isnan(self.series("innovation")[self.steps // 10 :]))
-            series["autocorrelation"] = test.autocorrelation
-            series["autocorrelation_band"] = np.full(test.lags, 1.96 / np.sqrt(count))
-            facts["whiteness"] = {
+            band = np.full(test.lags, 1.96 / np.sqrt(count))
+            result.diagnostics |= Autocorrelation(test.autocorrelation, band).by_key()
+            result.facts["whiteness"] = {
                 "statistic": test.statistic,
                 "p_value": test.p_value,
                 "lags": test.lags,
             }
-        return series, facts
 
-    def _cusums(self) -> dict[str, np.ndarray]:
+    def _cusum(self) -> Cusum | None:
         w = standardised(self.series("innovation"), self.series("variance"))
         if w.shape[1] > 1 or self.is_exact:
-            return {}
+            return None
         # The first n rows only fit the parameters, whatever the prior.
         w[np.flatnonzero(~np.isnan(self.series("innovation")))[: len(self.theta)]] = np.nan
         try:
             plain, squares = residuals.cusum(w[:, 0]), residuals.cusum_squares(w[:, 0])
         except InputError:
-            return {}
-        series = {
-            "cusum_step": plain.rows + 1,
-            "recursive_residual": w[plain.rows, 0],
-            "cusum": plain.statistic,
-            "cusum_band": plain.high,
-            "cusum_squares": squares.statistic,
-            "cusum_squares_low": squares.low,
-            "cusum_squares_high": squares.high,
-        }
-        return thinned(series)
-
-
-def thinned(series: dict[str, np.ndarray], points: int = PLOTTED_POINTS) -> dict[str, np.ndarray]:
-    """Series of one length, cut down to what a plot can show."""
-    length = len(next(iter(series.values())))
-    rows = np.linspace(0, length - 1, min(length, points)).round().astype(int)
-    return {name: values[rows] for name, values in series.items()}
+            return None
+        return Cusum(
+            step=plain.rows + 1,
+            recursive_residual=w[plain.rows, 0],
+            values=plain.statistic,
+            band=plain.high,
+            squares=squares.statistic,
+            squares_low=squares.low,
+            squares_high=squares.high,
+        )

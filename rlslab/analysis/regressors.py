@@ -1,12 +1,25 @@
-"""What the regressors themselves say of an estimate. Arrays here have no missing rows."""
+"""Tests on the regressors themselves. Arrays have no missing rows unless a function says so."""
+
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rlslab.analysis.residuals import chi_square_tail
 from rlslab.inputs.rows import ArxOrders
+from rlslab.numerics.gaps import bridged
 
 # Columns of unit length whose combination is shorter than this cannot be told apart.
 CONFOUNDED = 1e-3
+
+# The test for feedback. With fewer lags of the input, past outputs would stand in for older
+# inputs, and an input that is held or periodic would pass for feedback.
+INPUT_LAGS, OUTPUT_LAGS = 40, 10
+MOST_ROWS = 20_000
+FAINT_LAGS = 3e-6
+# What past outputs must explain: of what past inputs leave open, and of the whole input.
+PARTIAL_SHARE, TOTAL_SHARE = 0.015, 0.002
+FALSE_ALARM = 1e-5
 
 
 def _unit_columns(x: np.ndarray) -> np.ndarray:
@@ -14,10 +27,15 @@ def _unit_columns(x: np.ndarray) -> np.ndarray:
     return x / np.where(norms > 0, norms, 1)
 
 
-def _basis(x: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span those of x."""
-    left, values, _ = np.linalg.svd(_unit_columns(x), full_matrices=False)
-    return left[:, values > 1e-11]
+def _basis(x: np.ndarray, faintest: float = 1e-11) -> np.ndarray:
+    """Orthonormal columns that span those of x, but for directions this faint beside the rest."""
+    x = _unit_columns(x)
+    # The products are three times as fast as the SVD, but lose the digits of faint directions.
+    squares, vectors = np.linalg.eigh(x.conj().T @ x)
+    if (squares > 1e-4 * squares.max(initial=0)).all():
+        return x @ (vectors / np.sqrt(squares))
+    left, values, _ = np.linalg.svd(x, full_matrices=False)
+    return left[:, values > faintest * values[0]]
 
 
 def confounded_columns(x: np.ndarray) -> list[int]:
@@ -72,7 +90,7 @@ def excites(x: np.ndarray, arx: ArxOrders) -> bool:
     """Are na + nb lags of each input independent? Here x has a row for every step, NaN or not."""
     for own, nb in zip(arx.inputs, arx.nb, strict=True):
         if len(x) > 3 * (arx.na + nb):
-            lags = np.lib.stride_tricks.sliding_window_view(x[:, own.start], arx.na + nb)
+            lags = sliding_window_view(x[:, own.start], arx.na + nb)
             lags = lags[~np.isnan(lags).any(axis=1)]
             if len(lags) > lags.shape[1] and _basis(lags).shape[1] < lags.shape[1]:
                 return False
@@ -133,3 +151,60 @@ def constancy_p_value(x: np.ndarray, residuals: np.ndarray) -> float:
         chi_square_tail((wander - n / 6) / scale + freedom, freedom),
         chi_square_tail(swing / 2, n * (len(segments) - 1)),
     )
+
+
+def feedback_shares(y: np.ndarray, inputs: Sequence[np.ndarray]) -> list[float]:
+    """In a closed loop, past outputs help to predict an input. For each input, their partial R²
+    given past inputs; 0 where it is no sign of a loop. The series may have gaps."""
+    series = bridged(np.column_stack([y, *inputs])[-MOST_ROWS:].real)
+    lags = min(INPUT_LAGS, len(series) // (8 * len(inputs)))
+    if lags < OUTPUT_LAGS:
+        return [0.0] * len(inputs)
+    windows = sliding_window_view(series, lags + 1, axis=0)
+    windows = windows[~np.isnan(windows).any(axis=(1, 2))]
+    rows, spare = len(windows), len(windows) - lags * len(inputs) - OUTPUT_LAGS - 1
+    if spare < 2 * OUTPUT_LAGS:
+        return [0.0] * len(inputs)
+    windows = windows - windows.mean(axis=0)
+    past_inputs = _basis(windows[:, 1:, :-1].reshape(rows, -1), FAINT_LAGS)
+
+    def news(values: np.ndarray) -> np.ndarray:
+        return values - past_inputs @ (past_inputs.T @ values)
+
+    outputs, shares = news(windows[:, 0, -OUTPUT_LAGS - 1 :]), []
+    for index in range(1, len(inputs) + 1):
+        whole = windows[:, index, -1]
+        open_part = news(whole)
+        is_at_once = _acts_at_once(whole, open_part, windows[:, 0, -1], outputs[:, -1])
+        basis = _basis(outputs if is_at_once else outputs[:, :-1], FAINT_LAGS)
+        explained, unexplained = ((basis.T @ open_part) ** 2).sum(), open_part @ open_part
+        share = explained / unexplained if explained > TOTAL_SHARE * (whole @ whole) else 0.0
+        is_clear = chi_square_tail(spare * share, OUTPUT_LAGS) < FALSE_ALARM
+        if is_at_once:
+            alone = np.corrcoef(open_part, outputs[:, -1])[0, 1] ** 2
+            is_clear |= chi_square_tail(spare * alone, 1) < FALSE_ALARM
+        shares.append(float(share) if is_clear and share > PARTIAL_SHARE else 0.0)
+    return shares
+
+
+def _acts_at_once(u: np.ndarray, u_news: np.ndarray, y: np.ndarray, y_news: np.ndarray) -> bool:
+    """Does u follow the output of the same row? A plant without delay also ties the two together.
+
+    But a controller answers the part of y that past inputs foretell as it answers the rest.
+    """
+    foretold = y - y_news
+    with np.errstate(all="ignore"):
+        ratio = (u @ foretold / (foretold @ foretold)) / (u_news @ y_news / (y_news @ y_news))
+    # And it works against the plant.
+    pushes_back = _first_response(u_news, y) * (u_news @ y_news) < 0
+    return bool(0.5 < ratio < 2 and pushes_back)
+
+
+def _first_response(u_news: np.ndarray, y: np.ndarray) -> float:
+    """Its sign is that of the plant's response in the following rows; 0 if none shows."""
+    for rows in (OUTPUT_LAGS // 2 - 1, 2 * OUTPUT_LAGS):
+        following = np.convolve(y, np.ones(rows))[rows:]
+        response = float(u_news[:-1] @ following)
+        if abs(response) > 4 * np.linalg.norm(u_news) * following.std():
+            return response
+    return 0.0

@@ -60,7 +60,8 @@ class Remedies:
         options: list[Changes] = [{"estimator": "els"}]
         if self.simulates and self.problem.structure.is_linear:
             options = [{"estimator": "ivrls"}]
-            options += [{"estimator": "rpem", "estimator.passes": PASSES}] * is_measured
+            if is_measured:
+                options.append({"estimator": "rpem", "estimator.passes": PASSES})
         tried = sorted(map(self._tried, options), key=lambda outcome: outcome.error)
         return [outcome for outcome in tried if outcome.improves_on(self.present)]
 
@@ -99,9 +100,9 @@ class Remedies:
                 f"{line} lowers the prediction error{self.where} "
                 f"from {before.error:.4g} to {outcome.error:.4g}"
             )
-        measure = f"{'held-out ' * bool(len(self.problem.held_out.y))}simulation fit{self.where}"
+        measure = "held-out simulation fit" if len(self.problem.held_out.y) else "simulation fit"
         start = f" from {before.fit:.1f}%" if before.fit and before.fit > -1e4 else ""
-        return f"{line} raises the {measure}{start} to {outcome.fit:.1f}%"
+        return f"{line} raises the {measure}{self.where}{start} to {outcome.fit:.1f}%"
 
     @cached_property
     def present(self) -> Outcome:

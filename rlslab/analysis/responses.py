@@ -2,11 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from rlslab.analysis.first_trial import thinned
 from rlslab.estimators.base import Estimator
 from rlslab.models.dynamics import Dynamics, dynamics_of
 from rlslab.models.model import Model
@@ -15,10 +13,72 @@ from rlslab.models.terms import Lag
 from rlslab.numerics.autoregression import Autoregression
 from rlslab.numerics.batch import least_squares
 from rlslab.numerics.filters import filtered
+from rlslab.result_types import ArxFacts, Bode, InputCorrelation, StepResponse
 
 MOST_PARAMETERS = 200
 FREQUENCIES = 150
 LONGEST_STEP = 20_000
+
+
+class Responses:
+    """Of a model with lags that has taken a problem's fitted rows."""
+
+    def __init__(self, model: Model, problem: Problem) -> None:
+        self.model, self.dynamics, self.unit = model, model.dynamics, model.sample_time or 1.0
+        self.root = covariance_root(model.estimator, problem)
+        settling = 5 * self.dynamics.time_constants.max(initial=1.0) + 1.2 * model.structure.lags
+        self.rows = round(min(max(settling, 10), max(problem.fitted_rows, 10), LONGEST_STEP))
+
+    def facts(self) -> ArxFacts:
+        model, facts = self.model, poles_and_gains(self.dynamics)
+        facts["time_constants"] = model.time_constants.tolist()
+        if model.sample_time:
+            facts["sample_time"] = float(model.sample_time)
+        return facts | {
+            "inputs": list(model.structure.u),
+            "is_linearised": not model.structure.is_linear,
+            "time_constants_stderr": _listed(self.unit * self._stderr(lambda d: d.time_constants)),
+            "static_gain_stderr": _listed(self._stderr(lambda d: d.gains)),
+        }
+
+    def step(self) -> StepResponse:
+        response = self.dynamics.step_responses(self.rows)
+        stderr = self._stderr(lambda other: other.step_responses(self.rows))
+        return StepResponse(self.unit * np.arange(self.rows), response, stderr).thinned(300)
+
+    def bode(self) -> Bode:
+        radians = np.geomspace(min(1 / self.rows, 0.03), math.pi, FREQUENCIES)
+        response = self.dynamics.frequency_responses(radians)
+        phase = np.unwrap(np.angle(response), axis=0) - radians[:, None] * self.dynamics.nk
+
+        def relative(other: Dynamics) -> np.ndarray:
+            return np.log(other.frequency_responses(radians) / response)
+
+        return Bode(
+            frequency=radians / (2 * math.pi * self.unit),
+            gain=abs(response),
+            log_gain_stderr=self._stderr(lambda other: relative(other).real),
+            phase=np.degrees(phase),
+            phase_stderr=np.degrees(self._stderr(lambda other: relative(other).imag)),
+        )
+
+    def _stderr(self, quantity: Callable[[Dynamics], np.ndarray]) -> np.ndarray:
+        """To first order. NaN where there is none."""
+        model, centre, step = self.model, quantity(self.dynamics), 1e-3
+        if self.root is None:
+            return np.full(centre.shape, np.nan)
+        squares = np.zeros(centre.shape)
+        for direction in self.root.T:
+            moved = (model.estimator.theta + sign * step * direction for sign in (1, -1))
+            up, down = (quantity(dynamics_of(model.structure, one, model.ranges)) for one in moved)
+            is_smooth = up.shape == down.shape == centre.shape
+            squares += ((up - down) / (2 * step)) ** 2 if is_smooth else np.nan
+        return np.sqrt(squares)
+
+
+def poles_and_gains(dynamics: Dynamics) -> ArxFacts:
+    poles = [[pole.real, pole.imag] for pole in dynamics.poles.tolist()]
+    return {"poles": poles, "static_gain": _listed(dynamics.gains)}
 
 
 def covariance_root(estimator: Estimator, problem: Problem) -> np.ndarray | None:
@@ -40,14 +100,12 @@ def covariance_root(estimator: Estimator, problem: Problem) -> np.ndarray | None
         return stderr[:, None] * vectors * np.sqrt(np.maximum(values, 0))
     z, gradient, errors = equations
     seen = ~np.isnan(errors) & ~np.isnan(z).any(axis=1)
-    weights = seen * np.maximum(
-        estimator.settings.get("lam", 1.0) ** np.arange(len(z))[::-1], 1e-99
-    )
+    ages = np.arange(len(z))[::-1]
+    weights = seen * np.maximum(estimator.settings.get("lam", 1.0) ** ages, 1e-99)
     colour = Autoregression.of(np.where(weights > 0.01, errors, np.nan))
     # Orthonormal instruments give the same estimate, and keep the digits that products lose.
-    basis = (
-        np.linalg.qr(np.nan_to_num(z) * np.sqrt(weights)[:, None])[0] * np.sqrt(weights)[:, None]
-    )
+    roots = np.sqrt(weights)[:, None]
+    basis = np.linalg.qr(np.nan_to_num(z) * roots)[0] * roots
     spread = np.asarray(np.linalg.qr(filtered(basis[::-1], colour.d), mode="r")).T
     spread = spread * np.sqrt(colour.variance)
     if problem.rest_rows:
@@ -57,19 +115,6 @@ def covariance_root(estimator: Estimator, problem: Problem) -> np.ndarray | None
         error *= 1 if estimator.predicts_from_memory else 1 + a.sum()
         spread = np.column_stack([spread, error * basis.sum(axis=0)])
     return least_squares(basis.T @ np.nan_to_num(gradient), spread)
-
-
-def standard_errors(
-    function: Callable[[np.ndarray], np.ndarray], theta: np.ndarray, root: np.ndarray | None
-) -> np.ndarray:
-    """Of `function(theta)`, to first order. NaN where there is none."""
-    centre, step = function(theta), 1e-3
-    squares = np.zeros(centre.shape) + (np.nan if root is None else 0.0)
-    for direction in () if root is None else root.T:
-        ends = [function(theta + sign * step * direction) for sign in (1, -1)]
-        is_smooth = ends[0].shape == ends[1].shape == centre.shape
-        squares += ((ends[0] - ends[1]) / (2 * step)) ** 2 if is_smooth else np.nan
-    return np.sqrt(squares)
 
 
 def _equations(estimator: Estimator, problem: Problem) -> tuple[np.ndarray, ...] | None:
@@ -89,56 +134,13 @@ def _equations(estimator: Estimator, problem: Problem) -> tuple[np.ndarray, ...]
     return None
 
 
-def describe(model: Model, problem: Problem) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The facts under `arx`, and the series to plot."""
-    dynamics, unit, theta = model.dynamics, model.sample_time or 1.0, model.estimator.theta
-    root = covariance_root(model.estimator, problem)
-
-    def errors(of: Callable[[Dynamics], np.ndarray]) -> np.ndarray:
-        return standard_errors(
-            lambda other: of(dynamics_of(model.structure, other, model.ranges)), theta, root
-        )
-
-    facts = dynamics.facts(model.sample_time) | {
-        "inputs": list(model.structure.u),
-        "is_linearised": not model.structure.is_linear,
-        "time_constants": model.time_constants.tolist(),
-        "time_constants_stderr": _listed(unit * errors(lambda one: one.time_constants)),
-        "static_gain_stderr": _listed(errors(lambda one: one.gains)),
-    }
-    if not dynamics.b:
-        return facts, {}
-    settling = 5 * dynamics.time_constants.max(initial=1.0) + 1.2 * model.structure.lags
-    rows = round(min(max(settling, 10), max(problem.fitted_rows, 10), LONGEST_STEP))
-    radians = np.geomspace(min(1 / rows, 0.03), math.pi, FREQUENCIES)
-    response = dynamics.frequency_responses(radians)
-    phase = np.unwrap(np.angle(response), axis=0) - radians[:, None] * dynamics.nk
-
-    def relative(one: Dynamics) -> np.ndarray:
-        return np.log(one.frequency_responses(radians) / response)
-
-    step = {
-        "step_time": unit * np.arange(rows),
-        "step_response": dynamics.step_responses(rows),
-        "step_response_stderr": errors(lambda one: one.step_responses(rows)),
-    }
-    return facts, thinned(step, 300) | {
-        "bode_frequency": radians / (2 * math.pi * unit),
-        "bode_gain": abs(response),
-        "bode_log_gain_stderr": errors(lambda one: relative(one).real),
-        "bode_phase": np.degrees(phase),
-        "bode_phase_stderr": np.degrees(errors(lambda one: relative(one).imag)),
-    }
-
-
-def input_correlation(innovations: np.ndarray, problem: Problem) -> dict[str, np.ndarray]:
-    """Of the innovations with each input, so many rows earlier. The band is a 95% half-width
-    that allows for the colour of both."""
+def input_correlation(innovations: np.ndarray, problem: Problem) -> InputCorrelation | None:
+    """None for too short a log. The band allows for the colour of both series."""
     structure, x = problem.structure, problem.fitted.x
     start = max(len(x) // 10, 2 * structure.size)
     reach = min(max(25, structure.lags + 10), (len(x) - start) // 5)
     if reach <= max(structure.nk):
-        return {}
+        return None
 
     def unit(series: np.ndarray) -> np.ndarray:
         centred = np.nan_to_num(series[start:] - np.nanmean(series[start:]))
@@ -154,10 +156,8 @@ def input_correlation(innovations: np.ndarray, problem: Problem) -> dict[str, np
     count = np.count_nonzero(~np.isnan(innovations[start:]))
     colours = np.array([products(e, e, both) @ products(u, u, both) for u in inputs])
     correlations = [products(e, u, lags - nk) for u, nk in zip(inputs, structure.nk, strict=True)]
-    return {
-        "input_correlation": np.transpose(correlations),
-        "input_correlation_band": 1.96 * np.sqrt(np.maximum(colours, 0.1) / count),
-    }
+    band = 1.96 * np.sqrt(np.maximum(colours, 0.1) / count)
+    return InputCorrelation(np.transpose(correlations), band)
 
 
 def _listed(values: np.ndarray) -> list[float | None]:

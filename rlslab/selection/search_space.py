@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from rlslab.analysis.candidates import PASSES, Candidate
-from rlslab.analysis.feedback import feedback_shares
 from rlslab.analysis.orders import OrderChoices
+from rlslab.analysis.regressors import feedback_shares
 from rlslab.data.file import File
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
-from rlslab.job import set_up
+from rlslab.job import plugins_of
 from rlslab.keys import setting_of
 from rlslab.models.columns import MeasuredColumns
 from rlslab.progress import Progress
@@ -63,9 +63,9 @@ class SearchSpace:
         needed = {"na": int(is_polynomial or not (data.intercept or data.x or data.u))}
         needed |= {"lag_degree": 2} if given.get("cross_terms") is True else {}
         self.structure = data.replace(**needed | given).structure()
-        self._given, self._named = given.keys(), dict[int, _Named]()
-        for key in (key for key, value in fixed.items() if value == "best" and key != "data.y"):
-            if setting_of(key)[0] == "estimator":
+        self._given = given.keys()
+        for key, value in fixed.items():
+            if setting_of(key)[0] == "estimator" and value == "best":
                 raise InputError(f"identify does its own search. Leave out {key}=best.")
 
     def ranked(
@@ -107,10 +107,6 @@ class SearchSpace:
                 ranked, criterion = steadier, "prediction error"
                 notes.append(Note("drift", _DRIFT))
         return ranked, SearchOutcome(log, criterion, notes)
-
-    def as_given(self, estimator: Estimator) -> _Named:
-        """The name and the settings from which one of the candidates' estimators was made."""
-        return self._named[id(estimator)]
 
     def _refuse_hopeless(self, columns: Mapping[str, np.ndarray]) -> None:
         structure = self.structure
@@ -193,7 +189,7 @@ class SearchSpace:
         options: list[_Named] = [
             (name, {"lam": lam} if has_lambda else {}) for lam in TRACKED_FACTORS
         ]
-        return self._allowed(options + [("auto", {})] * (not offers))
+        return self._allowed(options if offers else [*options, ("auto", {})])
 
     def _allowed(self, options: list[_Named]) -> list[Estimator]:
         """Those options that have all of the user's settings, with those laid over their own."""
@@ -216,11 +212,10 @@ class SearchSpace:
             if "passes" not in own and (own.keys() & {"p0", "theta0"} or own.get("lam", 1) != 1):
                 settings.pop("passes", None)
             try:
-                estimator = set_up(RunSpec(name, self.data, settings)).estimator
+                estimator, _ = plugins_of(RunSpec(name, self.data, settings))
+                made.setdefault(repr(estimator), estimator)
             except InputError as error:
                 refusals.append(error)
-                continue
-            self._named[id(made.setdefault(repr(estimator), estimator))] = name, settings
         if not made:
             raise refusals[0]
         return list(made.values())

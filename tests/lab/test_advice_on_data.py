@@ -11,7 +11,7 @@ from scipy import signal
 
 import rlslab
 from rlslab import InputError, RunSpec, compare, from_frame, make_data
-from rlslab.analysis.feedback import feedback_shares
+from rlslab.analysis.regressors import feedback_shares
 
 QUOTED = r"((?:'?(?:data|estimator)[\w.]*=\S+ )+)raises the (held-out )?simulation fit.*? to (\S+)%"
 
