@@ -8,21 +8,40 @@ from rlslab.errors import suggest
 from rlslab.ranking import naming
 from rlslab.ranking.league import against_baselines, general_verdict, league
 from rlslab.ranking.ranking import Ranking, rank
-from rlslab.report import text_tables
+from rlslab.report import ranking_tables, summary
 from rlslab.report.figures import checks, model, over_time
 from rlslab.report.figures.drawn import drawn_runs, preferred_colours, with_absent
-from rlslab.report.figures.heat import heat_figures
-from rlslab.report.figures.intervals import interval_figures
 from rlslab.report.figures.points import Space
 from rlslab.report.figures.rankings import cost_figures, ranking_figures, scenario_figures
 from rlslab.report.figures.shapes import Figure, select
-from rlslab.report.figures.swept import MOST_SETTINGS, Swept
-from rlslab.report.model_summary import ModelSummary
+from rlslab.report.figures.swept import MOST_SETTINGS, Swept, heat_figures
 from rlslab.report.remarks import remarks_of
-from rlslab.report.text_tables import TextTable
+from rlslab.report.summary import ModelSummary
+from rlslab.tables import Table
 from rlslab.tracking.record import Sweep
 
 MOST_CHAPTERS = 24
+
+# A page on one model opens with these.
+_PLANT_FIGURES = (model.output_figures, model.response_figures, checks.residual_figures)
+RUN_FIGURES = (
+    over_time.error_figures,
+    over_time.calibration_figures,
+    checks.interval_figures,
+    over_time.estimate_figures,
+    over_time.smoothed_figures,
+    over_time.gain_figures,
+    *_PLANT_FIGURES,
+    model.pole_figures,
+    over_time.innovation_figures,
+    checks.stability_figures,
+)
+"""Each takes a scenario's drawn runs and gives the figures that apply. Pages keep this order."""
+_TABLE_AFTER = {
+    over_time.smoothed_figures: summary.estimates_table,
+    model.pole_figures: summary.dynamics_table,
+    over_time.innovation_figures: summary.whiteness_table,
+}
 
 
 @dataclass(frozen=True)
@@ -30,11 +49,13 @@ class Chapter:
     """One scenario in detail."""
 
     ranking: Ranking
+    ending: str
+    """What tells its figures' names from those of other scenarios."""
     drawn: int
     """How many of its runs the figures show."""
     standing: list[Figure]
     """Those that open the chapter or, if it is the only one, the page."""
-    parts: list[Figure | TextTable]
+    parts: list[Figure | Table]
 
     @property
     def figures(self) -> list[Figure]:
@@ -46,14 +67,16 @@ class Content:
         self.sweep = sweep
         self.rankings = rank(sweep.records, sweep.rank_by)
         self.remarks = remarks_of(self.rankings)
-        self.results = text_tables.results_table(sweep.records, self.rankings)
+        self.results = ranking_tables.results_table(self.rankings)
         self.verdict = general_verdict(self.rankings)
         self.against_baselines = against_baselines(self.rankings)
         scenarios = [ranking.scenario for ranking in self.rankings]
         standings = league(self.rankings)
-        self.league = text_tables.league_table(standings, scenarios) if standings else None
+        self.league = ranking_tables.league_table(standings, scenarios) if standings else None
         has_rivals = len(scenarios) > 1 and any(len(r.entries) > 1 for r in self.rankings)
-        self.best_by_scenario = text_tables.scenarios_table(self.rankings) if has_rivals else None
+        self.best_by_scenario = (
+            ranking_tables.scenarios_table(self.rankings) if has_rivals else None
+        )
         self._colours = preferred_colours(self.rankings)
         self.across = scenario_figures(self.rankings, standings, self._colours)
         self.swept: list[Figure] = []
@@ -67,10 +90,10 @@ class Content:
         result = sweep.records[0].result
         is_one_model = len(sweep.records) == 1 and "equation" in result.facts
         self.model = ModelSummary(result) if is_one_model else None
-        self.runners_up = text_tables.runners_up_table(self.model) if self.model else None
+        self.runners_up = summary.runners_up_table(result) if self.model else None
         self.title = sweep.title or self._title(space)
-        endings = [""] if len(scenarios) == 1 else text.file_names(scenarios[:MOST_CHAPTERS])
-        self._kinds: dict[str, None] = {}
+        names = text.file_names(scenarios[:MOST_CHAPTERS])
+        endings = [f"-{name}" for name in names] if len(scenarios) > 1 else [""]
         self.chapters = list(map(self._chapter, self.rankings, endings))
         in_chapters = [figure for chapter in self.chapters for figure in chapter.figures]
         every = [*self.swept, *self.across, *in_chapters, *self.cost]
@@ -79,7 +102,7 @@ class Content:
         self.opening = self._opening()
 
     @property
-    def main_tables(self) -> list[TextTable]:
+    def main_tables(self) -> list[Table]:
         return [table for table in (self.results, self.best_by_scenario, self.league) if table]
 
     def select(self, name: str) -> list[Figure]:
@@ -89,11 +112,11 @@ class Content:
 
     def offer(self, name: str) -> str:
         """For a name that selects nothing: the others, without the scenarios' endings."""
-        return suggest(
-            name, [*(one.key for one in self.swept + self.across + self.cost), *self._kinds]
-        )
+        kinds = (one.key.removesuffix(c.ending) for c in self.chapters for one in c.figures)
+        others = (one.key for one in self.swept + self.across + self.cost)
+        return suggest(name, dict.fromkeys([*others, *kinds]))
 
-    def later(self, parts: Iterable[Figure | TextTable]) -> list[Figure | TextTable]:
+    def later(self, parts: Iterable[Figure | Table]) -> list[Figure | Table]:
         """Without the figures that the page opens with."""
         return [part for part in parts if all(part is not shown for shown in self.opening)]
 
@@ -102,13 +125,14 @@ class Content:
         named = select(self.figures, self.sweep.first_figure) if self.sweep.first_figure else []
         if len(self.rankings) == 1:
             first = (named or self.swept)[:1]
-            return first + [one for one in self.chapters[0].standing if one.key not in _keys(first)]
-        is_labelled = all(record.scenario for record in self.sweep.records)
-        figures = [*named, *self.across * is_labelled, *self.swept, *self.across][:1]
+            return list({one.key: one for one in first + self.chapters[0].standing}.values())
+        across = self.across if all(record.scenario for record in self.sweep.records) else []
+        first = (named or across or self.swept or self.across)[:1]
         # Outside its chapter, a figure has to say which scenario it shows.
-        for chapter in (c for c in self.chapters if _keys(figures) & _keys(c.figures)):
-            return [replace(figures[0], title=f"{figures[0].title}: {chapter.ranking.scenario}")]
-        return figures
+        for chapter in self.chapters:
+            if first and first[0].key in (one.key for one in chapter.figures):
+                return [replace(first[0], title=f"{first[0].title}: {chapter.ranking.scenario}")]
+        return first
 
     def _title(self, space: Space) -> str:
         if self.model:
@@ -120,43 +144,18 @@ class Content:
         return f"A sweep over {text.listed(swept)}" if swept else "A comparison of runs"
 
     def _chapter(self, ranking: Ranking, ending: str) -> Chapter:
-        """`ending` tells its figures' names from those of other scenarios."""
-
-        def named(figure: Figure) -> Figure:
-            figure = with_absent(figure, ranking)
-            self._kinds[figure.key] = None
-            return replace(figure, key=f"{figure.key}-{ending}") if ending else figure
+        def named(figures: list[Figure]) -> list[Figure]:
+            return [replace(with_absent(one, ranking), key=one.key + ending) for one in figures]
 
         drawn = drawn_runs(ranking, self._colours)
-        standing = ranking_figures(ranking, {run.name: run.colour for run in drawn})
-        if not drawn:
-            return Chapter(ranking, 0, list(map(named, standing)), [])
-        plant = [
-            *model.output_figures(drawn),
-            *model.response_figures(drawn),
-            *model.residual_figures(drawn),
-        ]
-        if self.model:
-            standing, plant = plant, []
-        parts: list[Figure | TextTable] = [
-            *over_time.error_figures(drawn),
-            *over_time.calibration_figures(drawn),
-            *interval_figures(drawn),
-            *over_time.estimate_figures(drawn),
-            *over_time.smoothed_figures(drawn),
-            text_tables.estimates_table(drawn),
-            *over_time.gain_figures(drawn),
-            *plant,
-            *model.pole_figures(drawn),
-            text_tables.dynamics_table(drawn),
-            *over_time.innovation_figures(drawn),
-            text_tables.whiteness_table(drawn),
-            *checks.stability_figures(drawn),
-        ]
-        filled = [part for part in parts if isinstance(part, Figure) or part.columns]
-        parts = [named(part) if isinstance(part, Figure) else part for part in filled]
-        return Chapter(ranking, len(drawn), list(map(named, standing)), parts)
-
-
-def _keys(figures: Iterable[Figure]) -> set[str]:
-    return {figure.key for figure in figures}
+        standing = named(ranking_figures(ranking, {run.name: run.colour for run in drawn}))
+        parts: list[Figure | Table] = []
+        for make in RUN_FIGURES if drawn else ():
+            if self.model and make in _PLANT_FIGURES:
+                standing += named(make(drawn))
+            else:
+                parts += named(make(drawn))
+            if make in _TABLE_AFTER:
+                table = _TABLE_AFTER[make]({run.name: run.result for run in drawn})
+                parts += [table] if table.columns else []
+        return Chapter(ranking, ending, len(drawn), standing, parts)

@@ -36,9 +36,8 @@ def render_page(content: Content, files: Sequence[str]) -> str:
         counted=text.counted, shortened=text.shortened, with_symbols=text.with_symbols, plain=plain
     )
     environment.tests["figure"] = lambda part: isinstance(part, Figure)
-    environment.globals.update(
-        plotly_panel=plotly_panel, height_of=height_of, most_rows=MOST_ROWS, most_named=MOST_NAMED
-    )
+    environment.globals.update(plotly_panel=plotly_panel, height_of=height_of, typeset=_typeset)
+    environment.globals.update(most_rows=MOST_ROWS, most_named=MOST_NAMED)
     records = content.sweep.records
     context = {
         "content": content,
@@ -83,7 +82,7 @@ def _shared_settings(records: Sequence[Record]) -> dict[str, Any]:
     ]
     varying = set(naming.differing(every))
     merged = {key: value for settings in every for key, value in settings.items()}
-    return {k: naming.spelled(v) for k, v in merged.items() if k not in varying and v is not None}
+    return {k: text.spelled(v) for k, v in merged.items() if k not in varying and v is not None}
 
 
 def _versions(records: Sequence[Record]) -> dict[str, str]:

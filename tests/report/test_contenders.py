@@ -12,7 +12,7 @@ import rlslab
 from rlslab.report import build_report
 from rlslab.report.content import Content
 from rlslab.report.figures.shapes import Figure
-from rlslab.report.static import draw
+from rlslab.report.plots import draw
 from rlslab.result import RunSpec
 from rlslab.tracking.record import Sweep
 

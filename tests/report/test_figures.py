@@ -4,15 +4,27 @@ import numpy as np
 import pytest
 from report.made import HOSTILE, diverged, grid, hostile, simulated
 
+import rlslab
+from rlslab.metrics.base import MetricInfo
 from rlslab.report.content import Content
 from rlslab.report.figures.shapes import Axis, Panel, Series
 from rlslab.report.interactive import plotly_panel
-from rlslab.report.static import draw
-from rlslab.tracking.record import Sweep
+from rlslab.report.plots import draw
+from rlslab.tracking.record import Record, Sweep
 
 
-def figures_of(records):
-    return Content(Sweep(records)).figures
+def figures_of(records, rank_by=None):
+    return Content(Sweep(records, rank_by=rank_by)).figures
+
+
+def with_metric(records, of_error, **declared):
+    """Adds a user's metric, `gain`, as a function of each trial's parameter error."""
+    info = MetricInfo("gain", "gain in $", can_rank=True, per_trial=True, **declared)
+    for result in (record.result for record in records):
+        values = of_error(np.sqrt(result.errors))
+        result.plugin_metrics["gain"], result.paired_errors["gain"] = info, values
+        result.metrics["gain"] = float(values.mean())
+    return records
 
 
 def test_two_hundred_runs_draw_eight_lines_from_the_best_to_the_worst():
@@ -88,10 +100,66 @@ def test_trace_p_meets_the_squared_error_only_for_runs_with_nis():
     np.testing.assert_array_equal(panel.series[0].y, known.result.curves["param_error"] ** 2)
 
 
-def test_any_signal_of_an_estimator_gets_a_panel():
+def test_the_gain_figure_draws_the_signal_that_a_run_names_and_no_other_curve():
+    for estimator, signals in [("auto", ["Effective λ"]), ("rls", [])]:
+        result = rlslab.run(rlslab.RunSpec(estimator, "static", steps=100, trials=2))
+        result.curves["novelty"] = np.ones(100)
+        titles = [panel.title for panel in figures_of([Record(result)])["gain"].panels]
+        assert titles == ["Norm of the gain", *signals]
+
+
+def test_a_run_stored_before_signals_were_named_still_draws_its_own():
     record = simulated(0.1)
     record.result.curves["effective_lambda"] = np.linspace(0.9, 1, 200)
-    assert figures_of([record])["gain"].panels[1].title == "Effective λ"
+    titles = [panel.title for panel in figures_of([record])["gain"].panels]
+    assert titles == ["Norm of the gain", "Effective λ"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("higher_is_better", [False, True])
+@pytest.mark.parametrize("shift", [-3, 0.3, 3], ids=["positive", "both signs", "negative"])
+def test_figures_follow_the_direction_and_the_sign_of_a_metric(higher_is_better, shift):
+    sign = -1 if higher_is_better else 1
+    records = grid([0.9, 0.99, 1], [1, 1e4], noises=[1, 2])
+    declared = {"higher_is_better": higher_is_better, "by_difference": True}
+    figures = figures_of(with_metric(records, lambda e: sign * (e - shift), **declared), "gain")
+    assert not any(figure.absent for key, figure in figures.items() if "error-" in key)
+    scores = np.reshape([record.result.metrics["gain"] for record in records], (2, 3, 2))
+    lines = figures["error-against-lambda"]
+    assert lines.title == "Gain in $ against lambda" and not lines.panels[0].y.log
+    assert {y for one in lines.panels[0].series for y in one.y} == set(scores[0].ravel())
+    heat = figures["heat-map-of-error-by-lambda-and-p0"].panels[0].heat
+    assert heat.shades[1, 1] == 0 and heat.values[1, 1] == scores[0, 1, 1]
+    low, high = heat.limits
+    for shade, name in heat.colour_bar.ticks:
+        assert low + shade * (high - low) == pytest.approx(float(name))
+    (ranking,) = next(one for key, one in figures.items() if key.startswith("ranking")).panels
+    assert ranking.x.title == f"gain in $ − the {'highest' if higher_is_better else 'lowest'}"
+    assert ranking.rules == [("x", 0)]
+    gaps = [sign * one.x[0] for one in ranking.series]
+    assert gaps == pytest.approx(sorted(sign * (scores[0].ravel() - scores[0, 1, 1])))
+    draw(figures["heat-map-of-error-by-lambda-and-p0"]).draw_without_rendering()
+
+
+def test_of_too_many_contenders_those_with_the_highest_scores_are_drawn():
+    records = [
+        simulated(noise * (12 - i), data={"noise": noise}, label=f"c{i}")
+        for noise in (1, 2)
+        for i in range(10)
+    ]
+    figures = figures_of(
+        with_metric(records, lambda e: -e, higher_is_better=True, by_difference=True), "gain"
+    )
+    for key in ("error-by-scenario", "error-against-data-noise"):
+        assert set(figures[key].absent) == {"c0", "c1"}
+
+
+def test_the_theory_of_the_parameter_error_is_not_drawn_beside_another_metric():
+    records = grid([0.9, 0.99, 0.999], [1e4])
+    for record in records:
+        record.result.facts["theory"] = {"param_error": 0.3, "best_lambda": 0.99}
+    figure = figures_of(records, "trace_p")["error-against-lambda"]
+    assert figure.names == {"rls"} and not figure.panels[0].rules
 
 
 def test_complex_parameters_get_a_panel_for_each_part():

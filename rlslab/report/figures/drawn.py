@@ -1,14 +1,22 @@
-"""Which of a scenario's runs are drawn, and in which colour."""
+"""Which of a scenario's runs are drawn, in which colour, and against which time."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from operator import itemgetter
+from typing import Any, TypeVar
 
 import numpy as np
 
 from rlslab.ranking.ranking import Entry, Ranking
-from rlslab.report.figures.shapes import PALETTE, Axis, Figure, Series
-from rlslab.result import Result
+from rlslab.report.figures.shapes import PALETTE, Axis, Figure, Series, Style
+from rlslab.result import Result, RunSpec
+from rlslab.result_types import Curve, Diagnostic, Intervals, OverTime, PluginCurve, evenly
+from rlslab.runtime.trace import Trace
+
+TRACE_POINTS = 2000
+
+D = TypeVar("D", bound=Diagnostic)
 
 
 @dataclass(frozen=True)
@@ -17,11 +25,14 @@ class Drawn:
 
     name: str
     colour: str
-    result: Result
+    result: Result = field(compare=False)
 
-    def diagnostic(self, x: str, y: str) -> Series:
-        found = self.result.diagnostics
-        return Series(found[x], found[y], self.name, self.colour)
+    def series(
+        self, x: np.ndarray, y: np.ndarray, style: Style = "solid", reach: np.ndarray | None = None
+    ) -> Series:
+        """With a band that reaches so far each way."""
+        band = None if reach is None else (y - reach, y + reach)
+        return Series(x, y, self.name, self.colour, style, band)
 
 
 def colours_for(names: Sequence[str], preferred: dict[str, str]) -> dict[str, str]:
@@ -44,6 +55,39 @@ def drawn_runs(ranking: Ranking, preferred: dict[str, str]) -> list[Drawn]:
     entries = _chosen(ranking)
     colours = colours_for([entry.label for entry in entries], preferred)
     return [Drawn(flagged(entry), colours[entry.label], entry.record.result) for entry in entries]
+
+
+def drawn_trace(trace: Trace) -> Drawn:
+    """An estimator's trace, as if it were a run on measured data."""
+    times = None if trace.index is None else _times(trace.index)
+    innovation = np.sqrt((abs(trace.innovation.reshape(len(trace), -1)) ** 2).mean(axis=1))
+    curves: dict[Curve | PluginCurve, np.ndarray | None] = {
+        "step": trace.step,
+        "time": times,
+        "theta": trace.theta,
+        "stderr": trace.stderr,
+        "trace_p": trace.trace_p,
+        "prediction_error": innovation,
+        "gain_norm": trace.gain_norm,
+        **{PluginCurve(name): values for name, values in trace.signals.items()},
+    }
+    result = Result(RunSpec(), measured=True, trials=1, names=list(trace.names))
+    rows = evenly(len(trace), TRACE_POINTS)
+    result.curves = {key: values[rows] for key, values in curves.items() if values is not None}
+    time_name = str(getattr(trace.index, "name", None) or "index")
+    result.facts = {"time_name": time_name, "signals": list(trace.signals)}
+    if trace.low is not None and trace.high is not None:
+        with np.errstate(invalid="ignore"):
+            y = (trace.low + trace.high) / 2 + trace.innovation
+        intervals = Intervals(y, trace.low, trace.high, step=trace.step, time=times)
+        result.diagnostics = intervals.to_plot()
+    return Drawn("", PALETTE[0], result)
+
+
+def _times(index: Any) -> np.ndarray:
+    """Periods, and dates in a time zone, would become objects, which no axis takes."""
+    index = index.to_timestamp() if hasattr(index, "to_timestamp") else index
+    return np.asarray(index.tz_localize(None) if getattr(index, "tz", None) else index)
 
 
 def flagged(entry: Entry) -> str:
@@ -77,27 +121,43 @@ def _chosen(ranking: Ranking) -> list[Entry]:
     entries = [entry for entry in ranking.entries if "step" in entry.record.result.curves]
     if len(entries) <= len(PALETTE):
         return entries
-    spread = np.linspace(2, len(entries) - 1, len(PALETTE) - 2).round().astype(int)
-    return [entries[i] for i in (0, 1, *spread)]
+    return [*entries[:2], *(entries[2 + i] for i in evenly(len(entries) - 2, len(PALETTE) - 2))]
+
+
+def behind(entry: Entry) -> float:
+    """Puts runs of several scenarios in order, by how far each is from the best of its own."""
+    gap = entry.ratio if entry.difference is None else 1 + abs(entry.difference)
+    return gap if entry.is_clean and gap is not None else math.inf
+
+
+def subject(rankings: Sequence[Ranking]) -> str:
+    """What a figure's title calls the scores."""
+    headings = [ranking.info.heading for ranking in rankings if ranking.info.per_trial]
+    return headings[0][:1].upper() + headings[0][1:] if headings else "Error"
 
 
 def few(drawn: Sequence[Drawn], count: int = 4) -> list[Drawn]:
     """For crowded figures: the best run, the worst, and an even spread between them."""
-    places = np.linspace(0, len(drawn) - 1, min(count, len(drawn))).round().astype(int)
-    return [drawn[place] for place in places]
+    return [drawn[place] for place in evenly(len(drawn), count)]
 
 
-def time_axis(drawn: Sequence[Drawn], prefix: str = "") -> tuple[Axis, str]:
-    """The x axis, and the name of its values: the data's own time where that runs forward.
+def having(drawn: Sequence[Drawn], kind: type[D], count: int = 4) -> dict[Drawn, D]:
+    """A `few` of the runs that have this diagnostic, each with its own."""
+    found = {run: own for run in drawn if (own := kind.of(run.result.diagnostics))}
+    return {run: found[run] for run in few(list(found), count)}
 
-    They are among the curves or, with a prefix such as "cusum_", among the diagnostics.
-    """
-    series = (run.result.diagnostics if prefix else run.result.curves for run in drawn)
-    times = [own.get(f"{prefix}time", np.empty(0)) for own in series]
-    names = {run.result.facts.get("time_name") or "time" for run in drawn}
-    if len(names) == 1 and len({own.dtype.kind == "M" for own in times}) == 1:
-        known = [own[np.isfinite(own)] if own.dtype.kind in "Mfiu" else own[:0] for own in times]
-        # A logger's clock may be coarser than its rows.
-        if all(len(t) and t[-1] > t[0] and (t[1:] >= t[:-1]).all() for t in known):
-            return Axis(names.pop()), f"{prefix}time"
-    return Axis("step"), f"{prefix}step"
+
+def time_axis(rows: Mapping[Drawn, OverTime]) -> tuple[Axis, dict[Drawn, np.ndarray]]:
+    """The x axis, and each run's values on it: the data's own time where that runs forward."""
+    times = {run: own.time for run, own in rows.items() if own.time is not None}
+    names = {run.result.facts.get("time_name") or "time" for run in rows}
+    is_shared = len(names) == len({own.dtype.kind == "M" for own in times.values()}) == 1
+    if is_shared and len(times) == len(rows) and all(map(_runs_forward, times.values())):
+        return Axis(names.pop()), times
+    return Axis("step"), {run: own.step for run, own in rows.items()}
+
+
+def _runs_forward(times: np.ndarray) -> bool:
+    """Some may be equal, since a logger's clock may be coarser than its rows."""
+    known = times[np.isfinite(times)] if times.dtype.kind in "Mfiu" else times[:0]
+    return bool(len(known) and known[-1] > known[0] and (known[1:] >= known[:-1]).all())

@@ -1,15 +1,20 @@
-"""Runs as points in the space of their settings."""
+"""Runs as points in the space of their settings, and the scale of a setting on an axis."""
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from rlslab import text
 from rlslab.ranking import naming
 from rlslab.ranking.ranking import Entry, Ranking
 from rlslab.ranking.scenarios import family
 from rlslab.report.figures.drawn import absent_from
-from rlslab.report.figures.shapes import LARGEST
+from rlslab.report.figures.shapes import LARGEST, Axis, category_axis, spans_decades
+from rlslab.result_types import TheoryFacts
+from rlslab.settings import to_float
+
+MOST_TICKS = 8
 
 
 @dataclass(frozen=True)
@@ -28,10 +33,10 @@ class Point:
         return self.contender | self.data
 
     @property
-    def error(self) -> float:
+    def score(self) -> float:
         """NaN unless the run was clean: the trials that survive would flatter it."""
         score = self.entry.score or 0.0
-        return score if self.entry.is_clean and score <= LARGEST else math.nan
+        return score if self.entry.is_clean and abs(score) <= LARGEST else math.nan
 
     @property
     def family(self) -> str:
@@ -42,8 +47,10 @@ class Point:
         return 1e9 * (self.entry.record.result.seconds_per_sample or math.nan)
 
     @property
-    def theory(self) -> dict[str, float | None]:
-        return self.entry.record.result.facts.get("theory", {})
+    def theory(self) -> TheoryFacts:
+        """It says nothing of another metric."""
+        theory = self.entry.record.result.facts.get("theory", {})
+        return theory if self.ranking.metric == "param_error" else {}
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ class Space:
 
 def _point(entry: Entry, ranking: Ranking) -> Point:
     def spell(settings: Mapping[str, Any]) -> dict[str, str]:
-        return {key: naming.spelled(value) for key, value in settings.items()}
+        return {key: text.spelled(value) for key, value in settings.items()}
 
     spec = entry.record.result.spec
     contender = spell({"estimator": spec.estimator, **entry.settings})
@@ -130,3 +137,59 @@ def _lines(points: list[Point], key: str) -> list[Line]:
 
 def is_swept(points: list[Point], key: str) -> bool:
     return len({point.settings[key] for point in points if key in point.settings}) > 1
+
+
+@dataclass(frozen=True)
+class Scale:
+    axis: Axis
+    positions: dict[str, float]
+    """Of each value as it is spelled, from left to right."""
+    is_ordered: bool = True
+    """False for categories, between which no line may be drawn."""
+
+    def place(self, lam: float) -> float | None:
+        """The position of any forgetting factor; None outside those that were swept."""
+        swept = [value for value in map(to_float, self.positions) if value < 1]
+        return _memory(lam) if swept and min(swept) <= lam <= max(swept) else None
+
+
+def scale_for(key: str, spellings: Sequence[str]) -> Scale:
+    numbers = {spelling: to_float(spelling) for spelling in spellings}
+    if not any(map(math.isnan, numbers.values())):
+        numbers = dict(sorted(numbers.items(), key=lambda item: item[1]))
+    values = list(numbers.values())
+    if key == "lambda" and all(0 < value <= 1 for value in values):
+        return _memory_scale(numbers)
+    has_gap = min(values) <= 0 and spans_decades([value for value in values if value > 0], 30)
+    is_ordered = key != "seed" and not any(map(math.isnan, values))
+    if has_gap or not is_ordered or not all(map(math.isfinite, values)):
+        positions = {spelling: float(i) for i, spelling in enumerate(numbers)}
+        title = f"{key} (not to scale)" if is_ordered else key
+        return Scale(category_axis(title, list(numbers), MOST_TICKS), positions, is_ordered)
+    is_wide = spans_decades(values)
+    clear = _spaced({name: math.log(v) for name, v in numbers.items()} if is_wide else numbers)
+    is_count = not is_wide and all(value.is_integer() for value in values)
+    ticks = [(numbers[name], name) for _, name in clear if is_count or len(values) <= MOST_TICKS]
+    return Scale(Axis(key, is_wide, ticks=ticks), numbers)
+
+
+def _memory(lam: float) -> float:
+    return -math.log10(1 - lam)
+
+
+def _memory_scale(lams: dict[str, float]) -> Scale:
+    """Even steps in the memory 1/(1 − λ), and λ = 1 one step past the rest."""
+    finite = [_memory(lam) for lam in lams.values() if lam < 1] or [0.0]
+    beyond = finite[-1] + (max((finite[-1] - finite[0]) / min(len(finite), 6), 0.0) or 1.0)
+    positions = {name: _memory(lam) if lam < 1 else beyond for name, lam in lams.items()}
+    return Scale(Axis("lambda (log scale in 1 − λ)", ticks=_spaced(positions)), positions)
+
+
+def _spaced(positions: dict[str, float]) -> list[tuple[float, str]]:
+    """Ticks that keep clear of each other, chosen from the right."""
+    room = (max(positions.values()) - min(positions.values())) / (MOST_TICKS + 2)
+    ticks: list[tuple[float, str]] = []
+    for name, position in reversed(positions.items()):
+        if not ticks or ticks[-1][0] - position >= room:
+            ticks.append((position, name))
+    return ticks[::-1]

@@ -9,11 +9,10 @@ from statistics import median
 import numpy as np
 
 from rlslab import text
-from rlslab.ranking.criteria import WORDS
-from rlslab.ranking.league import LARGEST_RATIO, Standing, ratio_of
+from rlslab.ranking.league import LARGEST_RATIO, Standing
 from rlslab.ranking.ranking import Ranking
 from rlslab.ranking.scenarios import family
-from rlslab.report.figures.drawn import absent_from, colours_for, flagged
+from rlslab.report.figures.drawn import absent_from, behind, colours_for, flagged, subject
 from rlslab.report.figures.shapes import (
     INK,
     PALETTE,
@@ -33,24 +32,34 @@ MOST_ROWS = 16
 
 def ranking_figures(ranking: Ranking, colours: dict[str, str]) -> list[Figure]:
     """`colours` has those of the runs that the scenario's other figures draw."""
-    entries = [entry for entry in ranking.entries if entry.ratio is not None][:MOST_ROWS]
-    if len(entries) < 2:
-        return []
-    names, series, reached = [flagged(entry) for entry in entries], [], []
-    for row, (entry, name) in enumerate(zip(entries, names, strict=True)):
-        ratio = np.array([entry.ratio])
-        ends = entry.interval
+    level, show = (0, text.number) if ranking.by_difference else (1, text.ratio)
+    series, reached = [], []
+    names: list[str] = []
+    for entry in ranking.entries[:MOST_ROWS]:
+        if (gap := entry.difference if ranking.by_difference else entry.ratio) is None:
+            continue
+        name, ends = flagged(entry), entry.interval
         whiskers = (np.array(ends[:1]), np.array(ends[1:])) if ends else None
-        said = f"{name}: {text.ratio(entry.ratio)}" + (f" ({text.interval(ends)})" if ends else "")
-        colour = colours.get(name, INK)
-        series.append(Series(ratio, np.array([row]), "", colour, "points", None, whiskers, [said]))
-        reached += [*ratio, *(ends or ())]
-    x = Axis(f"{WORDS[ranking.metric]} ÷ the lowest", spans_decades(reached))
-    panel = Panel(x, category_axis("", names, MOST_ROWS, downward=True), series, rules=[("x", 1)])
+        said = f"{name}: {show(gap)}" + (f" ({text.interval(ends)})" if ends else "")
+        x, y, colour = np.array([gap]), np.array([len(names)]), colours.get(name, INK)
+        series.append(Series(x, y, "", colour, "points", None, whiskers, [said]))
+        names.append(name)
+        reached += [gap, *(ends or ())]
+    if len(names) < 2:
+        return []
+    axis = Axis(ranking.info.score_heading + _against_best([ranking]), spans_decades(reached))
+    rows = category_axis("", names, MOST_ROWS, downward=True)
     caption = ranking.basis
-    if any(entry.interval for entry in entries):
-        caption += " A 95% interval that crosses 1 shows no clear difference."
-    return figure_of("ranking", "Error against the best", caption, [panel])
+    if any(one.whiskers for one in series):
+        caption += f" A 95% interval that crosses {level} shows no clear difference."
+    panel = Panel(axis, rows, series, rules=[("x", level)])
+    return figure_of("ranking", f"{subject([ranking])} against the best", caption, [panel])
+
+
+def _against_best(rankings: Sequence[Ranking]) -> str:
+    words = {ranking.info.best_word for ranking in rankings}
+    sign = "−" if any(ranking.by_difference for ranking in rankings) else "÷"
+    return f" {sign} the {words.pop() if len(words) == 1 else 'best'}"
 
 
 def scenario_figures(
@@ -60,9 +69,9 @@ def scenario_figures(
     if len(rankings) < 2:
         return []
     if len(standings) > len(PALETTE):
-        return _league_figures(standings)
+        return _league_figures(standings, subject(rankings))
     shown = rankings[:MOST_ROWS]
-    by_rank = sorted((e for ranking in shown for e in ranking.entries), key=ratio_of)
+    by_rank = sorted((e for ranking in shown for e in ranking.entries), key=behind)
     best = list(dict.fromkeys(entry.label for entry in by_rank))[: len(PALETTE)]
     labels = dict.fromkeys(entry.label for ranking in shown for entry in ranking.entries)
     colours = colours_for([label for label in labels if label in best], preferred)
@@ -80,12 +89,14 @@ def scenario_figures(
     for name, errors in yardsticks.items():
         if np.isfinite(errors).any():
             series.append(Series(errors, np.arange(len(shown)), name, style="marks"))
-    measure = text.listed(list(dict.fromkeys(WORDS[ranking.metric] for ranking in shown)))
+    measure = text.listed(list(dict.fromkeys(ranking.info.score_heading for ranking in shown)))
     if all(ranking.measured for ranking in shown):
         # Each series has its own units.
-        lowest = np.array([ranking.entries[0].score or math.nan for ranking in shown])
-        series = [replace(one, x=one.x / lowest[one.y.round().astype(int)]) for one in series]
-        measure += " ÷ the lowest"
+        first = np.array([ranking.entries[0].score for ranking in shown], dtype=float)
+        compare = np.subtract if any(ranking.by_difference for ranking in shown) else np.divide
+        with np.errstate(all="ignore"):
+            series = [replace(s, x=compare(s.x, first[s.y.round().astype(int)])) for s in series]
+        measure += _against_best(shown)
     x = Axis(measure, spans_decades(np.concatenate([one.x for one in series]), factor=5))
     y = category_axis("", [ranking.scenario for ranking in shown], MOST_ROWS, downward=True)
     drawn = {
@@ -93,8 +104,8 @@ def scenario_figures(
         for one in series
         for row in one.y[np.isfinite(drawable(one.x, x.log))]
     }
-    absent = absent_from(rankings, drawn)
-    return figure_of("error-by-scenario", "Error by scenario", "", [Panel(x, y, series)], absent)
+    title, absent = f"{subject(shown)} by scenario", absent_from(rankings, drawn)
+    return figure_of("error-by-scenario", title, "", [Panel(x, y, series)], absent)
 
 
 def _bound(ranking: Ranking) -> float:
@@ -103,7 +114,7 @@ def _bound(ranking: Ranking) -> float:
     return next(bounds, math.nan)
 
 
-def _league_figures(standings: Sequence[Standing]) -> list[Figure]:
+def _league_figures(standings: Sequence[Standing], measure: str) -> list[Figure]:
     shown = standings[: 2 * MOST_ROWS]
     each = [(row, *pair) for row, one in enumerate(shown) for pair in one.ratios.items()]
     rows, scenarios, ratios = zip(*each, strict=True)
@@ -114,7 +125,7 @@ def _league_figures(standings: Sequence[Standing]) -> list[Figure]:
         Series(capped, np.array(rows), "one scenario", PALETTE[0], "marks", texts=texts),
         Series(typical, np.arange(len(shown)), "typical", PALETTE[1], "points"),
     ]
-    x = Axis("error ÷ the lowest", log=True)
+    x = Axis(f"{measure[:1].lower()}{measure[1:]} ÷ the lowest", log=True)
     y = category_axis("", [one.label for one in shown], len(shown), downward=True)
     caption = f"Ratios above {LARGEST_RATIO}, and runs that diverged or failed, are drawn at that."
     title, absent = "Each contender across the scenarios", standings[len(shown) :]

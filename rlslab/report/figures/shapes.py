@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -54,29 +54,31 @@ class Series:
 
 @dataclass(frozen=True)
 class Heat:
-    """Positive values on a grid (rows, columns), coloured on a logarithmic scale."""
+    """Values on a grid (rows, columns)."""
 
     values: np.ndarray
     texts: list[list[str]]
-    limits: tuple[float, float]
     measure: str
+    limits: tuple[float, float]
+    """The best value and the worst."""
+    log: bool
 
     @property
     def shades(self) -> np.ndarray:
-        """From 0 for the lowest value to 1 for the highest."""
-        return self._shade(np.clip(self.values, *self.limits))
+        """From 0 for the best value to 1 for the worst."""
+        return self._shade(np.clip(self.values, min(self.limits), max(self.limits)))
 
     @property
     def colour_bar(self) -> Axis:
         """With its ticks at shades."""
-        low, high = self.limits
-        within = (tick for tick in _log_ticks(low, high) if low <= tick[0] <= high)
+        low, high = sorted(self.limits)
+        within = (tick for tick in _ticks(low, high, self.log) if low <= tick[0] <= high)
         ticks = [(float(self._shade(np.array(value))), name) for value, name in within]
-        return Axis(self.measure + _LOG_MARK, ticks=ticks)
+        return Axis(self.measure + _LOG_MARK if self.log else self.measure, ticks=ticks)
 
     def _shade(self, values: np.ndarray) -> np.ndarray:
-        low, high = np.log(self.limits)
-        return (np.log(values) - low) / ((high - low) or 1.0)
+        best, worst = np.log(self.limits) if self.log else self.limits
+        return ((np.log(values) if self.log else values) - best) / ((worst - best) or 1.0)
 
     @property
     def has_room_for_text(self) -> bool:
@@ -112,7 +114,7 @@ class Panel:
         parts += [end for series in self.series if name == "x" for end in series.whiskers or ()]
         values = np.array(axis.limits or drawable(np.concatenate(parts), log=True))
         values = values[np.isfinite(values)]
-        return replace(axis, ticks=_log_ticks(values.min(), values.max())) if len(values) else axis
+        return replace(axis, ticks=_ticks(values.min(), values.max())) if len(values) else axis
 
     @property
     def layers(self) -> list[Series]:
@@ -130,7 +132,7 @@ class Figure:
     """Its name, which says what it shows: for `export`, `plot` and the exported files."""
     title: str
     caption: str
-    panels: Sequence[Panel] = field(default_factory=list)
+    panels: Sequence[Panel] = ()
     absent: Sequence[str] = ()
     """The contenders and runs that it does not draw. Every form of the figure names them."""
 
@@ -190,16 +192,17 @@ def _coincide(one: Series, other: Series) -> bool:
     return len(known) > 1 and (abs(y - drawable(other.y)) <= invisible).sum() == len(known)
 
 
-def _log_ticks(low: float, high: float) -> list[tuple[float, str]]:
+def _ticks(low: float, high: float, log: bool = True) -> list[tuple[float, str]]:
     """The sparsest round values of which at least three lie within the ends."""
-    first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
-    stride = max(math.ceil((last - first) / 7), 1)
-    powers = [10.0**power for power in range(first, last + 1) if power % stride == 0]
-    fine = 10.0 ** math.floor(math.log10(max(high - low, 1e-9 * high) / 3))
-    choices = [
-        *(np.outer(powers, steps).ravel() for steps in ([1], [1, 2, 5], [1, 1.5, 2, 3, 5, 7])),
-        *(step * (math.floor(low / step) + np.arange(1, 9)) for step in (5 * fine, 2 * fine, fine)),
-    ]
+    choices = []
+    if log:
+        first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
+        stride = max(math.ceil((last - first) / 7), 1)
+        powers = [10.0**power for power in range(first, last + 1) if power % stride == 0]
+        choices = [np.outer(powers, s).ravel() for s in ([1], [1, 2, 5], [1, 1.5, 2, 3, 5, 7])]
+    fine = 10.0 ** math.floor(math.log10((max(high - low, 1e-9 * abs(high)) or 1.0) / 3))
+    for step in (5 * fine, 2 * fine, fine):
+        choices.append(step * (math.floor(low / step) + np.arange(1, 9)))
     ticks = next((t for t in choices if ((t >= low) & (t <= high)).sum() >= 3), [low])
     return [(float(tick), plain_exponent(f"{tick:g}")) for tick in ticks]
 
