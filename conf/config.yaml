@@ -14,8 +14,9 @@ seed: 0              # decides the data of every trial
 output_dir: outputs  # holds all that is written
 format: table        # table, or json for one object a line
 threads: null        # threads for a run; by default the cores it may use
-plugins: []          # Python files with your own estimators or data
+plugins: []          # Python files with your own estimators, data or metrics
 experiment: null     # a study's name, or the path of a study file
+metrics: []          # your own metrics, to compute beside the built-in ones
 rank_by: null        # the metric that ranks a sweep; by default the one that suits the data
 interval: null       # on measured data, add prediction intervals of this level, such as 0.95
 smooth: false        # on measured data, add each row's estimate from all the rows

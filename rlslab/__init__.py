@@ -55,7 +55,7 @@ _LAZY = {
     "RecursiveRegressor": "rlslab.sklearn",
     "identify": "rlslab.lab.identify",
     "compare": "rlslab.lab.compare",
-    "load_comparison": "rlslab.lab.stored",
+    "load_comparison": "rlslab.lab.comparison",
     "load_results": "rlslab.tracking",
     "reproduce": "rlslab.lab.reproduce",
     "run_study": "rlslab.cli.hydra_adapter.studies",
@@ -68,7 +68,7 @@ if TYPE_CHECKING:
     from rlslab.lab.comparison import Comparison as Comparison
     from rlslab.lab.identify import identify as identify
     from rlslab.lab.reproduce import reproduce as reproduce
-    from rlslab.lab.stored import load_comparison as load_comparison
+    from rlslab.lab.comparison import load_comparison as load_comparison
     from rlslab.sklearn import RecursiveRegressor as RecursiveRegressor
     from rlslab.streaming.stream import stream as stream
     from rlslab.tracking import load_results as load_results

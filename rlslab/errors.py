@@ -19,6 +19,10 @@ class InputError(RlslabError, ValueError):
     """A setting, an array or a file that cannot be used."""
 
 
+class UnknownPluginError(InputError):
+    """No plugin has this name, perhaps because its file could not be loaded."""
+
+
 class DivergenceError(RlslabError, ArithmeticError):
     """An estimator's numbers overflowed. It keeps its last finite state.
 

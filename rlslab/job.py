@@ -1,4 +1,4 @@
-"""From a `RunSpec` to its plugins, and from those to a run that is ready to start."""
+"""From a `RunSpec` to a run that is ready to start."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -11,6 +11,7 @@ from rlslab.data.base import Chunk, DataSource, Description, Recording, Simulati
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
 from rlslab.inputs.rows import Rows, refuse_infinity
+from rlslab.metrics import builtin
 from rlslab.result import RunSpec
 from rlslab.runtime import intervals
 from rlslab.runtime.backends.base import Backend
@@ -25,19 +26,13 @@ SIZES = {
 
 
 @dataclass(frozen=True)
-class Setup:
-    """A run's plugins, with their settings checked. No file has been read."""
+class Job:
+    """A run that has been checked against its data."""
 
     spec: RunSpec
     """With every setting filled in."""
     estimator: Estimator
     data: DataSource
-
-
-@dataclass(frozen=True)
-class Job(Setup):
-    """A run that has been checked against its data."""
-
     description: Description
     steps: int
     trials: int
@@ -61,14 +56,25 @@ class Job(Setup):
         return (Chunk(rows.during(p), None if theta is None else theta[:, p].copy()) for p in parts)
 
 
-def set_up(spec: RunSpec) -> Setup:
+Setup = Job
+"""For pickles of earlier releases, in which a search holds one."""
+
+
+def plugins_of(spec: RunSpec) -> tuple[Estimator, DataSource]:
+    """A fresh estimator and data source, which check their own settings. No file is read."""
     data = _made(spec, "data", spec.data_settings)
     settings = dict(spec.estimator_settings)
     plugin = plugin_class(spec, "estimator")
     # Measured data get the exact start, from every estimator that has one.
     if data.default_p0 is not None and plugin.starts_exactly and "p0" in plugin.declared():
         settings.setdefault("p0", data.default_p0)
-    estimator = _made(spec, "estimator", settings)
+    return _made(spec, "estimator", settings), data
+
+
+def completed(spec: RunSpec) -> RunSpec:
+    """The spec with every setting checked and filled in. No file is read."""
+    estimator, data = plugins_of(spec)
+    builtin.plugins_for(spec.metrics)  # Refuses an unknown name.
     sizes: dict[str, Any] = {k: item.checked(getattr(spec, k), k) for k, item in SIZES.items()}
     filled = replace(
         spec,
@@ -80,20 +86,21 @@ def set_up(spec: RunSpec) -> Setup:
         smooth=bool(flag(False, "").checked(spec.smooth, "smooth")),
         **sizes,
     )
-    for key in filled.row_options if isinstance(data, Simulation) else ():
+    if filled.row_options and isinstance(data, Simulation):
+        key = min(filled.row_options)
         raise InputError(
             f"{key} adds to the rows of measured data, and a simulation keeps none. Leave out "
             f"{key}, or use data=file."
         )
     if filled.smooth and not estimator.can_smooth:
         raise InputError(smoothing_refusal(spec.estimator))
-    return Setup(filled, estimator, data)
+    return filled
 
 
-def prepare(spec: RunSpec | Setup) -> Job:
+def prepare(spec: RunSpec) -> Job:
     """Check everything, and read any file, without computing or compiling."""
-    setup = set_up(spec) if isinstance(spec, RunSpec) else spec
-    spec, data = setup.spec, setup.data
+    spec = completed(spec)
+    estimator, data = plugins_of(spec)
     steps, trials = spec.steps, spec.trials
     recording = rows = None
     if isinstance(data, Simulation):
@@ -104,7 +111,7 @@ def prepare(spec: RunSpec | Setup) -> Job:
         steps, trials = rows.steps, 1
         offers = recording.samples.offers
         description = Description(recording.names, rows.shape, offers, recording.arx)
-    estimator = setup.estimator.prepared_for(description.shape, description.offers, description.arx)
+    estimator = estimator.prepared_for(description.shape, description.offers, description.arx)
     if estimator.looks_ahead() and recording is None:
         raise InputError(
             "estimator.passes goes over a measured record again. A simulation is made as it "

@@ -11,13 +11,15 @@ from typing import Any
 MOVED = {
     "estimators.rows": "inputs.rows",
     "estimators.trace": "runtime.trace",
+    "lab.request": "lab.plan",
+    "lab.search_grids": "lab.search",
     "models.log": "models.columns",
     "report.baseline": "ranking.baseline",
     "report.ranking": "ranking.ranking",
     "runtime.grouping": "runtime.groups",
     "runtime.rows": "inputs.rows",
 }
-RENAMED = {"Log": "MeasuredColumns"}
+RENAMED = {"Log": "MeasuredColumns", "Request": "Plan"}
 
 
 class _MovedModules(MetaPathFinder, Loader):

@@ -18,13 +18,7 @@ from rlslab.tracking.address import without_credentials
 INTERRUPTED = 130
 
 # Each command's module is imported only when it is called, which keeps the others quick.
-_COMMANDS = {
-    **{
-        name: name
-        for name in ("identify", "predict", "stream", "report", "reproduce", "check", "ui")
-    },
-    "list": "listing",
-}
+_COMMANDS = ("identify", "predict", "stream", "report", "reproduce", "check", "ui", "list")
 
 
 def entry_point() -> int:
@@ -73,7 +67,7 @@ def _dispatch(arguments: list[str]) -> int:
     if wants_help and name != "reproduce":
         module, rest = "usage", arguments
     elif name in _COMMANDS:
-        module = _COMMANDS[name]
+        module = "listing" if name == "list" else name
     elif name.isidentifier() and not (rest and rest[0].startswith("=")):
         offer = suggest(name, _COMMANDS)
         raise InputError(f"There is no command '{name}'. {offer} A setting is written key=value.")

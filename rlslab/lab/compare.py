@@ -11,19 +11,18 @@ from rlslab import registry
 from rlslab.data.base import DataSource
 from rlslab.errors import InputError, suggest, warn_caller
 from rlslab.estimators.base import Estimator
-from rlslab.keys import KINDS, ROOT_SETTINGS, ROW_OPTIONS, SIZE_KEYS, setting_of, usual_key
+from rlslab.keys import KINDS, ROW_OPTIONS, SIZE_KEYS, setting_of, usual_key
 from rlslab.lab.comparison import Comparison
-from rlslab.lab.plan import Plan, plan_all
-from rlslab.lab.request import Request, notes_on_unused, request_for
+from rlslab.lab.plan import RUN_KEYS, Plan, check_all, notes_on_unused, plan_for, refuse_unused
 from rlslab.lab.study import Combination, Layer, Study
 from rlslab.lab.sweep import run_sweep
-from rlslab.lab.workspace import Workspace, address_from
+from rlslab.lab.workspace import Workspace
+from rlslab.metrics.builtin import names_of
 from rlslab.progress import Progress, chosen_progress
+from rlslab.ranking import criteria
 from rlslab.report.remarks import in_brief
 from rlslab.result import plugin_name
 from rlslab.runner import checked_threads
-
-_ROOT_KEYS = (*KINDS, *ROOT_SETTINGS, *SIZE_KEYS, *ROW_OPTIONS)
 
 
 def compare(
@@ -36,6 +35,7 @@ def compare(
     seed: int | None = None,
     interval: float | None = None,
     smooth: bool = False,
+    metrics: str | Iterable[str] = (),
     rank_by: str | None = None,
     tracking: str | os.PathLike[str] | None = None,
     fresh: bool = False,
@@ -60,6 +60,8 @@ def compare(
         On measured data, add prediction intervals of this level, and their coverage.
     smooth : bool
         On measured data, add each row's estimate from all the rows. The ranking ignores it.
+    metrics : list of str, optional
+        Registered metrics to compute beside the built-in ones. That of `rank_by` always is.
     rank_by : str, optional
         The metric to rank by. By default it is the parameter error where the truth is known, the
         held-out simulation error of a plant with held-out rows, and else the prediction error.
@@ -82,21 +84,26 @@ def compare(
     own = {"steps": steps, "trials": trials, "seed": seed}
     named = {**own, "interval": interval, "smooth": smooth or None}
     given = choices_from({**{k: v for k, v in named.items() if v is not None}, **(grid or {})})
-    rank_by = given.pop("rank_by", [rank_by])[0]
+    rank_by = criteria.checked(given.pop("rank_by", [rank_by])[0])
+    common = {"metrics": names_of(given.pop("metrics", [metrics])[0]), "rank_by": rank_by}
     for key in given:
-        if key not in _ROOT_KEYS and setting_of(key)[0] not in KINDS:
+        if key not in RUN_KEYS and setting_of(key)[0] not in KINDS:
             raise InputError(f"The grid has no key '{key}'. {_nearest_key(key)}")
     contenders, scenarios = _layers("estimator", estimators), _layers("data", data)
     study = Study(contenders=contenders, scenarios=scenarios, rank_by=rank_by)
-    plans = plan_all([_request(one) for one in study.combinations(given)], given)
-    workspace = Workspace(fresh=fresh, threads=checked_threads(threads))
-    return run_for_caller(plans, stored_in(tracking, workspace), study, progress)
+    plans = [_plan(one, common) for one in study.combinations(given)]
+    refuse_unused(plans, given)
+    workspace = Workspace(fresh=fresh, threads=checked_threads(threads)).storing_in(tracking)
+    return run_for_caller(check_all(plans), workspace, study, progress)
 
 
 def choices_from(grid: Mapping[str, Any]) -> dict[str, list[Any]]:
     """A caller's grid as lists of plain values, under the usual keys."""
     choices = {}
     for key, values in grid.items():
+        if key == "metrics":
+            # The whole list is one value.
+            values = [list(names_of(values))]
         is_many = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
         listed = [_plain(value) for value in (values if is_many else [values])]
         if not listed:
@@ -105,18 +112,11 @@ def choices_from(grid: Mapping[str, Any]) -> dict[str, list[Any]]:
     return choices
 
 
-def stored_in(tracking: Any, workspace: Workspace) -> Workspace:
-    address = address_from(tracking)
-    output_dir = address.output_dir if address else workspace.output_dir
-    return replace(workspace, address=address, output_dir=output_dir)
-
-
 def run_for_caller(
     plans: Sequence[Plan], workspace: Workspace, study: Study, progress: bool | Progress
 ) -> Comparison:
     """A sweep whose failures, idle keys and warnings go to Python's `warnings`."""
-    idle = frozenset.intersection(*(planned.request.unused for planned in plans))
-    for note in notes_on_unused(idle, "The chosen estimator"):
+    for note in notes_on_unused(plans):
         warn_caller(note.message)
     with chosen_progress(progress, "Comparing") as update:
         found = run_sweep(plans, replace(workspace, progress=update), study)
@@ -147,11 +147,9 @@ def _layers(kind: str, chosen: Any) -> tuple[Layer, ...]:
     return tuple(Layer(label, {kind: plugin}) for label, plugin in labelled)
 
 
-def _request(combination: Combination) -> Request:
+def _plan(combination: Combination, common: dict[str, Any]) -> Plan:
     values = dict(combination.values)
-    config: dict[str, Any] = {
-        key: values.pop(key) for key in (*SIZE_KEYS, *ROW_OPTIONS) if key in values
-    }
+    config = common | {key: values.pop(key) for key in (*SIZE_KEYS, *ROW_OPTIONS) if key in values}
     for kind in KINDS:
         plugin = values.pop(kind)
         config[kind] = {"name": plugin_name(kind, plugin), **getattr(plugin, "settings", {})}
@@ -160,11 +158,11 @@ def _request(combination: Combination) -> Request:
     for key, value in values.items():
         kind, name = setting_of(key)
         config[kind][name] = value
-    return request_for(config, combination.values, combination.label, combination.scenario)
+    return plan_for(config, combination.values, combination.label, combination.scenario)
 
 
 def _nearest_key(key: str) -> str:
     for kind in KINDS:
         if any(key in plugin.declared() for plugin in registry.plugins(kind).values()):
             return f"Did you mean '{kind}.{key}'?"
-    return suggest(key, [*_ROOT_KEYS, "estimator.NAME", "data.NAME"])
+    return suggest(key, [*RUN_KEYS, "estimator.NAME", "data.NAME"])

@@ -1,8 +1,9 @@
-"""Compute planned runs in this process."""
+"""Compute checked plans in this process."""
 
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -10,8 +11,11 @@ from threadpoolctl import threadpool_limits
 from rlslab import runner
 from rlslab.data.base import Measured
 from rlslab.errors import InputError, RlslabError
+from rlslab.job import plugin_class
+from rlslab.lab import locations
 from rlslab.lab.plan import Plan
 from rlslab.lab.plugin_errors import plugin_errors_named
+from rlslab.lab.workspace import Workspace
 from rlslab.tracking.provenance import provenance_of
 from rlslab.tracking.record import Record
 
@@ -19,30 +23,41 @@ from rlslab.tracking.record import Record
 _reading = threading.Lock()
 
 
-def compute(planned: Plan, **options: Any) -> Record:
-    """The run's record. `options` go to `runner.result_of`."""
-    if planned.setup is None:
-        raise InputError(planned.error)
-    with plugin_errors_named(planned.spec):
+def compute(plan: Plan, **options: Any) -> Record:
+    """The run's record. `options` go to `runner.run`."""
+    if plan.error is not None:
+        raise InputError(plan.error)
+    with plugin_errors_named(plan.spec):
         with _reading:
-            job = runner.prepare(planned.setup)
-        before, now = planned.provenance, provenance_of(job)
+            job = runner.prepare(plan.spec)
+        before, now = plan.provenance, provenance_of(job)
         if (now.data_files, now.plugin_sources) != (before.data_files, before.plugin_sources):
             raise InputError(
                 "A data file or a plugin changed while the command was running. "
                 "Run it again, on a copy if the file is still being written."
             )
-        return planned.record(runner.result_of(job, **options))
+        return plan.record(runner.run(job, quiet=True, **options))
 
 
-def compute_or_fail(planned: Plan, **options: Any) -> Record:
+def compute_with_rows(
+    plan: Plan, workspace: Workspace, **options: Any
+) -> tuple[Record, Path | None]:
+    """The record and, on measured data, the CSV file with its estimates for every row."""
+    name = f"{locations.unique_name()}-{plan.spec.estimator}.csv"
+    path = workspace.output_dir / "estimates" / name
+    with locations.rows_file(path) as write:
+        record = compute(plan, on_rows=write, threads=workspace.threads, **options)
+    return record, path if path.is_file() else None
+
+
+def compute_or_fail(plan: Plan, **options: Any) -> Record:
     """For a sweep, in which a run that fails must not stop the others."""
     try:
-        return compute(planned, **options)
+        return compute(plan, **options)
     except RlslabError as error:
-        return planned.failure(str(error))
+        return plan.failure(str(error))
     except Exception as error:
-        return planned.failure(f"{type(error).__name__}: {error}")
+        return plan.failure(f"{type(error).__name__}: {error}")
 
 
 def compute_all(plans: Sequence[Plan], threads: int | None) -> Iterator[Record]:
@@ -53,7 +68,7 @@ def compute_all(plans: Sequence[Plan], threads: int | None) -> Iterator[Record]:
     """
     workers = min(threads or runner.available_threads(), len(plans))
     if workers < 2 or not all(map(_can_share_the_process, plans)):
-        yield from (compute_or_fail(planned, threads=threads) for planned in plans)
+        yield from (compute_or_fail(plan, threads=threads) for plan in plans)
         return
     cancelled = threading.Event()
 
@@ -61,8 +76,8 @@ def compute_all(plans: Sequence[Plan], threads: int | None) -> Iterator[Record]:
         if cancelled.is_set():
             raise InterruptedError
 
-    def compute_one(planned: Plan) -> Record:
-        return compute_or_fail(planned, threads=1, progress=stop_if_cancelled)
+    def compute_one(plan: Plan) -> Record:
+        return compute_or_fail(plan, threads=1, progress=stop_if_cancelled)
 
     # Each run limits BLAS and then restores it, which must not lift another run's limit.
     with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
@@ -72,11 +87,9 @@ def compute_all(plans: Sequence[Plan], threads: int | None) -> Iterator[Record]:
             cancelled.set()
 
 
-def _can_share_the_process(planned: Plan) -> bool:
+def _can_share_the_process(plan: Plan) -> bool:
     """A user's plugin has not promised to be safe on threads."""
-    setup = planned.setup
-    return setup is None or (
-        isinstance(setup.data, Measured)
-        and setup.data.is_built_in()
-        and setup.estimator.is_built_in()
-    )
+    if plan.error is not None:
+        return True
+    estimator, data = (plugin_class(plan.spec, kind) for kind in ("estimator", "data"))
+    return issubclass(data, Measured) and data.is_built_in() and estimator.is_built_in()

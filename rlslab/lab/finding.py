@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from operator import itemgetter
 from typing import Any
 
 from jinja2 import StrictUndefined, TemplateError, TemplateSyntaxError, Undefined, meta
@@ -11,11 +10,11 @@ from jinja2.sandbox import SandboxedEnvironment
 
 from rlslab import text
 from rlslab.errors import InputError, suggest
+from rlslab.metrics.builtin import DECLARED
 from rlslab.ranking import naming
 from rlslab.ranking.league import general_verdict
-from rlslab.ranking.ranking import Entry, Ranking
-from rlslab.report.content import Content
-from rlslab.report.text_tables import over_bound
+from rlslab.ranking.ranking import Entry, Ranking, rank
+from rlslab.report.ranking_tables import over_bound
 from rlslab.tracking.record import Sweep
 
 PARTS = ("text", "names", "conditions", "figure")
@@ -35,21 +34,21 @@ class Finding:
     conditions: tuple[str, ...] = ()
     figure: str | None = None
     """The name of the figure that shows it."""
+    rank_by: str | None = None
+    """The metric that its study names."""
 
-    def added_to(self, sweep: Sweep, warn: Callable[[str], None]) -> Sweep:
+    def added_to(self, sweep: Sweep) -> Sweep:
         """The sweep with this finding, or with the reason why its runs do not support it."""
-        content = Content(sweep)
         try:
-            stated = self._stated(content.rankings)
+            stated = self._stated(rank(sweep.records, sweep.rank_by))
         except UnsupportedError as cause:
             reason = f"The study's own finding does not apply to these runs: {cause}."
             return replace(sweep, no_finding=text.shortened(reason, 500))
-        if self.figure and not content.select(self.figure):
-            offer = content.offer(self.figure)
-            warn(f"The finding's figure '{self.figure}' is not in the report. {offer}")
         return replace(sweep, finding=stated, first_figure=self.figure)
 
     def _stated(self, rankings: Sequence[Ranking]) -> str:
+        if others := {one.metric for one in rankings} - {*DECLARED, self.rank_by}:
+            raise UnsupportedError(f"it was not written for a ranking by {min(others)}")
         known = _vocabulary(rankings)
         for name, expression in self.names.items():
             known[name] = _value(expression, known)
@@ -60,13 +59,13 @@ class Finding:
         return " ".join(words.split())
 
 
-def finding_of(content: Any) -> Finding:
+def finding_of(content: Any, rank_by: str | None = None) -> Finding:
     """From a study file's `finding`. All that can be checked without the runs is checked here."""
     content = {"text": content} if isinstance(content, str) else content
     if not isinstance(content, dict) or not isinstance(content.get("text"), str):
         raise InputError("the finding needs a `text`. See docs/studies.md for the format.")
-    for part in content.keys() - set(PARTS):
-        raise InputError(f"a finding has no part '{part}'. {suggest(str(part), PARTS)}")
+    if part := min(map(str, content.keys() - set(PARTS)), default=None):
+        raise InputError(f"a finding has no part '{part}'. {suggest(part, PARTS)}")
     names, conditions = content.get("names") or {}, content.get("conditions") or []
     conditions = [conditions] if isinstance(conditions, str) else conditions
     if not isinstance(names, dict):
@@ -78,6 +77,7 @@ def finding_of(content: Any) -> Finding:
         {str(name): str(expression) for name, expression in names.items()},
         tuple(map(str, conditions)),
         None if content.get("figure") is None else str(content["figure"]),
+        rank_by,
     )
     known = list(_GIVEN)
     for name, expression in finding.names.items():
@@ -97,7 +97,7 @@ def _check(part: str, template: str, known: Sequence[str]) -> None:
         raise InputError(
             f"the finding's `{part}` cannot be read: {str(error.message).rstrip('.')}."
         ) from None
-    for name in sorted(used.difference(known)):
+    if name := min(used.difference(known), default=None):
         raise InputError(
             f"the finding's `{part}` uses '{name}', which is not defined. {suggest(name, known)}"
         )
@@ -109,7 +109,7 @@ class _Setting(float):
 
 def _shown(value: Any) -> Any:
     if isinstance(value, _Setting):
-        return naming.spelled(float(value))
+        return text.spelled(float(value))
     if isinstance(value, _Run):
         return value["label"]
     if isinstance(value, float):
@@ -122,13 +122,17 @@ def _shown(value: Any) -> Any:
 def _digits(value: float, digits: int) -> str:
     rounded = float(f"{value:.{digits}g}")
     return (
-        f"{rounded:,.0f}"
-        if 1 <= abs(rounded) < 1e6 and rounded % 1 == 0
-        else naming.spelled(rounded)
+        f"{rounded:,.0f}" if 1 <= abs(rounded) < 1e6 and rounded % 1 == 0 else text.spelled(rounded)
     )
 
 
-_JINJA = SandboxedEnvironment(undefined=StrictUndefined, finalize=_shown)
+class _Sandbox(SandboxedEnvironment):
+    def getattr(self, obj: Any, attribute: str) -> Any:
+        """Of a run, an expression reads only the values."""
+        return obj[attribute] if isinstance(obj, _Run) else super().getattr(obj, attribute)
+
+
+_JINJA = _Sandbox(undefined=StrictUndefined, finalize=_shown)
 _JINJA.globals.clear()
 _JINJA.filters |= {"digits": _digits, "percent": lambda share: f"{100 * share:.0f}%"}
 
@@ -158,9 +162,9 @@ class _Run:
         settings |= {key.rpartition(".")[2]: value for key, value in settings.items()}
         low, high = entry.interval or (None, None)
         theory, baseline = result.facts.get("theory", {}), ranking.baseline_error
-        self._is_clean = entry.is_clean
-        self._labels = {entry.label, record.label, ranking.scenario, record.scenario}
-        self._values = {
+        self.is_clean, self.info = entry.is_clean, result.metric_info(ranking.metric)
+        self.labels = {entry.label, record.label, ranking.scenario, record.scenario}
+        self.values = {
             **{k: _Setting(v) if isinstance(v, float) else v for k, v in settings.items()},
             **result.metrics,
             "label": entry.label,
@@ -178,30 +182,31 @@ class _Run:
         }
 
     def __getitem__(self, name: str) -> Any:
-        if self._values.get(name) is None:
-            raise UnsupportedError(f"the run {self._values['label']} has no {name}")
-        return self._values[name]
+        if self.values.get(name) is None:
+            raise UnsupportedError(f"the run {self.values['label']} has no {name}")
+        return self.values[name]
 
-    def _matches(self, labels: Sequence[str], settings: Mapping[str, Any]) -> bool:
-        own = (naming.spelled(self._values.get(key)) for key in settings)
-        return self._labels >= set(labels) and list(own) == [
-            *map(naming.spelled, settings.values())
-        ]
+    def matches(self, labels: Sequence[str], settings: Mapping[str, Any]) -> bool:
+        same = (text.spelled(self.values.get(k)) == text.spelled(v) for k, v in settings.items())
+        return self.labels >= set(labels) and all(same)
+
+    def loss(self) -> float:
+        return self.info.loss(self["error"])
 
 
 def _vocabulary(rankings: Sequence[Ranking]) -> dict[str, Any]:
     runs = [_Run(entry, ranking) for ranking in rankings for entry in ranking.entries]
 
     def matching(labels: Sequence[str], settings: Mapping[str, Any]) -> tuple[list[_Run], str]:
-        pairs = (f"{key}={naming.spelled(value)}" for key, value in settings.items())
+        pairs = (f"{key}={text.spelled(value)}" for key, value in settings.items())
         asked = " and ".join([*(f"'{label}'" for label in labels), *pairs]) or "it"
-        if found := [run for run in runs if run._matches(labels, settings)]:
+        if found := [run for run in runs if run.matches(labels, settings)]:
             return found, asked
         raise UnsupportedError(f"no run matches {asked}")
 
     def each(*labels: str, **settings: Any) -> list[_Run]:
         found, asked = matching(labels, settings)
-        if not all(run._is_clean for run in found):
+        if not all(run.is_clean for run in found):
             raise UnsupportedError(f"a run that matches {asked} diverged or failed")
         return found
 
@@ -212,11 +217,11 @@ def _vocabulary(rankings: Sequence[Ranking]) -> dict[str, Any]:
         return each(*labels, **settings)[0]
 
     def best(*labels: str, **settings: Any) -> _Run:
-        clean = [run for run in matching(labels, settings)[0] if run._is_clean]
-        return min(clean or each(*labels, **settings), key=itemgetter("error"))
+        clean = [run for run in matching(labels, settings)[0] if run.is_clean]
+        return min(clean or each(*labels, **settings), key=_Run.loss)
 
     def worst(*labels: str, **settings: Any) -> _Run:
-        return max(each(*labels, **settings), key=itemgetter("error"))
+        return max(each(*labels, **settings), key=_Run.loss)
 
     def ratios(label: str, rival: str) -> list[float]:
         return [one["error"] / run(rival, one["scenario"])["error"] for one in each(label)]

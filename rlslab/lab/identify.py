@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,36 +13,26 @@ from rlslab.data.file_reading import FileReader
 from rlslab.data.frame import Names, table_source
 from rlslab.errors import InputError, warn_caller
 from rlslab.estimators.base import Estimator
-from rlslab.keys import KINDS, by_key
-from rlslab.lab import single
-from rlslab.lab.cautions import with_cautions
-from rlslab.lab.compare import stored_in
-from rlslab.lab.compute import compute
-from rlslab.lab.plan import Plan, plan
-from rlslab.lab.request import Request
+from rlslab.job import plugins_of
+from rlslab.keys import by_key
+from rlslab.lab.compute import compute, compute_with_rows
+from rlslab.lab.plan import Plan
 from rlslab.lab.workspace import Workspace
 from rlslab.models.model import Model
 from rlslab.progress import Progress, chosen_progress
 from rlslab.quoting import argument, command_line
 from rlslab.report import build_report
-from rlslab.report.model_summary import ModelSummary, described
+from rlslab.report.summary import ModelSummary, described
 from rlslab.result import RunSpec
+from rlslab.result_types import RunnerUp
 from rlslab.runtime.intervals import checked_level
+from rlslab.selection.cautions import with_cautions
 from rlslab.selection.plants import Scored
 from rlslab.selection.search_space import SearchSpace
 from rlslab.tracking.record import Record, Sweep
 
 HOLDOUT = 0.3
 RUNNERS_UP = 4
-
-
-@dataclass(frozen=True)
-class Identification:
-    """The chosen model as an ordinary run."""
-
-    planned: Plan
-    record: Record
-    rows_file: Path | None = None
 
 
 class IdentifiedModel(Model):
@@ -140,64 +129,64 @@ def identify(
     fixed = by_key("data", settings) | ({} if lam is None else {"lambda": lam})
     if estimator is not None:
         spec = RunSpec(estimator)
-        fixed = {
-            "estimator": spec.estimator,
-            **by_key("estimator", spec.estimator_settings),
-            **fixed,
-        }
-    workspace = stored_in(tracking, Workspace())
+        fixed = {"estimator": spec.estimator} | by_key("estimator", spec.estimator_settings) | fixed
+    workspace = Workspace().storing_in(tracking)
     with chosen_progress(progress, "Trying models") as update:
-        found = identify_in(data, fixed, replace(workspace, progress=update), interval=interval)
-    found.record.run_id = single.store(found.planned, found.record, workspace)
-    for note in found.record.result.notes:
+        record, _ = identify_in(data, fixed, workspace, update, interval)
+    workspace.store(record)
+    for note in record.result.notes:
         if note.is_warning:
             warn_caller(note.message)
-    return IdentifiedModel(found.record)
+    return IdentifiedModel(record)
 
 
 def identify_in(
     data: File,
     fixed: Mapping[str, Any],
     workspace: Workspace,
-    context: Mapping[str, Any] | None = None,
-    writes_rows: bool = False,
-    interval: float | None = None,
-) -> Identification:
-    """`fixed` has the keys that the user gave; `data` is without those of `SearchSpace.OPEN`."""
+    progress: Progress,
+    interval: float | None,
+    config: Mapping[str, Any] | None = None,
+) -> tuple[Record, Path | None]:
+    """The chosen model as an ordinary run and, with a command's `config`, the file of its rows.
+
+    `fixed` has the keys that the user gave; `data` is without those of `SearchSpace.OPEN`.
+    """
     data.refuse_no_output()
     interval = None if interval is None else checked_level(interval, "interval")
     if "data.holdout" not in fixed and not data.has_validation:
         data = data.replace(holdout=HOLDOUT)
-    choices = SearchSpace(data, fixed)
-    reading = FileReader.of(data, choices.structure)
-    reading.refuse_unusable(choices.structure)
+    space = SearchSpace(data, fixed)
+    reading = FileReader.of(data, space.structure)
+    reading.refuse_unusable(space.structure)
     with threadpool_limits(1):
-        (chosen, *others), findings = choices.ranked(reading.log, workspace.progress)
-    source = data.replace(**findings.settings(chosen.candidate))
-    estimator = choices.as_given(chosen.candidate.estimator)
+        (chosen, *others), outcome = space.ranked(reading.log, progress)
+    source = data.replace(**outcome.settings(chosen.candidate))
     # A file is named by its settings, so that the run is the same as that of the command.
     spec = RunSpec(
-        estimator[0], File.name if type(source) is File else source, estimator[1], source.settings
+        fixed.get("estimator") or chosen.candidate.estimator.name,
+        File.name if type(source) is File else source,
+        chosen.candidate.estimator.settings,
+        source.settings,
+        interval=interval,
     )
-    planned = plan(Request(replace(spec, interval=interval), context=context or {}))
-    if writes_rows:
-        record, rows_file = single.compute_with_rows(
-            planned, replace(workspace, progress=lambda *_: None), False
-        )
+    plan = Plan(spec, context=config or {}).checked()
+    if config:
+        record, rows_file = compute_with_rows(plan, workspace, remedies=False)
     else:
-        record, rows_file = compute(planned, remedies=False), None
+        record, rows_file = compute(plan, remedies=False), None
     result = record.result
     if result.status != "finished":
         cause = next(note.message for note in result.notes if note.code == "diverged")
         raise InputError(f"The chosen model diverged on the whole log. {cause}")
-    result.notes += findings.notes
-    result.notes = with_cautions(result, findings.log)
+    result.notes += outcome.notes
+    result.notes = with_cautions(result, outcome.log)
     result.facts["identify"] = {
-        "criterion": findings.criterion,
+        "criterion": outcome.criterion,
         "runners_up": [_standing(one, chosen) for one in _runners_up(chosen, others)],
-        "command": _command(planned) if type(source) is File else None,
+        "command": _command(plan) if type(source) is File else None,
     }
-    return Identification(planned, record, rows_file)
+    return record, rows_file
 
 
 def _runners_up(chosen: Scored, others: list[Scored]) -> list[Scored]:
@@ -211,7 +200,7 @@ def _runners_up(chosen: Scored, others: list[Scored]) -> list[Scored]:
     return sorted(kept + simpler, key=lambda one: one.error)
 
 
-def _standing(one: Scored, chosen: Scored) -> dict[str, Any]:
+def _standing(one: Scored, chosen: Scored) -> RunnerUp:
     structure, estimator = one.candidate.structure, one.candidate.estimator
     return {
         "model": described(structure.settings, estimator.name, estimator.settings),
@@ -220,20 +209,18 @@ def _standing(one: Scored, chosen: Scored) -> dict[str, Any]:
     }
 
 
-def _command(planned: Plan) -> str:
+def _command(plan: Plan) -> str:
     """The ordinary command for the same run, with the settings that are not at their defaults."""
-    assert planned.setup is not None
     keys: dict[str, Any] = {}
-    for kind in KINDS[::-1]:
-        plugin = getattr(planned.setup, kind)
+    for plugin in reversed(plugins_of(plan.spec)):
         defaults = {name: s.checked(s.default, name) for name, s in plugin.declared().items()}
         defaults |= {"p0": np.inf} if getattr(plugin, "starts_exactly", False) else {}
         changed = {name: v for name, v in plugin.settings.items() if v != defaults[name]}
         single_names = {
             k: v[0] for k, v in changed.items() if k in ("u", "x", "time") and len(v) == 1
         }
-        keys |= {kind: plugin.name, **by_key(kind, changed | single_names)}
-    keys |= planned.spec.row_options
-    if plugins := planned.request.context.get("plugins"):
+        keys |= {plugin.kind: plugin.name, **by_key(plugin.kind, changed | single_names)}
+    keys |= plan.spec.row_options
+    if plugins := plan.context.get("plugins"):
         keys["plugins"] = plugins
     return command_line(argument(key, value) for key, value in keys.items())

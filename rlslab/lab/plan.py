@@ -1,127 +1,118 @@
-"""From requests to checked runs, each with the key under which it is reused."""
+"""Runs before they are computed: what is asked of each, whether it can start, and its key."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from rlslab.errors import InputError, RlslabError
-from rlslab.job import Setup, prepare, set_up
-from rlslab.keys import KINDS, ROOT_SETTINGS, ROW_OPTIONS, SIZE_KEYS, key_of
+from rlslab import registry
+from rlslab.errors import InputError, RlslabError, UnknownPluginError, suggest
+from rlslab.job import completed, prepare
+from rlslab.keys import KINDS, ROOT_SETTINGS, ROW_OPTIONS, SIZE_KEYS, by_key, key_of, setting_of
 from rlslab.lab.plugin_errors import plugin_errors_named
-from rlslab.lab.request import Request, refuse_unused
-from rlslab.lab.search_grids import SearchGrid, search_grid
+from rlslab.lab.search import SearchGrid, search_grid
+from rlslab.metrics.builtin import with_ranked
 from rlslab.registry import declared_by
-from rlslab.result import Result, RunSpec
+from rlslab.result import Note, Result, RunSpec
+from rlslab.settings import Setting
 from rlslab.tracking.address import without_credentials
 from rlslab.tracking.provenance import provenance_of, run_key
 from rlslab.tracking.record import Provenance, Record
 
+RUN_KEYS = (*KINDS, *ROOT_SETTINGS, *SIZE_KEYS, *ROW_OPTIONS)
+"""The root keys in which the runs of a sweep may differ."""
+
 
 @dataclass(frozen=True)
 class Plan:
-    """A run before it is computed: its plugins, or the error that will fail it."""
+    """A `RunSpec` and where it came from. `checked` completes it, and sets the last fields."""
 
-    request: Request
     spec: RunSpec
-    """With every setting filled in, as far as an error allows."""
-    setup: Setup | None = None
+    """Until it is checked, it may be faulty, or have "best" for a setting."""
+    label: str | None = None
+    scenario: str | None = None
+    given: frozenset[str] = frozenset()
+    """The keys that were chosen for this run, as opposed to coming from config files."""
+    unused: frozenset[str] = frozenset()
+    """The keys that have a value, but that its estimator or its data do not have."""
+    context: Mapping[str, Any] = field(default_factory=dict)
+    """The config's other keys. They change no number, and are stored with the run."""
     error: str | None = None
+    """Why the run will fail."""
     provenance: Provenance = field(default_factory=Provenance)
     search: SearchGrid | None = None
     """With a setting of "best", the values to try. `spec` then has one of them."""
 
+    def checked(self, plugin_problems: Sequence[str] = ()) -> "Plan":
+        """A bad value gives a plan with an `error`, so that it fails only its own run."""
+        search = search_grid(self.spec)
+        spec = self.spec.with_value(search.key, search.example) if search else self.spec
+        try:
+            with plugin_errors_named(spec):
+                whole = completed(spec)
+                return replace(self, spec=whole, provenance=_provenance(whole), search=search)
+        except RlslabError as error:
+            # A plugin that is unknown may be missing because its file is broken.
+            causes = plugin_problems if isinstance(error, UnknownPluginError) else ()
+            message = " ".join([str(error), *causes])
+            return replace(self, spec=_tidied(spec), error=message, provenance=Provenance())
+
+    def with_value(self, key: str, value: Any) -> "Plan":
+        return replace(self, spec=self.spec.with_value(key, value), search=None).checked()
+
     @cached_property
     def key(self) -> str:
+        """Under it a stored run is reused."""
         return run_key(self.spec, self.provenance)
 
     @property
     def identity(self) -> tuple[str | None, ...]:
         """What tells it from the other runs of a sweep."""
-        searched = self.search.key if self.search else None
-        return self.key, searched, self.request.label, self.request.scenario
+        return self.key, self.search.key if self.search else None, self.label, self.scenario
 
-    def with_value(self, key: str, value: Any) -> "Plan":
-        return plan(replace(self.request, spec=self.request.spec.with_value(key, value)))
+    def starting_error(self) -> str | None:
+        """Why the run cannot start, once its data have been read; None if it can."""
+        if self.error is None:
+            try:
+                with plugin_errors_named(self.spec):
+                    prepare(self.spec)
+            except RlslabError as error:
+                return str(error)
+        return self.error
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """As it is stored with the run: the values that were used, and no credentials."""
+        spec, context = self.spec, self.context
+        config: dict[str, Any] = {
+            kind: {"name": str(getattr(spec, kind)), **getattr(spec, f"{kind}_settings")}
+            for kind in KINDS
+        }
+        if "tracking" in context:
+            config["tracking"] = {
+                key: without_credentials(value) if isinstance(value, str) else value
+                for key, value in context["tracking"].items()
+            }
+        config |= {key: spec.value_of(key) for key in ROOT_SETTINGS}
+        config |= {key: getattr(spec, key) for key in (*SIZE_KEYS, *ROW_OPTIONS)}
+        config["metrics"] = list(spec.metrics)
+        return config | {key: value for key, value in context.items() if key not in config}
 
     def record(self, result: Result) -> Record:
-        config, request = _config(self.spec, self.request.context), self.request
-        return Record(result, None, config, self.provenance, request.label, request.scenario)
+        return Record(result, None, self.config, self.provenance, self.label, self.scenario)
 
     def failure(self, message: str) -> Record:
         return self.record(Result(self.spec, "failed", message))
 
 
-def plan(request: Request) -> Plan:
-    """A bad value gives a plan with an `error`, so that it fails only its own run."""
-    spec, search = request.spec, search_grid(request.spec)
-    spec = spec.with_value(search.key, search.example) if search else spec
+def _provenance(spec: RunSpec) -> Provenance:
     try:
-        with plugin_errors_named(spec):
-            setup = set_up(spec)
-            try:
-                return Plan(request, setup.spec, setup, None, provenance_of(setup), search)
-            except InputError:
-                # The reader has more to say about a file that cannot be read.
-                prepare(setup)
-                raise
-    except RlslabError as error:
-        return Plan(request, _tidied(spec), error=str(error))
-
-
-def plan_all(
-    requests: Sequence[Request],
-    given: Mapping[str, Sequence[Any]],
-    plugin_problems: Sequence[str] = (),
-) -> list[Plan]:
-    """Without the runs that only repeat another. `given` is as for `refuse_unused`."""
-    refuse_unused(requests, given)
-    distinct: dict[tuple[str | None, ...], Plan] = {}
-    for planned in map(plan, requests):
-        # A plugin that is unknown may be missing because its file is broken.
-        if planned.error and "There is no" in planned.error:
-            planned = replace(planned, error=" ".join([planned.error, *plugin_problems]))
-        distinct.setdefault(planned.identity, planned)
-    return list(distinct.values())
-
-
-def refuse_hopeless(plans: Sequence[Plan]) -> None:
-    """Stop with one message, before any work, if not one of the runs can start."""
-    errors = []
-    for planned in plans:
-        if (error := starting_error(planned)) is None:
-            return
-        errors.append(error)
-    raise InputError("\n".join(list(dict.fromkeys(errors))[:3]))
-
-
-def starting_error(planned: Plan) -> str | None:
-    """Why the run cannot start, once its data have been read; None if it can."""
-    if planned.setup is None:
-        return planned.error
-    try:
-        with plugin_errors_named(planned.spec):
-            prepare(planned.setup)
-    except RlslabError as error:
-        return str(error)
-    return None
-
-
-def _config(spec: RunSpec, context: Mapping[str, Any]) -> dict[str, Any]:
-    """The config that is stored with a run: the values that were used, and no credentials."""
-    config: dict[str, Any] = {
-        kind: {"name": str(getattr(spec, kind)), **getattr(spec, f"{kind}_settings")}
-        for kind in KINDS
-    }
-    if "tracking" in context:
-        config["tracking"] = {
-            key: without_credentials(value) if isinstance(value, str) else value
-            for key, value in context["tracking"].items()
-        }
-    config |= {key: spec.value_of(key) for key in ROOT_SETTINGS}
-    config |= {key: getattr(spec, key) for key in (*SIZE_KEYS, *ROW_OPTIONS)}
-    return config | {key: value for key, value in context.items() if key not in config}
+        return provenance_of(spec)
+    except InputError:
+        # The reader has more to say about a file that cannot be read.
+        prepare(spec)
+        raise
 
 
 def _tidied(spec: RunSpec) -> RunSpec:
@@ -133,3 +124,98 @@ def _tidied(spec: RunSpec) -> RunSpec:
             with suppress(Exception):
                 spec = spec.with_value(key_of(kind, name), setting.checked(settings[name], name))
     return spec
+
+
+def plan_for(
+    config: Mapping[str, Any], given: Collection[str], label: str | None, scenario: str | None
+) -> Plan:
+    """From a resolved config, in which `estimator` and `data` each have a `name`."""
+    settings: dict[str, dict[str, Any]] = {}
+    unused: set[str] = set()
+    for kind in KINDS:
+        chosen = {name: value for name, value in config[kind].items() if name != "name"}
+        declared = declared_by(kind, config[kind]["name"])
+        if declared is None:
+            settings[kind] = chosen
+            continue
+        unused |= by_key(kind, chosen).keys() - by_key(kind, declared).keys()
+        settings[kind] = {
+            name: value
+            for name, value in chosen.items()
+            # A root key without a value leaves the choice to the plugins.
+            if name in declared and not (value is None and key_of(kind, name) in ROOT_SETTINGS)
+        }
+    names = [config[kind]["name"] for kind in KINDS]
+    own = {key: config[key] for key in (*SIZE_KEYS, *ROW_OPTIONS) if key in config}
+    own["metrics"] = with_ranked(config.get("metrics"), config.get("rank_by"))
+    spec = RunSpec(names[0], names[1], settings["estimator"], settings["data"], **own)
+    context = {k: v for k, v in config.items() if k not in RUN_KEYS}
+    return Plan(spec, label, scenario, frozenset(given), frozenset(unused), context)
+
+
+def chosen_settings(plan: Plan) -> dict[str, Any]:
+    """Those that the user typed or a config file changed, by key. The plan must be unchecked."""
+    spec, chosen = plan.spec, {}
+    if "estimator" in plan.given or spec.estimator != RunSpec().estimator:
+        chosen["estimator"] = spec.estimator
+    for kind in KINDS:
+        declared = declared_by(kind, getattr(spec, kind)) or {}
+        for name, value in getattr(spec, f"{kind}_settings").items():
+            key, setting = key_of(kind, name), declared[name]
+            if key in plan.given or value not in (
+                setting.default,
+                setting.checked(setting.default, key),
+            ):
+                chosen[key] = value
+    return chosen
+
+
+def check_all(plans: Sequence[Plan], plugin_problems: Sequence[str] = ()) -> list[Plan]:
+    """The checked plans, without those that only repeat another."""
+    distinct: dict[tuple[str | None, ...], Plan] = {}
+    for plan in (one.checked(plugin_problems) for one in plans):
+        distinct.setdefault(plan.identity, plan)
+    return list(distinct.values())
+
+
+def refuse_unused(plans: Sequence[Plan], given: Mapping[str, Sequence[Any]]) -> None:
+    """A setting goes to the plugins that have it, and is an error only if none does.
+
+    `given` has the values of the user's own keys, as opposed to those of a study or a config.
+    """
+    used = {key for plan in plans for key in plan.given - plan.unused}
+    known = {key for kind in KINDS for key in by_key(kind, _declared_by_any(kind, plans))}
+    for plan in plans:
+        for key in sorted(plan.unused):
+            # Choosing another plugin leaves some of a study's keys idle.
+            is_displaced = key not in given and key.partition(".")[0] in given
+            is_optional = key in ROOT_SETTINGS and len(given.get(key, ())) < 2
+            if not (is_displaced or is_optional or key in (used if key in plan.given else known)):
+                raise _no_such_setting(key, [one for one in plans if key in one.unused])
+
+
+def notes_on_unused(plans: Sequence[Plan], estimator: str = "The chosen estimator") -> list[Note]:
+    """On the root keys that none of the runs uses."""
+    keys = frozenset.intersection(*(plan.unused for plan in plans))
+    return [
+        Note("unused_setting", f"{estimator} has no {key}, so {key} has no effect.", False)
+        for key in sorted(ROOT_SETTINGS.keys() & keys)
+    ]
+
+
+def _declared_by_any(kind: str, plans: Sequence[Plan]) -> dict[str, Setting[Any]]:
+    plugins = {str(name := getattr(plan.spec, kind)): name for plan in plans}
+    return {k: v for name in plugins.values() for k, v in (declared_by(kind, name) or {}).items()}
+
+
+def _no_such_setting(key: str, plans: Sequence[Plan]) -> InputError:
+    kind, name = setting_of(key)
+    owners = ",".join(dict.fromkeys(getattr(plan.spec, kind) for plan in plans))
+    subject = f"{kind}={owners} has no setting '{key.removeprefix(kind + '.')}'."
+    others = [
+        other for other, plugin in registry.plugins(kind).items() if name in plugin.declared()
+    ]
+    if others:
+        choices = " or ".join(f"{kind}={other}" for other in others[:4])
+        return InputError(f"{subject} Leave out {key}, or choose {choices}.")
+    return InputError(f"{subject} {suggest(name, _declared_by_any(kind, plans))}")

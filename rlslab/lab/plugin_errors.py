@@ -2,9 +2,8 @@
 
 import os
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
 
 from rlslab import registry
@@ -23,16 +22,17 @@ def plugin_errors_named(spec: RunSpec | None = None) -> Iterator[None]:
     except MemoryError:
         raise InputError("The run ran out of memory. Use fewer parameters or rows.") from None
     except (Exception, SystemExit) as error:
-        blame = _blame(error, spec)
-        if blame is None or os.environ.get("HYDRA_FULL_ERROR") == "1":
+        culprit = _culprit(error, spec)
+        if culprit is None or os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
         raise InputError(
-            f"{blame}: {type(error).__name__}: {error}. "
+            f"{culprit}: {type(error).__name__}: {error}. "
             "Fix the plugin; HYDRA_FULL_ERROR=1 shows the traceback."
         ) from error
 
 
-def _blame(error: BaseException, spec: RunSpec | None) -> str | None:
+def _culprit(error: BaseException, spec: RunSpec | None) -> str | None:
+    """The start of a sentence that names the plugin at fault, if one can be."""
     theirs = {
         f"{kind} plugin '{name}'": registry.source_file(plugin)
         for kind in KINDS
@@ -45,28 +45,3 @@ def _blame(error: BaseException, spec: RunSpec | None) -> str | None:
                 return f"The {title} failed in {file.name}, line {frame.lineno}"
     # rlslab may also trip later, over something that a plugin returned.
     return f"The {' or the '.join(theirs)} failed" if theirs and spec else None
-
-
-@dataclass
-class PluginFiles:
-    warn: Callable[[str], None]
-    files: list[str] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
-    """A message for each broken plugin, installed ones included."""
-
-    def load(self, files: Sequence[str]) -> None:
-        problems = [
-            f"The installed plugin '{name}' is broken ({error}). Fix or uninstall it."
-            for name, error in registry.broken_plugins().items()
-        ]
-        for file in (file for file in files if file not in self.files):
-            self.files.append(file)
-            try:
-                registry.load_plugin_file(file)
-            except InputError as error:
-                if not Path(file).expanduser().is_file():
-                    raise
-                problems.append(str(error))
-        for problem in (one for one in problems if one not in self.problems):
-            self.problems.append(problem)
-            self.warn(f"Warning: {problem}")

@@ -14,9 +14,8 @@ from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
 from rlslab.keys import ROW_OPTIONS, setting_of
 from rlslab.lab import locations
+from rlslab.lab.plan import Plan, chosen_settings
 from rlslab.lab.plugin_errors import plugin_errors_named
-from rlslab.lab.request import Request, chosen_settings
-from rlslab.lab.rows_file import RowsFile
 from rlslab.models.model import Model, load_model
 from rlslab.models.simulation import scores
 from rlslab.runtime.intervals import checked_level, interval_scores
@@ -42,26 +41,27 @@ class Prediction:
     warnings: list[str]
 
 
-def predict_as_requested(request: Request, output_dir: Path) -> tuple[Prediction, Path]:
-    """The predictions of the request's `model` for its file, and the CSV file that holds them."""
-    spec, model_path = request.spec, request.context["model"]
+def predict_as_requested(plan: Plan, output_dir: Path) -> tuple[Prediction, Path]:
+    """The predictions of the plan's `model` for its file, and the CSV file that holds them."""
+    spec, model_path = plan.spec, plan.context["model"]
     if model_path is None or spec.data != File.name:
         raise InputError("Name the model and the new file: predict model=FILE data.path=FILE.")
-    for key in sorted(request.given - _READING_KEYS - _OTHER_KEYS):
+    if key := min(plan.given - _READING_KEYS - _OTHER_KEYS, default=None):
         raise InputError(
             f"predict takes the columns and the estimate from the model. Leave out {key}."
         )
     if spec.smooth:
         raise InputError("predict keeps the model's estimate as it is. Leave out smooth.")
     level = None if spec.interval is None else checked_level(spec.interval, "interval")
-    chosen = {k: value for k, value in chosen_settings(request).items() if k in _READING_KEYS}
+    chosen = {k: value for k, value in chosen_settings(plan).items() if k in _READING_KEYS}
     data = File(**{setting_of(key)[1]: value for key, value in chosen.items()})
     with plugin_errors_named():
         found = predict_file(load_model(model_path), data, level)
     locations.check_writable(output_dir)
-    with RowsFile(output_dir / "predictions" / f"{locations.unique_name()}.csv") as rows:
-        rows(found.frame)
-    return found, rows.path
+    path = output_dir / "predictions" / f"{locations.unique_name()}.csv"
+    with locations.rows_file(path) as write:
+        write(found.frame)
+    return found, path
 
 
 def predict_file(model: Model, data: File, interval: float | None = None) -> Prediction:
@@ -71,7 +71,7 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
     names = [*structure.u, *structure.x]
     table = data.table([structure.y, *names, *data.time])
     has_output = bool(structure.na or matches(structure.y, table.names))
-    needed = [structure.y] * has_output + names
+    needed = [structure.y, *names] if has_output else names
     columns, doubts = columns_in(table, structure, needed, model.scored_by)
     outputs, cautions = {"prediction": model.predicted(columns)}, list[str]()
     if np.isnan(outputs["prediction"]).all():

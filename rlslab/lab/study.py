@@ -16,12 +16,17 @@ if TYPE_CHECKING:
     from rlslab.lab.finding import Finding
 
 MAX_RUNS = 100_000
+FORMAT_VERSION = 3
+"""Version 3 adds `metrics`.
+
+Version 1, which need not say so, ranks measured data by their prediction error alone.
+"""
+PARTS = ("title", "question", "finding", "grid", "contenders", "scenarios", "format_version")
 
 Choices = Mapping[str, Sequence[Any]]
 """The values of each key of the command line."""
-FORMAT_VERSION = 2
-"""Version 1, which need not say so, ranks measured data by their prediction error alone."""
-PARTS = ("title", "question", "finding", "grid", "contenders", "scenarios", "format_version")
+Expand = Callable[[str, str], list[Any]]
+"""Gives the values that a key's text in Hydra's sweep syntax stands for."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ class Layer:
     grid: dict[str, list[Any] | str] = field(default_factory=dict)
     """Lists of values, or text in Hydra's sweep syntax."""
 
-    def choices(self, expand: Callable[[str, str], list[Any]]) -> dict[str, Sequence[Any]]:
+    def choices(self, expand: Expand) -> dict[str, Sequence[Any]]:
         swept = {k: v if isinstance(v, list) else expand(k, v) for k, v in self.grid.items()}
         return {**{key: [value] for key, value in self.settings.items()}, **swept}
 
@@ -72,11 +77,12 @@ class Study:
     finding: "Finding | None" = None
 
     def combinations(
-        self, given: Choices, expand: Callable[[str, str], list[Any]] = lambda key, text: [text]
+        self, given: Choices, expand: Expand = lambda key, text: [text]
     ) -> Iterator[Combination]:
         """Each contender on each scenario, over the grids. `given` values win."""
+        base = self.base.choices(expand)
         pairs = [
-            (scenario, contender, _merged((self.base, scenario, contender), expand))
+            (scenario, contender, base | scenario.choices(expand) | contender.choices(expand))
             for scenario, contender in product(self.scenarios, self.contenders)
         ]
         if sum(math.prod(map(len, {**own, **given}.values())) for *_, own in pairs) > MAX_RUNS:
@@ -89,10 +95,6 @@ class Study:
                 replaced = {key: values[key] for key in given}
                 label = contender.label_for(replaced, "estimator", estimator)
                 yield Combination(values, label, scenario.label_for(replaced, "data", data))
-
-
-def _merged(layers: Sequence[Layer], expand: Callable[[str, str], list[Any]]) -> Choices:
-    return {key: values for layer in layers for key, values in layer.choices(expand).items()}
 
 
 def packaged_studies() -> dict[str, Path]:
@@ -125,7 +127,7 @@ def study_of(content: Any, path: Path) -> Study:
         raise InputError("it holds no `key: value` lines. See docs/studies.md for the format.")
     content = {str(key): value for key, value in content.items()}
     version = content.pop("format_version", 1)
-    if version not in (1, FORMAT_VERSION):
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"this rlslab reads format_version 1 to {FORMAT_VERSION}. Upgrade rlslab.")
     if "defaults" in content:
         raise InputError(
@@ -150,7 +152,7 @@ def study_of(content: Any, path: Path) -> Study:
         tuple(_beside(str(file), path.parent) for file in files),
         dict(_flat(for_hydra)),
         criteria.FIRST_RELEASE if version == 1 else None,
-        None if finding is None else finding_of(finding),
+        None if finding is None else finding_of(finding, content.get("rank_by")),
     )
 
 
@@ -169,13 +171,13 @@ def _layer(entry: dict[str, Any], folder: Path) -> Layer:
     settings = dict(_flat(entry))
     grid = {key: v if isinstance(v, list) else str(v) for key, v in _flat(grid)}
     for key, value in settings.items():
-        if isinstance(value, list | dict) and "." not in key and key != "p0":
+        if isinstance(value, list | dict) and "." not in key and key not in ("p0", "metrics"):
             remedy = "Put it under `grid:` to sweep it"
             if key not in (*GROUPS, "lambda", *SIZE_KEYS, *ROW_OPTIONS):
                 remedy = suggest(key, PARTS).removesuffix(".")
             raise InputError(f"'{key}' cannot hold several values. {remedy}.")
-    for key in [key for key, values in grid.items() if values == []]:
-        raise InputError(f"the grid gives {key} no value. List at least one.")
+    if empty := [key for key, values in grid.items() if values == []]:
+        raise InputError(f"the grid gives {empty[0]} no value. List at least one.")
     if "data.path" in settings:
         settings["data.path"] = _beside(str(settings["data.path"]), folder)
     if isinstance(grid.get("data.path"), list):

@@ -4,15 +4,18 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
+from itertools import chain, islice, zip_longest
 
 from filelock import FileLock, Timeout
 
+from rlslab.errors import InputError
 from rlslab.keys import SIZE_KEYS, by_key
 from rlslab.lab import locations
 from rlslab.lab.comparison import Comparison
 from rlslab.lab.compute import compute_all
-from rlslab.lab.plan import Plan, refuse_hopeless
-from rlslab.lab.search import Search, search_all
+from rlslab.lab.plan import Plan
+from rlslab.lab.search import Search, SearchGrid
 from rlslab.lab.study import Study
 from rlslab.lab.workspace import Workspace
 from rlslab.ranking import criteria
@@ -35,8 +38,8 @@ def run_sweep(
     lists_tried_values: bool = False,
 ) -> Comparison:
     """A record for each plan, or with `lists_tried_values` for each value that a search tried."""
-    refuse_hopeless(plans)
-    key = digest([planned.identity for planned in plans])
+    _refuse_hopeless(plans)
+    key = digest([plan.identity for plan in plans])
     name = re.sub(r"\W", "_", study.name)[:60] or "sweep"
     ticket = Ticket("", key, f"{name}-{key[:8]}", workspace.fresh, len(plans), _swept_keys(plans))
     sweep = Sweep([], command, study.title, study.question, criteria.checked(study.rank_by))
@@ -44,7 +47,7 @@ def run_sweep(
     with _tracker(workspace, ticket, sweep) as tracker:
         runs = _Runs(workspace, tracker, ticket)
         fixed = iter(runs.obtain([p for p in plans if not p.search], on_result))
-        searches = search_all([p for p in plans if p.search], runs.obtain, sweep.rank_by)
+        searches = _search(plans, runs, sweep.rank_by)
         for search in searches:
             if on_result:
                 on_result(search.best, search.best.run_id in runs.reused, search)
@@ -52,7 +55,7 @@ def run_sweep(
         records = [r for p in plans for r in (next(found) if p.search else [next(fixed)])]
         sweep = replace(sweep, records=records)
         if study.finding:
-            sweep = study.finding.added_to(sweep, workspace.warn)
+            sweep = study.finding.added_to(sweep)
         if tracker:
             tracker.end_sweep(sweep)
     stored = sum(record.run_id is not None for record in runs.records.values())
@@ -61,14 +64,44 @@ def run_sweep(
     )
 
 
+def _refuse_hopeless(plans: Sequence[Plan]) -> None:
+    """Stop with one message, before any work, if not one of the runs can start."""
+    errors = []
+    for plan in plans:
+        if (error := plan.starting_error()) is None:
+            return
+        errors.append(error)
+    raise InputError("\n".join(list(dict.fromkeys(errors))[:3]))
+
+
+def _search(plans: Sequence[Plan], runs: "_Runs", rank_by: str | None) -> list[Search]:
+    """The plans' searches go in step, so that a launcher gets each round's runs together."""
+    searched = [(plan, plan.search) for plan in plans if plan.search]
+    searches = [Search(grid.key, rank_by) for _, grid in searched]
+    rounds = (_rounds(one, *pair) for one, pair in zip(searches, searched, strict=True))
+    for wanted in zip_longest(*rounds, fillvalue=list[Plan]()):
+        records = iter(runs.obtain(list(chain(*wanted))))
+        for search, own in zip(searches, wanted, strict=True):
+            if own:
+                search.add(list(islice(records, len(own))))
+    return searches
+
+
+def _rounds(search: Search, plan: Plan, grid: SearchGrid) -> Iterator[list[Plan]]:
+    trying = partial(plan.with_value, grid.key)
+    for values in search.rounds(grid, lambda value: trying(value).starting_error() is None):
+        yield list(map(trying, values))
+    search.settle_advice()
+
+
 def _swept_keys(plans: Sequence[Plan]) -> list[str]:
     settings = (
         by_key("estimator", spec.estimator_settings)
         | by_key("data", spec.data_settings)
         | {key: getattr(spec, key) for key in SIZE_KEYS}
-        for spec in (planned.spec for planned in plans)
+        for spec in (plan.spec for plan in plans)
     )
-    searched = (planned.search.key for planned in plans if planned.search)
+    searched = (plan.search.key for plan in plans if plan.search)
     return sorted({*searched, *differing(settings)})
 
 
@@ -83,9 +116,9 @@ class _Runs:
     def obtain(self, plans: Sequence[Plan], on_result: OnResult | None = None) -> list[Record]:
         workspace, tracker = self.workspace, self.tracker
         wanted: dict[str, Plan] = {}
-        for planned in plans:
-            if planned.key not in self.records:
-                wanted.setdefault(planned.key, planned)
+        for plan in plans:
+            if plan.key not in self.records:
+                wanted.setdefault(plan.key, plan)
         expected = len(self.records) + len(wanted)
         stored = tracker.reusable(wanted.keys()) if tracker and not workspace.fresh else {}
         self.reused |= {record.run_id for record in stored.values()}
@@ -101,7 +134,7 @@ class _Runs:
             ticket, record = tracker.deliver(pending)
             accept(ticket.key, record)
 
-        needed = {key: planned for key, planned in wanted.items() if key not in stored}
+        needed = {key: plan for key, plan in wanted.items() if key not in stored}
         local = {k: p for k, p in needed.items() if p.error or workspace.launcher is None}
         computed = compute_all(list(local.values()), workspace.threads)
         for key in wanted:
@@ -113,8 +146,8 @@ class _Runs:
                 accept(key, next(computed))
         remote = [(self._ticket(key), p) for key, p in needed.items() if key not in local]
         if remote and workspace.launcher and tracker:
-            workspace.launcher.launch(remote, tracker.outbox.folder, receive)
-        return [_named(self.records[planned.key], planned) for planned in plans]
+            workspace.launcher(remote, tracker.outbox.folder, receive)
+        return [_named(self.records[plan.key], plan) for plan in plans]
 
     def _ticket(self, key: str) -> Ticket:
         return replace(self.ticket, key=key)
@@ -141,11 +174,11 @@ def _tracker(workspace: Workspace, ticket: Ticket, sweep: Sweep) -> Iterator[Tra
         yield tracker
 
 
-def _named(record: Record, planned: Plan) -> Record:
+def _named(record: Record, plan: Plan) -> Record:
     """A run may serve several contenders, in this study or in others."""
     # Only the plan's spec knows the plugins that were given as instances.
-    spec = replace(record.result.spec, estimator=planned.spec.estimator, data=planned.spec.data)
-    result, request = replace(record.result, spec=spec), planned.request
+    spec = replace(record.result.spec, estimator=plan.spec.estimator, data=plan.spec.data)
+    result = replace(record.result, spec=spec)
     if "model" in vars(record.result):
         result.model = record.result.model
-    return replace(record, result=result, label=request.label, scenario=request.scenario)
+    return replace(record, result=result, label=plan.label, scenario=plan.scenario)

@@ -1,18 +1,17 @@
 """Runs in other processes: workers take them from a queue of files, and fill an outbox."""
 
 import os
-import shutil
 import signal
 import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import psutil
 from threadpoolctl import threadpool_limits
@@ -20,19 +19,14 @@ from threadpoolctl import threadpool_limits
 from rlslab import keys, registry
 from rlslab.errors import InputError
 from rlslab.lab.compute import compute_or_fail
-from rlslab.lab.locations import unique_name
-from rlslab.lab.plan import Plan, plan
-from rlslab.lab.request import Request
-from rlslab.lab.workspace import Workspace
+from rlslab.lab.plan import Plan
+from rlslab.lab.workspace import Receive
 from rlslab.result import RunSpec
-from rlslab.runner import available_threads
 from rlslab.tracking import codec
 from rlslab.tracking.outbox import PendingResult, Ticket
 from rlslab.tracking.record import Provenance
 
 _POLL_SECONDS = 0.05
-MOST_CLUSTER_TASKS = 256
-"""Well below SLURM's usual limit of 1001 on an array. Past it, a task takes several runs."""
 
 
 @dataclass(frozen=True)
@@ -44,26 +38,24 @@ class Queue:
     def fill(
         self,
         runs: Sequence[tuple[Ticket, Plan]],
-        shares: Sequence[range],
         outbox: Path,
         plugins: Sequence[str],
-        threads: int | None,
+        threads: int | None = None,
+        lanes: int = 1,
     ) -> None:
-        """`shares` has, for each worker, the runs that it may take."""
+        """The runs, and then the workers, are dealt out to `lanes`. A worker keeps to its own."""
         (self.folder / "waiting").mkdir(parents=True)
-        for number, (ticket, planned) in enumerate(runs):
-            request = planned.request
+        for number, (ticket, plan) in enumerate(runs):
             content = {
                 "ticket": asdict(ticket),
-                "spec": asdict(planned.spec),
-                "provenance": asdict(planned.provenance),
-                "names": [request.label, request.scenario],
-                "context": planned.failure("").config,
+                "spec": asdict(plan.spec),
+                "provenance": asdict(plan.provenance),
+                "plan": {"label": plan.label, "scenario": plan.scenario, "context": plan.config},
             }
             codec.write_json(self.folder / "waiting" / f"{number}.json", content)
-        orders: dict[str, Any] = {"outbox": str(outbox), "plugins": plugins, "threads": threads}
-        orders["shares"] = [[share.start, share.stop, share.step] for share in shares]
-        codec.write_json(self.folder / "orders.json", {**orders, "cwd": str(Path.cwd())})
+        orders = {"runs": len(runs), "lanes": lanes, "threads": threads, "plugins": plugins}
+        places = {"outbox": str(outbox), "cwd": str(Path.cwd())}
+        codec.write_json(self.folder / "orders.json", orders | places)
 
     @property
     def orders(self) -> dict[str, Any]:
@@ -79,11 +71,9 @@ class Queue:
 
     def take(self, worker: int) -> Iterator[tuple[Ticket, Plan]]:
         """Each run is held until the next one is asked for."""
-        held = self.held_by(worker)
+        held, runs, lanes = self.held_by(worker), self.orders["runs"], self.orders["lanes"]
+        waiting = (self.folder / f"waiting/{n}.json" for n in range(worker % lanes, runs, lanes))
         # A task that the cluster has restarted still holds the run that it was at.
-        waiting = (
-            self.folder / "waiting" / f"{n}.json" for n in range(*self.orders["shares"][worker])
-        )
         for path in (held, *waiting):
             try:
                 path.replace(held)
@@ -93,7 +83,7 @@ class Queue:
             held.unlink()
 
     @contextmanager
-    def collecting(self, receive: Callable[[PendingResult], None]) -> Iterator[set[str]]:
+    def collecting(self, receive: Receive) -> Iterator[set[str]]:
         """Pass on each run's result as it appears, on a thread. Yields the keys that have."""
         outbox, ended = Path(self.orders["outbox"]), threading.Event()
         arrived: set[str] = set()
@@ -123,15 +113,8 @@ class Queue:
 
 def supervise(queue: Queue, worker: int) -> None:
     """Have a child process make the worker's runs, so that a crash fails only one of them."""
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        __name__,
-        str(queue.folder),
-        str(worker),
-        str(os.getpid()),
-    ]
+    arguments = (queue.folder, worker, os.getpid())
+    command = [sys.executable, "-P", "-m", __name__, *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     while True:
         # What a plugin prints must not land among the results, so it goes to standard error.
@@ -144,12 +127,12 @@ def supervise(queue: Queue, worker: int) -> None:
                 child.kill()
         if not queue.held_by(worker).exists():
             return
-        ticket, planned = _read(queue.held_by(worker))
+        ticket, plan = _read(queue.held_by(worker))
         message = (
             f"The run's process died with exit status {status}. "
             "It may have run out of memory, or a plugin may have crashed."
         )
-        PendingResult.pack(Path(queue.orders["outbox"]), ticket, planned.failure(message))
+        PendingResult.pack(Path(queue.orders["outbox"]), ticket, plan.failure(message))
         queue.held_by(worker).unlink()
 
 
@@ -170,12 +153,9 @@ def end_with(pid: int) -> None:
 
 
 def _read(path: Path) -> tuple[Ticket, Plan]:
-    """The plan as the command made it, without its plugins."""
     content = codec.read_json(path)
-    label, scenario = content["names"]
-    request = Request(RunSpec(**content["spec"]), label, scenario, context=content["context"])
-    provenance = Provenance(**content["provenance"])
-    return Ticket(**content["ticket"]), Plan(request, request.spec, provenance=provenance)
+    spec, provenance = RunSpec(**content["spec"]), Provenance(**content["provenance"])
+    return Ticket(**content["ticket"]), Plan(spec, provenance=provenance, **content["plan"])
 
 
 def _make_runs(queue: Queue, worker: int, supervisor: int) -> None:
@@ -183,74 +163,22 @@ def _make_runs(queue: Queue, worker: int, supervisor: int) -> None:
     # The supervisor answers the cluster's warning that time is nearly up.
     if hasattr(signal, "SIGUSR2"):
         signal.signal(signal.SIGUSR2, signal.SIG_IGN)
-    orders, broken = queue.orders, ""
+    orders, broken = queue.orders, []
     os.chdir(orders["cwd"])
     for file in orders["plugins"]:
         try:
             registry.load_plugin_file(file)
         except InputError as error:
-            broken += f" {error}"
+            broken.append(str(error))
     with threadpool_limits(orders["threads"]), keys.messages_with_keys():
         for ticket, sent in queue.take(worker):
-            planned = plan(sent.request)
-            if planned.error:
-                planned = replace(planned, error=planned.error + broken)
-            elif sent.provenance.code:
+            plan = sent.checked(broken)
+            if sent.provenance.code and not plan.error:
                 # So that a file which has changed since the command planned the run is noticed.
-                planned = replace(planned, provenance=sent.provenance)
-            record = compute_or_fail(planned, threads=orders["threads"])
+                plan = replace(plan, provenance=sent.provenance)
+            record = compute_or_fail(plan, threads=orders["threads"])
             PendingResult.pack(Path(orders["outbox"]), ticket, record)
 
 
 if __name__ == "__main__":
     _make_runs(Queue(Path(sys.argv[1])), *map(int, sys.argv[2:]))
-
-
-@dataclass(frozen=True)
-class Workers:
-    shares: list[range]
-    """For each worker, the runs that it may take."""
-    threads: int
-    keeps_logs: bool
-
-    @classmethod
-    def on_cluster(cls, runs: int, threads: int) -> Self:
-        tasks = min(runs, MOST_CLUSTER_TASKS)
-        return cls([range(task, runs, tasks) for task in range(tasks)], threads, True)
-
-    @classmethod
-    def on_this_machine(cls, runs: int, n_jobs: int) -> Self:
-        """As in joblib, an `n_jobs` of -1 is a worker for each core, and -2 is one fewer."""
-        if n_jobs == 0:
-            raise InputError("hydra.launcher.n_jobs is 0. Give a number of workers, or -1 for all.")
-        cores = available_threads()
-        count = max(1, min(runs, n_jobs + (cores + 1) * (n_jobs < 0)))
-        return cls([range(runs)] * count, max(1, cores // count), False)
-
-    def compute(
-        self,
-        runs: Sequence[tuple[Ticket, Plan]],
-        outbox: Path,
-        receive: Callable[[PendingResult], None],
-        workspace: Workspace,
-        plugins: Sequence[str],
-        launcher: str,
-        start: Callable[[Queue], str | None],
-    ) -> None:
-        """`start` runs the workers to their end, and returns what went wrong, if anything did."""
-        folder = workspace.output_dir / "launches" / unique_name()
-        queue = Queue(folder / "queue")
-        queue.fill(runs, self.shares, outbox, plugins, workspace.threads or self.threads)
-        # The launcher blocks, and needs the main thread to stop its workers on Ctrl-C.
-        with queue.collecting(receive) as arrived:
-            problem = start(queue)
-        if problem and not arrived:
-            raise InputError(
-                f"The {launcher} launcher failed: {problem} "
-                f"Check its hydra.launcher settings, and any logs in {folder}."
-            )
-        for ticket, planned in (run for run in runs if run[0].key not in arrived):
-            cause = problem or "Its time or memory may have run out."
-            message = f"The worker ended without a result. {cause} See the logs in {folder}."
-            receive(PendingResult.pack(outbox, ticket, planned.failure(message)))
-        shutil.rmtree(queue.folder if self.keeps_logs else folder, ignore_errors=True)

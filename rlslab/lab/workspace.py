@@ -3,31 +3,25 @@
 import os
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from rlslab.errors import InputError, suggest
 from rlslab.lab.plan import Plan
 from rlslab.progress import Progress, no_progress
 from rlslab.tracking.address import Address
 from rlslab.tracking.outbox import PendingResult, Ticket
+from rlslab.tracking.provenance import run_key
+from rlslab.tracking.record import Record
+from rlslab.tracking.tracker import Tracker
 
+Receive = Callable[[PendingResult], None]
+Launcher = Callable[[Sequence[tuple[Ticket, Plan]], Path, Receive], None]
+"""Computes runs in other processes, which leave their results in the given outbox.
 
-class Launcher(Protocol):
-    """Computes runs in other processes, which leave their results in an outbox."""
-
-    def launch(
-        self,
-        runs: Sequence[tuple[Ticket, Plan]],
-        outbox: Path,
-        receive: Callable[[PendingResult], None],
-    ) -> None:
-        """Call `receive` once for each run, from one thread at a time."""
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, stacklevel=2)
+It passes on one result for each run, from one thread at a time.
+"""
 
 
 @dataclass(frozen=True)
@@ -39,17 +33,32 @@ class Workspace:
     fresh: bool = False
     launcher: Launcher | None = None
     progress: Progress = no_progress
-    warn: Callable[[str], None] = warn
+    warn: Callable[[str], None] = warnings.warn
+
+    def storing_in(self, tracking: Any) -> "Workspace":
+        """With the store that a Python caller's `tracking=` names."""
+        address = address_from(tracking)
+        output_dir = address.output_dir if address else self.output_dir
+        return replace(self, address=address, output_dir=output_dir)
+
+    def store(self, record: Record) -> None:
+        """Store a run outside any sweep. If it gets no `run_id`, it waits for a later command."""
+        if self.address is not None:
+            ticket = Ticket(run_key(record.result.spec, record.provenance))
+            with Tracker(self.address, self.output_dir, self.warn) as tracker:
+                pending = PendingResult.pack(tracker.outbox.folder, ticket, record)
+                tracker.connect()
+                record.run_id = tracker.deliver(pending)[1].run_id
 
 
 def workspace_for(config: Mapping[str, Any], given: Collection[str]) -> Workspace:
     """As the root keys of a config ask. `given` has the keys that the user typed."""
     output_dir, tracking, known = config["output_dir"], config["tracking"], ("uri", "experiment")
-    for name in sorted(tracking.keys() - {"name", *known}):
+    if name := min(tracking.keys() - {"name", *known}, default=None):
         raise InputError(f"tracking has no setting '{name}'. {suggest(name, known)}")
     stores = tracking["name"] != "none"
-    for key in (key for key in given if key.startswith("tracking.") and not stores):
-        raise InputError(f"tracking=none has no setting '{key}'. Leave one of them out.")
+    if not stores and (keys := [key for key in given if key.startswith("tracking.")]):
+        raise InputError(f"tracking=none has no setting '{keys[0]}'. Leave one of them out.")
     address = Address.of(output_dir, *map(tracking.get, known)) if stores else None
     folder = Path(output_dir).expanduser().absolute()
     return Workspace(folder, address, config["threads"], config["fresh"])

@@ -1,41 +1,24 @@
-"""A model that is fed a stream's rows, good and bad, and its messages in their lines' order."""
+"""A model that is fed a stream's rows: the checks of their values and times, and the estimates."""
 
 import copy
+import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from heapq import heappop, heappush
-from itertools import count
-from math import inf
+from datetime import UTC, datetime
 
 import numpy as np
 
 from rlslab.data.logger_codes import CodeWatch
+from rlslab.data.tables import spacing
 from rlslab.errors import DivergenceError
 from rlslab.models.model import Model
+from rlslab.models.model_file import Clock
 from rlslab.runtime.trace import Trace
-from rlslab.streaming.output import Estimates
+from rlslab.streaming.output import Estimates, Messages
 from rlslab.streaming.rows import InputRows
 
-
-class Messages:
-    """Each check goes over all the waiting lines, so its findings are held until their turn."""
-
-    def __init__(self, tell: Callable[[str], None]) -> None:
-        self._tell, self._order = tell, count()
-        self._held: list[tuple[int, int, str]] = []
-
-    def hold(self, line: int, message: str) -> None:
-        heappush(self._held, (line, next(self._order), message))
-
-    def release(self, last_line: float = inf) -> None:
-        while self._held and self._held[0][0] <= last_line:
-            self._tell(heappop(self._held)[2])
-
-    def end_at(self, line: int) -> None:
-        """The stream stops here, so the later lines count as unread."""
-        self.release(line)
-        self._held.clear()
+_LEARNING_STEPS = 5
 
 
 class OnlineFit:
@@ -47,13 +30,12 @@ class OnlineFit:
         self.names = list(model.estimator.parameter_names(model.structure.names))
         self.used = 0
         self.bad = 0
-        self._warned: set[type[Warning]] = set()
 
     def advance(self, rows: InputRows) -> Iterator[Estimates]:
         """Estimates for the rows, in one or more parts. A divergence leaves the rows before it."""
         rows, codes = self._checked(rows), copy.deepcopy(self._codes)
         for i, warning in self._codes.see(rows.values):
-            self._messages.hold(rows.lines[i], f"Warning: {warning}")
+            self._messages.warn_at(rows.lines[i], warning)
         before = self.model.rows
         try:
             yield from self._advance(rows)
@@ -63,9 +45,10 @@ class OnlineFit:
             self._codes = codes
             raise
 
-    def last_warnings(self) -> list[str]:
-        """Those that were waiting for more rows."""
-        return [f"Warning: {warning}" for warning in self._codes.finish()]
+    def finish(self) -> None:
+        """Give the warnings that were waiting for more rows."""
+        for warning in self._codes.finish():
+            self._messages.warn(warning)
 
     def _checked(self, rows: InputRows) -> InputRows:
         values, faults, structure = rows.values.copy(), [*rows.faults], self.model.structure
@@ -76,9 +59,7 @@ class OnlineFit:
         for i, fault in enumerate(faults) if any(faults) else ():
             if fault:
                 line, values[i] = rows.lines[i], np.nan
-                self._messages.hold(
-                    line, f"Warning: line {line}: {fault}. The row counts as missing."
-                )
+                self._messages.warn_at(line, f"line {line}: {fault}. The row counts as missing.")
         return replace(rows, values=values, faults=faults)
 
     def _advance(self, rows: InputRows) -> Iterator[Estimates]:
@@ -109,9 +90,63 @@ class OnlineFit:
             warnings.simplefilter("always", RuntimeWarning)
             trace, samples = self.model.take(rows.values, stderr=True, interval=self._interval)
         for warning in caught:
-            if warning.category not in self._warned:
-                self._warned.add(warning.category)
-                self._messages.hold(rows.lines[-1], f"Warning: {warning.message}")
+            self._messages.warn_at(rows.lines[-1], str(warning.message), once=warning.category)
         self.used += int(samples.usable.sum())
         self.bad += len(rows) - rows.faults.count(None)
         return trace
+
+
+class ClockWatch:
+    """Checks time stamps by the last one and the first steps alone. Each warning comes once.
+
+    It follows numbers and ISO dates, and no other spellings.
+    """
+
+    def __init__(self, model: Model, time: Sequence[str], messages: Messages) -> None:
+        self.columns, self._fitted_step = model.clock_for(time)
+        self._model, self._name, self._warn = model, " ".join(self.columns), messages.warn_at
+        self._last = math.nan
+        self._first_steps: list[tuple[float, int]] = []
+        self._usual: float | None = None
+
+    def see(self, rows: InputRows) -> None:
+        if not self.columns:
+            return
+        for now, line in zip(map(_seconds, rows.times), rows.lines, strict=True):
+            step, self._last = now - self._last, now
+            if math.isfinite(step):
+                self._check(step, line)
+        if self._usual and not self._model.clock:
+            self._model.clock = Clock(self.columns, self._usual)
+
+    def _check(self, step: float, line: int) -> None:
+        if step < 0:
+            self._warn(line, spacing.backward_warning(f"line {line}", self._name), "backward")
+            return
+        steps = [(step, line)]
+        if self._usual is None:
+            steps = self._first_steps = [*self._first_steps, *steps]
+            middle = sorted(steps)[(len(steps) - 1) // 2][0]
+            # A lost row may make one step long, so it takes two to tell.
+            if len(steps) > 1 and middle:
+                for warning in spacing.other_spacing_warning(self._name, middle, self._fitted_step):
+                    self._warn(line, warning, "other spacing")
+            if len(steps) < _LEARNING_STEPS:
+                return
+            self._usual = middle
+        for size, place in steps:
+            if abs(size - self._usual) > spacing.TOLERANCE * self._usual:
+                warning = spacing.uneven_warning(f"line {place}", self._name, size, self._usual)
+                self._warn(line, warning, "uneven")
+
+
+def _seconds(stamp: str) -> float:
+    try:
+        return float(stamp.replace(",", "."))
+    except ValueError:
+        pass
+    try:
+        moment = datetime.fromisoformat(stamp)
+    except ValueError:
+        return math.nan
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()

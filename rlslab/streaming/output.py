@@ -1,11 +1,12 @@
-"""A stream's estimates, and their lines of CSV or JSON."""
+"""What a stream puts out: its estimates, their lines of CSV or JSON, and its messages."""
 
 import json
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, repeat
+from heapq import heappop, heappush
+from itertools import chain, count, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,6 +56,34 @@ class Estimates:
         return map(Estimate, self.row.tolist(), self.time, theta, stderr, *others)
 
 
+class Messages:
+    """Each check goes over all the waiting lines, so its findings are held until their turn."""
+
+    def __init__(self, warn: Callable[[str], None], tell: Callable[[str], None]) -> None:
+        self.warn, self.tell, self._order = warn, tell, count()
+        self._held: list[tuple[int, int, Callable[[str], None], str]] = []
+        self._kinds: set[object] = set()
+
+    def tell_at(self, line: int, message: str) -> None:
+        heappush(self._held, (line, next(self._order), self.tell, message))
+
+    def warn_at(self, line: int, message: str, once: object = None) -> None:
+        """Of the warnings with the same `once`, only the first is given."""
+        if once is None or once not in self._kinds:
+            self._kinds.add(once)
+            heappush(self._held, (line, next(self._order), self.warn, message))
+
+    def release(self, last_line: float = math.inf) -> None:
+        while self._held and self._held[0][0] <= last_line:
+            *_, send, message = heappop(self._held)
+            send(message)
+
+    def end_at(self, line: int) -> None:
+        """The stream stops here, so the later lines count as unread."""
+        self.release(line)
+        self._held.clear()
+
+
 class CsvFormat:
     def __init__(self, names: Sequence[str], time_name: str | None, has_interval: bool) -> None:
         self._has_time = time_name is not None
@@ -73,7 +102,7 @@ class CsvFormat:
 class JsonFormat:
     def __init__(self, names: Sequence[str], time_name: str | None, has_interval: bool) -> None:
         self._has_time, self._titles = time_name is not None, _other_titles(has_interval)
-        self._keys = [f"{', ' * bool(i)}{json.dumps(name)}: " for i, name in enumerate(names)]
+        self._keys = [f"{', ' if i else ''}{json.dumps(name)}: " for i, name in enumerate(names)]
 
     def lines(self, found: Estimates) -> str:
         pieces: list[Any] = ['{"row": ', found.row]
@@ -87,15 +116,14 @@ class JsonFormat:
 
 
 def _other_titles(has_interval: bool) -> list[str]:
-    return ["innovation", "trace_p"] + ["low", "high"] * has_interval
+    return ["innovation", "trace_p", "low", "high"] if has_interval else ["innovation", "trace_p"]
 
 
 def _lines(pieces: list[Any], spell: Callable[[Any], str]) -> str:
     """A piece is a text for all rows, or a list of texts or an array with an item for each."""
     rows = next(len(piece) for piece in pieces if not isinstance(piece, str))
     if rows >= _BULK_ROWS:
-        # Imported late, so that the first row of a live stream does not wait for Arrow.
-        from rlslab.streaming.bulk_text import joined_rows
+        from rlslab.streaming.bulk import joined_rows
 
         return joined_rows(pieces, spell)
     columns = (map(spell, p.tolist()) if isinstance(p, np.ndarray) else p for p in pieces)

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from types import FrameType, TracebackType
+from types import FrameType
 from typing import Any, Self
 
 from rlslab.errors import RlslabError
@@ -31,17 +31,19 @@ class _Call:
         self.is_pending = False
         threading.Thread(target=self._serve, daemon=True).start()
 
-    def start(self, argument: Any) -> None:
-        self.is_pending = True
-        self._arguments.put(argument)
-
-    def result(self) -> Any:
-        """What the call returned, or None if it goes on after a short wait."""
+    def attempt(self, argument: Any) -> Any:
+        """What the call returns; None if it goes on after a short wait, and needs another try."""
+        if not self.is_pending:
+            self.is_pending = True
+            self._arguments.put(argument)
         try:
             result = self._results.get(timeout=_POLL_SECONDS)
         except queue.Empty:
             return None
         self.is_pending = False
+        if isinstance(result, BlockingIOError):
+            time.sleep(_POLL_SECONDS)
+            return None
         if isinstance(result, OSError):
             raise result
         return result
@@ -86,9 +88,7 @@ class Pipes:
                 self._handlers[number] = signal.signal(number, self._note)
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *details: object) -> None:
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
 
@@ -112,15 +112,10 @@ class Pipes:
 
         After a signal, only a read that was already under way is finished.
         """
-        if not self._reading.is_pending:
-            if self.stop:
-                return None
-            self._reading.start(self._block_size)
-        try:
-            return self._reading.result()
-        except BlockingIOError:
-            time.sleep(_POLL_SECONDS)
+        if self.stop and not self._reading.is_pending:
             return None
+        try:
+            return self._reading.attempt(self._block_size)
         except OSError as error:
             raise RlslabError(f"Standard input cannot be read ({error.strerror}).") from None
 
@@ -128,13 +123,8 @@ class Pipes:
         """Write everything, unless the reader has gone, or stalls after a signal."""
         content, patience = text.encode(errors="replace"), _GRACE_SECONDS
         while content and not self.is_closed:
-            if not self._writing.is_pending:
-                self._writing.start(content)
             try:
-                written = self._writing.result()
-            except BlockingIOError:
-                time.sleep(_POLL_SECONDS)
-                written = None
+                written = self._writing.attempt(content)
             except OSError as error:
                 self.is_closed = True
                 if isinstance(error, ConnectionError):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, takewhile
 
@@ -21,6 +21,7 @@ from rlslab.data.tables.skipped_lines import (
     looks_like_row,
     skipped_row_warning,
 )
+from rlslab.streaming.output import Messages
 from rlslab.text import counted
 
 TITLE = "The input"
@@ -75,18 +76,11 @@ class _BadRow(Exception):
 
 class RowParser:
     def __init__(
-        self,
-        data: File,
-        form: TableForm | None,
-        tell: Callable[[int, str], None],
-        stamps: Sequence[str] = (),
+        self, data: File, form: TableForm | None, messages: Messages, stamps: Sequence[str] = ()
     ) -> None:
-        """`tell` gets each message with the number of the line that it is about.
-
-        Without `data.time`, the times come from the columns `stamps`, if the input has them.
-        """
+        """Without `data.time`, the times come from the columns `stamps`, if the input has them."""
         self.form, self._stamps = form, stamps
-        self._options, self._tell = data.read_options(), tell
+        self._options, self._messages = data.read_options(), messages
         self._reader = CellReader(self._options)
         self._sources, self._time = data.structure().sources, data.time
         self.wanted = [*self._sources, *self._time]
@@ -97,7 +91,6 @@ class RowParser:
         self._time_columns: list[int] = []
         self._has_summary_labels: bool | None = None
         self._is_below_header = False
-        self._has_warned_of_short_rows = False
 
     def feed(self, lines: Sequence[str]) -> Iterator[InputRows]:
         """The rows that these lines complete."""
@@ -110,8 +103,7 @@ class RowParser:
             yield from self._feed_line(line)
 
     def _feed_in_bulk(self, lines: Sequence[str], form: TableForm) -> Iterator[InputRows]:
-        # Imported late, so that the first row of a live stream does not wait for Arrow.
-        from rlslab.streaming.plain_lines import PlainLines
+        from rlslab.streaming.bulk import PlainLines
 
         marks = {
             column: self._known_mark(name, form) or ("." if form.sep == "," else None)
@@ -219,9 +211,9 @@ class RowParser:
             split_stamp=outline.split_stamp,
             decimals=self.form.decimals if self.form and self.form.sep == dialect.sep else {},
         )
-        self._tell(first, f"Reading rows: {', '.join(dialect.account(first))}.")
+        self._messages.tell_at(first, f"Reading rows: {', '.join(dialect.account(first))}.")
         if outline.warning:
-            self._tell(first, f"Warning: line {first + outline.start}: {outline.warning}")
+            self._messages.warn_at(first, f"line {first + outline.start}: {outline.warning}")
         return 0 if outline.header is None else outline.header + 1, outline.start
 
     def _is_settled(self, dialect: Dialect) -> bool:
@@ -264,8 +256,8 @@ class RowParser:
             self._check_width(line, cells or [""], form, number)
             values, time, fault = self._values(cells or [""], form, number), time.strip(), None
         except _BadRow as error:
-            is_whole = len(cells) == len(form.names)
-            values, time, fault = [math.nan] * len(self._columns), time * is_whole, str(error)
+            time = time if len(cells) == len(form.names) else ""
+            values, fault = [math.nan] * len(self._columns), str(error)
         yield InputRows([number], np.array([values]), [time], [fault])
 
     def _repeats_heading(self, line: str, form: TableForm) -> bool:
@@ -278,7 +270,7 @@ class RowParser:
     def _warn_of_commented_row(self, line: str, form: TableForm, number: int) -> None:
         cells = split_comment(line[:MAX_LINE], form.sep)
         if looks_like_row(cells, len(form.names), self._columns, self._reader):
-            self._tell(number, f"Warning: line {number}: {skipped_row_warning(line)}")
+            self._messages.warn_at(number, f"line {number}: {skipped_row_warning(line)}")
 
     def _check_width(self, line: str, cells: list[str], form: TableForm, number: int) -> None:
         width = len(form.names)
@@ -292,12 +284,12 @@ class RowParser:
         is_rest = len(cells) < width and line.count('"') % 2 and '"' in cells[0]
         if is_cut or is_rest or "".join(cells[width:]).strip():
             raise _BadRow(problem)
-        if len(cells) < form.needed and not self._has_warned_of_short_rows:
-            self._has_warned_of_short_rows = True
-            self._tell(
+        if len(cells) < form.needed:
+            self._messages.warn_at(
                 number,
-                f"Warning: line {number}: {problem}. The last cells of such lines are taken as "
+                f"line {number}: {problem}. The last cells of such lines are taken as "
                 "missing; check that no separator was lost.",
+                once="short",
             )
 
     def _values(self, cells: list[str], form: TableForm, number: int) -> list[float]:
@@ -333,9 +325,9 @@ class RowParser:
         if "," in cell or others:
             raise ambiguous_number(f"{TITLE}, line {number}, column '{name}'", cell)
         if form.sep == ";":
-            self._tell(
+            self._messages.warn_at(
                 number,
-                f"Warning: line {number}: the point in {shown(cell)} is read as a decimal point. "
+                f"line {number}: the point in {shown(cell)} is read as a decimal point. "
                 "Set data.decimal=comma if it separates thousands.",
             )
         return form.decimals.setdefault(name, ".")

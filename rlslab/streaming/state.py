@@ -1,6 +1,5 @@
 """A stream's state file: a saved model, with the form of the input that it has read."""
 
-import json
 import os
 import tempfile
 from collections.abc import Mapping
@@ -15,6 +14,7 @@ from rlslab.models import model_file
 from rlslab.models.model import Model, load_model
 from rlslab.result import RunSpec
 from rlslab.streaming.rows import TableForm
+from rlslab.text import spelled
 
 _REMEDY = "The file was not changed. Leave out those settings, or name another state file."
 
@@ -85,13 +85,9 @@ def _refuse_differences(path: Path, saved: Mapping[str, Any], ours: Mapping[str,
     keys = [key for key in ours if saved.get(key, ours[key]) != ours[key]]
     if keys:
         then, now = (
-            " ".join(f"{k}={_spelled(side[k])}" for k in keys[:4]) for side in (saved, ours)
+            " ".join(f"{k}={spelled(side[k])}" for k in keys[:4]) for side in (saved, ours)
         )
         raise InputError(f"{path} was saved with other settings: {then}, not {now}. {_REMEDY}")
-
-
-def _spelled(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False).replace("Infinity", "inf").replace('"', "")
 
 
 def _settings(estimator: Estimator) -> dict[str, Any]:

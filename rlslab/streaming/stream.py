@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -13,19 +13,17 @@ from rlslab.data.file import File
 from rlslab.data.file_settings import file_path
 from rlslab.errors import InputError, RlslabError
 from rlslab.estimators.base import Estimator
-from rlslab.job import Setup, set_up
+from rlslab.job import completed, plugins_of
 from rlslab.keys import by_key
 from rlslab.models.model import Model
-from rlslab.models.model_file import Clock
 from rlslab.models.problem import accepted_inputs, prepared
 from rlslab.models.structure import Structure
 from rlslab.result import RunSpec
 from rlslab.runtime.backends.translated import FEWEST_STEPS
 from rlslab.settings import Setting, integer, number
-from rlslab.streaming.clock import ClockWatch
 from rlslab.streaming.lines import LineDecoder
-from rlslab.streaming.online import Messages, OnlineFit
-from rlslab.streaming.output import Estimate, Estimates
+from rlslab.streaming.online import ClockWatch, OnlineFit
+from rlslab.streaming.output import Estimate, Estimates, Messages
 from rlslab.streaming.rows import InputRows, RowParser
 from rlslab.streaming.state import StateFile
 from rlslab.text import counted
@@ -92,10 +90,6 @@ def stream(
     {'const': 1.0, 'x': 2.0}
     """
 
-    def warn(message: str) -> None:
-        if message.startswith("Warning: "):
-            warnings.warn(message.removeprefix("Warning: "), stacklevel=2)
-
     def as_block(line: str | bytes) -> bytes:
         if isinstance(line, bytes):
             return line if line.endswith((b"\n", b"\r")) else line + b"\n"
@@ -106,8 +100,9 @@ def stream(
     spec = RunSpec(estimator or "rls", "file", data_settings=columns)
     given = by_key("estimator", spec.estimator_settings) | by_key("data", columns)
     given |= {"estimator": spec.estimator} if estimator else {}
-    setup = set_up(spec_to_run(replace(spec, interval=interval), state, given))
-    running = Stream(setup, warn, state=state, save_every=save_every, save_seconds=save_seconds)
+    spec = spec_to_run(replace(spec, interval=interval), state, given)
+    messages = Messages(warnings.warn, tell=lambda message: None)
+    running = Stream(spec, messages, state=state, save_every=save_every, save_seconds=save_seconds)
     blocks = chain(map(as_block, lines), [b""])
     return (estimate for batch in running.estimates(blocks) for estimate in batch)
 
@@ -126,10 +121,11 @@ def spec_to_run(
 
 
 class Stream:
-    """Everything is checked on construction, before a row is read. `tell` gets the messages."""
+    """Everything is checked on construction, before a row is read."""
 
-    def __init__(self, setup: Setup, tell: Callable[[str], None], **saving: Any) -> None:
-        estimator, data, self._tell = setup.estimator, setup.data, tell
+    def __init__(self, spec: RunSpec, messages: Messages, **saving: Any) -> None:
+        spec, self._messages = completed(spec), messages
+        estimator, data = plugins_of(spec)
         assert isinstance(data, File)
         for key, refusal in REFUSED.items():
             if data.settings[key]:
@@ -138,30 +134,27 @@ class Stream:
             item.checked(saving.get(key, item.default), key) or 0 for key, item in SAVING.items()
         )
         structure, form = data.structure(), None
-        model = Model(
-            _prepared(estimator, structure, tell), structure, data.sample_time, data.missing
-        )
+        estimator = _prepared(estimator, structure, messages)
+        model = Model(estimator, structure, data.sample_time, data.missing)
         self._state = StateFile(str(state)) if state else None
         if self._state:
             self._state.check_writable()
             if self._state.path.exists():
                 model, form = self._state.resume(model)
-                tell(f"Resuming from {self._state.path}, which holds {counted(model.rows, 'row')}.")
+                held = counted(model.rows, "row")
+                messages.tell(f"Resuming from {self._state.path}, which holds {held}.")
         if model.estimator.looks_ahead() and not model.estimator.steps:
             raise InputError(
                 "estimator.passes needs all the rows beforehand. Leave it out, or fit a file with "
                 "model=FILE and continue from it with state=FILE."
             )
-        self._messages = Messages(tell)
-        self._model, self._fit = model, OnlineFit(model, self._messages, setup.spec.interval)
+        self._model, self._fit = model, OnlineFit(model, messages, spec.interval)
         self._first_row = self._saved_rows = self._tried_rows = model.rows
         self._unsaved_since = 0.0
-        stamps, step = model.clock_for(data.time)
-        self._parser = RowParser(data, form, self._messages.hold, stamps)
+        self._clock = ClockWatch(model, data.time, messages)
+        self._parser = RowParser(data, form, messages, self._clock.columns)
         self._decoder = LineDecoder(data.encoding, self._parser.wanted)
         self.names, self.time_name = self._fit.names, " ".join(data.time) or None
-        self._stamps = stamps
-        self._clock = ClockWatch(" ".join(stamps), step) if stamps else None
 
     def estimates(self, blocks: Iterable[bytes | None]) -> Generator[Estimates, None, None]:
         """Those of the rows that each block completes. The state is saved at the end.
@@ -210,14 +203,9 @@ class Stream:
     def _estimate(self, rows: InputRows) -> Iterator[Estimates]:
         if self._model.rows == self._saved_rows:
             self._unsaved_since = time.monotonic()
-        if clock := self._clock:
-            for stamp, line in zip(rows.times, rows.lines, strict=True):
-                for warning in clock.see(stamp, line):
-                    self._messages.hold(line, f"Warning: {warning}")
-            if clock.usual and not self._model.clock:
-                self._model.clock = Clock(self._stamps, clock.usual)
-            if not self.time_name:
-                rows = replace(rows, times=[""] * len(rows))
+        self._clock.see(rows)
+        if self._clock.columns and not self.time_name:
+            rows = replace(rows, times=[""] * len(rows))
         yield from self._fit.advance(rows)
         if self._model.rows - self._tried_rows >= self._save_every:
             self._try_to_save()
@@ -228,40 +216,37 @@ class Stream:
             self._save()
         except InputError as error:
             if self._tried_rows == self._saved_rows:
-                self._tell(
-                    f"Warning: {error} The stream goes on, and tries again at its next save."
+                self._messages.warn(
+                    f"{error} The stream goes on, and tries again at its next save."
                 )
             self._unsaved_since = time.monotonic()
         self._tried_rows = self._model.rows
 
     def _finish(self) -> None:
-        for warning in self._fit.last_warnings():
-            self._tell(warning)
+        self._fit.finish()
         self._save()
-        self._summarise()
+        fit = self._fit
+        if read := self._model.rows - self._first_row:
+            saved = counted(self._saved_rows, "row")
+            held = f" {self._state.path} holds {saved}." if self._state else ""
+            self._messages.tell(
+                f"{counted(read, 'row')} read: {fit.used} used, {fit.bad} bad.{held}"
+            )
 
     def _save(self) -> None:
         if self._state and self._model.rows > self._saved_rows:
             self._state.save(self._model, self._parser.form)
             self._saved_rows = self._model.rows
 
-    def _summarise(self) -> None:
-        fit = self._fit
-        if read := self._model.rows - self._first_row:
-            saved = counted(self._saved_rows, "row")
-            held = f" {self._state.path} holds {saved}." if self._state else ""
-            self._tell(f"{counted(read, 'row')} read: {fit.used} used, {fit.bad} bad.{held}")
 
-
-def _prepared(estimator: Estimator, structure: Structure, tell: Callable[[str], None]) -> Estimator:
+def _prepared(estimator: Estimator, structure: Structure, messages: Messages) -> Estimator:
     fresh = prepared(estimator, structure)
     used = accepted_inputs(fresh, structure.offers)
-    settings = {
-        "noise_cov": "noise_var",
-        **({"instruments": "reference"} if structure.reference else {}),
-    }
+    settings = {"noise_cov": "noise_var"}
+    if structure.reference:
+        settings["instruments"] = "reference"
     for name in sorted(structure.offers - used):
-        tell(f"Warning: {estimator.name} does not use data.{settings.get(name, name)} here.")
+        messages.warn(f"{estimator.name} does not use data.{settings.get(name, name)} here.")
     for remark in fresh.remarks(used):
-        tell(f"Note: {remark}")
+        messages.tell(f"Note: {remark}")
     return fresh

@@ -11,7 +11,7 @@ from rlslab import registry
 from rlslab.cli.hydra_adapter.arguments import escape, plain, read_choices, read_value
 from rlslab.cli.hydra_adapter.command import read_command
 from rlslab.cli.hydra_adapter.conf_files import conf_text
-from rlslab.job import set_up
+from rlslab.job import completed
 from rlslab.lab.locations import packaged
 
 NAMES = [
@@ -23,7 +23,7 @@ NAMES = [
 
 def compose_spec(overrides):
     command, _ = read_command(overrides, print)
-    return set_up(command.requests[0].spec).spec, command.settings
+    return completed(command.plans[0].spec), command.settings
 
 
 def test_the_defaults_are_the_documented_ones():

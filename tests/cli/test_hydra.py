@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 import yaml
 
+from rlslab.cli.hydra_adapter.arguments import FlagParser
 from rlslab.cli.hydra_adapter.command import Command
-from rlslab.cli.hydra_adapter.flags import FlagParser
 from rlslab.lab.locations import packaged
 from rlslab.quoting import quoted
 

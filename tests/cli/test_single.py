@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from rlslab import runner
-from rlslab.lab.rows_file import RowsFile
+from rlslab.lab.locations import rows_file
 from rlslab.result import METRICS, RunSpec
 
 FILE = ("data=file", "data.path=log.csv", "data.y=y", "data.x=[x]", "tracking=none")
@@ -59,7 +59,7 @@ def test_a_file_gets_least_squares_and_a_csv_of_its_rows(rlslab, table):
 def test_the_rows_file_is_plain_csv_in_any_number_of_parts():
     times = pd.to_datetime(["2024-03-01 10:00:00", "2024-03-01 10:00:01"])
     part = pd.DataFrame({"time": times, "=1+1": [0.1, np.nan], 'a,"b"': [1 + 2j, 3j]})
-    with RowsFile(Path("rows.csv")) as rows:
+    with rows_file(Path("rows.csv")) as rows:
         rows(part)
         rows(part)
     lines = ["2024-03-01 10:00:00,0.1,1+2j", "2024-03-01 10:00:01,,3j"]

@@ -82,7 +82,7 @@ def test_files_are_found_beside_the_study(study, table, moody):
         ("grid: {lambda: []}", "no value"),
         ("trails: 5", "Did you mean 'trials'"),
         ("estimator.from: qr", "Did you mean 'form'"),
-        ("format_version: 3", "Upgrade"),
+        ("format_version: 4", "Upgrade"),
     ],
 )
 def test_a_faulty_study_gets_a_message(study, text, expected):

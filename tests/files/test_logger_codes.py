@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from rlslab.cli.hydra_adapter.command import read_command
 from rlslab.data.file import File
 from rlslab.data.logger_codes import CodeWatch, code_warnings, find_far_values
+from rlslab.job import plugins_of
 
 
 def held(rng, levels, n, rows=25):
@@ -115,7 +116,7 @@ def test_the_warning_comes_first_and_its_remedy_works(load, tmp_path, listed):
     assert others
     remedy = shlex.split(re.search("set (.*) to leave", first)[1])
     given = ["data=file", f"data.path={tmp_path / 'log.csv'}", "data.y=y", "data.x=s", *remedy]
-    data = read_command(given, pytest.fail)[0].plans()[0].setup.data
+    data = plugins_of(read_command(given, pytest.fail)[0].plans[0].spec)[1]
     assert data.missing == [*listed, 9.9e37]
     recording = data.load()
     assert recording.warnings == ()

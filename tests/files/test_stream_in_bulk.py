@@ -7,10 +7,9 @@ from hypothesis import strategies as st
 
 from rlslab.data.file import File
 from rlslab.errors import DivergenceError, InputError
-from rlslab.job import set_up
 from rlslab.result import RunSpec
 from rlslab.streaming import output, rows
-from rlslab.streaming.bulk_text import joined_rows
+from rlslab.streaming.bulk import joined_rows
 from rlslab.streaming.stream import Stream
 
 NUMBERS = ["1", "-2.5", "+3.", "4,25", "1e-3", "1.234", "0.1234567890123456789", "-999", "-9,9"]
@@ -25,13 +24,15 @@ def parsed(lines, settings, bulk_from):
     told, found = [], []
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(rows, "_BULK_LINES", bulk_from)
-        parser = rows.RowParser(File(**settings), None, lambda *message: told.append(message))
+        messages = output.Messages(told.append, told.append)
+        parser = rows.RowParser(File(**settings), None, messages)
         try:
             # Twice, since the first lines may only show the decimal marks.
             for _ in range(2):
                 found.extend(parser.feed(lines))
         except InputError as error:
             told.append(str(error))
+    messages.release()
     whole = rows.InputRows.joined(found)
     return whole.lines, repr(whole.values.tolist()), whole.times, whole.faults, told, parser.form
 
@@ -53,7 +54,7 @@ def test_lines_are_read_alike_in_bulk(table, sep, notation, columns):
 
 @pytest.mark.parametrize("sep", ",;\t| ")
 def test_plain_lines_do_go_in_bulk(sep):
-    parser = rows.RowParser(File(y="y", x="x", time="t"), None, print)
+    parser = rows.RowParser(File(y="y", x="x", time="t"), None, output.Messages(print, print))
     lines = [sep.join(cells) for cells in ["txy", *[("7", "0.5", "-1.5e-3")] * 1000]]
     assert [len(part) for part in parser.feed(lines)] == [1, 999]
 
@@ -105,7 +106,7 @@ def test_output_and_messages_do_not_depend_on_how_the_rows_arrive(form, estimato
     def streamed(blocks):
         told, text = [], ""
         spec = RunSpec("rls", "file", estimator, {"y": "y", "x": "u", "time": "t"}, interval=0.9)
-        stream = Stream(set_up(spec), told.append)
+        stream = Stream(spec, output.Messages(told.append, told.append))
         writer = form(stream.names, stream.time_name, True)
         try:
             for estimates in stream.estimates([*blocks, b""]):

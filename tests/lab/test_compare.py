@@ -2,6 +2,8 @@
 
 import inspect
 import json
+import lzma
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -248,3 +250,14 @@ def test_a_stream_from_python_saves_when_it_is_closed_and_warns_of_bad_rows():
     with pytest.warns(UserWarning, match="oops"):
         *_, last = rlslab.stream([lines[0], *lines[4:]], y="y", x="x", state="rig.state")
     assert last.theta == pytest.approx({"const": 1.4, "x": 0.8})
+
+
+def test_a_search_can_be_pickled_and_one_of_the_second_release_still_opens():
+    found = rlslab.compare("rls", "drifting", {"lambda": "best"}, steps=12, trials=2)
+    # The same call. That release could pickle it only with a setting whose check is no closure.
+    released = lzma.decompress(Path(__file__).with_name("released_search.pickle.xz").read_bytes())
+    expected = pd.DataFrame(found.searches[0].curve()["curve"])
+    for opened in map(pickle.loads, (pickle.dumps(found), released)):
+        pd.testing.assert_frame_equal(pd.DataFrame(opened.searches[0].curve()["curve"]), expected)
+        assert opened.searches[0].best.result.spec.value_of("lambda") == 1
+        assert opened.verdict == found.verdict

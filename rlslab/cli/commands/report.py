@@ -6,12 +6,13 @@ from rlslab.cli.hydra_adapter.command import read_command
 from rlslab.cli.output import Output
 from rlslab.cli.terminal import Terminal
 from rlslab.errors import InputError
-from rlslab.lab.stored import open_up_to_date, stored_comparison
+from rlslab.lab.comparison import open_up_to_date, stored_comparison
 
 
 def main(arguments: Sequence[str], terminal: Terminal) -> int:
     command, names = read_command(arguments, terminal.warn)
-    for key in command.requests[0].spec.row_options:
+    added = [*command.plans[0].spec.row_options, *(command.given.keys() & {"metrics"})]
+    if key := next(iter(added), None):
         raise InputError(
             f"report computes nothing, so it cannot add {key}. Give {key} to the runs."
         )

@@ -8,11 +8,11 @@ from rlslab import kernels
 from rlslab.cli.hydra_adapter.command import read_command
 from rlslab.cli.terminal import Terminal
 from rlslab.errors import InputError
-from rlslab.job import set_up
+from rlslab.lab.plan import chosen_settings
 from rlslab.lab.plugin_errors import plugin_errors_named
-from rlslab.lab.request import chosen_settings
+from rlslab.lab.search import search_grid
 from rlslab.settings import Setting
-from rlslab.streaming.output import CsvFormat, JsonFormat
+from rlslab.streaming.output import CsvFormat, JsonFormat, Messages
 from rlslab.streaming.pipes import Pipes
 from rlslab.streaming.stream import SAVING, Stream, spec_to_run
 
@@ -32,21 +32,22 @@ def configure(arguments: Sequence[str]) -> tuple[Stream, CsvFormat | JsonFormat]
             raise InputError(f"A stream reads standard input. Leave out {argument}.")
     keys = {**SAVING, "format": Setting("csv", "", _format)}
     command, _ = read_command(["data=file", *arguments], _tell, keys, takes_names=False)
-    planned, settings = command.plans()[0], command.settings
+    plan, settings = command.plans[0], command.settings
     if command.is_sweep:
         raise InputError("A stream is one run. Leave out the experiment, or hydra.mode=MULTIRUN.")
-    if planned.search:
-        key = planned.search.key
-        raise InputError(f"{key}=best searches a whole file. Give a number, or estimator=auto.")
-    for key in sorted(command.given.keys() & {"model", "rank_by"}):
+    if grid := search_grid(plan.spec):
+        raise InputError(
+            f"{grid.key}=best searches a whole file. Give a number, or estimator=auto."
+        )
+    if key := min(command.given.keys() & {"model", "rank_by"}, default=None):
         raise InputError(f"A stream has no {key}. It keeps its model in the file that state names.")
-    spec = spec_to_run(planned.spec, settings["state"], chosen_settings(planned.request))
-    setup = planned.setup if spec is planned.spec else set_up(spec)
-    if setup is None:
-        raise InputError(planned.error)
-    stream = Stream(setup, _tell, **{key: settings[key] for key in SAVING})
+    if plan.spec.metrics:
+        raise InputError("A stream has no metrics, which score a whole run. Leave that key out.")
+    spec = spec_to_run(plan.spec, settings["state"], chosen_settings(plan))
+    messages = Messages(lambda warning: _tell(f"Warning: {warning}"), _tell)
+    stream = Stream(spec, messages, **{key: settings[key] for key in SAVING})
     output = JsonFormat if settings["format"] == "json" else CsvFormat
-    return stream, output(stream.names, stream.time_name, planned.spec.interval is not None)
+    return stream, output(stream.names, stream.time_name, spec.interval is not None)
 
 
 def _format(value: object) -> str:

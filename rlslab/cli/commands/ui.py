@@ -7,7 +7,7 @@ from contextlib import suppress
 from rlslab.cli.hydra_adapter.command import read_command
 from rlslab.cli.terminal import Terminal
 from rlslab.errors import InputError
-from rlslab.lab.stored import open_store
+from rlslab.lab.comparison import open_store
 from rlslab.settings import integer
 from rlslab.tracking.ui import HOST, runs_page, serve
 

@@ -9,6 +9,7 @@ from rlslab.cli.terminal import Terminal
 from rlslab.data.file import File
 from rlslab.keys import KINDS
 from rlslab.lab.study import packaged_studies
+from rlslab.tables import listing
 
 USAGE = """\
 rlslab compares recursive estimators, and runs them on your own data.
@@ -62,7 +63,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
         out.line(f"usage: python -m rlslab {command} {_COMMANDS[command]}")
         if command == "stream":
             out.say()
-            out.table(("", ""), _stream_keys(), "ll")
+            out.table(listing(_stream_keys()))
         return 0
     names_after_loading([item for item in arguments if item.startswith("plugins=")], terminal)
     out.line(USAGE)

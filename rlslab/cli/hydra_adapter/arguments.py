@@ -1,37 +1,89 @@
-"""`key=value` arguments: Hydra's grammar, with the quotes added where the meaning is plain."""
+"""Flags and `key=value` in Hydra's grammar, with the quotes added where the meaning is plain."""
 
+import argparse
 import json
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, NoReturn
 
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Transformer
 from hydra.errors import HydraException
 
+from rlslab.data.file_settings import file_path
 from rlslab.errors import InputError
-from rlslab.keys import GROUPS, ROOT_SETTINGS, ROW_OPTIONS, SIZE_KEYS, usual_key
+from rlslab.keys import GROUPS, usual_key
+from rlslab.lab.plan import RUN_KEYS
 from rlslab.lab.study import MAX_RUNS
+from rlslab.metrics.builtin import names_of
 from rlslab.quoting import quoted
-from rlslab.settings import Setting
+from rlslab.settings import Setting, choice, flag, integer
 
-COMMAND_KEYS = (
-    *("output_dir", "format", "threads", "fresh", "report", "export", "tracking"),
-    *("model", "rank_by"),
-)
-"""These steer a whole command, and change no number."""
-ROOT_KEYS = (
-    *GROUPS,
-    *ROOT_SETTINGS,
-    *SIZE_KEYS,
-    *ROW_OPTIONS,
-    *COMMAND_KEYS,
-    "plugins",
-    "experiment",
-)
+
+def _figures(value: Any) -> bool | list[str]:
+    with suppress(ValueError):
+        return flag(False, "").parse(value)
+    names = value if isinstance(value, list) else [value]
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError("true, false, first, a figure's name, or a list of names")
+    return names
+
+
+# These steer a whole command. Their defaults and meanings are in conf/config.yaml.
+COMMAND_SETTINGS: dict[str, Setting[Any]] = {
+    "output_dir": Setting("", "", file_path("").parse),
+    "model": file_path(""),
+    "metrics": Setting((), "", lambda names: list(names_of(names))),
+    "rank_by": Setting(None, "", str),
+    "format": choice("table", "", ("table", "json")),
+    "threads": integer(None, "", at_least=1, at_most=4096),
+    **dict.fromkeys(("fresh", "report"), flag(False, "")),
+    "export": Setting(False, "", _figures),
+}
+ROOT_KEYS = (*RUN_KEYS, *COMMAND_SETTINGS, "tracking", "plugins", "experiment")
+_INFO = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
+
+
+class FlagParser(argparse.ArgumentParser):
+    """Hydra's flags, since its own parser cannot be made on Python 3.14.
+
+    Every command takes those that find config files; the others are for runs.
+    """
+
+    def __init__(self, for_runs: bool = False) -> None:
+        super().__init__(add_help=False)
+        add = self.add_argument
+        add("overrides", nargs="*", help="key=value, with dots in nested keys")
+        add("--config-dir", "-cd", help="one more folder of config files")
+        add("--config-path", "-cp", help="a folder that comes before the packaged conf/")
+        add("--config-name", "-cn", default="config", help="the main config file")
+        if not for_runs:
+            self.set_defaults(multirun=False, run=False)
+            return
+        add("--cfg", "-c", choices=("job", "hydra", "all"), help="show the config and stop")
+        add("--package", "-p", help="with --cfg: show only this part")
+        add("--info", "-i", nargs="?", const="all", choices=_INFO, help="show Hydra's own facts")
+        for *names, meaning in (
+            ("--resolve", "with --cfg: replace interpolations by their values"),
+            ("--run", "-r", "make one run"),
+            ("--multirun", "-m", "sweep"),
+            ("--shell-completion", "-sc", "install or remove completion, as in -sc install=bash"),
+            ("--hydra-help", "show this text"),
+        ):
+            add(*names, action="store_true", help=meaning)
+
+    def read(self, arguments: Sequence[str]) -> argparse.Namespace:
+        if any(item.startswith("--experimental-rerun") for item in arguments):
+            raise InputError("rlslab has no --experimental-rerun. Use `reproduce` on a report.")
+        # Intermixed, or Python 3.11 refuses a flag between two overrides.
+        return self.parse_intermixed_args(arguments)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. Settings are written key=value, without dashes; see --help.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +104,6 @@ class Typed:
 
     def as_names(self, setting: Setting[Any]) -> Any:
         """For a setting that `takes_text`."""
-        if self.parsed is None:
-            return None
         takes_list = isinstance(setting.parse("any name"), list)
         return self.words if takes_list or isinstance(self.words, str) else self.text
 
@@ -152,6 +202,8 @@ def read_value(text: str) -> Typed:
 
 def refuse_sweep(key: str, text: str) -> InputError:
     """The error for several values where one is needed."""
+    if key == "metrics":
+        return InputError(f"metrics cannot be swept. Write {quoted(f'{key}=[{text}]')} for a list.")
     remedy = "Add -m to sweep over them"
     if re.fullmatch(r"-?\d+,\d+", text):
         remedy += f", or write {key}={text.replace(',', '.')} for one number"

@@ -3,9 +3,8 @@
 import argparse
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,41 +12,17 @@ from hydra.core.utils import env_override
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from rlslab.cli.hydra_adapter import arguments, features
-from rlslab.cli.hydra_adapter.composer import Composer, hydra_errors, hydra_resolver
-from rlslab.cli.hydra_adapter.flags import FlagParser
-from rlslab.cli.hydra_adapter.launcher import HydraLauncher
+from rlslab.cli.hydra_adapter import arguments
+from rlslab.cli.hydra_adapter.composer import Composer, calling_hydra
+from rlslab.cli.hydra_adapter.conf_files import load_study
+from rlslab.cli.hydra_adapter.launcher import HydraLauncher, unsupported
 from rlslab.cli.hydra_adapter.run_config import RunConfigs
-from rlslab.cli.hydra_adapter.yaml_files import read_yaml
-from rlslab.data.file_settings import file_path
 from rlslab.errors import InputError
-from rlslab.lab.plan import Plan, plan_all
-from rlslab.lab.request import Request, refuse_unused, request_for
-from rlslab.lab.study import Choices, Study, find_study, study_of
+from rlslab.lab.plan import Plan, check_all, plan_for, refuse_unused
+from rlslab.lab.study import Choices, Study, find_study
 from rlslab.lab.workspace import Workspace, workspace_for
 from rlslab.ranking import criteria
-from rlslab.settings import Setting, choice, flag, integer
-
-
-def _figures(value: Any) -> bool | list[str]:
-    with suppress(ValueError):
-        return flag(False, "").parse(value)
-    names = value if isinstance(value, list) else [value]
-    if not all(isinstance(name, str) for name in names):
-        raise ValueError("true, false, first, a figure's name, or a list of names")
-    return names
-
-
-# The defaults and meanings are in conf/config.yaml.
-_CHECKS: dict[str, Setting[Any]] = {
-    "output_dir": Setting("", "", file_path("").parse),
-    "model": file_path(""),
-    "rank_by": Setting(None, "", lambda name: criteria.checked(str(name))),
-    "format": choice("table", "", ("table", "json")),
-    "threads": integer(None, "", at_least=1, at_most=4096),
-    **dict.fromkeys(("fresh", "report"), flag(False, "")),
-    "export": Setting(False, "", _figures),
-}
+from rlslab.settings import Setting
 
 OmegaConf.register_new_resolver("rlslab.absolute", lambda p: str(Path(p).absolute()), replace=True)
 
@@ -62,7 +37,7 @@ class Command:
         own_keys: Mapping[str, Setting[Any]] | None = None,
         given: Choices | None = None,
     ) -> None:
-        self.flags, self._checks = flags, _CHECKS | dict(own_keys or {})
+        self.flags, self._checks = flags, arguments.COMMAND_SETTINGS | dict(own_keys or {})
         texts, for_hydra = arguments.split_arguments(flags.overrides)
         self.composer = composer = Composer(flags, for_hydra, warn)
         self.configs = RunConfigs(composer, {k: v.default for k, v in (own_keys or {}).items()})
@@ -74,7 +49,7 @@ class Command:
         self._experiment: str | None = None
         has_experiment = self._read_experiment(texts)
         main = self._main_config(texts)
-        with hydra_errors():
+        with calling_hydra():
             if not has_experiment and isinstance(main.get("experiment"), str):
                 self._load_study(main.experiment)
                 main = self._main_config(texts)
@@ -84,54 +59,59 @@ class Command:
             params = list(_as_arguments(swept or {}))
         texts = arguments.split_arguments(params)[0] | texts
         self.given = {key: self._choices(key, text) for key, text in texts.items()}
-        for key in (key for key, values in self.given.items() if len(values) > 1):
-            if not self.is_sweep:
+        for key, values in self.given.items():
+            if len(values) > 1 and (key == "metrics" or not self.is_sweep):
                 raise arguments.refuse_sweep(key, texts[key])
         self.given |= {key: list(values) for key, values in (given or {}).items()}
         self.combinations = list(self.study.combinations(self.given, self._choices))
+        self.plans = self._plans()
+        """One for each combination, still unchecked."""
+        refuse_unused(self.plans, self.given)
 
     @property
     def ranked_study(self) -> Study:
         """With the criterion that the command or its config asks for."""
         return replace(self.study, rank_by=self.settings["rank_by"] or self.study.rank_by)
 
-    @cached_property
-    def requests(self) -> list[Request]:
-        requests: list[Request] = []
+    def _plans(self) -> list[Plan]:
+        plans: list[Plan] = []
         for number, one in enumerate(self.combinations):
             config = self.configs.resolved(one.values, number if self.is_sweep else None)
             config |= {key: item.checked(config[key], key) for key, item in self._checks.items()}
-            config |= self.loaded
-            requests.append(request_for(config, one.values, one.label, one.scenario))
-            for key in arguments.COMMAND_KEYS:
-                if config[key] != requests[0].context[key]:
+            plans.append(plan_for(config | self.loaded, one.values, one.label, one.scenario))
+            for key in (*arguments.COMMAND_SETTINGS, "tracking"):
+                if config[key] != plans[0].context[key]:
                     raise InputError(
                         f"{key} applies to the whole command, so it cannot "
                         "differ between runs. Give it one value."
                     )
-        return requests
+        return plans
 
     @property
     def loaded(self) -> dict[str, Any]:
-        return {"plugins": list(self.composer.plugins.files), "experiment": self._experiment}
+        return {"plugins": list(self.composer.plugin_files), "experiment": self._experiment}
 
     @property
     def settings(self) -> Mapping[str, Any]:
         """The root keys that hold for the whole command, credentials included."""
-        return self.requests[0].context
+        return self.plans[0].context
 
-    def plans(self) -> list[Plan]:
-        return plan_all(self.requests, self.given, self.composer.plugins.problems)
+    def checked_plans(self) -> list[Plan]:
+        # Only now are all the plugins loaded, which may add metrics.
+        criteria.checked(self.settings["rank_by"])
+        return check_all(self.plans, self.composer.plugin_problems)
 
     @contextmanager
     def workspace(self, has_many_runs: bool = False) -> Iterator[Workspace]:
         """Where and how to compute, within the environment that hydra.job.env_set asks for."""
         whole = self.whole_config()
         workspace = workspace_for(self.settings, self.given)
-        features.refuse_unsupported(whole, workspace.output_dir, self.is_sweep)
+        if refused := next(unsupported(whole, workspace.output_dir, self.is_sweep), None):
+            raise InputError(f"rlslab does not support {refused[0]}. {refused[1]}.")
         if has_many_runs and whole.hydra.runtime.choices["hydra/launcher"] != "basic":
-            workspace = replace(workspace, launcher=HydraLauncher(self.composer, whole, workspace))
-        with hydra_errors(), hydra_resolver(whole):
+            launcher = HydraLauncher(whole, self.composer.plugin_files, workspace)
+            workspace = replace(workspace, launcher=launcher)
+        with calling_hydra(whole):
             variables = {str(k): str(value) for k, value in whole.hydra.job.env_set.items()}
         with env_override(variables):
             yield replace(workspace, warn=self.composer.warn)
@@ -144,7 +124,7 @@ class Command:
         )
 
     def _choices(self, key: str, text: str) -> list[Any]:
-        with hydra_errors():
+        with calling_hydra():
             return arguments.read_choices(key, text, self.composer.loader)
 
     def _main_config(self, texts: Mapping[str, str]) -> DictConfig:
@@ -159,7 +139,7 @@ class Command:
             return False
         text, repository = [texts.pop(key) for key in keys][-1], self.composer.loader.repository
         name = arguments.read_value(text)
-        with hydra_errors():
+        with calling_hydra():
             listed = getattr(repository.load_config(self.composer.config_name), "defaults_list", [])
             is_listed = any(getattr(d, "group", 0) == "experiment" for d in listed)
             first = self._choices(keys[-1], text)[0] if self.composer.is_group("experiment") else ""
@@ -192,13 +172,6 @@ def _as_arguments(params: Mapping[Any, Any], prefix: str = "") -> Iterator[str]:
             yield f"{prefix}{key}={'null' if value is None else value}"
 
 
-def load_study(path: Path) -> Study:
-    try:
-        return study_of(read_yaml(path), path)
-    except InputError as error:
-        raise InputError(f"The study file '{path}' cannot be used: {error}") from None
-
-
 def read_command(
     typed: Sequence[str],
     warn: Callable[[str], None],
@@ -206,11 +179,9 @@ def read_command(
     takes_names: bool = True,
 ) -> tuple[Command, list[str]]:
     """For a command with a name. Returns too the arguments that are names and no settings."""
-    flags = FlagParser().read(typed)
+    flags = arguments.FlagParser().read(typed)
     names = [
         item for item in flags.overrides if "=" not in item and item[:1] != "~" and takes_names
     ]
     flags.overrides = [item for item in flags.overrides if item not in names]
-    command = Command(flags, warn, own_keys)
-    refuse_unused(command.requests, command.given)
-    return command, names
+    return Command(flags, warn, own_keys), names

@@ -22,13 +22,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from rlslab import registry
-from rlslab.cli.hydra_adapter.arguments import escape
-from rlslab.cli.hydra_adapter.yaml_files import Repository
+from rlslab.cli.hydra_adapter.conf_files import Repository, declared_node
 from rlslab.errors import InputError, suggest
-from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, key_of
+from rlslab.keys import GROUPS, KINDS
 from rlslab.lab.locations import packaged
-from rlslab.lab.plugin_errors import PluginFiles
-from rlslab.settings import Plugin
 
 
 class Composer:
@@ -38,16 +35,20 @@ class Composer:
         self, flags: argparse.Namespace, overrides: Sequence[str], warn: Callable[[str], None]
     ) -> None:
         self.config_name, self.warn = flags.config_name, warn
-        self.plugins = PluginFiles(warn)
+        self.plugin_files: list[str] = []
+        self.plugin_problems: list[str] = []
+        """A message for each broken plugin, installed ones included."""
         self.loads_configs_plugins = True
         self._overrides = list(overrides)
         self._composed: dict[tuple[str, ...], DictConfig] = {}
         version.setbase("1.3")
         setup_globals()
+        for name, error in registry.broken_plugins().items():
+            self._note(f"The installed plugin '{name}' is broken ({error}). Fix or uninstall it.")
         self.load_plugins([])
         self.loader = ConfigLoaderImpl(_search_path(flags, warn))
         self.loader.repository = Repository(self.loader.config_search_path)
-        with hydra_errors():
+        with calling_hydra():
             # So that groups are also looked for in the folders of hydra.searchpath.
             widen: Any = self.loader._process_config_searchpath
             parsed = OverridesParser.create().parse_overrides(self._overrides)
@@ -61,11 +62,23 @@ class Composer:
 
     def load_plugins(self, files: Sequence[str]) -> None:
         """Load the files, and make a config for each plugin that is not built in."""
-        self.plugins.load(files)
+        for file in (file for file in files if file not in self.plugin_files):
+            self.plugin_files.append(file)
+            try:
+                registry.load_plugin_file(file)
+            except InputError as error:
+                if not Path(file).expanduser().is_file():
+                    raise
+                self._note(str(error))
         for kind in KINDS:
             for name, plugin in registry.plugins(kind).items():
                 if not plugin.is_built_in():
                     ConfigStore.instance().store(name, declared_node(plugin), kind)
+
+    def _note(self, problem: str) -> None:
+        """A broken plugin stops only its own runs."""
+        self.plugin_problems.append(problem)
+        self.warn(f"Warning: {problem}")
 
     def is_group(self, key: str) -> bool:
         return self.loader.repository.group_exists(key.lstrip("+~").partition("@")[0])
@@ -73,9 +86,9 @@ class Composer:
     def compose(self, groups: Sequence[str] = ()) -> DictConfig:
         """Hydra's own composition, with its `hydra` node. Do not change it."""
         if tuple(groups) not in self._composed:
-            with hydra_errors():
+            with calling_hydra():
                 config = self._load([*self._overrides, *groups], [])
-                with hydra_resolver(config):
+                with calling_hydra(config):
                     files = OmegaConf.select(config, "plugins") or []
                     files = [files] if isinstance(files, str) else [str(file) for file in files]
                 self._refuse_overridden_settings()
@@ -86,12 +99,13 @@ class Composer:
     def _refuse_overridden_settings(self) -> None:
         """config.yaml comes before its groups, so that their files can set root keys too."""
         main: Any = self.loader.repository.load_config(self.config_name)
-        if main.defaults_list and main.defaults_list[0].is_self() and self.config_name == "config":
-            for group in (group for group in GROUPS if group in main.config):
-                raise InputError(
-                    f"config.yaml has settings under `{group}`, which the file in {group}/ would "
-                    "replace. Edit that file, or move `_self_` below the groups in `defaults`."
-                )
+        is_first = main.defaults_list and main.defaults_list[0].is_self()
+        group = next((group for group in GROUPS if group in main.config), None)
+        if group and is_first and self.config_name == "config":
+            raise InputError(
+                f"config.yaml has settings under `{group}`, which the file in {group}/ would "
+                "replace. Edit that file, or move `_self_` below the groups in `defaults`."
+            )
 
     def _load(self, overrides: list[str], tried: list[str]) -> DictConfig:
         try:
@@ -109,29 +123,15 @@ class Composer:
             del store.repo[kind][f"{name}.yaml"]
 
 
-def declared_node(plugin: type[Plugin]) -> dict[str, Any]:
-    """A plugin's settings with their defaults, as its config file has them."""
-    node = {"name": plugin.name}
-    for name, setting in plugin.declared().items():
-        key = key_of(plugin.kind, name)
-        node[name] = f"${{{key}}}" if key in ROOT_SETTINGS else escape(_as_data(setting.default))
-    return node
-
-
 @contextmanager
-def hydra_resolver(config: DictConfig) -> Iterator[None]:
-    """Within it `${hydra:…}` reads this config. A caller's own Hydra application is left alone."""
+def calling_hydra(config: DictConfig | None = None) -> Iterator[None]:
+    """Within it, Hydra's, OmegaConf's and YAML's complaints become one short message.
+
+    `${hydra:…}` reads `config` meanwhile. A caller's own Hydra application is left alone.
+    """
     holder: Any = HydraConfig.instance()
-    before, holder.cfg = holder.cfg, config
-    try:
-        yield
-    finally:
-        holder.cfg = before
-
-
-@contextmanager
-def hydra_errors() -> Iterator[None]:
-    """Hydra's, OmegaConf's and YAML's complaints as one short message."""
+    before = holder.cfg
+    holder.cfg = before if config is None else config
     try:
         yield
     except RecursionError:
@@ -144,6 +144,8 @@ def hydra_errors() -> Iterator[None]:
         if isinstance(error, MissingConfigException) and error.options:
             remedy = suggest(str(error.missing_cfg_file).rpartition("/")[2], error.options)
         raise InputError(f"{message}. {remedy}") from None
+    finally:
+        holder.cfg = before
 
 
 def _search_path(flags: argparse.Namespace, warn: Callable[[str], None]) -> Any:
@@ -157,19 +159,11 @@ def _search_path(flags: argparse.Namespace, warn: Callable[[str], None]) -> Any:
     if flags.config_dir:
         theirs = Path(flags.config_dir).resolve()
         search_path.prepend("command-line", f"file://{theirs}", last)
-        for file in () if flags.config_path else sorted(ours.rglob("*.yaml")):
+        for file in sorted(ours.rglob("*.yaml")):
             twin = theirs / file.relative_to(ours)
-            if twin.is_file() and twin.read_bytes() != file.read_bytes():
+            if not flags.config_path and twin.is_file() and twin.read_bytes() != file.read_bytes():
                 warn(
                     f"Warning: {twin} is ignored, because a packaged file has the same name. "
                     "Use --config-path to read it."
                 )
     return search_path
-
-
-def _as_data(default: Any) -> Any:
-    """OmegaConf refuses NumPy's types and complex numbers, which settings also take as text."""
-    default = default.tolist() if hasattr(default, "tolist") else default
-    if isinstance(default, list | tuple):
-        return [_as_data(item) for item in default]
-    return default if isinstance(default, int | float | dict | None) else str(default)

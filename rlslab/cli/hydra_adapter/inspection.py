@@ -1,33 +1,37 @@
 """Hydra's flags that show something instead of running: --cfg, --info, its help, completion."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 from hydra._internal.hydra import Hydra
 from omegaconf import OmegaConf
 
-from rlslab.cli.hydra_adapter.arguments import escape
+from rlslab.cli.hydra_adapter.arguments import FlagParser, escape
 from rlslab.cli.hydra_adapter.command import Command
-from rlslab.cli.hydra_adapter.composer import Composer, hydra_errors, hydra_resolver
-from rlslab.cli.hydra_adapter.flags import FlagParser
+from rlslab.cli.hydra_adapter.composer import Composer, calling_hydra
 from rlslab.errors import InputError
 from rlslab.tracking.address import without_credentials
 
 
-def show_hydras_own(parser: FlagParser, flags: argparse.Namespace) -> None:
+def show(parser: FlagParser, flags: argparse.Namespace, warn: Callable[[str], None]) -> None:
+    if not (flags.hydra_help or flags.shell_completion):
+        _show_config(Command(flags, warn))
+        return
     hydra = Hydra("rlslab", Composer(flags, [], print).loader)
-    with hydra_errors():
+    with calling_hydra():
         if flags.hydra_help:
             hydra.hydra_help(flags.config_name, parser, flags)
         else:
             hydra.shell_completion(flags.config_name, flags.overrides)
 
 
-def show_config(command: Command) -> None:
+def _show_config(command: Command) -> None:
     """Of a sweep, the first run's."""
+    command.checked_plans()
     flags, configs, values = command.flags, command.configs, command.combinations[0].values
     hydra = Hydra("rlslab", command.composer.loader)
-    with hydra_errors():
+    with calling_hydra():
         if flags.info:
             overrides = [
                 *command.whole_config().hydra.overrides.hydra,
@@ -42,7 +46,7 @@ def show_config(command: Command) -> None:
                 shown = escape(configs.resolved(values, 0 if command.is_sweep else None))
             shown |= {key: escape(value) for key, value in command.loaded.items() if value}
         if flags.cfg != "job":
-            with hydra_resolver(whole := command.whole_config()):
+            with calling_hydra(whole := command.whole_config()):
                 del whole.hydra._content["help"], whole.hydra._content["hydra_help"]
                 shown["hydra"] = OmegaConf.to_container(whole.hydra, resolve=flags.resolve)
     for key in (flags.package or "_global_").removeprefix("_global_").split("."):

@@ -12,11 +12,12 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from rlslab import registry
 from rlslab.cli.hydra_adapter.arguments import ROOT_KEYS, Typed, escape, plain, takes_text
-from rlslab.cli.hydra_adapter.composer import Composer, declared_node, hydra_errors, hydra_resolver
+from rlslab.cli.hydra_adapter.composer import Composer, calling_hydra
+from rlslab.cli.hydra_adapter.conf_files import declared_node
 from rlslab.errors import InputError, suggest
 from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, ROW_OPTIONS, setting_of
 
-LATER_KEYS = {"model": None, "rank_by": None, **ROW_OPTIONS}
+LATER_KEYS = {"model": None, "metrics": [], "rank_by": None, **ROW_OPTIONS}
 
 
 class RunConfigs:
@@ -37,7 +38,7 @@ class RunConfigs:
 
     def unresolved(self, values: Mapping[str, Any]) -> DictConfig:
         groups = self.groups(values)
-        with hydra_errors():
+        with calling_hydra():
             config = OmegaConf.create(self._template(tuple(groups.values())))
             for key in (key for key in values if key not in groups):
                 _apply(config, key, values[key])
@@ -49,7 +50,7 @@ class RunConfigs:
         text = str(OmegaConf.to_container(config))
         whole = self.whole(values, config, number) if "${hydra:" in text else config
         config._metadata.resolver_cache = self._cache
-        with hydra_errors(), hydra_resolver(whole):
+        with calling_hydra(whole):
             resolved: Any = OmegaConf.to_container(config, resolve=True)
         return resolved
 
@@ -57,7 +58,7 @@ class RunConfigs:
         """The job's config with the `hydra` node, as Hydra fills it in for one job."""
         whole = copy.deepcopy(self.composer.compose(list(self.groups(values).values())))
         typed = [f"{key}={value}" for key, value in values.items()]
-        with hydra_errors(), open_dict(whole), hydra_resolver(whole):
+        with calling_hydra(whole), open_dict(whole):
             whole.update(job)
             hydra, naming = whole.hydra, whole.hydra.job.config.override_dirname
             hydra.mode = "RUN" if number is None else "MULTIRUN"
@@ -80,11 +81,12 @@ class RunConfigs:
             del template["hydra"]
             # A config that was written for an earlier release lacks the later keys.
             template = LATER_KEYS | template
-            _refuse_misspelt(template, self.extra_keys)
+            if problem := next(_misspellings(template, (*ROOT_KEYS, *self.extra_keys)), None):
+                raise InputError(f"A config file {problem}.")
             for kind in KINDS:
                 if plugin := registry.get(kind, name := template[kind]["name"]):
                     template[kind] = declared_node(plugin) | template[kind]
-                elif not self.composer.plugins.problems:
+                elif not self.composer.plugin_problems:
                     offer = suggest(name, self.composer.loader.get_group_options(kind))
                     raise InputError(f"There is no {kind} named '{name}'. {offer}")
             self._templates[groups] = {**self.extra_keys, **template}
@@ -103,14 +105,11 @@ def _apply(config: DictConfig, key: str, value: Any) -> None:
     plugin = registry.get(kind, config[kind].name) if kind in KINDS else None
     setting = plugin.declared().get(name) if plugin else None
     is_name = setting is not None and takes_text(setting)
-    if isinstance(value, Typed) and setting is not None and is_name:
-        value = value.as_names(setting)
-    elif (
-        isinstance(value, Typed)
-        and key in ("output_dir", "state", "model")
-        and value.parsed is not None
-    ):
-        value = value.text
+    if isinstance(value, Typed) and value.parsed is not None:
+        if setting is not None and is_name:
+            value = value.as_names(setting)
+        elif key in ("output_dir", "state", "model"):
+            value = value.text
     # Columns and files may be named anything, so only ${hydra:…} interpolates in their names.
     known = () if kind == "data" and is_name else config.keys()
     OmegaConf.update(config, path, _interpolating(plain(value), known), force_add=True)
@@ -150,13 +149,8 @@ def _nearest_key(key: str, config: DictConfig) -> str:
     return offer.replace("'? ", f".{name}'? ", 1) if dot else offer
 
 
-def _refuse_misspelt(template: dict[str, Any], extra_keys: Mapping[str, Any]) -> None:
-    """A config file may have keys of its own, but not ones that look like rlslab's."""
-    for problem in _misspellings(template, (*ROOT_KEYS, *extra_keys)):
-        raise InputError(f"A config file {problem}.")
-
-
 def _misspellings(template: dict[str, Any], known: tuple[str, ...]) -> Iterator[str]:
+    """A config file may have keys of its own, but not ones that look like rlslab's."""
     for key in sorted(set(ROOT_KEYS) - template.keys() - {"experiment"}):
         yield f"lacks the key '{key}'. Start its `defaults` list with `- config`"
     for group in GROUPS:
@@ -164,9 +158,9 @@ def _misspellings(template: dict[str, Any], known: tuple[str, ...]) -> Iterator[
             yield f"does not choose the {group}. Write `- override /{group}: NAME` under `defaults`"
     if isinstance(template.get("experiment"), dict):
         yield "puts its keys under `experiment`. Make its first line `# @package _global_`"
-    for key in (
-        str(key) for key in template if key not in known and f"${{{key}" not in str(template)
-    ):
+    for key in map(str, template):
+        if key in known or f"${{{key}" in str(template):
+            continue
         group, dot, name = key.partition(".")
         if dot and group in GROUPS:
             yield f"has the key '{key}'. Hydra nests its keys: write `{group}: {{{name}: …}}`"

@@ -1,15 +1,15 @@
 """Study files from Python."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from rlslab.cli.hydra_adapter.arguments import FlagParser
 from rlslab.cli.hydra_adapter.command import Command
-from rlslab.cli.hydra_adapter.flags import FlagParser
 from rlslab.keys import messages_with_keys
-from rlslab.lab.compare import choices_from, run_for_caller, stored_in
+from rlslab.lab.compare import choices_from, run_for_caller
 from rlslab.lab.comparison import Comparison
-from rlslab.lab.workspace import warn
 from rlslab.progress import Progress
 
 
@@ -34,11 +34,11 @@ def run_study(
     progress : bool or function
         Show a bar on a terminal or in a notebook, or call `progress(done, total)`.
     **keys
-        More keys, as in `trials=20`, `threads=2` or `fresh=True`.
+        More keys, as in `trials=20`, `threads=2`, `fresh=True` or `metrics=["worst_error"]`.
     """
     flags = FlagParser().read([f"experiment={os.fspath(name)}"])
     with messages_with_keys():
-        command = Command(flags, warn, given=choices_from({**keys, **(grid or {})}))
+        command = Command(flags, warnings.warn, given=choices_from({**keys, **(grid or {})}))
         with command.workspace(has_many_runs=True) as workspace:
-            plans, study = command.plans(), command.ranked_study
-            return run_for_caller(plans, stored_in(tracking, workspace), study, progress)
+            plans, study = command.checked_plans(), command.ranked_study
+            return run_for_caller(plans, workspace.storing_in(tracking), study, progress)

@@ -1,14 +1,15 @@
-"""Reasons not to trust the model that `identify` has chosen, best though it is."""
+"""How well a model fits, and reasons not to trust the one that `identify` has chosen."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from rlslab.analysis.regressors import excites
 from rlslab.inputs.rows import ArxOrders
 from rlslab.models.columns import MeasuredColumns
-from rlslab.report.model_summary import fit_of_whole, main_score
 from rlslab.result import Note, Result
+from rlslab.result_types import StepResponse
 from rlslab.text import counted
 
 POOR_FIT = 50.0
@@ -25,6 +26,46 @@ _COLOURED = Note(
     "time constants allow for that, and those of the single coefficients do not.",
     is_warning=False,
 )
+
+
+@dataclass(frozen=True)
+class Score:
+    """The figure that says most about a model."""
+
+    words: str
+    fit: float | None
+    error: float | None
+    remark: str = ""
+
+
+def main_score(result: Result) -> Score | None:
+    metrics, rows = result.metrics, "held-out rows"
+    if any(result.spec.value_of(f"data.{key}") for key in ("validation", "validation_y")):
+        rows = "the validation record"
+    kinds = {"simulation": "simulating", "tracking": "tracking", "prediction": "predicting"}
+    for kind, verb in kinds.items():
+        if f"holdout_{kind}_fit" in metrics:
+            fit, error = (metrics[f"holdout_{kind}_{what}"] for what in ("fit", "error"))
+            reach = "" if kind == "simulation" else " one step ahead"
+            return Score(f"{verb} {rows}{reach}", fit, error)
+    if "simulation_fit" in metrics:
+        return Score(
+            "simulating the fitted rows", metrics["simulation_fit"], None, "; none was held out"
+        )
+    error, spread = metrics.get("prediction_error"), result.facts.get("output_std")
+    if error is None or not spread:
+        return None
+    return Score(
+        "predicting each fitted row from those before it", 100 * (1 - error / spread), error
+    )
+
+
+def fit_of_whole(result: Result, score: Score) -> float | None:
+    """Where the held-out output hardly moves, as after a step, its own spread is no yardstick."""
+    spread, held_out = result.facts.get("output_std"), result.facts.get("holdout_std")
+    if not spread or held_out is None or score.error is None or held_out > spread / 3:
+        return None
+    return 100 * (1 - score.error / spread)
 
 
 def with_cautions(result: Result, log: MeasuredColumns) -> list[Note]:
@@ -50,8 +91,8 @@ def _cautions(result: Result, log: MeasuredColumns) -> Iterator[Note]:
             "model. Hold out more rows, or give a longer validation record.",
         )
     inputs = result.model.structure.u
-    for name in () if log.at_rest else inputs:
-        if not excites(log.columns[name][: log.fitted, None], _PROBING_ORDERS):
+    for name in inputs:
+        if not log.at_rest and not excites(log.columns[name][: log.fitted, None], _PROBING_ORDERS):
             yield Note(
                 "poor_input",
                 f"The input '{name}' has only one or two frequencies. The model may fit there, "
@@ -64,9 +105,8 @@ def _cautions(result: Result, log: MeasuredColumns) -> Iterator[Note]:
             "The slowest time constant is longer than the log, so it and the gain mean little. "
             "Either the plant integrates its input, or the output drifts for another reason.",
         )
-    response, error = (result.diagnostics.get(f"step_response{end}") for end in ("", "_stderr"))
-    if len(inputs) > 1 and response is not None and error is not None:
-        for column in np.flatnonzero((abs(response) <= 4 * error).all(axis=0)):
+    if len(inputs) > 1 and (step := StepResponse.of(result.diagnostics)):
+        for column in np.flatnonzero((abs(step.response) <= 4 * step.response_stderr).all(axis=0)):
             message = f"The input '{inputs[column]}' has no clear effect on the output."
             yield Note("idle_input", f"{message} Its delay means nothing; try without it.")
 
@@ -89,8 +129,7 @@ def _poor_fit(result: Result, log: MeasuredColumns) -> Iterator[Note]:
             "If they are bad readings, leave those cells blank."
         )
     fit = "diverges" if score.fit is None else f"has a fit of only {score.fit:.0f}%"
-    rows = score.words.partition(";")[0]
-    yield Note("poor_fit", f"Nothing fits well: the best model {fit} in {rows}. {causes}")
+    yield Note("poor_fit", f"Nothing fits well: the best model {fit} in {score.words}. {causes}")
 
 
 def _spikes(y: np.ndarray, errors: np.ndarray, lags: int) -> tuple[int, float]:
