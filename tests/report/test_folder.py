@@ -45,7 +45,7 @@ def test_the_folder_holds_every_number_and_opens_with_the_question_and_the_answe
         curves["theta.theta3"], records[1].result.curves["theta"][:, 2], 1e-6
     )
     manifest = json.loads((folder / "manifest.json").read_text(), parse_constant=pytest.fail)
-    assert manifest["version"] == 2
+    assert manifest["version"] == 3
     assert manifest["runs"][1]["spec"]["estimator_settings"] == {"lam": 0.99, "p0": "inf"}
     assert sorted(manifest["files"]) == sorted(contents(folder))
     order = ["Which λ?", "rls lambda=0.99 wins", "<table", "rlslab -m lambda=0.9,0.99"]
