@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class EstimatorHooks(LabelledSettings):
     """What it says on losing parameters, with the fields `name`, `step` and `lost`."""
     runs_step: ClassVar[bool] = True
     """Its backend calls `start`, `step` and `skip`, which a kernel or a batch solve does not."""
-    compiled_disagreement: str | None = None
+    compiled_disagreement = cast("str | None", None)
     """Where its compiled step was found to differ from Python's. It runs in Python from then on."""
 
     theta0: Setting[list[Any]] = numbers(
