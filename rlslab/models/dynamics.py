@@ -1,8 +1,6 @@
 """What a model with lags does: its poles, gains and responses."""
 
-import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -59,16 +57,6 @@ class Dynamics:
         shift = np.exp(-1j * radians_per_row)
         numerators = [np.polyval(b[::-1], shift) for b in self.b]
         return np.transpose(numerators / np.polyval(monic(self.a)[::-1], shift))
-
-    def facts(self, sample_time: float | None) -> dict[str, Any]:
-        facts: dict[str, Any] = {
-            "poles": [[pole.real, pole.imag] for pole in self.poles.tolist()],
-            "static_gain": [gain if math.isfinite(gain) else None for gain in self.gains.tolist()],
-        }
-        if sample_time:
-            facts["time_constants"] = (sample_time * self.time_constants).tolist()
-            facts["sample_time"] = float(sample_time)
-        return facts
 
 
 def dynamics_of(structure: Structure, theta: np.ndarray, ranges: Ranges) -> Dynamics:
