@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from numba import types
 from numba.core import compiler_machinery, ir, ir_utils
+from numba.extending import register_jitable
 
-from rlslab.plugin_compiler import operations, vocabulary
-from rlslab.plugin_compiler.obstacle import refusal
-from rlslab.plugin_compiler.operations import axes, dtype_of
+from rlslab.plugin_compiler import vocabulary
+from rlslab.plugin_compiler.obstacle import HandOver, refusal
+from rlslab.plugin_compiler.operations import axes, dtype_of, operation, owner
 from rlslab.plugin_compiler.state import DTYPES, State
 
 _NUMERIC = types.Array | types.Number | types.Boolean
@@ -45,19 +46,19 @@ class _Auditor:
         self.body: list[Any] = []
 
     def take(self, statement: Any) -> None:
-        self.place, is_checked_after = statement.loc, False
+        self.place, must_be_finite = statement.loc, False
         match statement:
             case ir.SetItem() | ir.StaticSetItem():
                 index = getattr(statement, "index_var", statement.index)
                 self._index(statement.target, index)
                 self._store(statement.target, statement.value)
                 if axes(self._type(index)) and axes(self._type(statement.value)):
-                    self._check(operations.check_filling, statement.target, index, statement.value)
+                    self._check(check_filling, statement.target, index, statement.value)
             case ir.Assign(value=ir.Expr()):
-                is_checked_after = self._expression(statement.value, self._type(statement.target))
+                must_be_finite = self._expression(statement.value, self._type(statement.target))
         self.body.append(statement)
-        if is_checked_after:
-            self._check(operations.check_finite, statement.target)
+        if must_be_finite:
+            self._check(check_finite, statement.target)
 
     def _expression(self, value: Any, result: Any) -> bool:
         """True if the result must be finite."""
@@ -92,7 +93,7 @@ class _Auditor:
             if callee.attr in ("append", "fill"):
                 self._store(callee.value, call.args[0])
             if callee.attr == "astype" and _is_of(result, "i"):
-                self._check(operations.check_whole, callee.value)
+                self._check(check_whole, callee.value)
 
             def method(holder: Any, *arguments: Any, **keywords: Any) -> Any:
                 return getattr(holder, callee.attr)(*arguments, **keywords)
@@ -130,18 +131,18 @@ class _Auditor:
         if function in vocabulary.GROWING and _is_of(result, "i"):
             if not all(isinstance(kind, _NUMERIC) for kind in kinds):
                 raise self._refusal("only numbers and arrays of numbers can be compiled here")
-            self._check(operations.overflow_check(function), *given)
+            self._check(overflow_check(function), *given)
         elif function in vocabulary.TRUNCATING and given:
-            self._check(operations.check_whole, given[0])
+            self._check(check_whole, given[0])
         elif function in vocabulary.ORDERING:
-            self._check(operations.check_ordered, *given[:1])
+            self._check(check_ordered, *given[:1])
         return _is_of(result, "fc" if function in vocabulary.FINITE else "c")
 
     def _index(self, holder: Any, index: Any) -> None:
         kind = self._type(index)
         parts = kind if isinstance(kind, types.BaseTuple) else [kind]
         if axes(kind) == 1 and axes(self._type(holder)):
-            self._check(operations.check_index, holder, index)
+            self._check(check_index, holder, index)
         elif any(
             isinstance(part, types.Array | types.Sequence | types.BaseTuple) for part in parts
         ):
@@ -170,10 +171,8 @@ class _Auditor:
         state, place = self.state, self.place
         state.typingctx.refresh()
         callee, result = (self.scope.redefine("$check", place) for _ in range(2))
-        kind, call = (
-            state.typingctx.resolve_value_type(check),
-            ir.Expr.call(callee, arguments, (), place),
-        )
+        kind = state.typingctx.resolve_value_type(check)
+        call = ir.Expr.call(callee, arguments, (), place)
         signature = kind.get_call_type(state.typingctx, tuple(map(self._type, arguments)), {})
         state.calltypes[call] = signature
         state.typemap[callee.name], state.typemap[result.name] = kind, signature.return_type
@@ -228,3 +227,74 @@ def _holds(kind: Any, value: Any) -> bool:
     ours, theirs = dtype_of(kind), np.asarray(value).dtype
     is_widened = not axes(kind) and (theirs.kind, ours.kind) == ("i", "f")
     return axes(kind) == np.ndim(value) and ours in DTYPES and (ours == theirs or is_widened)
+
+
+# The checks. Like those of `operations.py`, each is a typing rule that returns the code to run.
+
+
+@operation
+def check_index(array: Any, index: Any) -> Any:
+    """Numba checks the bounds of single indices, but not those of arrays of them."""
+
+    def check_mask(array: Any, index: Any) -> None:
+        if len(index) != len(array):
+            raise HandOver
+
+    def check_each(array: Any, index: Any) -> None:
+        for i in index:
+            if not -len(array) <= i < len(array):
+                raise HandOver
+
+    return check_mask if index.dtype == types.boolean else check_each
+
+
+@operation
+def check_filling(array: Any, index: Any, value: Any) -> Any:
+    def check(array: Any, index: Any, value: Any) -> None:
+        if array[index].shape != value.shape or owner(array) == owner(value):
+            raise HandOver
+
+    return check if array.ndim == value.ndim else None
+
+
+def _each(name: str, is_good: Any) -> Any:
+    test = register_jitable(is_good)
+
+    def rule(values: Any) -> Any:
+        def of_array(values: Any) -> None:
+            # Without an early exit, the loop runs in vector lanes.
+            are_good, numbers = True, values.flat
+            for i in range(values.size):
+                are_good &= test(numbers[i])
+            if not are_good:
+                raise HandOver
+
+        def of_number(values: Any) -> None:
+            if not test(values):
+                raise HandOver
+
+        if isinstance(values, types.Number | types.Boolean):
+            return of_number
+        return of_array if isinstance(values, types.Array) else lambda v: check(np.array(v))
+
+    rule.__name__ = name
+    check = operation(rule)
+    return check
+
+
+check_finite = _each("check_finite", lambda value: np.isfinite(value))
+check_ordered = _each("check_ordered", lambda value: value == value)
+check_whole = _each("check_whole", lambda value: abs(1.0 * value) < 2.0**62)
+
+
+@functools.cache
+def overflow_check(function: Any) -> Any:
+    """It does the same in floats. A power of integers may also be a fraction in Python."""
+    is_power = function in (operator.pow, np.power)
+
+    def check(*operands: Any) -> None:
+        check_whole(function(1.0 * operands[0], *operands[1:]))
+        if is_power and np.any(operands[-1] < 0):
+            raise HandOver
+
+    return operation(lambda *operands: check)

@@ -1,5 +1,6 @@
 """The compiled loop over one trial's rows, around a plugin's `step` and `skip`."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,17 +9,23 @@ import numpy as np
 from numba import types
 from numba.experimental import structref
 
+from rlslab.kernels.compiler import array_type
+from rlslab.plugin_compiler.audit import check_finite
 from rlslab.plugin_compiler.memory import borrowed
 from rlslab.plugin_compiler.obstacle import HandOver
-from rlslab.plugin_compiler.operations import axes, matmul, norm, operation
-from rlslab.plugin_compiler.state import fields_of, fill, is_sound, reported_by
+from rlslab.plugin_compiler.operations import matmul, norm, owner, put
+from rlslab.plugin_compiler.state import Kind, Kinds
 
 _NOISE = ("weights", "noise_cov")
 
-# `building.py` binds these for each plugin.
+# `building.py` binds these for each plugin, the functions to those of `written_out`.
 STATE: Any = None
+fields_of: Any = None
+fill: Any = None
+reported_by: Any = None
 skip: Any = None
 take: Any = None
+trace_of: Any = None
 
 
 def advance(
@@ -52,16 +59,14 @@ def advance(
         if present[t]:
             take(own, state, given, t, present[t])
         else:
-            skip(own, state, given, t, 0)
-        P, gain, own_signal, own_stderr = reported_by(state)
-        if not (is_sound(state) and len(state.theta) == n and fits(P, n) and fits(own_stderr, n)):
-            raise HandOver
+            skip(own, state)
+        P, gain, own_signal, own_stderr = reported_by(state, n)
         if t == next_look and look < len(looks):
             put(looks[look], P)
             look, next_look = look + 1, next_look + interval
         if t + 1 == (row + 1) * every or t + 1 == len(y):
             put(theta[row], state.theta)
-            trace_p[row] = trace(P)
+            trace_p[row] = trace_of(state)
             if len(signal):
                 gain_norm[row], signal[row] = norm(gain), own_signal
             if len(stderr):
@@ -71,62 +76,66 @@ def advance(
     return fields_of(state)
 
 
-def calling(hook: Any, arguments: list[str | None], given: Mapping[str, np.ndarray]) -> Any:
-    """`take` or `skip`. Of what is `given`, a step gets copies of row t's first k components."""
+def written_out(
+    kinds: Kinds, given: Mapping[str, np.ndarray], hooks: Mapping[str, tuple[Any, list[Any]]]
+) -> dict[str, Any]:
+    """The functions that `advance` calls, since Numba cannot loop over values of different types.
+
+    `hooks` has the compiled `step` and `skip`, each with the names of its arguments. Of what is
+    `given`, a step gets copies of row t's first k components. `reported_by` gives NaN for what a
+    state lacks, and hands over if a field is not finite, has a wrong size, or is a view of another.
+    """
     spelled = {}
     for i, (name, array) in enumerate(given.items()):
-        components = ", :k" * (1 + (name in _NOISE)) if given["y"].ndim == 2 else ""
-        spelled[name] = f"given[{i}][t{components}]" + ".copy()" * (array.ndim > 1)
-    listed = ", ".join(spelled.get(str(name), str(name)) for name in arguments)
-    scope = {"hook": hook, "__name__": __name__}
-    exec(f"def call(own, state, given, t, k): hook({listed})", scope)
-    return scope["call"]
+        components = [":k", ":k"] if name in _NOISE else [":k"]
+        index = ", ".join(["t", *components]) if given["y"].ndim == 2 else "t"
+        spelled[name] = f"given[{i}][{index}]" + (".copy()" if array.ndim > 1 else "")
+    passed = {
+        k: ", ".join(spelled.get(a, str(a)) for a in names) for k, (_, names) in hooks.items()
+    }
+    fields = {name: f"state.{name}" for name in kinds}
+    arrays = [fields[name] for name, kind in kinds.items() if kind.axes]
+    faults = [f"owner({a}) == owner({b})" for a, b in itertools.combinations(arrays, 2)]
+    for name in sorted(kinds.keys() & {"theta", "P", "stderr"}):
+        faults += [f"state.{name}.shape[{axis}] != n" for axis in range(kinds[name].axes)]
+    source = f"""
+def take(own, state, given, t, k):
+    step_hook({passed["step"]})
+def skip(own, state):
+    skip_hook({passed["skip"]})
+def fill(state, fields):
+    {", ".join(fields.values())}, = fields
+    {"; ".join(f"{array} = {array}.copy()" for array in arrays)}
+def fields_of(state):
+    return {", ".join(fields.values())},
+def trace_of(state):
+    return {"np.trace(state.P).real" if "P" in kinds else "np.nan"}
+def reported_by(state, n):
+    {"; ".join(f"check_finite({field})" for field in fields.values())}
+    if {" or ".join(faults)}:
+        raise HandOver
+    return {", ".join(fields.get(name, "np.nan") for name in ("P", "gain", "signal", "stderr"))}
+"""
+    names = {"check_finite": check_finite, "owner": owner, "HandOver": HandOver, "np": np}
+    names |= {f"{name}_hook": hook for name, (hook, _) in hooks.items()}
+    functions: dict[str, Any] = {}
+    exec(source, {"__name__": __name__, **names}, functions)
+    return {name: numba.njit(function, inline="always") for name, function in functions.items()}
 
 
 def argument_types(own: Any, fields: Any, given: Mapping[str, np.ndarray], dtype: Any) -> Any:
     """Those of `advance`. `given` has an example of each array, with time as its first axis."""
-
-    def array(dtype: Any, ndim: int, layout: str = "C") -> Any:
-        return types.Array(numba.from_dtype(np.dtype(dtype)), ndim, layout)
-
     # A noise covariance that does not change is one matrix, repeated by a stride of 0.
-    parts = [array(a.dtype, a.ndim, "A" if k in _NOISE else "C") for k, a in given.items()]
-    out = [*[array(dtype, 2)] * 2, *[array(float, 1)] * 3, array(float, 2)]
+    parts = [Kind(a.dtype, a.ndim, name in _NOISE).in_numba() for name, a in given.items()]
+    out = [*[array_type(dtype, 2)] * 2, *[array_type(np.float64, 1)] * 3, array_type(np.float64, 2)]
     return (
         own,
         fields,
-        types.Tuple([array(dtype, 3), array(dtype, 2)]),
+        types.Tuple([array_type(dtype, 3), array_type(dtype, 2)]),
         types.Tuple(parts),
-        array(np.intp, 1),
+        array_type(np.intp, 1),
         types.Tuple(out),
-        array(dtype, 3),
+        array_type(dtype, 3),
         types.UniTuple(types.intp, 5),
-        array(np.intp, 1),
+        array_type(np.intp, 1),
     )
-
-
-@operation
-def fits(value: Any, n: Any) -> Any:
-    if not axes(value):
-        return lambda value, n: True
-    return lambda value, n: value.shape[0] == n and value.shape[-1] == n
-
-
-@operation
-def put(target: Any, value: Any) -> Any:
-    def of_array(target: Any, value: Any) -> None:
-        for index in np.ndindex(value.shape):
-            target[index] = value[index]
-
-    return of_array if axes(value) else lambda target, value: target.fill(value)
-
-
-@operation
-def trace(P: Any) -> Any:
-    def of_matrix(P: Any) -> float:
-        result = 0.0
-        for i in range(len(P)):
-            result += P[i, i].real
-        return result
-
-    return of_matrix if axes(P) else lambda P: np.nan

@@ -40,24 +40,6 @@ _RUNTIME = f"""
 declare ptr @PyThread_tss_get(ptr)
 declare void @NRT_MemInfo_call_dtor(ptr)
 
-define internal ptr @enter(ptr %memory) {{
-  %pool = call ptr @PyThread_tss_get(ptr @rlslab_pool_key)
-  %count_at = getelementptr %Pool, ptr %pool, i32 0, i32 1
-  %count = load i64, ptr %count_at
-  %has_room = icmp ult i64 %count, {_MOST_LISTED}
-  %exists = icmp ne ptr %memory, null
-  %is_listed = and i1 %has_room, %exists
-  br i1 %is_listed, label %add, label %done
-add:
-  %place = getelementptr %Pool, ptr %pool, i32 0, i32 2, i64 %count
-  store ptr %memory, ptr %place
-  %more = add i64 %count, 1
-  store i64 %more, ptr %count_at
-  br label %done
-done:
-  ret ptr %memory
-}}
-
 define internal void @strike(ptr %memory) {{
 start:
   %pool = call ptr @PyThread_tss_get(ptr @rlslab_pool_key)
@@ -165,25 +147,31 @@ free:
 done:
   ret void
 }}
-""" + "".join(
-    f"""
+"""
+_LISTING = """
 declare ptr @{name}({parameters})
 define ptr @listed_{name}({parameters}) {{
   %memory = call ptr @{name}({parameters})
-  %listed = call ptr @enter(ptr %memory)
-  ret ptr %listed
+  %pool = call ptr @PyThread_tss_get(ptr @rlslab_pool_key)
+  %count_at = getelementptr %Pool, ptr %pool, i32 0, i32 1
+  %count = load i64, ptr %count_at
+  %has_room = icmp ult i64 %count, {most}
+  %exists = icmp ne ptr %memory, null
+  %is_listed = and i1 %has_room, %exists
+  br i1 %is_listed, label %add, label %done
+add:
+  %place = getelementptr %Pool, ptr %pool, i32 0, i32 2, i64 %count
+  store ptr %memory, ptr %place
+  %more = add i64 %count, 1
+  store i64 %more, ptr %count_at
+  br label %done
+done:
+  ret ptr %memory
 }}
 """
-    for name, parameters in _ALLOCATORS.items()
-)
+for _name, _parameters in _ALLOCATORS.items():
+    _RUNTIME += _LISTING.format(name=_name, parameters=_parameters, most=_MOST_LISTED)
 _RENAMED = {name: f"listed_{name}" for name in _ALLOCATORS}
-_DEFINED = (
-    *_RENAMED.values(),
-    "rlslab_allocate",
-    "NRT_MemInfo_data_fast",
-    "NRT_incref",
-    "NRT_decref",
-)
 _RENAMED["NRT_MemInfo_alloc_aligned"] = "rlslab_allocate"
 
 _ADDRESS = ctypes.c_void_p
@@ -243,10 +231,11 @@ class _Library(codegen.JITCodeLibrary):
         for function in module.functions:
             if function.name in _RENAMED:
                 function.name = _RENAMED[function.name]
+        ours = {function.name for function in runtime.functions if not function.is_declaration}
         module.link_in(runtime)
         # No other code may come to use these, or the functions that have them pasted in.
         for function in module.functions:
-            if function.linkage == binding.Linkage.linkonce_odr or function.name in _DEFINED:
+            if function.linkage == binding.Linkage.linkonce_odr or function.name in ours:
                 function.linkage = binding.Linkage.internal
         super()._optimize_final_module()
 

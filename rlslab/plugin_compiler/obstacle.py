@@ -3,8 +3,10 @@
 import linecache
 import re
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
+from numba.core import ir
 from numba.core.errors import TypingError
 
 _OUR_REASON = re.compile(r"⟦(.*?)⟧")
@@ -19,11 +21,24 @@ class HandOver(Exception):
     """Raised by compiled code for a step that Python is to take."""
 
 
+def place_of(function: FunctionType) -> Any:
+    return ir.Loc(function.__code__.co_filename, function.__code__.co_firstlineno)
+
+
 def obstacle_at(place: Any, reason: str) -> Obstacle:
     """`place` has a `filename` and a `line`."""
     source = linecache.getline(place.filename, place.line).strip()
     quoted = f", `{source}`" if source else ""
     return Obstacle(f"{Path(place.filename).name}, line {place.line}{quoted}: {reason}")
+
+
+def obstacle_in(function: FunctionType, error: Exception) -> Obstacle:
+    """For an error of the compiler, at the line of the function that it names."""
+    place, own = getattr(error, "loc", None), place_of(function)
+    if place is None:
+        line = re.search(r"\bline (\d+)", str(error))
+        place = own.with_lineno(int(line[1])) if line else own
+    return obstacle_at(place if place.filename == own.filename else own, reason_of(error))
 
 
 def refusal(reason: str, place: Any = None) -> Exception:

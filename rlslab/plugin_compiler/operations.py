@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic, overload, register_jitable
+from numba.extending import intrinsic, overload
 from numba.np.numpy_support import as_dtype
 
 from rlslab.plugin_compiler.obstacle import HandOver, refusal
@@ -18,7 +18,7 @@ from rlslab.plugin_compiler.obstacle import HandOver, refusal
 MOST_PRODUCTS_WITHOUT_BLAS = 100
 
 
-def operation(rule: Callable[..., Any]) -> Any:
+def operation(rule: Callable[..., Any], prefer_literal: bool = False) -> Any:
     """What compiled code calls, to run the code that `rule` returns."""
 
     @functools.wraps(rule)
@@ -26,7 +26,7 @@ def operation(rule: Callable[..., Any]) -> Any:
         raise NotImplementedError("only for compiled code")
 
     options = {"error_model": "numpy", "boundscheck": False}
-    overload(name, jit_options=options, strict=False, prefer_literal=False)(rule)
+    overload(name, jit_options=options, strict=False, prefer_literal=prefer_literal)(rule)
     return name
 
 
@@ -284,33 +284,26 @@ def concatenate(arrays: Any, axis: Any = 0) -> Any:
     """Numba's takes no lists among the arrays, as in `np.concatenate(([e], past[:-1]))`."""
     if not isinstance(arrays, types.BaseTuple) or any(isinstance(a, types.Number) for a in arrays):
         return None
-    return lambda arrays, axis=0: np.concatenate(_as_arrays(arrays), axis)
+    return lambda arrays, axis=0: np.concatenate(_each_as(np.atleast_1d, arrays), axis)
 
 
 @operation
 def hstack(tup: Any) -> Any:
-    return lambda tup: np.hstack(_as_arrays(tup))
+    return lambda tup: np.hstack(_each_as(np.atleast_1d, tup))
 
 
 @operation
 def vstack(tup: Any) -> Any:
-    return lambda tup: np.concatenate(_as_matrices(_as_arrays(tup)))
+    return lambda tup: np.concatenate(_each_as(np.atleast_2d, tup))
 
 
 @operation
-def _as_arrays(items: Any) -> Any:
+def _each_as(widen: Any, items: Any) -> Any:
     if not isinstance(items, types.BaseTuple):
         return None
     if len(items) == 1:
-        return lambda items: (np.atleast_1d(np.asarray(items[0])),)
-    return lambda items: _as_arrays(items[:1]) + _as_arrays(items[1:])
-
-
-@operation
-def _as_matrices(arrays: Any) -> Any:
-    if len(arrays) == 1:
-        return lambda arrays: (np.atleast_2d(arrays[0]),)
-    return lambda arrays: _as_matrices(arrays[:1]) + _as_matrices(arrays[1:])
+        return lambda widen, items: (widen(np.asarray(items[0])),)
+    return lambda widen, items: _each_as(widen, items[:1]) + _each_as(widen, items[1:])
 
 
 def _is_left_out(option: Any) -> bool:
@@ -377,81 +370,20 @@ def overwrite(target: Any, result: Any) -> Any:
         raise refusal("the result does not fit into the array that it is to change")
 
     def copy_over(target: Any, result: Any) -> Any:
-        if target.shape != result.shape:
-            raise HandOver
-        for index in np.ndindex(target.shape):
-            target[index] = result[index]
+        put(target, result)
         return target
 
     return copy_over
 
 
-# `audit.py` puts these checks around the operations that need them.
-
-
 @operation
-def check_index(array: Any, index: Any) -> Any:
-    """Numba checks the bounds of single indices, but not those of arrays of them."""
+def put(target: Any, value: Any) -> Any:
+    """`target[...] = value`, for a number or an array of the same shape."""
 
-    def check_mask(array: Any, index: Any) -> None:
-        if len(index) != len(array):
+    def of_array(target: Any, value: Any) -> None:
+        if target.shape != value.shape:
             raise HandOver
+        for index in np.ndindex(target.shape):
+            target[index] = value[index]
 
-    def check_each(array: Any, index: Any) -> None:
-        for i in index:
-            if not -len(array) <= i < len(array):
-                raise HandOver
-
-    return check_mask if index.dtype == types.boolean else check_each
-
-
-@operation
-def check_filling(array: Any, index: Any, value: Any) -> Any:
-    def check(array: Any, index: Any, value: Any) -> None:
-        if array[index].shape != value.shape or owner(array) == owner(value):
-            raise HandOver
-
-    return check if array.ndim == value.ndim else None
-
-
-def _each(name: str, is_good: Any) -> Any:
-    test = register_jitable(is_good)
-
-    def rule(values: Any) -> Any:
-        def of_array(values: Any) -> None:
-            for value in values.flat:
-                if not test(value):
-                    raise HandOver
-
-        def of_number(values: Any) -> None:
-            if not test(values):
-                raise HandOver
-
-        if isinstance(values, types.Number | types.Boolean):
-            return of_number
-        return of_array if isinstance(values, types.Array) else lambda v: check(np.array(v))
-
-    rule.__name__ = name
-    check = operation(rule)
-    return check
-
-
-check_finite = _each("check_finite", lambda value: np.isfinite(value))
-check_ordered = _each("check_ordered", lambda value: value == value)
-check_whole = _each("check_whole", lambda value: abs(1.0 * value) < 2.0**62)
-
-
-@functools.cache
-def overflow_check(function: Any) -> Any:
-    """It does the same in floats. A power of integers may also be a fraction in Python."""
-    is_power = function in (operator.pow, np.power)
-
-    def check(*operands: Any) -> None:
-        check_whole(function(1.0 * operands[0], *operands[1:]))
-        if is_power and np.any(operands[-1] < 0):
-            raise HandOver
-
-    def rule(*operands: Any) -> Any:
-        return check
-
-    return operation(rule)
+    return of_array if axes(value) else lambda target, value: target.fill(value)

@@ -1,39 +1,69 @@
-"""A Python function as Numba's intermediate form, and what identifies its code and constants."""
+"""Reading a plugin's function without running it: its statements, and what its names stand for."""
 
+import builtins
 import dis
 import functools
 import hashlib
 import inspect
-import re
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum, auto
 from pathlib import Path
-from types import CodeType, FunctionType
-from typing import Any
+from types import CodeType, FunctionType, MemberDescriptorType, ModuleType
+from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 from numba.core import bytecode, cpu, inline_closurecall, interpreter, ir, postproc
 from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import is_jitted
 
-from rlslab.plugin_compiler.lookup import Fixed
-from rlslab.plugin_compiler.obstacle import obstacle_at, reason_of
-from rlslab.plugin_compiler.state import DTYPES
-
-SCALARS = (type(None), str, bool, int, float, complex, *(dtype.type for dtype in DTYPES))
-_REFUSED_FLAGS = inspect.CO_VARARGS | inspect.CO_GENERATOR
+from rlslab.plugin_compiler.obstacle import obstacle_at, obstacle_in, place_of
+from rlslab.settings import Setting
 
 
-@dataclass(frozen=True)
-class FileReader:
+class Role(Enum):
+    """What a variable is known to be, short of its value."""
+
+    SELF = auto()
+    STATE = auto()
+    VARYING = auto()
+    """A number or an array, and so not None, whose value comes with each call."""
+    UNKNOWN = auto()
+    """Nothing that could be found."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed:
+    """A parameter whose value is known, such as a default. It is compiled into the function."""
+
+    value: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fixed) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+
+class Method(NamedTuple):
+    """A function that waits for the arguments after its first, which is a variable."""
+
+    function: Any
+    receiver: Any
+
+
+class Super(NamedTuple):
+    owner: type
+
+
+class Source(NamedTuple):
     form: Any
     """Numba's `FunctionIR`, with local functions and comprehensions pasted in. Never changed."""
     digest: str
     global_names: frozenset[str]
     """Numba adds other globals of its own."""
-
-
-def place_of(function: FunctionType) -> Any:
-    return ir.Loc(function.__code__.co_filename, function.__code__.co_firstlineno)
 
 
 def bound(function: FunctionType, arguments: list[Any], keywords: dict[str, Any]) -> dict[str, Any]:
@@ -60,34 +90,35 @@ def positional(function: FunctionType) -> FunctionType:
 
 
 @functools.lru_cache(maxsize=256)
-def read(function: FunctionType, code: CodeType) -> FileReader:
+def read(function: FunctionType, code: CodeType) -> Source:
     """`code` is the function's, which a notebook's autoreload may replace."""
-    if code.co_flags & _REFUSED_FLAGS:
-        reason = "a function with *args or yield cannot be compiled"
-        raise obstacle_at(place_of(function), reason)
-    facts: list[Any] = [Path(code.co_filename).name, code.co_varnames, code.co_argcount]
-    names, others = set(), inspect.getargs(code).varkw
-    for step in _instructions(code):
-        line = (step.positions and step.positions.lineno) or code.co_firstlineno
-        is_outer = step.opname == "STORE_DEREF" and step.argval in code.co_freevars
-        if is_outer or step.opname == "STORE_GLOBAL":
-            reason = f"it changes {step.argval}, which is not part of the state"
+    if code.co_flags & (inspect.CO_VARARGS | inspect.CO_GENERATOR):
+        raise obstacle_at(place_of(function), "a function with *args or yield cannot be compiled")
+    steps = list(_instructions(code))
+    for step in steps:
+        if reason := _objection(step, code):
+            line = (step.positions and step.positions.lineno) or code.co_firstlineno
             raise obstacle_at(ir.Loc(code.co_filename, line), reason)
-        if step.opname in ("DELETE_FAST", "DELETE_DEREF"):
-            raise obstacle_at(ir.Loc(code.co_filename, line), "del cannot be compiled")
-        variables = step.argval if isinstance(step.argval, tuple) else (step.argval,)
-        if others and step.opcode in (*dis.haslocal, *dis.hasfree) and others in variables:
-            raise obstacle_at(ir.Loc(code.co_filename, line), f"name the keywords in **{others}")
-        if step.opname == "LOAD_GLOBAL":
-            names.add(step.argval)
-        argument = step.argval.co_varnames if isinstance(step.argval, CodeType) else step.argval
-        facts.append((step.opname, step.arg, argument, line))
     try:
         form = _intermediate_form(positional(function))
     except Exception as error:
         # Numba raises errors of many kinds for the Python that it does not know.
-        raise obstacle_at(_place_in(error, function), reason_of(error)) from None
-    return FileReader(form, digest([facts, _constants(code)]), frozenset(names))
+        raise obstacle_in(function, error) from None
+    names = frozenset(step.argval for step in steps if step.opname == "LOAD_GLOBAL")
+    return Source(form, digest(code), names)
+
+
+def _objection(step: dis.Instruction, code: CodeType) -> str | None:
+    is_outer = step.opname == "STORE_DEREF" and step.argval in code.co_freevars
+    if is_outer or step.opname == "STORE_GLOBAL":
+        return f"it changes {step.argval}, which is not part of the state"
+    if step.opname in ("DELETE_FAST", "DELETE_DEREF"):
+        return "del cannot be compiled"
+    others = inspect.getargs(code).varkw
+    variables = step.argval if isinstance(step.argval, tuple) else (step.argval,)
+    if step.opcode in (*dis.haslocal, *dis.hasfree) and others in variables:
+        return f"name the keywords in **{others}"
+    return None
 
 
 class _Interpreter(interpreter.Interpreter):
@@ -103,17 +134,9 @@ def _intermediate_form(function: FunctionType) -> Any:
     identity = bytecode.FunctionIdentity.from_function(function)
     form = _Interpreter(identity).interpret(_with_super_as_a_call(bytecode.ByteCode(identity)))
     # Numba would fill the array of `np.array([… for …])` by code of its own, which checks nothing.
-    with global_compiler_lock:
-        before, inline_closurecall.enable_inline_arraycall = (
-            inline_closurecall.enable_inline_arraycall,
-            False,
-        )
-        try:
-            inline_closurecall.InlineClosureCallPass(
-                form, cpu.ParallelOptions(False), {}, False
-            ).run()
-        finally:
-            inline_closurecall.enable_inline_arraycall = before
+    without_that = mock.patch.object(inline_closurecall, "enable_inline_arraycall", False)
+    with global_compiler_lock, without_that:
+        inline_closurecall.InlineClosureCallPass(form, cpu.ParallelOptions(False), {}, False).run()
     postproc.PostProcessor(form).run()
     return form
 
@@ -135,14 +158,6 @@ def _with_super_as_a_call(code: Any) -> Any:
     return code
 
 
-def _place_in(error: Exception, function: FunctionType) -> Any:
-    place = getattr(error, "loc", None)
-    if place is not None and place.filename == function.__code__.co_filename:
-        return place
-    line = re.search(r"\bline (\d+)", str(error))
-    return ir.Loc(function.__code__.co_filename, int(line[1])) if line else place_of(function)
-
-
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
     yield from dis.get_instructions(code)
     for constant in code.co_consts:
@@ -150,25 +165,60 @@ def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
             yield from _instructions(constant)
 
 
-def _constants(code: CodeType) -> list[Any]:
-    return [_constants(c) if isinstance(c, CodeType) else c for c in code.co_consts]
+def global_value(function: FunctionType, name: str) -> Any:
+    return function.__globals__.get(name, getattr(builtins, name, Role.UNKNOWN))
 
 
-def is_constant(value: Any) -> bool:
-    """Can compiled code hold it?"""
-    if type(value) is np.ndarray:
-        return value.dtype in DTYPES
-    if type(value) in (list, tuple):
-        return all(map(is_constant, value))
-    return type(value) in SCALARS
+def enclosed_value(function: FunctionType, name: str) -> Any:
+    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+    try:
+        return cells[name].cell_contents
+    except (KeyError, ValueError):
+        return Role.UNKNOWN
 
 
-def frozen(value: Any) -> Any:
-    """A copy of a constant that nothing can change."""
-    if type(value) is np.ndarray:
-        value = value.copy()
-        value.flags.writeable = False
-    return tuple(map(frozen, value)) if type(value) in (list, tuple) else value
+def attribute(holder: Any, name: str) -> Any:
+    """Of a module, a class or a plain object. What only running code could tell is unknown."""
+    is_field = isinstance(holder, tuple) and name in getattr(holder, "_fields", ())
+    if is_field or isinstance(holder, ModuleType):
+        return getattr(holder, name, Role.UNKNOWN)
+    found = inspect.getattr_static(holder, name, Role.UNKNOWN)
+    if isinstance(found, staticmethod):
+        return found.__func__
+    if isinstance(found, MemberDescriptorType):
+        return getattr(holder, name, Role.UNKNOWN)
+    is_unbound = isinstance(holder, type) or name in getattr(holder, "__dict__", ())
+    return found if is_unbound or not hasattr(found, "__get__") else Role.UNKNOWN
+
+
+def own_attribute(estimator: Any, name: str, receiver: Any, after: type | None = None) -> Any:
+    """`self.name`, or with `after`, `super().name` in a method of that class."""
+    order = type(estimator).__mro__
+    classes = order[order.index(after) + 1 :] if after in order else order
+    found = next((vars(c)[name] for c in classes if name in vars(c)), Role.UNKNOWN)
+    if isinstance(found, Setting | functools.cached_property) or name == "settings":
+        return getattr(estimator, name)
+    if isinstance(found, property):
+        # Those of the base class read the backend, which changes.
+        return found if _package(found.fget) != "rlslab" else Role.UNKNOWN
+    if after is None and name in vars(estimator):
+        return vars(estimator)[name]
+    if isinstance(found, staticmethod):
+        return found.__func__
+    if isinstance(found, FunctionType):
+        return Method(found, receiver)
+    return Role.UNKNOWN if hasattr(found, "__get__") else found
+
+
+def python_function(value: Any) -> FunctionType | None:
+    """The function to translate, unless it is a library's."""
+    function = value.py_func if is_jitted(value) else value
+    is_foreign = _package(function) in {"numpy", "scipy", "pandas", *sys.stdlib_module_names}
+    return function if isinstance(function, FunctionType) and not is_foreign else None
+
+
+def _package(function: Any) -> str:
+    return str(getattr(function, "__module__", "")).partition(".")[0]
 
 
 def digest(value: Any) -> str:
@@ -179,6 +229,11 @@ def digest(value: Any) -> str:
 def _spelled(value: Any) -> str:
     if isinstance(value, np.ndarray):
         return f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
+    if isinstance(value, CodeType):
+        # Without the folder, which in a notebook changes with every session.
+        names = value.co_names, value.co_varnames, value.co_freevars, value.co_cellvars
+        place = Path(value.co_filename).name, value.co_firstlineno, value.co_linetable
+        return _spelled([value.co_code, value.co_exceptiontable, value.co_consts, names, place])
     if isinstance(value, list | tuple):
         return f"({','.join(map(_spelled, value))})"
     if isinstance(value, frozenset):

@@ -1,8 +1,8 @@
 """A plugin's state in compiled code: a structure whose fields each have one kind."""
 
 import itertools
-import zlib
 from collections.abc import Mapping
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -10,10 +10,9 @@ import numba
 import numpy as np
 from numba import types
 from numba.experimental import structref
-from numba.extending import overload
 
 from rlslab.plugin_compiler.obstacle import refusal
-from rlslab.plugin_compiler.operations import axes, dtype_of, operation, owner
+from rlslab.plugin_compiler.operations import axes, dtype_of, operation
 
 DTYPES = tuple(map(np.dtype, (bool, np.int64, np.float64, np.complex128)))
 """For narrower types, Numba's rules of promotion are not NumPy's."""
@@ -84,12 +83,9 @@ wanted_kinds: dict[str, Kind] = {}
 """Where `conform` notes the fields that are missing or too narrow, for the next attempt."""
 
 
-def conform(state: Any, name: str, value: Any) -> Any:
-    """In compiled code: the value as the field `name` holds it."""
-
-
-@overload(conform, prefer_literal=True, strict=False)
-def _conform(state: Any, name: Any, value: Any) -> Any:
+@partial(operation, prefer_literal=True)
+def conform(state: Any, name: Any, value: Any) -> Any:
+    """The value as the field `name` holds it."""
     if not isinstance(state, State):
         raise refusal("only the state's attributes can be set")
     if not isinstance(name, types.StringLiteral):
@@ -119,61 +115,3 @@ def _conform(state: Any, name: Any, value: Any) -> Any:
 
 def _kind_of_type(kind: Any) -> Kind:
     return Kind(dtype_of(kind), axes(kind), axes(kind) > 0 and kind.layout != "C")
-
-
-@operation
-def is_sound(state: Any) -> Any:
-    """Is every number finite, and no field a view of another?"""
-    arrays = _arrays(state)
-    tests = [f"is_finite(state.{name})" for name in state.field_dict]
-    tests += [f"owner(state.{a}) != owner(state.{b})" for a in arrays for b in arrays if a < b]
-    return _function("state", " and ".join(tests))
-
-
-@operation
-def is_finite(value: Any) -> Any:
-    def of_array(value: Any) -> bool:
-        result, numbers = True, value.flat
-        for i in range(value.size):
-            result &= np.isfinite(numbers[i])
-        return result
-
-    return of_array if axes(value) else lambda value: np.isfinite(value)
-
-
-@operation
-def fields_of(state: Any) -> Any:
-    return _function("state", "".join(f"state.{name}, " for name in state.field_dict))
-
-
-@operation
-def reported_by(state: Any) -> Any:
-    """P, the gain, the signal and the standard errors, with NaN for those that it lacks."""
-    names = ("P", "gain", "signal", "stderr")
-    parts = (f"state.{name}" if name in state.field_dict else "np.nan" for name in names)
-    return _function("state", ", ".join(parts))
-
-
-@operation
-def fill(state: Any, fields: Any) -> Any:
-    """Give a new state copies of the fields."""
-    arrays = _arrays(state)
-    lines = (
-        f"state.{name} = fields[{i}]" + ".copy()" * (name in arrays)
-        for i, name in enumerate(state.field_dict)
-    )
-    return _function("state, fields", "None", "; ".join(lines))
-
-
-def _arrays(state: Any) -> list[str]:
-    return [name for name, field in state.field_dict.items() if axes(field)]
-
-
-def _function(parameters: str, result: str, before: str = "pass") -> Any:
-    """Numba cannot loop over fields of different types, so such loops are written out."""
-    names = {"np": np, "owner": owner, "is_finite": is_finite, "__name__": __name__}
-    exec(f"def over_fields({parameters}):\n {before}\n return ({result})", names)
-    function: Any = names["over_fields"]
-    # Numba names machine code after the function, and the names must differ as the code does.
-    function.__qualname__ += f"_{zlib.crc32((before + result).encode())}"
-    return function

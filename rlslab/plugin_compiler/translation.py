@@ -15,12 +15,11 @@ from typing import Any
 import numpy as np
 from numba.core import ir
 
-from rlslab.plugin_compiler import lookup, operations, vocabulary
-from rlslab.plugin_compiler.lookup import Fixed, Method, Property, Role, Super
-from rlslab.plugin_compiler.obstacle import HandOver, Obstacle, obstacle_at
-from rlslab.plugin_compiler.reading import bound, frozen, is_constant, place_of, read
+from rlslab.plugin_compiler import operations, reading, vocabulary
+from rlslab.plugin_compiler.obstacle import HandOver, Obstacle, obstacle_at, place_of
+from rlslab.plugin_compiler.reading import Fixed, Method, Role, Super, bound
 from rlslab.plugin_compiler.state import conform
-from rlslab.plugin_compiler.writer import Writer
+from rlslab.plugin_compiler.writer import Writer, frozen, is_constant
 
 _TESTS = {operator.eq, operator.ne, operator.is_, operator.is_not, operator.contains}
 
@@ -49,12 +48,16 @@ class Translation:
         """The fields whose presence the code asks about, each with a place that does."""
         self._routines: dict[Any, Routine] = {}
         self._under_way: set[FunctionType] = set()
-        self.step, self.step_arguments = self._hook("step", given)
-        self.skip, self.skip_arguments = self._hook("skip", ())
+        self.hooks = {"step": self._hook("step", given), "skip": self._hook("skip", ())}
+        self.function = self.hooks["step"][0].function
+
+    def place_of(self, field: str) -> Any:
+        """Where it is set, or else where `step` begins."""
+        return self.assigned.get(field, place_of(self.function))
 
     def _hook(self, name: str, given: Iterable[str]) -> tuple[Routine, list[str | None]]:
         """The routine, and what to pass for each parameter: "own", "state", a keyword or None."""
-        method = lookup.own_attribute(self.estimator, name, None)
+        method = reading.own_attribute(self.estimator, name, None)
         if not isinstance(method, Method):
             raise Obstacle(f"{name} is not an ordinary method")
         passed = bound(method.function, ["own", "state"], {key: key for key in given})
@@ -63,6 +66,7 @@ class Translation:
             k: v if isinstance(v, Fixed) else fixed.get(v, Role.VARYING) for k, v in passed.items()
         }
         arguments = [None if isinstance(v, Fixed) else v for v in passed.values()]
+        self.facts.append(arguments)
         return self.routine(method.function, roles), arguments
 
     def routine(self, function: FunctionType, roles: dict[str, Role | Fixed]) -> Routine:
@@ -128,15 +132,15 @@ class _Rewriter(Writer):
         reassigned: set[str],
     ) -> None:
         self.whole, self.function, self.roles = whole, function, roles
-        self.reading = read(function, function.__code__)
-        self.form = self.reading.form
+        self.source = reading.read(function, function.__code__)
+        self.form = self.source.form
         self.assigned: set[str] = set()
         self.receiver: Any = None
         scope = self.form.blocks[min(self.form.blocks)].scope
         super().__init__(scope, place_of(function), reassigned, whole.facts)
 
     def routine(self) -> Routine:
-        self.facts += [self.reading.digest, [*self.roles]]
+        self.facts += [self.source.digest, [*self.roles]]
         blocks, waiting = {}, [min(self.form.blocks)]
         while waiting:
             label = waiting.pop()
@@ -199,26 +203,24 @@ class _Rewriter(Writer):
                 self._define(target, fixed.value, value.name)
             case ir.Arg() if value.name in self.roles:
                 self.facts.append(str(self.roles[value.name]))
-                self._emit(ir.Assign(value, target, self.place))
-                self._note(target, self.roles[value.name], value.name)
+                self._set(target, value, self.roles[value.name], value.name)
                 self.receiver = target if self.roles[value.name] is Role.SELF else self.receiver
-            case ir.Const():
-                self._emit(ir.Assign(value, target, self.place))
-                self._note(target, value.value)
-            case ir.Global() if value.name in self.reading.global_names:
-                self._define(target, lookup.global_value(self.function, value.name), value.name)
+            case ir.Global() if value.name in self.source.global_names:
+                self._define(target, reading.global_value(self.function, value.name), value.name)
             case ir.Global() if value.name == "mark_try_block":
                 raise self._obstacle("what stands within try or with cannot be compiled")
-            case ir.Global():
-                self._emit(ir.Assign(value, target, self.place))
-                self._note(target, value.value)
+            case ir.Const() | ir.Global():
+                self._set(target, value, value.value)
             case ir.FreeVar():
-                self._define(target, lookup.enclosed_value(self.function, value.name), value.name)
+                self._define(target, reading.enclosed_value(self.function, value.name), value.name)
             case ir.Var() if value.name in self.left_out:
                 self._define(target, self.known[value.name], self.left_out[value.name])
             case ir.Var() if value.name in self.known:
-                self._emit(ir.Assign(value, target, self.place))
-                self._note(target, self.known[value.name])
+                self._set(target, value, self.known[value.name])
+            case ir.Expr(op="make_function"):
+                raise self._obstacle("a local function is compiled only where it is called by name")
+            case ir.Expr(op="build_map" | "build_set"):
+                raise self._obstacle("a dictionary or a set cannot be made in a compiled step")
             case ir.Expr() if rewrite := getattr(self, f"_on_{value.op}", None):
                 if (result := rewrite(target, value)) is not None:
                     self._emit(ir.Assign(result, target, self.place))
@@ -233,14 +235,14 @@ class _Rewriter(Writer):
         spelled = f"{self.left_out.get(variable.name, variable.name)}.{name}"
         if holder is Role.SELF or isinstance(holder, Super):
             after = None if holder is Role.SELF else holder.owner
-            found = lookup.own_attribute(self.whole.estimator, name, self.receiver, after)
-            if isinstance(found, Property):
-                return self._call_function(found.getter, spelled, [self.receiver], [])
+            found = reading.own_attribute(self.whole.estimator, name, self.receiver, after)
+            if isinstance(found, property):
+                return self._call_function(found.fget, spelled, [self.receiver], [])
             if type(found) not in (bool, list, tuple, str, type(None)) and is_constant(found):
                 return self._varying(target, name, found)
             return self._define(target, found, spelled)
         if variable.name in self.left_out:
-            return self._define(target, lookup.attribute(holder, name), spelled)
+            return self._define(target, reading.attribute(holder, name), spelled)
         if type(holder) is list:
             raise self._obstacle(f"it calls {name} on a list that is not part of the state")
         if holder is not Role.STATE and name in vocabulary.METHODS:
@@ -263,14 +265,6 @@ class _Rewriter(Writer):
             self._note(target, tuple(items))
         return expression
 
-    def _on_make_function(self, target: Any, expression: Any) -> Any:
-        raise self._obstacle("a local function can be compiled only where it is called by name")
-
-    def _on_build_map(self, target: Any, expression: Any) -> Any:
-        raise self._obstacle("a dictionary or a set cannot be made in a compiled step")
-
-    _on_build_set = _on_build_map
-
     def _on_unary(self, target: Any, expression: Any) -> Any:
         if expression.fn is operator.not_ and self._is_plain(expression.value):
             return self._define(target, not self.known[expression.value.name])
@@ -280,10 +274,8 @@ class _Rewriter(Writer):
         operation, left, right = expression.fn, expression.lhs, expression.rhs
         if operation in _TESTS and left.name in self.known and right.name in self.known:
             a, b = self.known[left.name], self.known[right.name]
-            is_about_none = operation in (operator.is_, operator.is_not) and (
-                a is None or b is None
-            )
-            if is_about_none and not (a is Role.UNKNOWN or b is Role.UNKNOWN):
+            has_none, has_unknown = (a is value or b is value for value in (None, Role.UNKNOWN))
+            if operation in (operator.is_, operator.is_not) and has_none and not has_unknown:
                 return self._define(target, operation(a, b))
             is_container = operation is operator.contains and type(a) in (dict, tuple, list)
             if self._is_plain(right) and (is_container or self._is_plain(left)):
@@ -309,7 +301,7 @@ class _Rewriter(Writer):
         if callee is pow and len(arguments) == 2:
             return self._arithmetic(operator.pow, *arguments)
         if callee is super and self.receiver is not None:
-            owner: Any = given[0] if given else lookup.enclosed_value(self.function, "__class__")
+            owner: Any = given[0] if given else reading.enclosed_value(self.function, "__class__")
             return self._define(target, Super(owner), "super()")
         if (callee is hasattr or callee is getattr) and given[0] is Role.STATE:
             return self._ask_for_field(target, callee, arguments)
@@ -323,7 +315,7 @@ class _Rewriter(Writer):
     # Pieces of those.
 
     def _call_function(self, callee: Any, spelled: str, arguments: list[Any], keywords: Any) -> Any:
-        function = lookup.python_function(callee)
+        function = reading.python_function(callee)
         if function is None:
             raise self._obstacle(f"{spelled} cannot be compiled")
         roles: dict[str, Role | Fixed] = {}
@@ -343,11 +335,7 @@ class _Rewriter(Writer):
     def _role_of(self, variable: Any) -> Role | Fixed | None:
         """A number is passed as usual, so that one routine serves for all."""
         known = self.known.get(variable.name, 0.0)
-        if (
-            isinstance(known, Method | Super)
-            or known is Role.UNKNOWN
-            or type(known) in (int, float)
-        ):
+        if type(known) in (int, float, Method, Super) or known is Role.UNKNOWN:
             return None
         return known if isinstance(known, Role) else Fixed(known)
 

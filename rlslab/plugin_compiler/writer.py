@@ -6,9 +6,28 @@ import numpy as np
 from numba.core import ir
 
 from rlslab.plugin_compiler import vocabulary
-from rlslab.plugin_compiler.lookup import Role
 from rlslab.plugin_compiler.obstacle import Obstacle, obstacle_at
-from rlslab.plugin_compiler.reading import SCALARS, digest, frozen, is_constant
+from rlslab.plugin_compiler.reading import Role, digest
+from rlslab.plugin_compiler.state import DTYPES
+
+SCALARS = (type(None), str, bool, int, float, complex, *(dtype.type for dtype in DTYPES))
+
+
+def is_constant(value: Any) -> bool:
+    """Can compiled code hold it?"""
+    if type(value) is np.ndarray:
+        return value.dtype in DTYPES
+    if type(value) in (list, tuple):
+        return all(map(is_constant, value))
+    return type(value) in SCALARS
+
+
+def frozen(value: Any) -> Any:
+    """A copy of a constant that nothing can change."""
+    if type(value) is np.ndarray:
+        value = value.copy()
+        value.flags.writeable = False
+    return tuple(map(frozen, value)) if type(value) in (list, tuple) else value
 
 
 class Writer:
@@ -50,12 +69,16 @@ class Writer:
         """The target has a known value."""
         if is_constant(value):
             self.facts.append(digest(value) + type(value).__name__)
-            self._emit(ir.Assign(ir.Global(spelled, frozen(value), self.place), target, self.place))
-            self._note(target, value)
+            self._set(target, ir.Global(spelled, frozen(value), self.place), value)
         else:
             self._note(target, value, spelled)
             if target.name not in self.known:
                 raise self._obstacle(f"{spelled} cannot be compiled as a value")
+
+    def _set(self, target: Any, expression: Any, known: Any, spelled: str = "") -> None:
+        """Compiled code assigns the expression, and this is known of it."""
+        self._emit(ir.Assign(expression, target, self.place))
+        self._note(target, known, spelled)
 
     def _note(self, target: Any, value: Any, spelled: str = "") -> None:
         if target.name not in self.reassigned:

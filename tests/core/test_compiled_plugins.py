@@ -208,6 +208,29 @@ def test_a_variable_without_a_value_is_pythons_error():
         ReadsUnset().run(x, y)
 
 
+class Refits(rlslab.Estimator):
+    """Least squares on its last 50 rows."""
+
+    def start(self, n):
+        return {"theta": np.zeros(n), "X": np.zeros((50, n)), "Y": np.zeros(50)}
+
+    def step(self, state, x, y):
+        state.X, state.Y = np.vstack([state.X[1:], x]), np.append(state.Y[1:], y)
+        state.theta = np.linalg.lstsq(state.X, state.Y)[0]
+
+
+def test_43_lstsq_stays_bounded_while_the_regressors_stand_still():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((12_000, 3))
+    x[5000:6000] = x[5000]
+    y = x @ [1, -2, 0.5] + 0.1 * rng.standard_normal(len(x))
+    with pytest.warns(UncompiledWarning, match="lstsq"):
+        theta = Refits().run(x, y).theta
+    assert abs(theta).max() <= 2.3
+    # One row, 50 times over: the shortest θ that fits it lies along that row.
+    assert_allclose(theta[5999], x[5000] * y[5950:6000].mean() / (x[5000] @ x[5000]))
+
+
 def late(value):
     return value
 
@@ -411,6 +434,7 @@ show()
 def test_the_cache_notices_edits_and_damage(tmp_path, monkeypatch):
     """The class has no source file, as in a notebook."""
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("NUMBA_OPT", "0")  # That compiles sooner.
 
     def start(more=""):
         command = [sys.executable, "-B", "-W", "error::UserWarning", "-c", CELL + more]

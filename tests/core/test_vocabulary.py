@@ -232,6 +232,10 @@ def test_what_would_differ_is_refused(line, reason):
             raise Obstacle(reason_of(error)) from None
 
 
+def test_a_reason_has_no_colours():
+    assert reason_of(numba.TypingError("\x1b[1mno luck\x1b[0m")) == "Numba says: no luck"
+
+
 # In these forms, S stands for any number, V for any vector, I for an index and C for a condition.
 FORMS = {
     "S": "y; e; state.s; 0.5; V[I]; np.tanh(S); (S * S); (S - S); (V @ V); min(S, S); max(S, 1); "

@@ -12,7 +12,7 @@ from rlslab.inputs.rows import Rows, Shape
 from rlslab.plugin_compiler.building import Loop, build
 from rlslab.plugin_compiler.memory import pool
 from rlslab.plugin_compiler.obstacle import Obstacle, obstacle_at
-from rlslab.plugin_compiler.reading import digest, place_of
+from rlslab.plugin_compiler.reading import digest
 from rlslab.plugin_compiler.state import kind_of, packed, shared_fields, unpacked
 from rlslab.plugin_compiler.translation import Translation, translate
 from rlslab.runtime.backends.base import Wanted
@@ -83,9 +83,7 @@ class CompiledStep:
                 raise self.obstacle(name, f"compiled, state.{name} comes out differently")
 
     def obstacle(self, field: str, reason: str) -> Obstacle:
-        translation = self.translation
-        place = translation.assigned.get(field, place_of(translation.step.function))
-        return obstacle_at(place, reason)
+        return obstacle_at(self.translation.place_of(field), reason)
 
 
 def compiled_step(
