@@ -8,6 +8,7 @@ import rlslab
 from rlslab.cli.main import main
 from rlslab.errors import InputError
 from rlslab.lab.finding import finding_of
+from rlslab.report import build_report
 from rlslab.report.content import Content
 from rlslab.tracking.record import Sweep
 
@@ -22,7 +23,7 @@ def runs():
 
 
 def answered(records=None, **finding):
-    return finding_of(finding).added_to(Sweep(records or runs()), pytest.fail)
+    return finding_of(finding).added_to(Sweep(records or runs()))
 
 
 def test_the_text_takes_its_numbers_from_the_runs():
@@ -74,9 +75,9 @@ def test_mistakes_are_refused_before_any_run(content, message):
         finding_of(content)
 
 
-def test_a_missing_figure_is_named():
+def test_a_missing_figure_is_named(tmp_path):
     warnings = []
-    finding_of({"text": "So.", "figure": "rankng"}).added_to(Sweep(runs()), warnings.append)
+    build_report(answered(text="So.", figure="rankng"), tmp_path, warn=warnings.append)
     assert "'rankng' is not in the report" in warnings[0]
 
 
