@@ -187,8 +187,8 @@ def _add_asked_metrics(result: Result, totals: Totals) -> None:
             where = f" in {lacking} of {result.trials} trials" if result.trials > 1 else ""
             message = (
                 f"The metric plugin '{name}' returned None, NaN or infinity{where}, so the run has "
-                "no value for it. If it should have one, note that innovations and estimates can "
-                "be NaN, and use functions such as np.nanmax."
+                "no value for it. If it should have one, use functions such as np.nanmax: the "
+                "innovation of a missing row is NaN."
             )
             result.notes.append(Note("metric", message))
         elif totals.finished:

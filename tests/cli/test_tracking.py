@@ -1,9 +1,8 @@
 import importlib
 import json
 import shutil
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -159,8 +158,7 @@ class Helped(rlslab.Estimator):
     exec(source, in_notebook)
 
     def key(plugin):
-        setup = SimpleNamespace(estimator=plugin(), data=job.data, spec=job.spec)
-        return run_key(job.spec, provenance_of(setup))
+        return run_key(job.spec, provenance_of(replace(job, estimator=plugin())))
 
     helped = importlib.import_module("helped").Helped
     before = key(helped)
