@@ -59,7 +59,7 @@ def test_runs_are_reused_until_fresh(rlslab, store, small, statuses, no_pages, m
     first = rlslab(*sweep)
     assert ids(first)[:1] == single
     with monkeypatch.context() as patch:
-        patch.delattr(runner, "result_of")
+        patch.delattr(runner, "run")
         again = rlslab(*sweep[:-1], "lambda=0.90,1.0,1", "threads=1")
     assert [run["metrics"] for run in again.runs] == [run["metrics"] for run in first.runs]
     assert (ids(again), len(statuses()), len(statuses(kind="sweep"))) == (ids(first), 2, 1)
@@ -117,7 +117,7 @@ def test_a_stopped_sweep_resumes(
 def test_report_takes_stored_runs_without_computing(rlslab, store, small, no_pages, monkeypatch):
     name = rlslab("-m", *small, "lambda=0.8,0.9").out.splitlines()[-2].split()[-1]
     last = ids(rlslab("-m", *small, "lambda=0.9,1", "format=json"))
-    monkeypatch.delattr(runner, "result_of")
+    monkeypatch.delattr(runner, "run")
 
     def chosen(*names):
         return [run["lambda"] for run in rlslab("report", *names, "format=json").runs]
