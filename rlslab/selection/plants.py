@@ -115,7 +115,11 @@ class Selection:
         scored = [self._validated(one) for one in finalists if one.error < math.inf]
         scored = sorted((one for one in scored if one.error < math.inf), key=lambda s: s.error)
         if not scored:
-            raise InputError(f"No model could be fitted. {self.refusal or ''}".strip())
+            cause = self.refusal or (
+                "The last rows have too few values to check a model on. "
+                "Leave them out with data.rows."
+            )
+            raise InputError(f"No model could be fitted. {cause}")
         chosen = self._simplest(scored)
         return [chosen, *(one for one in scored if one is not chosen)]
 

@@ -172,7 +172,7 @@ def test_help_fits_one_screen_and_list_has_a_line_for_each_choice(rlslab, monkey
         kind: {
             name: plugin for name, plugin in registry.plugins(kind).items() if plugin.is_built_in()
         }
-        for kind in ("estimator", "data")
+        for kind in ("estimator", "data", "metric")
     }
     monkeypatch.setattr(registry, "_plugins", built_in)
     studies = [path.stem for path in packaged("experiments").glob("*.yaml")]
