@@ -234,9 +234,11 @@ class _Library(codegen.JITCodeLibrary):
         ours = {function.name for function in runtime.functions if not function.is_declaration}
         module.link_in(runtime)
         # No other code may come to use these, or the functions that have them pasted in.
+        # LLVM's loader binds later code even to an internal function, if it has the same name.
         for function in module.functions:
             if function.linkage == binding.Linkage.linkonce_odr or function.name in ours:
                 function.linkage = binding.Linkage.internal
+                function.name = f"pooled_{function.name}"
         super()._optimize_final_module()
 
 

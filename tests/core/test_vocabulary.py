@@ -14,6 +14,7 @@ import warnings
 import numba
 import numpy as np
 import pytest
+from core.plugin_styles import Textbook
 from numpy.testing import assert_allclose
 
 import rlslab
@@ -214,6 +215,14 @@ def test_it_gives_pythons_result_or_hands_over(line):
             assert_same(actual, slow(*arguments(seed)))
         taken += 1
     assert taken >= 5
+
+
+def test_later_code_does_not_call_the_functions_of_a_plugins_loop():
+    """Those need the loop's pool of arrays, and crash without it."""
+    with compiling_from(0):
+        Textbook().run(np.eye(3), np.ones(3))
+    line = "A @ u, u @ A, np.outer(u, v)"
+    assert_same(compiled(line)(*arguments(0)), function_of(line)(*arguments(0)))
 
 
 def test_every_function_is_compared():
