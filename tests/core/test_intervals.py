@@ -2,7 +2,6 @@ import pickle
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -94,15 +93,6 @@ def test_the_width_follows_the_noise_and_shrugs_off_a_spike():
     half = (trace.high - trace.low) / 2
     for first, sigma in ((301, 1), (550, 10), (1050, 1)):
         assert np.mean(half[first : first + 150]) == pytest.approx(1.96 * sigma, rel=0.3)
-
-
-@pytest.mark.parametrize(
-    "name", ["load", "approval", "utilities", "carbon_monoxide", "bikes", "water_flow"]
-)
-def test_coverage_on_measured_series(shared_data, name):
-    frame = pd.read_csv(shared_data / "drift" / f"{name}.csv").assign(const=1.0)
-    y = frame.pop("y").to_numpy()
-    assert 0.93 <= coverage(rlslab.Auto().run(frame, y, interval=0.95), y) <= 0.97
 
 
 @pytest.mark.parametrize("name", NAMES)

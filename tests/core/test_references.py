@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from manual import figures, table
 from numpy.testing import assert_allclose
 
 import rlslab
@@ -30,11 +31,15 @@ def digits(estimate, exact):
 def test_nist_within_one_digit_of_batch_qr(shared_data, name, by_batch_qr):
     path = shared_data / "nist" / f"{name}.dat"
     certified = np.array(re.findall(r"^ +B\d+ +(\S+) +(\S+)", path.read_text(), re.M), float)
-    table = np.loadtxt(path, skiprows=60)
-    x = table[:, 1:] ** (1 if name == "Longley" else np.arange(1, len(certified)))
+    data = np.loadtxt(path, skiprows=60)
+    x = data[:, 1:] ** (1 if name == "Longley" else np.arange(1, len(certified)))
     estimator = make_estimator("rls", p0=np.inf)
-    estimator.run(np.column_stack([np.ones(len(x)), x]), table[:, 0])
+    estimator.run(np.column_stack([np.ones(len(x)), x]), data[:, 0])
     assert digits(estimator.theta, certified[:, 0]) >= by_batch_qr - 1
+    rows = table("docs/performance.md", "Problem", "Batch QR", "`rls`")
+    (published,) = (float(row[2]) for row in rows if row[0] == f"NIST {name}")
+    assert round(digits(estimator.theta, certified[:, 0]), 1) >= published
+    assert name != "Filip" or figures("README.md", "keeps # digits on NIST's") == [published]
     assert_allclose(estimator.stderr, certified[:, 1], rtol=1e-6, atol=1e-8)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from manual import figures
 from numpy.testing import assert_allclose
 
 import rlslab
@@ -37,7 +38,8 @@ def test_95_percent_intervals_cover_the_truth(name, settings, data, data_setting
     backend = job.estimator.make_backend(job.description.shape, 1500)
     backend.feed(chunk.rows.only(job.estimator.accepts), Wanted(every=1000))
     covered = abs(backend.theta() - chunk.truth[:, -1]) < 1.96 * backend.stderr()
-    assert 0.93 <= covered.mean() <= 0.97
+    least, most = figures("docs/uncertainty.md", "the true value #% to #% of the time")
+    assert least <= 100 * covered.mean() <= most
 
 
 @pytest.mark.parametrize("p0", [1e8, np.inf])

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from lab.plants import PUBLISHED, nonlinear, plant, step_test
+from manual import figures, table
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
@@ -17,20 +18,19 @@ def fit(model):
     return model.result.metrics["holdout_simulation_fit"]
 
 
-@pytest.mark.parametrize(
-    ("name", "least"),
-    [
-        ("hair_dryer.dat", 85),
-        ("dc_motor.csv", 78),
-        ("heat_exchanger.csv", 74),
-        ("robot_arm.csv", 94),
-    ],
-)
-def test_published_plants(shared_data, name, least):
-    model = identify(shared_data / name, **PUBLISHED[name])
-    assert fit(model) >= least
-    if name == "hair_dryer.dat":
-        assert (model.structure.nk, len(model.estimator.theta) <= 6) == ((3,), True)
+RESULTS = dict(zip(PUBLISHED, table("docs/identify.md", "Log", "Chosen model"), strict=True))
+
+
+def assert_as_published(model, name):
+    na, (nb,), (nk,) = orders(model)
+    found = [f"{na}, {nb}, {nk}", str(len(model.estimator.theta)), f"{fit(model):.1f}%"]
+    assert found == RESULTS[name][2:]
+    assert round(fit(model)) in figures("README.md", "fits of #%, #%, #%, #%, #% and #%")
+
+
+@pytest.mark.parametrize("name", list(PUBLISHED)[:4])
+def test_published_plants(shared_data, name):
+    assert_as_published(identify(shared_data / name, **PUBLISHED[name]), name)
 
 
 def test_the_tanks_on_their_test_record(shared_data):
@@ -38,7 +38,7 @@ def test_the_tanks_on_their_test_record(shared_data):
     test = pd.DataFrame({"yEst": frame["yVal"], "uEst": frame["uVal"]})
     model = identify(frame, "yEst", "uEst", validation=test)
     error = (model.simulate(test) - test["yEst"]).dropna()
-    assert fit(model) >= 68
+    assert_as_published(model, "tanks.csv")
     assert_allclose(model.result.metrics["holdout_simulation_error"], np.sqrt((error**2).mean()))
     assert_array_equal(
         identify(frame, "yEst", "uEst", holdout=0).estimator.theta, model.estimator.theta
@@ -47,7 +47,8 @@ def test_the_tanks_on_their_test_record(shared_data):
 
 def test_a_poor_fit_is_called_one(shared_data):
     with pytest.warns(UserWarning, match="Nothing fits well"):
-        identify(shared_data / "gas_furnace.csv", **PUBLISHED["gas_furnace.csv"])
+        model = identify(shared_data / "gas_furnace.csv", **PUBLISHED["gas_furnace.csv"])
+    assert_as_published(model, "gas_furnace.csv")
     with pytest.warns(UserWarning, match="Nothing fits well"):
         identify(plant().assign(u=plant(seed=1)["u"]), "y", "u")
 
@@ -62,7 +63,9 @@ def test_it_finds_the_delay_of_random_linear_plants():
         model = identify(plant(a, rng.standard_normal(order), nk, 2000, seed=seed), "y", "u")
         right += model.structure.is_linear and model.structure.nk == (nk,)
         assert fit(model) > 87
-    assert right >= 18
+    (plants,) = figures("docs/identify.md", "On # random linear plants")
+    (found,) = figures("docs/identify.md", "with the right delay in # cases")
+    assert right >= int(20 * found / plants)
 
 
 def test_the_gain_and_the_time_constants_come_with_honest_errors():

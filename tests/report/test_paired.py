@@ -2,13 +2,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from manual import figures
 from scipy import signal, stats
 
 from rlslab.ranking.paired import block_interval, trial_interval
 
 
-def coverage(intervals, truth):
-    return np.mean([low <= truth <= high for low, high in intervals])
+def assert_covers_as_published(intervals, truth):
+    least, most = figures("docs/reports.md", "covers the true ratio #% to #% of the time")
+    share = np.mean([low <= truth <= high for low, high in intervals])
+    assert least <= 100 * share < most + 0.5
 
 
 def correlated_pair(rng, shape, ratio):
@@ -22,14 +25,14 @@ def correlated_pair(rng, shape, ratio):
 def test_trial_intervals_cover_the_true_ratio(trials, parameters):
     pair = correlated_pair(np.random.default_rng(trials), (2000, trials, parameters), 1.3)
     errors, reference = ((error**2).sum(axis=2) for error in pair)
-    assert 0.93 <= coverage(map(trial_interval, errors, reference), 1.3) <= 0.975
+    assert_covers_as_published(map(trial_interval, errors, reference), 1.3)
 
 
 @pytest.mark.parametrize(("rows", "pole"), [(100, 0.0), (300, 0.5), (4000, 0.9)])
 def test_block_intervals_cover_the_true_ratio_of_dependent_errors(rows, pole):
     pair = correlated_pair(np.random.default_rng(rows), (1500, rows + 100), 1.3)
     errors, reference = (signal.lfilter([1], [1, -pole], error)[:, 100:] ** 2 for error in pair)
-    assert 0.93 <= coverage(map(block_interval, errors, reference), 1.3) <= 0.97
+    assert_covers_as_published(map(block_interval, errors, reference), 1.3)
 
 
 def test_the_trial_interval_is_the_jackknife_done_by_hand():
