@@ -2,21 +2,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-# The tests for daily work: these folders, without their slowest files.
+# The tests for daily work: these folders, without their slowest files, and with fewer examples.
 QUICK := tests/core tests/files tests/lab tests/report
-SLOW := auto compiled_plugins compiling interface recursions stream_process identify advice_on_data
+SLOW := auto compiled_plugins compiling interface stream_process identify advice_on_data
 SLOW += stream browser studies vocabulary
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4
 
-.PHONY: run quick test lint docs bench conf
+.PHONY: run quick test coverage lint docs bench conf
 
 run: $(VENV)/installed-base
 	$(BIN)/python -m rlslab estimator=ivrls lambda=0.99
 
 quick: $(VENV)/installed-dev
-	@$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(QUICK) $(SLOW:%=--ignore-glob='*/test_%.py')
+	@$(PYTEST) -q --hypothesis-profile quick $(QUICK) $(SLOW:%=--ignore-glob='*/test_%.py')
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(PYTEST)
+
+coverage: $(VENV)/installed-dev
+	$(PYTEST) --cov
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

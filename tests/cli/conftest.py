@@ -71,7 +71,7 @@ def own_folder(tmp_path, monkeypatch):
     for name in ("MLFLOW_TRACKING_URI", "MLFLOW_TRACKING_USERNAME", "MLFLOW_TRACKING_PASSWORD"):
         monkeypatch.setenv(name, "")
         monkeypatch.delenv(name)
-    known = {kind: registry.plugins(kind) for kind in ("estimator", "data")}
+    known = {kind: registry.plugins(kind) for kind in ("estimator", "data", "metric")}
     monkeypatch.setattr(registry, "_plugins", known)
     modules = set(sys.modules)
     yield

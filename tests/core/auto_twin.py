@@ -285,3 +285,18 @@ class Auto:
             self.walks.note(last_x)
             self.walks.restart(self.forgetting)
             self.blend = Blend()
+
+
+def moving(drift, seed=0, steps=4000, constant=True, block=None, is_complex=False):
+    """x, y and θ, whose elements walk with these standard deviations in noise of size 1."""
+    rng = np.random.default_rng(seed)
+
+    def normal(*shape):
+        values = rng.standard_normal((2, *shape))
+        return (values[0] + 1j * values[1]) / np.sqrt(2) if is_complex else values[0]
+
+    x = normal(steps, block or 1, len(drift))
+    x[..., 0] = 1 if constant else x[..., 0]
+    theta = 1 + np.cumsum(drift * normal(steps, len(drift)), axis=0)
+    y = np.einsum("tmn,tn->tm", x, theta) + normal(steps, block or 1)
+    return (x, y, theta) if block else (x[:, 0], y[:, 0], theta)

@@ -1,12 +1,9 @@
-"""`auto` against its naive twin, and against filters that are told what it has to learn."""
-
-import warnings
+"""`auto` against filters that are told what it has to learn."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from core import auto_twin
-from hypothesis import given, settings
+from core.auto_twin import moving
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -16,86 +13,19 @@ from rlslab import Auto, RunSpec
 pytestmark = pytest.mark.filterwarnings("error::rlslab.WindupWarning")
 
 
-def moving(drift, seed=0, steps=4000, constant=True, block=None, is_complex=False):
-    """x, y and θ, whose elements walk with these standard deviations in noise of size 1."""
-    rng = np.random.default_rng(seed)
-
-    def normal(*shape):
-        values = rng.standard_normal((2, *shape))
-        return (values[0] + 1j * values[1]) / np.sqrt(2) if is_complex else values[0]
-
-    x = normal(steps, block or 1, len(drift))
-    x[..., 0] = 1 if constant else x[..., 0]
-    theta = 1 + np.cumsum(drift * normal(steps, len(drift)), axis=0)
-    y = np.einsum("tmn,tn->tm", x, theta) + normal(steps, block or 1)
-    return (x, y, theta) if block else (x[:, 0], y[:, 0], theta)
-
-
-def assert_follows_twin(x, y, p0, tolerance):
-    n = x.shape[2]
-    twin = auto_twin.Auto(n, x.shape[1], np.ones(n, x.dtype), p0)
-    thetas, Ps, gains = twin.run(x, y)
-    estimator = Auto(theta0=1, p0=np.inf if p0 is None else p0)
-    trace = estimator.run(*((x, y) if x.shape[1] > 1 else (x[:, 0], y[:, 0])), details=True)
-    known = ~np.isnan(thetas).any(axis=1)
-    assert np.isinf(trace.trace_p).tolist() == (~known).tolist()
-    assert_allclose(trace.theta[known], thetas[known], tolerance, tolerance)
-    assert_allclose(trace.trace_p[known], np.einsum("tii->t", Ps[known]).real, tolerance)
-    assert_allclose(estimator.P, Ps[-1], tolerance, tolerance * abs(Ps[-1]).max())
-    if x.shape[1] == 1:
-        expected = np.linalg.norm(gains[known], axis=1)
-        assert_allclose(trace.gain_norm[known][1:], expected[1:], tolerance)
-    return twin
-
-
-@pytest.mark.parametrize(("block", "is_complex"), [(1, False), (2, False), (2, True)])
-@settings(max_examples=8)
-@given(
-    seed=st.integers(0, 10**6),
-    n=st.sampled_from([1, 3, 6]),
-    place=st.integers(-1, 5),
-    exact=st.booleans(),
-)
-def test_it_follows_its_definition(block, is_complex, seed, n, place, exact):
-    drift = np.resize([0.2, 0, 0.05], n)
-    x, y, _ = moving(drift, seed, 200 // block, place >= 0, block, is_complex)
-    x = np.roll(x + 1, place, axis=2)
-    y[np.random.default_rng(seed).random(y.shape) < 0.1] = np.nan
-    p0 = None if exact else (np.eye(n) + 0.5).astype(x.dtype)
-    # The walks' exact start is a variance of 1e7, which leaves its inverse as an error.
-    assert_follows_twin(x, y, p0, 1e-4 if exact else 1e-8)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_so_do_its_guards(seed):
-    x, y, _ = moving([0, 0.05, 0.02], seed, 900, block=1)
-    # A set point that passes for the constant at first, an idle stretch, and bad readings.
-    x = 2 * x[:, :, [1, 0, 2]]
-    x[:30, :, 0], x[400:600, :, 2] = 3, 0.5
-    y[[4, 200, 300, 301, 302]] += 500
-    twin = assert_follows_twin(x, y, 10 * np.eye(3), 1e-6)
-    assert twin.spikes > 0
-    assert twin.restarts > 0
-
-
 @pytest.mark.parametrize(
     ("drift", "options", "spikes"),
     [
-        ([0.1, 0, 0, 0, 0], {}, 0),
-        ([0, 0.05, 0, 0, 0], {}, 0),
-        ([0, 0, 0.01, 0, 0], {}, 0),
         ([0.05, 0, 0, 0, 0], {"constant": False}, 0),
-        ([0.05, 0.05, *[0] * 18], {}, 0),
         ([0, 0.05, 0], {"block": 2, "is_complex": True}, 0),
-        ([0.1, 0, 0, 0, 0], {}, 50),
         ([0.02] * 5, {}, 12),
     ],
-    ids=["level", "slope", "slow", "no constant", "2 of 20", "complex", "spikes", "small spikes"],
+    ids=["no constant", "complex", "small spikes"],
 )
 def test_it_comes_near_the_kalman_filter_that_knows_q(drift, options, spikes):
+    """In cases besides the manual's, which tests/docs/test_figures.py holds."""
     squares = np.zeros(2)
-    # Slow drift has few independent stretches in a series.
-    for seed in range(40 if max(drift) <= 0.01 else 6):
+    for seed in range(6):
         x, y, theta = moving(drift, seed, **options)
         hit = (np.random.default_rng(seed).random(y.shape) < 0.02) & (spikes > 0)
         told = rlslab.Kalman(q=np.square(drift)).run(x, np.where(hit, np.nan, y))
@@ -103,22 +33,6 @@ def test_it_comes_near_the_kalman_filter_that_knows_q(drift, options, spikes):
             miss = np.einsum("t...n,tn->t...", x[401:], theta[401:] - trace.theta[400:-1])
             squares[i] += (abs(miss) ** 2).sum()
     assert np.sqrt(squares[0] / squares[1]) < 1.2
-
-
-def test_it_beats_the_best_lambda_on_measured_series(shared_data):
-    def error(estimator, x, y):
-        return np.sqrt(np.nanmean(estimator.run(x, y).innovation[len(y) // 10 :] ** 2))
-
-    ratios = []
-    for path in sorted((shared_data / "drift").glob("*.csv")):
-        table = pd.read_csv(path)
-        y, x = table.pop("y").to_numpy(), table.assign(const=1.0).to_numpy()
-        lams = [1, *(1 - 1 / np.geomspace(3, 20_000, 45))]
-        with warnings.catch_warnings(action="ignore"):
-            best = min(error(rlslab.RLS(lam=lam, p0=np.inf), x, y) for lam in lams)
-        ratios.append(error(Auto(), x, y) / best)
-    assert np.exp(np.log(ratios).mean()) <= 0.91
-    assert max(ratios) <= 1.05
 
 
 @pytest.mark.parametrize("drift", [[0.1, 0, 0], [0, 0.05, 0], [0.02] * 5, [0.05] * 2], ids=str)

@@ -434,7 +434,6 @@ show()
 def test_the_cache_notices_edits_and_damage(tmp_path, monkeypatch):
     """The class has no source file, as in a notebook."""
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setenv("NUMBA_OPT", "0")  # That compiles sooner.
 
     def start(more=""):
         command = [sys.executable, "-B", "-W", "error::UserWarning", "-c", CELL + more]

@@ -8,6 +8,7 @@ left out. A block without a language that `Reader` knows fails the test.
 
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -43,6 +44,7 @@ STAND_INS = {
 # For pages that begin where a user already has results.
 BEFOREHAND = {"storage.md": "python -m rlslab -m lambda=0.99,1 trials=2"}
 
+RLSLAB = "python -m rlslab"
 CODE = re.compile(r"^(.*\| *)?(python|rlslab|make|pip) |^import \w|^from \S+ import |^>>> ", re.M)
 
 
@@ -62,8 +64,10 @@ def assert_quoted(quote, printed):
 class Reader(ExitStack):
     """Follows a page with a shell and a notebook."""
 
-    def __init__(self):
+    def __init__(self, rlslab):
+        """`rlslab` has the words that stand for `python -m rlslab`."""
         super().__init__()
+        self.rlslab = shlex.join(rlslab)
         self.notebook = None
         self.printed, self.shown = "", []
 
@@ -97,7 +101,7 @@ class Reader(ExitStack):
             if re.search(r"rlslab ui\b", part):
                 self.start_and_stop(part)
             elif part.strip():
-                command = ["bash", "-eo", "pipefail", "-c", part]
+                command = ["bash", "-eo", "pipefail", "-c", part.replace(RLSLAB, self.rlslab)]
                 done = subprocess.run(command, input="", stdout=PIPE, stderr=STDOUT, text=True)
                 assert done.returncode == 0, part + done.stdout
                 self.printed += re.sub(r"^Compiling .*\n", "", done.stdout, flags=re.M)
@@ -141,22 +145,28 @@ class Reader(ExitStack):
 
 
 @pytest.fixture
-def reader(tmp_path, monkeypatch):
+def reader(tmp_path, monkeypatch, warm_command):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     shutil.copytree(ROOT / "examples", "examples")
     make_logs = blocks((ROOT / "docs/walkthrough.md").read_text("utf-8"))[0][1]
     exec(make_logs, {})
-    with Reader() as reader:
+    with Reader(warm_command) as reader:
         yield reader
 
 
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p.read_text("utf-8"))], ids=lambda page: page.name
 )
-def test_page(page, reader):
+def test_page(page, reader, blank_database):
     text = page.read_text("utf-8")
+    if page.name == "README.md":
+        # As a new user meets it: each command loads all that it needs, and there is no store.
+        reader.rlslab = RLSLAB
+    else:
+        Path("outputs").mkdir()
+        shutil.copy(blank_database, "outputs")
     reader.take_sh(BEFOREHAND.get(page.name, ""))
     reader.follow(text)
     assert page.name == "storage.md" or "sql" not in dict(blocks(text))

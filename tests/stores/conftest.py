@@ -12,8 +12,6 @@ from click.testing import CliRunner
 from sqlalchemy import NullPool, create_engine
 
 from rlslab.cli.main import main
-from rlslab.tracking.address import Address
-from rlslab.tracking.store import Store
 
 
 @pytest.fixture(autouse=True)
@@ -41,13 +39,6 @@ def command():
         return SimpleNamespace(ids=ids, err=" ".join(err.getvalue().split()))
 
     return run
-
-
-@pytest.fixture(scope="session")
-def blank_database(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("blank")
-    Store(Address.of(folder, f"sqlite:///{folder}/mlflow.db", "Default"))
-    return folder / "mlflow.db"
 
 
 @pytest.fixture
