@@ -137,6 +137,10 @@ class Reader(ExitStack):
         Path("shown", file).write_text(code, "utf-8")
         self.take_sh(f"python -m rlslab --config-dir shown {choice} trials=2")
 
+    def take_diagram(self, drawing):
+        for path in re.findall(r"\b\w+(?:/\w*)?\.py\b|\b\w+/(?!\w)", drawing):
+            assert (ROOT / "rlslab" / path).exists()
+
     def take_toml(self, code):
         assert list(tomllib.loads(code)["project"]["entry-points"]) == [registry.ENTRY_POINT_GROUP]
 
