@@ -167,8 +167,8 @@ class FileReader:
         listed = ", ".join(f"{count} {what}" for what, count in details.items() if count)
         total = self.table.rows if self.data.rows else log.rows
         counts = f"{used} of {total} rows used" + (f" ({listed})" if listed else "")
-        scored = f"; {counted(validated.sum(), 'row')} for validation" if len(validated) else ""
-        return counts + scored
+        scored = counted(validated.sum(), "row", thousands="")
+        return f"{counts}; {scored} for validation" if len(validated) else counts
 
 
 def _chosen_rows(data: "File", table: "Table") -> slice:

@@ -141,7 +141,7 @@ class Stream:
             self._state.check_writable()
             if self._state.path.exists():
                 model, form = self._state.resume(model)
-                held = counted(model.rows, "row")
+                held = counted(model.rows, "row", thousands="")
                 messages.tell(f"Resuming from {self._state.path}, which holds {held}.")
         if model.estimator.looks_ahead() and not model.estimator.steps:
             raise InputError(
@@ -227,10 +227,10 @@ class Stream:
         self._save()
         fit = self._fit
         if read := self._model.rows - self._first_row:
-            saved = counted(self._saved_rows, "row")
+            saved = counted(self._saved_rows, "row", thousands="")
             held = f" {self._state.path} holds {saved}." if self._state else ""
             self._messages.tell(
-                f"{counted(read, 'row')} read: {fit.used} used, {fit.bad} bad.{held}"
+                f"{counted(read, 'row', thousands='')} read: {fit.used} used, {fit.bad} bad.{held}"
             )
 
     def _save(self) -> None:

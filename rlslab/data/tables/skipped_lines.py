@@ -110,7 +110,7 @@ def settle_empty_rows(table: "Table", empty: np.ndarray, outline: "Outline") -> 
     """A row of empty cells is a lost sample, unless a clock or a counter runs on across it."""
     if not empty.any() or not outline.numeric:
         return table
-    kept = np.flatnonzero(~empty)
+    kept, count = np.flatnonzero(~empty), counted(int(empty.sum()), "empty row", thousands="")
     lines = np.arange(1, table.rows + 1) if table.lines is None else table.lines
     closed = replace(
         table,
@@ -118,7 +118,7 @@ def settle_empty_rows(table: "Table", empty: np.ndarray, outline: "Outline") -> 
         fetch=lambda indices: [column.take(kept) for column in table.fetch(indices)],
         fetch_numbers=None,
         lines=lines[kept],
-        account=[*table.account, counted(int(empty.sum()), "empty row") + " skipped"],
+        account=[*table.account, f"{count} skipped"],
     )
     clocks = [column for column in outline.numeric if _CLOCK_NAME.search(table.names[column])]
     for column in dict.fromkeys([outline.numeric[0], *clocks[:3]]):
@@ -129,9 +129,7 @@ def settle_empty_rows(table: "Table", empty: np.ndarray, outline: "Outline") -> 
         step, complaints = check_spacing(times, "", closed.place)
         if step and not complaints and len(kept) > 3 and not np.isnan(times).any():
             return closed
-    return replace(
-        table, account=[*table.account, counted(int(empty.sum()), "empty row") + " kept as missing"]
-    )
+    return replace(table, account=[*table.account, f"{count} kept as missing"])
 
 
 def find_footer(

@@ -163,7 +163,7 @@ class _Body:
         dropped = {"comment": comment, "repeated header": repeated, "blank line": blank & inside}
         for noun, mask in dropped.items():
             if mask.any():
-                self.account.append(f"{counted(int(mask.sum()), noun)} skipped")
+                self.account.append(f"{counted(int(mask.sum()), noun, thousands='')} skipped")
         keep = ~(comment | repeated | blank)
         keep[where(pc.equal(self.lines, _JOINED))] = False
         self.lines, self.numbers = self.lines.filter(pa.array(keep)), self.numbers[keep]
