@@ -66,9 +66,9 @@ if TYPE_CHECKING:
     from rlslab.cli.hydra_adapter.studies import run_study as run_study
     from rlslab.lab.compare import compare as compare
     from rlslab.lab.comparison import Comparison as Comparison
+    from rlslab.lab.comparison import load_comparison as load_comparison
     from rlslab.lab.identify import identify as identify
     from rlslab.lab.reproduce import reproduce as reproduce
-    from rlslab.lab.comparison import load_comparison as load_comparison
     from rlslab.sklearn import RecursiveRegressor as RecursiveRegressor
     from rlslab.streaming.stream import stream as stream
     from rlslab.tracking import load_results as load_results
