@@ -323,12 +323,13 @@ def test_nothing_leaks_when_compiled_code_raises(in_python):
     assert len(in_python) == 200
     tracemalloc.start()  # It sees Numba's memory too.
     try:
-        run()
-        gc.collect()
-        before = tracemalloc.get_traced_memory()[0]
-        run()
-        gc.collect()
-        assert tracemalloc.get_traced_memory()[0] - before < 8000
+        sizes = []
+        for _ in range(3):
+            run()
+            gc.collect()
+            sizes.append(tracemalloc.get_traced_memory()[0])
+        # A leak shows in every call, and one of Python's own tables may grow in any.
+        assert np.diff(sizes).min() < 8000
     finally:
         tracemalloc.stop()
 
