@@ -1,9 +1,11 @@
 """The errors and warnings that users meet. Each message names the cause and the remedy."""
 
 import inspect
+import os
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import NoReturn
 
 from rlslab.keys import in_callers_terms
 
@@ -53,6 +55,16 @@ class UncompiledWarning(UserWarning):
 
 class ResultWarning(UserWarning):
     """A reason to doubt a result, such as a suspicious reading or collinear columns."""
+
+
+def raise_plugin_error(culprit: str, error: BaseException) -> NoReturn:
+    """As one message, which begins with the `culprit`, unless the user wants the traceback."""
+    if os.environ.get("HYDRA_FULL_ERROR") == "1":
+        raise error
+    raise InputError(
+        f"{culprit}: {type(error).__name__}: {error}. "
+        "Fix the plugin; HYDRA_FULL_ERROR=1 shows the traceback."
+    ) from error
 
 
 def warn_caller(message: str, category: type[Warning] = ResultWarning) -> None:

@@ -1,13 +1,12 @@
 """Faults in users' plugins, as messages that name the plugin and stop only its own runs."""
 
-import os
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from rlslab import registry
-from rlslab.errors import InputError, RlslabError
+from rlslab.errors import InputError, RlslabError, raise_plugin_error
 from rlslab.keys import KINDS
 from rlslab.result import RunSpec
 
@@ -23,12 +22,9 @@ def plugin_errors_named(spec: RunSpec | None = None) -> Iterator[None]:
         raise InputError("The run ran out of memory. Use fewer parameters or rows.") from None
     except (Exception, SystemExit) as error:
         culprit = _culprit(error, spec)
-        if culprit is None or os.environ.get("HYDRA_FULL_ERROR") == "1":
+        if culprit is None:
             raise
-        raise InputError(
-            f"{culprit}: {type(error).__name__}: {error}. "
-            "Fix the plugin; HYDRA_FULL_ERROR=1 shows the traceback."
-        ) from error
+        raise_plugin_error(culprit, error)
 
 
 def _culprit(error: BaseException, spec: RunSpec | None) -> str | None:

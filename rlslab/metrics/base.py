@@ -1,6 +1,5 @@
 """What a metric is: its declaration, the class of a plugin, and how that gets its trials."""
 
-import os
 import threading
 import traceback
 from collections.abc import Sequence
@@ -12,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from rlslab import registry
-from rlslab.errors import InputError
+from rlslab.errors import InputError, raise_plugin_error
 from rlslab.inputs.rows import Rows
 from rlslab.kernels.arguments import Outputs
 from rlslab.settings import Plugin
@@ -166,13 +165,8 @@ def _value_of(metric: type[Metric], trial: Trial) -> float:
     try:
         value: object = metric().of_trial(trial)
     except (Exception, SystemExit) as error:
-        if os.environ.get("HYDRA_FULL_ERROR") == "1":
-            raise
-        raise InputError(
-            f"The metric plugin '{metric.name}' failed{_place(metric, error)}: "
-            f"{type(error).__name__}: {error}. "
-            "Fix the plugin; HYDRA_FULL_ERROR=1 shows the traceback."
-        ) from error
+        culprit = f"The metric plugin '{metric.name}' failed{_place(metric, error)}"
+        raise_plugin_error(culprit, error)
     if value is None or value is np.ma.masked:
         return np.nan
     if isinstance(value, np.ndarray | np.generic) and value.ndim == 0:
