@@ -12,6 +12,9 @@ demean: false       # subtract each column's mean over the fitted rows
 degree: 1           # use the powers of each x column up to this one
 lag_degree: 1       # use the powers of each lag up to this one
 cross_terms: false  # with data.lag_degree, use the products of different lags too
+input_degree: 1     # use the powers of each input's lags
+friction: false     # use the sign of each input too, as dry friction needs
+integrator: false   # besides the data.na poles, the model has one at exactly 1
 instruments: []     # every instrument but the intercept
 reference: null     # the set point of a closed loop, whose lags serve as instruments
 weights: null       # a column of relative weights; 0 leaves a row out

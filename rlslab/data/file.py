@@ -36,6 +36,9 @@ class File(Measured):
     degree = integer(1, "use the powers of each x column up to this one", at_least=1)
     lag_degree = integer(1, "use the powers of each lag up to this one", at_least=1, at_most=10)
     cross_terms = flag(False, "with data.lag_degree, use the products of different lags too")
+    input_degree = integer(1, "use the powers of each input's lags", at_least=1, at_most=10)
+    friction = flag(False, "use the sign of each input too, as dry friction needs")
+    integrator = flag(False, "besides the data.na poles, the model has one at exactly 1")
     instruments = kinds.name_list("every instrument but the intercept")
     reference = kinds.one_name("the set point of a closed loop, whose lags serve as instruments")
     weights = kinds.one_name("a column of relative weights; 0 leaves a row out")
@@ -79,6 +82,9 @@ class File(Measured):
             raise InputError("data.lag_degree takes powers of lags. Give data.na or data.u.")
         if self.cross_terms and self.lag_degree == 1:
             raise InputError("data.cross_terms multiplies lags. Set data.lag_degree to 2 or more.")
+        for key in ("input_degree", "friction"):
+            if self.settings[key] != File.declared()[key].default and not self.u:
+                raise InputError(f"data.{key} is set, but there is no input. Name it with data.u.")
         if self.reference and (self.instruments or not self.u):
             raise InputError(
                 "data.reference gives the instruments of a plant in a closed loop. It needs "

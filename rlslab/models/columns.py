@@ -24,6 +24,9 @@ class MeasuredColumns:
     """Before its first row the plant had long stood still, at the values of its first rows."""
     validation: Columns | None = None
     """Another record of the same plant. It is scored in place of held-out rows."""
+    starts: tuple[int, ...] = ()
+    """The rows at which a later record begins. No lag reaches back across one."""
+    validation_starts: tuple[int, ...] = ()
 
     @property
     def rows(self) -> int:

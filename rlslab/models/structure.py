@@ -37,6 +37,9 @@ class Structure:
     lag_degree: int = 1
     cross_terms: bool = False
     reference: str | None = None
+    input_degree: int = 1
+    friction: bool = False
+    integrator: bool = False
     offsets: Mapping[str, Any] = field(default_factory=dict, compare=False)
     """What is subtracted from each column before anything else."""
 
