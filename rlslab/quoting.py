@@ -24,11 +24,17 @@ def argument(key: str, value: Any) -> str:
 def _typed(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{','.join(map(_typed, value))}]"
+    if isinstance(value, Mapping):
+        return f"{{{','.join(f'{_key(key)}:{_typed(item)}' for key, item in value.items())}}}"
     if not isinstance(value, str):
         return "null" if value is None else str(value).lower()
     if re.fullmatch(r"[\w./:+-]+", value) and value.lower() != "null":
         return value
     return _in_double_quotes(value)
+
+
+def _key(key: Any) -> str:
+    return _in_double_quotes(key) if ":" in str(key) else _typed(key)
 
 
 def settings_line(settings: Mapping[str, Any]) -> str:
@@ -37,7 +43,8 @@ def settings_line(settings: Mapping[str, Any]) -> str:
 
 def _in_double_quotes(text: str) -> str:
     """Backslashes are doubled where a quote follows them, for Hydra and for Windows alike."""
-    return '"' + re.sub(r'(\\*)("|\Z)', lambda m: m[1] * 2 + '\\"' * bool(m[2]), text) + '"'
+    doubled = re.sub(r'\\+(?="|\Z)', lambda found: found[0] * 2, text)
+    return '"' + doubled.replace('"', '\\"') + '"'
 
 
 def command_line(arguments: Iterable[str]) -> str:

@@ -131,7 +131,7 @@ def split_arguments(arguments: Sequence[str]) -> tuple[dict[str, str], list[str]
 def _one_by_one(argument: str) -> list[str]:
     """`estimator={q:1,r:2}` sets two keys, and leaves the choice of estimator as it is."""
     key, _, text = argument.partition("=")
-    if key.lstrip("+") not in GROUPS or text[:1] != "{" or _closing(text, 0) != len(text) - 1:
+    if key.lstrip("+") not in GROUPS or not _is_enclosed(text, "{"):
         return [argument]
     return [f"{key}.{item.replace(':', '=', 1)}" for item in _items(text[1:-1]) if item]
 
@@ -174,6 +174,9 @@ def read_choices(key: str, text: str, loader: ConfigLoader | None = None) -> lis
             # Hydra's steps leave binary residue, which would carry λ past 1.
             values = [float(f"{v:.14g}") if isinstance(v, float) else v for v in values]
         return [Override._convert_value(value) for value in values]
+    if text.startswith("choice(") and _is_enclosed(text.removeprefix("choice"), "("):
+        # Hydra takes an expression among the choices for a function of its own.
+        text = text.removeprefix("choice(")[:-1]
     items = _items(text)
     if not all(items) and len(items) > 1:
         return [Typed(text, text, text)]
@@ -182,11 +185,16 @@ def read_choices(key: str, text: str, loader: ConfigLoader | None = None) -> lis
 
 def read_value(text: str) -> Typed:
     """One value. What Hydra's grammar refuses is text."""
-    if text.startswith("[") and _closing(text, 0) == len(text) - 1:
+    if _is_enclosed(text, "["):
         inside = text[1:-1].strip()
         items = [read_value(item) for item in _items(inside)] if inside else []
         words = [item.text if isinstance(item.words, list) else item.words for item in items]
         return Typed([item.parsed for item in items], words, text)
+    if _is_enclosed(text, "{"):
+        pairs = [_items(item, ":", most=2) for item in _items(text[1:-1]) if item]
+        if all(len(pair) == 2 and pair[0] for pair in pairs):
+            mapping = {read_value(key).text: read_value(item).parsed for key, item in pairs}
+            return Typed(mapping, text, text)
     override = _parse("key", text)
     if override is None or override.is_sweep_override():
         has_quotes = len(text) > 1 and text[0] == text[-1] and text[0] in "'\""
@@ -231,14 +239,19 @@ def _parse(key: str, text: str, loader: ConfigLoader | None = None) -> Override 
         return None
 
 
-def _items(text: str) -> list[str]:
-    """The parts between those commas that no bracket, quote or backslash protects."""
-    items, start, position = [], 0, 0
-    while position < len(text):
-        if text[position] == ",":
+def _is_enclosed(text: str, opener: str) -> bool:
+    return len(text) > 1 and text[0] == opener and _closing(text, 0) == len(text) - 1
+
+
+def _items(text: str, separator: str = ",", most: int | None = None) -> list[str]:
+    """The parts between those separators that no bracket, quote or backslash protects."""
+    items: list[str] = []
+    start = position = 0
+    while position < len(text) and len(items) + 1 != most:
+        if text[position] == separator:
             items.append(text[start:position].strip())
             start = position + 1
-        elif text[position : position + 2] == "\\,":
+        elif text[position : position + 2] == f"\\{separator}":
             position += 1
         else:
             position = _closing(text, position)
@@ -249,12 +262,14 @@ def _items(text: str) -> list[str]:
 def _closing(text: str, start: int) -> int:
     """Where the bracket or quote at `start` closes; `start` itself if nothing opens there."""
     opener = text[start]
+    if opener == "`":
+        return max(text.find("`", start + 1), start)
     if opener in "'\"":
         # An apostrophe within a word opens nothing.
-        if text[:start].rstrip()[-1:] not in ("", ",", "[", "("):
+        if text[:start].rstrip()[-1:] not in ("", ",", "[", "(", "{", ":"):
             return start
-        end = re.compile(rf"(?<!\\){opener}(?=\s*($|[,\])]))").search(text, start + 1)
-        return end.start() if end else start
+        end = re.compile(rf"(?<!\\)(\\\\)*{opener}(?=\s*($|[,:\])}}]))").search(text, start + 1)
+        return end.end() - 1 if end else start
     closer = {"[": "]", "(": ")", "{": "}"}.get(opener)
     if closer is None or closer not in text[start:]:
         return start

@@ -133,6 +133,8 @@ def _interpolating(value: Any, keys: Any) -> Any:
     """`${…}` interpolates where it names one of the keys or a resolver, and is text otherwise."""
     if isinstance(value, list):
         return [_interpolating(item, keys) for item in value]
+    if isinstance(value, dict):
+        return {name: _interpolating(item, keys) for name, item in value.items()}
     found = re.search(r"\$\{([\w.]+)([:}])", value) if isinstance(value, str) else None
     if found is None or found[0] == "${hydra:":
         return value if found else escape(value)
