@@ -70,8 +70,9 @@ def run(
     threads = checked_threads(threads) or available_threads()
     # BLAS rounds differently on more threads, and would compete with ours.
     with one_blas_thread():
-        if job.fitted_rows is not None and job.estimator.looks_ahead():
-            job = replace(job, estimator=job.estimator.primed(job.fitted_rows))
+        if job.recording and job.fitted_rows is not None and job.estimator.looks_ahead():
+            continuity = job.recording.problem().continuity
+            job = replace(job, estimator=job.estimator.primed(job.fitted_rows, continuity))
         with np.errstate(all="ignore"):
             result = _result(run_trials(job, threads, progress), on_rows, remedies)
     for note in result.notes:

@@ -2,19 +2,22 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
 from rlslab.inputs.samples import Samples
+from rlslab.models.columns import MeasuredColumns
 from rlslab.models.dynamics import Dynamics, dynamics_of
 from rlslab.models.problem import Problem, prepared, run_on
 from rlslab.models.simulation import Simulator, scores
 from rlslab.models.structure import Structure
 from rlslab.numerics.batch import least_squares
+from rlslab.numerics.prediction_error import CONVERGED
 from rlslab.runtime.trace import Trace
 
 PASSES = 50
@@ -29,18 +32,36 @@ SLOW_SHARES, SLOW_HANDICAP = (0.1, 0.25), 1.5
 class Candidate:
     structure: Structure
     estimator: Estimator
+    at_rest: bool = False
 
     @property
     def size(self) -> int:
         """The number of parameters, those of a noise model included."""
         return len(self.estimator.parameter_names(self.structure.names))
 
+    def changed(self, **settings: Any) -> "Candidate":
+        """With other settings of its structure."""
+        return replace(self, structure=replace(self.structure, **settings))
+
+    def demeans(self, log: MeasuredColumns) -> bool:
+        """Powers of a column with a large offset are nearly collinear, and hard to read."""
+        structure = self.structure
+        has_powers = max(structure.lag_degree, structure.input_degree) > 1
+        return log.demean or (has_powers and structure.intercept)
+
+    def fit(self, log: MeasuredColumns, converged: float = CONVERGED) -> "Fit":
+        log = replace(log, demean=self.demeans(log), at_rest=self.at_rest)
+        return Fit(Problem.on(log, self.structure), self.estimator, converged)
+
 
 class Fit:
-    """An estimator on a problem's fitted rows. Errors are by its rows, and NaN where none is."""
+    """An estimator on a problem's fitted rows."""
 
-    def __init__(self, problem: Problem, estimator: Estimator) -> None:
+    def __init__(
+        self, problem: Problem, estimator: Estimator, converged: float = CONVERGED
+    ) -> None:
         self.problem, self.estimator = problem, prepared(estimator, problem.structure)
+        self._converged = converged
         if problem.fitted.usable.sum() < 2 * Candidate(problem.structure, self.estimator).size:
             raise InputError("There are too few complete rows. Record more, or set low orders.")
 
@@ -49,8 +70,8 @@ class Fit:
         """The final estimate; by a batch solve where that gives the recursion's result."""
         estimator, fitted, settings = self.estimator, self.problem.fitted, self.estimator.settings
         x, y, rows = fitted.x, fitted.y, fitted.usable
-        if estimator.looks_ahead() and (criterion := estimator.prediction_error_criterion(x, y)):
-            return criterion.minimum(settings["passes"])
+        if estimator.looks_ahead() and (criterion := self.problem.criterion(estimator)):
+            return replace(criterion, converged=self._converged).minimum(settings["passes"])
         is_plain = estimator.is_least_squares() and not fitted.offers & estimator.accepts
         if is_plain and settings.get("p0") == math.inf and not estimator.follows_change():
             return least_squares(x[rows], y[rows])
@@ -61,35 +82,37 @@ class Fit:
         return dynamics_of(self.problem.structure, self.theta, self.problem.ranges)
 
     @property
+    def poles(self) -> np.ndarray:
+        """Those that were estimated, which an integrator's is not."""
+        structure = replace(self.problem.structure, integrator=False)
+        return dynamics_of(structure, self.theta, self.problem.ranges).poles
+
+    @property
     def handicap(self) -> float:
         """The factor that its slow modes put on its error."""
-        poles = self.dynamics.poles
+        poles = self.poles
         lifetimes = 1 / np.maximum(1 - abs(poles[poles.imag >= 0]), 1e-12)
         shares = lifetimes / self.problem.fitted_rows
         return float(np.interp(shares, SLOW_SHARES, (1.0, SLOW_HANDICAP)).prod())
 
+    @property
+    def simulator(self) -> Simulator:
+        return Simulator.of(self.problem.structure, self.theta, self.problem.ranges)
+
     def simulation_scores(self) -> tuple[float, float]:
         """The error and the fit that a run would report: held out, if any rows are."""
         problem, path = self.problem, self._path if drifts(self.estimator) else None
-        own, ahead = problem.simulated(self.theta, path)
-        if len(ahead.output):
-            return scores(problem.held_out.y, ahead.output)
-        return scores(problem.fitted.y, own.output)
+        simulator = self.simulator
+        simulator = replace(simulator, start_root=simulator.start_root_on(problem.fitted_course))
+        rows = slice(problem.fitted_rows if len(problem.held_out.y) else 0, None)
+        return scores(problem.outputs[rows], problem.simulated(simulator, path).output[rows])
 
     def simulation_errors(self) -> np.ndarray:
-        """Of one run through all the rows, from the start that suits the fitted ones."""
-        problem, samples = self.problem, self.problem.samples
-        simulator = Simulator(problem.structure, problem.ranges)
-        return samples.y - simulator.settled(samples.x, problem.fitted.y, self.theta).output
-
-    def prediction_errors(self) -> np.ndarray:
-        """One step ahead with the final estimate, and with its noise model if it has one."""
-        x, y = self.problem.samples.x, self.problem.samples.y
-        criterion = self.estimator.prediction_error_criterion(x, y)
-        if criterion is None:
-            return y - x @ self.theta[: x.shape[1]]
-        errors = criterion.linearised(self.theta, with_gradient=False).errors
-        return np.where(criterion.seen, errors, np.nan)
+        """For each of the log's rows. NaN in a later one whose output has started a record."""
+        course, fitted = self.problem.course, len(self.problem.fitted_course.y)
+        output, _, used = self.simulator.run(course, fitted)
+        output[fitted:][used[fitted:]] = np.nan
+        return course.y - output
 
     def innovations(self) -> np.ndarray:
         """Of the fitted rows: one step ahead, while it learns."""

@@ -18,7 +18,9 @@ from rlslab.kernels.arguments import Outputs
 from rlslab.metrics.sums import Timeline
 from rlslab.models.model import Model
 from rlslab.models.problem import run_on, smoothed
-from rlslab.models.simulation import Simulated, Simulator, scores
+from rlslab.models.released_simulation import as_released
+from rlslab.models.simulation import Simulated, scores
+from rlslab.numerics.filters import radius
 from rlslab.result import Note, Result
 from rlslab.result_types import Curves, Cusum, Intervals, SimulatedOutput
 from rlslab.runtime.backends.base import Backend
@@ -95,12 +97,13 @@ class MeasuredRun:
         recording, structure, log = self.recording, self.problem.structure, self.recording.log
         recent = np.full((structure.lags, len(structure.sources)), np.nan)
         if log and log.rows == log.fitted:
-            columns = log.with_rest(structure, structure.lags)
-            last = slice(len(columns[structure.y]) - structure.lags, None)
-            recent = np.column_stack([columns[name][last] for name in structure.sources])
+            recent = log.last_rows(structure)
         rows = log.fitted if log else estimator.steps
         time, missing, ranges = recording.sample_time, recording.missing, self.problem.ranges
-        return Model(estimator, structure, time, missing, ranges, recent, rows, recording.clock)
+        model = Model(estimator, structure, time, missing, ranges, recent, rows, recording.clock)
+        if structure.arx and estimator.revision > 2 and np.isrealobj(estimator.theta):
+            model.study(self.problem.fitted_course)
+        return model
 
     @property
     def _theta(self) -> np.ndarray:
@@ -109,12 +112,16 @@ class MeasuredRun:
 
     def _add_predictions(self) -> None:
         problem, model, facts = self.problem, self.result.model, self.result.facts
-        facts |= {"equation": model.equation, "output_std": _spread(problem.fitted.y)}
-        x, y = problem.held_out.x, problem.held_out.y
+        fitted, y = np.split(problem.outputs, [problem.fitted_rows])
+        facts |= {"equation": model.equation, "output_std": _spread(fitted)}
         if not len(y):
             return
         facts |= {"holdout_from": problem.fitted_rows + 1, "holdout_std": _spread(y)}
-        self._add_held_out("prediction", x @ self._theta)
+        if (predictor := model.predictor).is_plain:
+            self._add_held_out("prediction", problem.held_out.x @ self._theta)
+        else:
+            predicted = problem.by_sample(lambda course, _: predictor.run(course))
+            self._add_held_out("prediction", predicted[problem.fitted_rows :])
         if drifts(model.estimator) and not problem.is_separate:
             try:
                 with warnings.catch_warnings(action="ignore"):
@@ -134,37 +141,40 @@ class MeasuredRun:
         result.diagnostics |= responses.step().by_key() | responses.bode().by_key()
         if correlation := input_correlation(self.trial.series("innovation")[:, 0], problem):
             result.diagnostics |= correlation.by_key()
-        largest_pole = float(abs(responses.dynamics.poles).max(initial=0.0))
+        # An integrator's own pole is known, and no sign of a poor estimate.
+        a = result.model.predictor.a if problem.structure.integrator else responses.dynamics.a
+        largest_pole = radius(a)
         self._add_simulation(largest_pole)
         if largest_pole >= 1:
             message = (
                 "The estimated model is unstable, so its simulation and static gain mean little. "
                 "Check the orders and the delay. If the output accumulates its input, as a tank's "
-                "level does, model its change from row to row instead."
+                "level does, set data.integrator=true."
             )
             result.notes.append(Note("unstable", message))
 
     def _add_simulation(self, largest_pole: float) -> None:
         problem, structure, result = self.problem, self.problem.structure, self.result
-        simulator = Simulator(structure, problem.ranges, bridges_gaps=False)
-        if result.spec.revision > 1:
-            path = self.trial.series("theta") if self.trial.keeps_path else None
-            own, ahead = problem.simulated(self._theta, path)
+        simulator, revision, y = result.model.simulator, result.spec.revision, problem.outputs
+        path = self.trial.series("theta") if self.trial.keeps_path else None
+        if revision > 2:
+            whole = problem.simulated(simulator, path)
         else:
-            parts = problem.fitted, problem.held_out
-            own, ahead = (simulator.run(part.x, self._theta) for part in parts)
-        self._add_metrics({"simulation_fit": scores(problem.fitted.y, own.output)[1]})
-        if len(ahead.output):
-            self._add_held_out("simulation", ahead.output)
-        whole = Simulated(*map(np.concatenate, zip(own, ahead, strict=True)))
-        y, offset = problem.samples.y, structure.offsets.get(structure.y, 0.0)
+            whole = as_released(problem, simulator, path, revision)
+        fitted, later = slice(problem.fitted_rows), slice(problem.fitted_rows, None)
+        self._add_metrics({"simulation_fit": scores(y[fitted], whole.output[fitted])[1]})
+        if len(y[later]):
+            self._add_held_out("simulation", whole.output[later])
+            # Like the simulation, this baseline knows none of the held-out outputs.
+            result.paired_errors["holdout_mean_error"] = (y[later] - np.nanmean(y[fitted])) ** 2
+        offset = structure.offsets.get(structure.y, 0.0)
         simulated = np.where(np.isinf(whole.output), np.nan, whole.output)
         output = SimulatedOutput(y + offset, simulated + offset, step=np.arange(1, len(y) + 1))
         result.diagnostics |= output.thinned().by_key()
-        if structure.is_linear:
+        if structure.lag_degree == 1:
             has_diverged = largest_pole > _DIVERGED_GROWTH ** (1 / len(y))
         else:
-            has_diverged = _ran_away(whole, y) or _ran_away(ahead, problem.held_out.y)
+            has_diverged = _ran_away(whole, y) or _ran_away(whole.during(later), y[later])
         result.facts["simulation_diverged"] = has_diverged
         if whole.guarded.any():
             result.notes.append(Note("outside_range", simulator.guard_warning(whole)))
@@ -172,7 +182,7 @@ class MeasuredRun:
     def _add_baseline(self) -> None:
         """The error of repeating the last value, on the rows that the run itself has scored."""
         problem, result = self.problem, self.result
-        y, fitted = problem.samples.y, problem.fitted_rows
+        y, fitted = problem.outputs, problem.fitted_rows
         squares = _squared_changes(y)
         if problem.is_separate:
             squares[fitted:] = _squared_changes(y[fitted:])
@@ -201,7 +211,10 @@ class MeasuredRun:
         trace = run_on(estimator, fitted, interval=result.spec.interval)
         assert trace.low is not None and trace.high is not None
         y = np.where(np.isnan(trace.innovation), np.nan, fitted.y.ravel())
-        y, low, high = (values + recording.output_offset for values in (y, trace.low, trace.high))
+        level = recording.output_offset
+        if self.problem.structure.integrator:
+            level += self.problem.by_sample(lambda course, _: np.roll(course.y, 1))[: len(y)]
+        y, low, high = (values + level for values in (y, trace.low, trace.high))
         scored = slice(self.timeline.startup, None)
         self._add_metrics(interval_scores(y[scored], low[scored], high[scored]))
         self._columns += [("low", low), ("high", high)]
@@ -229,7 +242,7 @@ class MeasuredRun:
             self._columns += zip((f"{key}_{name}" for name in result.names), values.T, strict=True)
 
     def _add_held_out(self, kind: str, modelled: np.ndarray) -> None:
-        y = self.problem.held_out.y
+        y = self.problem.outputs[self.problem.fitted_rows :]
         error, fit = scores(y, modelled)
         self._add_metrics({f"holdout_{kind}_error": error, f"holdout_{kind}_fit": fit})
         # Runs of the first revision were ranked without these, and still are.

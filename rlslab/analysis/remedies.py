@@ -58,7 +58,7 @@ class Remedies:
     def estimators(self, is_measured: bool) -> list[Outcome]:
         """Those for coloured noise that help, the best first."""
         options: list[Changes] = [{"estimator": "els"}]
-        if self.simulates and self.problem.structure.is_linear:
+        if self.simulates and self.problem.structure.lag_degree == 1:
             options = [{"estimator": "ivrls"}]
             if is_measured:
                 options.append({"estimator": "rpem", "estimator.passes": PASSES})
@@ -144,7 +144,7 @@ class Remedies:
                     scored = max(self.problem.fitted_rows * 9 // 10, 1)
                     return Outcome(changes, rms(innovations[-scored:]))
                 error, percent = fit.simulation_scores()
-                is_unstable = abs(fit.dynamics.poles).max(initial=0) >= 1
+                is_unstable = abs(fit.poles).max(initial=0) >= 1
                 if math.isnan(error) or (changes and is_unstable and not drifts(fit.estimator)):
                     return Outcome(changes)
                 return Outcome(changes, error * fit.handicap, percent)

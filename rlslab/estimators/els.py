@@ -6,6 +6,7 @@ from rlslab.estimators.compiled import ForgettingEstimator
 from rlslab.estimators.forms import on_factor
 from rlslab.inputs.rows import Shape
 from rlslab.kernels.recursions.els import EXTENDED
+from rlslab.numerics.filters import NoiseModel
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
 from rlslab.settings import Setting, integer, shown_in_editors
@@ -35,6 +36,9 @@ class ELS(ForgettingEstimator):
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         return on_factor(EXTENDED, self.prior(shape.n + self.nc), sizes={"nc": self.nc})
+
+    def noise_model(self) -> NoiseModel:
+        return NoiseModel(c=self.theta[-self.nc :])
 
     def equation_errors(self, innovations: np.ndarray) -> np.ndarray:
         return np.convolve(innovations, [1, *self.theta[-self.nc :]])[: len(innovations)]

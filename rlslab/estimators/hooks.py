@@ -11,7 +11,8 @@ from rlslab.errors import InputError
 from rlslab.inputs.labelled_settings import LabelledSettings
 from rlslab.inputs.rows import ArxOrders, Rows, Shape
 from rlslab.kernels.arguments import Outputs
-from rlslab.numerics.prediction_error import Criterion
+from rlslab.numerics.filters import NoiseModel
+from rlslab.numerics.prediction_error import UNBROKEN, Continuity, Criterion
 from rlslab.numerics.prior import Prior, as_matrix, as_vector
 from rlslab.runtime.backends.base import Backend
 from rlslab.runtime.backends.translated import TranslatedBackend
@@ -167,7 +168,13 @@ class EstimatorHooks(LabelledSettings):
         """y − x·θ in consecutive rows that had these `innovations`, if it predicts from memory."""
         return innovations
 
-    def prediction_error_criterion(self, x: np.ndarray, y: np.ndarray) -> Criterion | None:
+    def noise_model(self) -> NoiseModel | None:
+        """Its estimate of one; white if it leaves the colour open, and None if it assumes none."""
+        return NoiseModel() if self.is_instrumental_variables else None
+
+    def prediction_error_criterion(
+        self, x: np.ndarray, y: np.ndarray, continuity: Continuity
+    ) -> Criterion | None:
         """What it minimises on a whole record, if it is a prediction-error method."""
         return None
 
@@ -175,7 +182,7 @@ class EstimatorHooks(LabelledSettings):
         """Does it study a whole record before its first step? Then it defines `primed`."""
         return False
 
-    def primed(self, rows: Rows) -> Self:
+    def primed(self, rows: Rows, continuity: Continuity = UNBROKEN) -> Self:
         """An unused estimator, made ready to take exactly these `rows` first."""
         return self
 

@@ -12,7 +12,8 @@ from rlslab.estimators.forms import factor_p
 from rlslab.inputs.rows import ArxOrders, Rows, Shape
 from rlslab.kernels.recursions import rpem
 from rlslab.numerics.factors import Factors, empty_factor, factor_of, noise_variance
-from rlslab.numerics.prediction_error import Criterion
+from rlslab.numerics.filters import NoiseModel
+from rlslab.numerics.prediction_error import UNBROKEN, Continuity, Criterion
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec, States
 from rlslab.settings import Setting, choice, integer, shown_in_editors
@@ -82,8 +83,8 @@ class RPEM(ForgettingEstimator):
     def prepared_for(self, shape: Shape, offers: frozenset[str], arx: ArxOrders | None) -> Self:
         if arx and arx.products and arx.na:
             raise InputError(
-                "rpem fits models that are linear in their lags. Leave out data.lag_degree, or "
-                "use a least-squares estimator."
+                "rpem fits models that are linear in their past outputs. Use data.input_degree in "
+                "place of data.lag_degree, or use a least-squares estimator."
             )
         if arx and arx.na and not arx.nb and self.structure != "armax":
             raise InputError(
@@ -114,10 +115,15 @@ class RPEM(ForgettingEstimator):
         plant, c, d = np.split(self.theta, len(self.theta) - np.array([nc + nd, nd]))
         return lfilter(np.convolve([1, *sign * plant[:na]], [1, *c]), [1, *d], innovations)
 
+    def noise_model(self) -> NoiseModel:
+        _, nc, nd = self._orders
+        _, c, d = np.split(self.theta, len(self.theta) - np.array([nc + nd, nd]))
+        return NoiseModel(c, d, is_on_output=self.structure != "armax")
+
     def looks_ahead(self) -> bool:
         return self.passes > 1
 
-    def primed(self, rows: Rows) -> Self:
+    def primed(self, rows: Rows, continuity: Continuity = UNBROKEN) -> Self:
         if not self.looks_ahead():
             return self
         self.make_backend(rows.shape, 1)
@@ -131,9 +137,11 @@ class RPEM(ForgettingEstimator):
             )
         signs = np.ones(x.shape[1] + sum(self._orders[1:]))
         signs[:na] = -1 if np.nansum(x[1:, 0] * y[:-1]) > 0 else 1
-        criterion = self.prediction_error_criterion(x * signs[: x.shape[1]], y)
+        criterion = self.prediction_error_criterion(x * signs[: x.shape[1]], y, continuity)
         theta = criterion.minimum(self.passes)
         errors, _, output = criterion.linearised(theta, with_gradient=False)
+        # The recursion sees the errors of the output's changes.
+        errors = np.diff(errors, prepend=errors[0]) if criterion.sums_errors else errors
         primed = copy.copy(self)
         primed._batch_start = {
             "theta": theta * signs,
@@ -149,8 +157,10 @@ class RPEM(ForgettingEstimator):
         }
         return primed
 
-    def prediction_error_criterion(self, x: np.ndarray, y: np.ndarray) -> Criterion:
-        return Criterion(x, y, *self._orders, self.lam)
+    def prediction_error_criterion(
+        self, x: np.ndarray, y: np.ndarray, continuity: Continuity = UNBROKEN
+    ) -> Criterion:
+        return Criterion(x, y, *self._orders, self.lam, continuity, self.revision > 2)
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         if self.na is None or self.na > shape.n:

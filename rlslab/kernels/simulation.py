@@ -101,3 +101,23 @@ def free_run(
                     term *= lags[factors[i, j]]
             value += term
         output[t] = value
+
+
+@kernel
+def filter_series(
+    values: np.ndarray, times: np.ndarray, over: np.ndarray, state: np.ndarray, out: np.ndarray
+) -> None:
+    """Each row of `values` through times(q)/over(q), two monic polynomials of one length.
+
+    This is the transposed direct form, with the bits of SciPy's `lfilter`. `state` has a row for
+    each series, with a last element of 0.
+    """
+    for row in range(len(values)):
+        for t in range(values.shape[1]):
+            x = values[row, t]
+            y = state[row, 0] + x
+            # A decaying response would end in subnormal numbers, which are very slow.
+            y = 0.0 if abs(y) < 1e-150 and x == 0 else y
+            for i in range(1, len(over)):
+                state[row, i - 1] = state[row, i] + x * times[i] - y * over[i]
+            out[row, t] = y

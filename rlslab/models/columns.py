@@ -1,6 +1,7 @@
 """Measured columns, of which a first part may be fitted and the rest is only scored."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ class MeasuredColumns:
     """How many rows, from the first, may be fitted."""
     demean: bool = False
     at_rest: bool = False
-    """Before its first row the plant had long stood still, at the values of its first rows."""
+    """Before each record the plant had long stood still, at the values of the first rows."""
     validation: Columns | None = None
     """Another record of the same plant. It is scored in place of held-out rows."""
     starts: tuple[int, ...] = ()
@@ -35,15 +36,15 @@ class MeasuredColumns:
     def fitted_part(self) -> "MeasuredColumns":
         """Without anything that is only scored."""
         columns = {name: values[: self.fitted] for name, values in self.columns.items()}
-        return replace(self, columns=columns, validation=None)
+        starts = tuple(start for start in self.starts if start < self.fitted)
+        return replace(self, columns=columns, starts=starts, validation=None)
 
     def centred(self, structure: Structure) -> Structure:
         """The structure with the offsets that this log asks for."""
         if self.at_rest:
-            return replace(structure, offsets=self._means(structure, self.rest_rows(structure)))
-        return replace(
-            structure, offsets=self._means(structure, self.fitted) if self.demean else {}
-        )
+            return replace(structure, offsets=self._means(structure, self.resting(structure)))
+        offsets = self._means(structure, np.arange(self.fitted)) if self.demean else {}
+        return replace(structure, offsets=offsets)
 
     def first_row(self, structure: Structure) -> int:
         """How many rows come before the first sample."""
@@ -51,16 +52,19 @@ class MeasuredColumns:
 
     def samples(self, structure: Structure) -> Samples:
         """Of a `centred` structure: every row from `first_row` on, then the validation record's."""
-        columns = self.with_rest(structure, structure.lags)
-        own = structure.samples(columns)
-        if self.validation is None:
-            return own
-        # A record that is only scored needs no instruments or weights.
-        rows = len(self.validation[structure.y])
-        filled = {**dict.fromkeys(columns, np.ones(rows)), **self.validation}
-        more = structure.samples(filled)
-        offered = {k: np.concatenate([v, more.offered[k]]) for k, v in own.offered.items()}
-        return Samples(np.vstack([own.x, more.x]), np.concatenate([own.y, more.y]), **offered)
+        if self.at_rest:
+            parts = [self._from_rest(structure, record) for record in self._records]
+        else:
+            parts = [structure.samples(self.columns, self.starts)]
+        if self.validation is not None:
+            # A record that is only scored needs no instruments or weights.
+            rows = len(self.validation[structure.y])
+            filled = {**dict.fromkeys(self.columns, np.ones(rows)), **self.validation}
+            parts.append(structure.samples(filled, self.validation_starts))
+        if len(parts) == 1:
+            return parts[0]
+        names = ("x", "y", *parts[0].offered)
+        return Samples(**{k: np.concatenate([getattr(one, k) for one in parts]) for k in names})
 
     def with_rest(self, structure: Structure, rows: int) -> Columns:
         """The columns, after so many rows of rest if the plant starts from there."""
@@ -71,23 +75,46 @@ class MeasuredColumns:
             for name, values in self.columns.items()
         }
 
-    def rest_rows(self, structure: Structure) -> int:
-        """How many rows pass before any input moves."""
-        ends = [self.fitted]
+    def last_rows(self, structure: Structure) -> np.ndarray:
+        """(lags, sources): what a next row would look back on; NaN before the last record."""
+        last = self._only(self._records[-1]).with_rest(structure, structure.lags)
+        rows = np.column_stack([last[name] for name in structure.sources])
+        rows = rows[max(len(rows) - structure.lags, 0) :]
+        return np.vstack([np.full((structure.lags - len(rows), rows.shape[1]), np.nan), rows])
+
+    def resting(self, structure: Structure) -> np.ndarray:
+        """The fitted rows of each record that pass before any input leaves its first level."""
+        has_moved = np.zeros(self.fitted, bool)
         for values in (self.columns[name][: self.fitted] for name in structure.u):
             present = values[~np.isnan(values)]
             if len(present):
                 away = abs(values - present[0])
-                ends += np.flatnonzero(away > _MOVED * np.nanmax(away))[:1].tolist()
-        return min(ends)
+                has_moved |= away > _MOVED * np.nanmax(away)
+        rests = [~np.logical_or.accumulate(has_moved[record]) for record in self._records]
+        return np.flatnonzero(np.concatenate(rests))
 
     def ranges(self, structure: Structure) -> Ranges:
         """The least and the greatest fitted value of each lagged column."""
         return ranges_of(structure, self.fitted_part().columns)
 
-    def _means(self, structure: Structure, rows: int) -> dict[str, Any]:
-        """Of each column but the weights, over what is fitted of the first `rows`."""
-        columns = {name: self.columns[name][:rows] for name in structure.sources}
+    @property
+    def _records(self) -> list[slice]:
+        return list(starmap(slice, pairwise([0, *self.starts, self.rows])))
+
+    def _only(self, record: slice) -> "MeasuredColumns":
+        return replace(self, columns={k: values[record] for k, values in self.columns.items()})
+
+    def _from_rest(self, structure: Structure, record: slice) -> Samples:
+        columns = self._only(record).with_rest(structure, structure.lags)
+        if not record.start:
+            return structure.samples(columns)
+        # A later record's first sample is missing, which shows a recursion the boundary.
+        columns[structure.y][structure.lags] = structure.offsets[structure.y]
+        return structure.samples(columns, starts=[1])
+
+    def _means(self, structure: Structure, rows: np.ndarray) -> dict[str, Any]:
+        """Of each column but the weights, over what is fitted of these `rows`."""
+        columns = {name: self.columns[name][rows] for name in structure.sources}
         present = {name: ~np.isnan(values) for name, values in columns.items()}
         if not structure.arx:
             # With lags, a value serves other rows too; without, it goes with its row.

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +16,10 @@ from rlslab.models import model_file
 from rlslab.models.columns import Ranges, ranges_of
 from rlslab.models.dynamics import Dynamics, dynamics_of
 from rlslab.models.model_file import Clock
+from rlslab.models.prediction import Predictor
 from rlslab.models.problem import run_on, smoothed
-from rlslab.models.simulation import Simulator
+from rlslab.models.released_simulation import ReleasedSimulator
+from rlslab.models.simulation import Course, Simulated, Simulator
 from rlslab.models.structure import Columns, Structure
 from rlslab.runtime import intervals
 from rlslab.runtime.trace import Trace
@@ -56,6 +58,8 @@ class Model:
     """
 
     clock: Clock | None = None
+    start_root: np.ndarray | None = None
+    colour: np.ndarray | None = None
     _last_stamp = np.nan
 
     def __init__(
@@ -68,8 +72,10 @@ class Model:
         recent: np.ndarray | None = None,
         rows: int = 0,
         clock: Clock | None = None,
+        start_root: np.ndarray | None = None,
+        colour: np.ndarray | None = None,
     ) -> None:
-        self.clock = clock
+        self.clock, self.start_root, self.colour = clock, start_root, colour
         self.estimator, self.structure, self.sample_time = estimator, structure, sample_time
         self.missing, self.ranges, self.rows = list(missing), ranges or {}, rows
         self.recent = np.empty((0, len(structure.sources))) if recent is None else recent
@@ -103,7 +109,7 @@ class Model:
         return dynamics_of(self.structure, self._theta, self.ranges)
 
     def predict(self, table: Any) -> np.ndarray:
-        """Each row's output from the measured rows before it, with the estimate as it stands.
+        """Each row's output from the measured rows before it, and any model of the noise.
 
         Parameters
         ----------
@@ -112,7 +118,7 @@ class Model:
         """
         if self._takes_ready_regressors(table):
             return self.estimator.predict(table)
-        columns = self._read(table, self._needed)
+        columns = self._read(table, self._needed, () if self.predictor.is_plain else self.scored_by)
         if outside := self.outside_range(columns):
             warn_caller(outside)
         return self.predicted(columns)
@@ -157,17 +163,20 @@ class Model:
     def simulate(self, table: Any) -> np.ndarray:
         """Each row's output from the inputs alone.
 
-        The measured output only fills the lags, in the first rows, which get NaN. A missing
-        input holds its last value for up to ten rows. After a longer gap the lags fill anew.
+        The first rows only fill the lags, and get NaN. The state at the start is fitted to the
+        measured outputs that the table has, in as many rows as the model has taken. Without any,
+        it is the steady state. A missing input holds its last value for up to ten rows. After a
+        longer gap the simulation starts anew.
 
         Parameters
         ----------
         table : DataFrame, dict or path
-            With the model's columns. The output may be missing after the first rows.
+            With the model's columns. The output may be missing in any of the rows.
         """
         if self._takes_ready_regressors(table):
             return self.estimator.predict(table)
-        output, cautions = self.simulated(self._read(table, self._needed))
+        inputs = [*self.structure.u, *self.structure.x]
+        output, cautions = self.simulated(self._read(table, inputs, self.scored_by))
         for caution in cautions:
             warn_caller(caution)
         return output
@@ -244,36 +253,61 @@ class Model:
             return self.clock
         return Clock(tuple(named), self.sample_time)
 
-    def predicted(self, columns: Columns) -> np.ndarray:
-        x = self._regressors(columns)
-        return self._by_row(x @ self._theta[: x.shape[1]], columns)
+    @property
+    def simulator(self) -> Simulator:
+        return Simulator.of(self.structure, self._theta, self.ranges, self.start_root)
 
-    def predicted_interval(self, columns: Columns, level: float) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor.of(self.estimator, self.structure, self.simulator, self.colour)
+
+    def study(self, course: Course) -> None:
+        """Keep what the fitted rows tell of a simulation's start, and of the noise's colour."""
+        if self.structure.u and self.structure.order:
+            self.start_root = self.simulator.start_root_on(course)
+        self.colour = self.predictor.colour_on(course)
+
+    def predicted(self, columns: Columns, starts: Sequence[int] = ()) -> np.ndarray:
+        return self.predictor.run(Course.of(self.structure, columns, starts)) + self._offset
+
+    def predicted_interval(
+        self, columns: Columns, level: float, starts: Sequence[int] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
         rule = intervals.rule_for(level, "level", self.estimator.revision)
-        predictions = self.predicted(columns)
+        predictions = self.predicted(columns, starts)
         errors = self.measured(columns) - predictions
         intervals.refuse_without_intervals(Shape(self.structure.size), np.iscomplexobj(errors))
-        earlier = intervals.RecentErrors(self.estimator.recent_errors)
+        earlier = intervals.RecentErrors(self.predictor.errors(self.estimator.recent_errors))
         return earlier.around(predictions, errors, rule)
 
-    def simulated(self, columns: Columns) -> tuple[np.ndarray, list[str]]:
+    def simulated(
+        self, columns: Columns, starts: Sequence[int] = ()
+    ) -> tuple[np.ndarray, list[str]]:
         """The output, and what the user must know about it."""
-        if not self.structure.na and self.structure.is_linear:
-            return self.predicted(columns), []
-        if np.iscomplexobj(self._theta) or any(map(np.iscomplexobj, columns.values())):
+        structure, simulator = self.structure, self.simulator
+        course, is_released = Course.of(structure, columns, starts), self.estimator.revision < 3
+        is_complex = np.iscomplexobj(self._theta) or np.iscomplexobj(course.x)
+        is_static = not structure.order and structure.is_linear
+        if is_static and (is_released or is_complex or not structure.u):
+            return course.x @ simulator.theta + self._offset, []
+        if is_complex or np.iscomplexobj(course.y):
             raise InputError("Only real models are simulated. Use predict.")
-        simulator, x = Simulator(self.structure, self.ranges), self._regressors(columns)
-        simulated = simulator.run(x, self._theta)
-        if len(x) and np.isnan(simulated.output).all():
+        simulated: Simulated
+        if is_released:
+            simulated = ReleasedSimulator(simulator).run(course.x, starts=starts)
+        else:
+            simulated = simulator.run(course, self.rows)
+        if len(course.y) > structure.lags and np.isnan(simulated.output).all():
             raise InputError(
-                f"The simulation cannot start. Give '{self.structure.y}' and the inputs in the "
-                f"first {self.structure.lags} rows, which fill the lags."
+                f"The simulation cannot start. Give '{structure.y}' and the inputs in the "
+                f"first {structure.lags} rows, which fill the lags."
             )
-        return self._by_row(simulated.output, columns), simulator.cautions(simulated, self._theta)
+        filling = min(structure.lags * (len(starts) + 1), len(course.y))
+        return simulated.output + self._offset, simulator.cautions(simulated, filling)
 
     def outside_range(self, columns: Columns) -> str | None:
         """A warning if a nonlinear model is asked about values unlike those that it has seen."""
-        return Simulator(self.structure, self.ranges).outside_range(columns)
+        return self.simulator.outside_range(columns)
 
     def take(self, values: np.ndarray, **options: Any) -> tuple[Trace, Samples]:
         """`update` for an array with a column for each source. A divergence changes nothing."""
@@ -288,8 +322,8 @@ class Model:
         self.recent, self.rows = window[len(samples.y) :].copy(), self.rows + len(values)
         self.ranges = ranges_of(self.structure, columns, self.ranges)
         if trace.low is not None and trace.high is not None:
-            offset = self.structure.offsets.get(self.structure.y, 0.0)
-            trace = replace(trace, low=trace.low + offset, high=trace.high + offset)
+            level = self.structure.reference_level(columns)
+            trace = replace(trace, low=trace.low + level, high=trace.high + level)
         return trace, samples
 
     @property
@@ -299,10 +333,14 @@ class Model:
         return self.estimator.theta
 
     @property
+    def _offset(self) -> Any:
+        return self.structure.offsets.get(self.structure.y, 0.0)
+
+    @property
     def _needed(self) -> list[str]:
         """To predict."""
         structure = self.structure
-        return [*([structure.y] if structure.na else []), *structure.u, *structure.x]
+        return [*([structure.y] if structure.order else []), *structure.u, *structure.x]
 
     def _takes_ready_regressors(self, table: Any) -> bool:
         structure = self.structure
@@ -323,24 +361,13 @@ class Model:
             warn_caller(doubt)
         return columns
 
-    def _regressors(self, columns: Columns) -> np.ndarray:
-        plain = replace(
-            self.structure, instruments=(), weights=None, noise_var=None, reference=None
-        )
-        return plain.samples(columns).x
-
-    def _by_row(self, values: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.ndarray:
-        lacking = len(columns[self.structure.y]) - len(values)
-        offset = self.structure.offsets.get(self.structure.y, 0.0)
-        return np.append(np.full(lacking, np.nan), values + offset)
-
     def _linear_dynamics(self) -> Dynamics:
         if not self.structure.u:
             raise InputError("The model has no input, so it is no system. Fit one with u.")
         if not self.structure.is_linear:
             raise InputError(
                 "The model is nonlinear, and a transfer function is not. "
-                "For a linear model, fit again with lag_degree=1."
+                "For a linear model, identify it again with lag_degree=1."
             )
         return self.dynamics
 

@@ -12,12 +12,16 @@ import numpy as np
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
 from rlslab.models.structure import Structure
+from rlslab.numerics.filters import radius
 
 ATTACHMENT = "stream"
 """A stream's state is a model, and was the first to be saved."""
 VERSION = 3
-"""Version 2 had no clock. Version 1 had the structure as the text of its settings, and no offsets,
-ranges or time."""
+"""Version 2 had no clock, start or colour. Version 1 had the structure as the text of its settings,
+and no offsets, ranges or time."""
+
+
+_ARRAYS = ("start_root", "colour")
 
 
 class Clock(NamedTuple):
@@ -42,6 +46,7 @@ def write(
         "steps": estimator.steps,
         "recent": [list(map(_spelled, row)) for row in parts["recent"].tolist()],
         **{key: parts.get(key) for key in ("rows", "ranges", "sample_time", "missing", "clock")},
+        **{key: None if parts.get(key) is None else parts[key].tolist() for key in _ARRAYS},
     }
     estimator.save(path, {**estimator.attachments, ATTACHMENT: attachment})
 
@@ -92,9 +97,13 @@ def _refuse_wrong_values(saved: Mapping[str, Any]) -> None:
         "y": _is_name,
         **dict.fromkeys(("x", "u", "instruments"), each(_is_name)),
         **dict.fromkeys(("weights", "noise_var", "reference"), lambda v: v is None or _is_name(v)),
-        **dict.fromkeys(("intercept", "cross_terms"), lambda value: isinstance(value, bool)),
+        **dict.fromkeys(
+            ("intercept", "cross_terms", "friction", "integrator"), lambda v: isinstance(v, bool)
+        ),
         **dict.fromkeys(("na", "rows"), whole(0)),
-        **dict.fromkeys(("degree", "lag_degree"), whole(1)),
+        **dict.fromkeys(("degree", "lag_degree", "input_degree"), whole(1)),
+        "start_root": lambda rows: rows is None or each(each(math.isfinite, len(rows)))(rows),
+        "colour": lambda d: d is None or (each(math.isfinite)(d) and radius(np.array(d)) < 1),
         "nb": each(whole(1), len(values["u"])),
         "nk": each(whole(0), len(values["u"])),
         "offsets": lambda offsets: all(np.isfinite(_number(text)) for text in offsets.values()),
@@ -116,10 +125,13 @@ def _parts(saved: Mapping[str, Any], estimator: Estimator) -> dict[str, Any]:
     structure = Structure(**given, offsets=offsets)
     recent = np.array([list(map(_number, row)) for row in saved["recent"]])
     parts_fit = saved["ranges"].keys() <= {lag.column for lag in structure.terms.places}
+    arrays = {key: None if saved.get(key) is None else np.array(saved[key]) for key in _ARRAYS}
+    parts_fit &= arrays["start_root"] is None or len(saved["start_root"]) == structure.order
     parameters = len(estimator.parameter_names(structure.names))
     if not parts_fit or len(recent) > structure.lags or len(estimator.names) not in (0, parameters):
         raise _WrongValue("its orders do not match its estimate")
     return {
+        **arrays,
         "structure": structure,
         "recent": recent.reshape(len(recent), len(structure.sources)),
         "rows": int(saved["rows"]),

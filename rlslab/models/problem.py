@@ -1,6 +1,7 @@
 """A structure's samples, split into fitted and held-out rows, and an estimator run on them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +11,10 @@ from rlslab.estimators.base import Estimator
 from rlslab.inputs.rows import Shape
 from rlslab.inputs.samples import Samples
 from rlslab.models.columns import MeasuredColumns, Ranges
-from rlslab.models.simulation import Simulated, Simulator
+from rlslab.models.simulation import Course, Simulated, Simulator
 from rlslab.models.structure import Structure
+from rlslab.numerics.gaps import bridged
+from rlslab.numerics.prediction_error import Continuity, Criterion
 from rlslab.runtime.trace import Trace
 
 
@@ -40,7 +43,7 @@ class Problem:
     @property
     def rest_rows(self) -> int:
         """From how many rows the plant's state of rest is known, if it starts from there."""
-        return self.log.rest_rows(self.structure) if self.log and self.log.at_rest else 0
+        return len(self.log.resting(self.structure)) if self.log and self.log.at_rest else 0
 
     @property
     def fitted(self) -> Samples:
@@ -50,27 +53,85 @@ class Problem:
     def held_out(self) -> Samples:
         return self.samples.during(slice(self.fitted_rows, None))
 
-    def simulator(self, theta: np.ndarray) -> Simulator:
-        """It treats gaps in the way that suits the fitted rows."""
-        return Simulator(self.structure, self.ranges).suited_to(self.fitted.x, self.fitted.y, theta)
+    @property
+    def continuity(self) -> Continuity:
+        starts = tuple(start - self._first_row for start in self.log.starts) if self.log else ()
+        return Continuity(starts, self.structure.integrator)
 
-    def simulated(self, theta: np.ndarray, path: np.ndarray | None = None) -> list[Simulated]:
-        """The fitted rows and the held-out ones.
+    def criterion(self, estimator: Estimator) -> Criterion | None:
+        """What a prediction-error method minimises on the fitted rows."""
+        return estimator.prediction_error_criterion(self.fitted.x, self.fitted.y, self.continuity)
+
+    @cached_property
+    def course(self) -> Course:
+        """The log's own rows, without a validation record."""
+        if self.log:
+            return Course.of(self.structure, self.log.columns, self.log.starts)
+        x, y, order = self.samples.x, self.samples.y, self.structure.na
+        filling = np.full((order, x.shape[1]), np.nan)
+        return Course(np.vstack([filling, x]), np.append(-x[0, :order][::-1], y))
+
+    @property
+    def fitted_course(self) -> Course:
+        return self.course.before(self._first_row + self.fitted_rows)
+
+    @cached_property
+    def outputs(self) -> np.ndarray:
+        """Each sample's y; with an integrator its level, and not its change."""
+        y = self.samples.y
+        if not self.structure.integrator:
+            return y
+        return np.where(np.isnan(y), np.nan, self.by_sample(lambda course, _: course.y))
+
+    def by_sample(self, series: Callable[[Course, int], np.ndarray]) -> np.ndarray:
+        """From `series(course, how many of its rows are fitted)`, for the log and the record."""
+        parts = [series(self.course, self._first_row + self.fitted_rows)[self._first_row :]]
+        if self.log and self.log.validation is not None:
+            course = Course.of(self.structure, self.log.validation, self.log.validation_starts)
+            parts.append(series(course, 0)[self.structure.lags :])
+        return np.concatenate(parts)
+
+    def simulated(self, simulator: Simulator, path: np.ndarray | None = None) -> Simulated:
+        """For each sample. A held-out row whose output has served to start a record is NaN.
 
         A model that drifts gives its estimate after each row as `path`, and each fitted row is
         then simulated with the estimate from before it.
         """
-        simulator, fitted = self.simulator(theta), self.fitted
-        x = fitted.x if self.is_separate else self.samples.x
-        own, ahead = simulator.across(x, fitted.y, theta)
-        if self.is_separate or path is not None:
-            ahead = simulator.run(self.held_out.x, theta)
+        output, guarded, used = self.by_sample(
+            lambda *rows: np.column_stack(simulator.run(*rows))
+        ).T
+        found = Simulated(output, guarded > 0, used > 0)
+        output[self.fitted_rows :][found.used[self.fitted_rows :]] = np.nan
         if path is not None:
-            # Its first estimates rest on too few rows to be simulated.
-            start = min(max(len(path) // 10, 2 * path.shape[1]), len(path))
-            output, guarded = simulator.run(fitted.x[start:], path[start - 1 : -1])
-            own = Simulated(np.append([np.nan] * start, output), np.pad(guarded, (start, 0)))
-        return [own, ahead]
+            course, structure, start = self.fitted_course, self.structure, first_sound_row(path)
+            is_past = structure.in_levels.terms.is_past_output
+            x = np.where(is_past, course.x, bridged(course.x, starts=course.starts))
+            drifting = replace(simulator, theta=structure.theta_in_levels(path[start - 1 : -1]))
+            own = drifting.from_lags(x[self._first_row + start :])
+            output[:start], found.guarded[:start] = np.nan, False
+            output[start : len(path)], found.guarded[start : len(path)] = own.output, own.guarded
+        return found
+
+    def noise_free(self, theta: np.ndarray) -> np.ndarray:
+        """The fitted regressors, with the simulated output's lags in place of the measured ones."""
+        course, structure, x = self.fitted_course, self.structure, self.fitted.x.copy()
+        output = Simulator.of(structure, theta, self.ranges).run(course, len(course.y)).output
+        output = np.where(np.isnan(output), course.y, output)
+        output = np.diff(output, prepend=np.nan) if structure.integrator else output
+        for lag in range(1, structure.na + 1):
+            past = np.append(np.full(lag, np.nan), output[:-lag])[self._first_row :]
+            x[:, lag - 1] = np.where(np.isnan(past), x[:, lag - 1], -past)
+        return x
+
+    @property
+    def _first_row(self) -> int:
+        """How many rows of the course come before the first sample."""
+        return self.log.first_row(self.structure) if self.log else self.structure.na
+
+
+def first_sound_row(path: np.ndarray) -> int:
+    """The estimates before it rest on too few rows to be simulated."""
+    return min(max(len(path) // 10, 2 * path.shape[1]), len(path))
 
 
 def prepared(estimator: Estimator, structure: Structure) -> Estimator:

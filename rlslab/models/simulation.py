@@ -1,74 +1,166 @@
 """A model's output from its inputs alone, and how well an output fits."""
 
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from rlslab.kernels.simulation import free_run
 from rlslab.models.columns import Ranges
+from rlslab.models.dynamics import dynamics_of
 from rlslab.models.structure import Columns, Structure
 from rlslab.numerics.batch import least_squares
-from rlslab.numerics.filters import free_responses, radius, shifted
-from rlslab.numerics.gaps import bridged
+from rlslab.numerics.filters import radius, responses_to_lags, shifted
+from rlslab.numerics.gaps import bridged, stretches
 
 GUARD_MARGIN = 0.1
-"""A nonlinear model's lags may leave the fitted range by this share of it, and no further."""
-# A start that moves the output by this many times its own error is amplifying noise.
-_AMPLIFIED = 3.0
+"""The factors of a product may leave the fitted range by this share of it, and no further."""
+STARTING_SHARE, MOST_STARTING_ROWS = 0.05, 50
+"""Of a stretch whose outputs are held out, these first rows only serve to start it."""
+# A pole at 1 comes out of a polynomial with this much rounding.
+_UNIT_CIRCLE = 1 + 1e-9
+
+
+class Course(NamedTuple):
+    """What a simulation works on: a row for each of a table's, with x NaN while the lags fill."""
+
+    x: np.ndarray
+    """The regressors of the structure `in_levels`."""
+    y: np.ndarray
+    starts: Sequence[int] = ()
+
+    @classmethod
+    def of(cls, structure: Structure, columns: Columns, starts: Sequence[int] = ()) -> "Course":
+        x = structure.in_levels.samples(columns, starts).x
+        y = columns[structure.y] - structure.offsets.get(structure.y, 0.0)
+        filling = np.full((len(y) - len(x), x.shape[1]), np.nan)
+        y = np.where(structure.weightless(columns), np.nan, y)
+        return cls(np.concatenate([filling, x]), y, starts)
+
+    def before(self, row: int) -> "Course":
+        return Course(self.x[:row], self.y[:row], self.starts)
 
 
 class Simulated(NamedTuple):
     output: np.ndarray
     guarded: np.ndarray
-    """A mask of the rows in which a lag was held at the edge of the fitted range."""
+    """A mask of the rows in which a factor was held at the edge of the fitted range."""
+    used: np.ndarray
+    """A mask of the rows whose measured output has served to fit a start."""
 
     def during(self, rows: slice) -> "Simulated":
-        return Simulated(self.output[rows], self.guarded[rows])
+        return Simulated(*(series[rows] for series in self))
+
+
+class Stretch(NamedTuple):
+    """Rows without a long gap in the inputs, after the `order` rows that hold their start."""
+
+    rows: slice
+    x: np.ndarray
+    """Of the rows after the start, with short gaps bridged."""
+    level: float
+    """Where the output stands at the start, roughly; NaN if nothing tells."""
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """Works on a structure's regressors, and so in its centred units."""
+    """Works on the regressors of a structure `in_levels`, and so in its centred units."""
 
     structure: Structure
+    theta: np.ndarray
+    """(n,), or for `from_lags` (T, n) too."""
     ranges: Ranges
-    bridges_gaps: bool = True
+    start_root: np.ndarray | None = None
+    """R of the prior for a start: RᵀR is the covariance of the output's lags around its measured
+    level, over the variance of the simulation's error. By default the prior is flat."""
+    holds_all_lags: bool = False
+    """As models of the first two revisions do, and not only the factors of products."""
 
-    def run(self, x: np.ndarray, theta: np.ndarray) -> Simulated:
-        """From the first row's measured lags. θ is (n,), or (T, n) for a model that drifts."""
+    @classmethod
+    def of(
+        cls, structure: Structure, theta: np.ndarray, ranges: Ranges, root: np.ndarray | None = None
+    ) -> "Simulator":
+        return cls(structure.in_levels, structure.theta_in_levels(theta), ranges, root)
+
+    def run(self, course: Course, known: int) -> Simulated:
+        """Each stretch from the start that best fits its outputs among the first `known` rows."""
+        rows, order = len(course.y), self.structure.na
+        found = Simulated(np.full(rows, np.nan), np.zeros(rows, bool), np.zeros(rows, bool))
+        for stretch in self.stretches(course, known):
+            first, end = stretch.rows.start + order, stretch.rows.stop
+            limit = self._limit(first, end, known) if order else first
+            lags = self._start(stretch, course.y[stretch.rows.start : limit])
+            output, guarded, _ = self.from_state(stretch.x, lags)
+            found.output[first:end], found.guarded[first:end] = output, guarded
+            found.used[first:limit] = True
+        return found
+
+    def stretches(self, course: Course, known: int) -> Iterator[Stretch]:
+        """Those that can be started."""
+        is_past, order = self.structure.terms.is_past_output, self.structure.na
+        x = bridged(np.where(is_past, 0.0, course.x), starts=course.starts)
+        has_inputs = ~np.isnan(x).any(axis=1)
+        for start in (0, *course.starts):
+            has_inputs[start : start + order] = False
+        for rows in stretches(has_inputs):
+            earliest = max(rows.start - self.structure.lags, 0)
+            before = course.y[earliest : rows.start][::-1]
+            limit = self._limit(rows.start, rows.stop, known)
+            given = np.append(before, course.y[rows.start : limit])
+            given = given[~np.isnan(given)]
+            level = given[0] if len(given) else self._steady_level(x[rows.start])
+            if not (order and math.isnan(level)):
+                yield Stretch(slice(rows.start - order, rows.stop), x[rows], level)
+
+    def responses(self, rows: int) -> np.ndarray:
+        """(order + rows, order): how the start and the later outputs move with the prior's axes."""
+        return np.vstack([self._root.T[::-1], responses_to_lags(self._a, self._root.T, rows)])
+
+    def from_state(self, x: np.ndarray, lags: np.ndarray) -> Simulated:
+        """On rows without a gap, from these past outputs, the newest first."""
+        x, order = x.copy(), len(lags)
+        x[:, :order] = np.nan
+        for row in range(min(order, len(x))):
+            x[row, row:order] = -lags[: order - row]
+        output, guarded, used = self.from_lags(x)
+        return Simulated(np.where(np.isnan(output), np.inf, output), guarded, used)
+
+    def from_lags(self, x: np.ndarray) -> Simulated:
+        """From the measured lags in the first row, and in the first after a missing input."""
         terms = self.structure.terms
-        if self.bridges_gaps and self._has_gaps(x):
-            x = np.where(terms.is_past_output, x, bridged(x))
-        factors = np.full((len(terms), self.structure.lag_degree), -1, np.int64)
-        delays = np.zeros(len(terms), np.int64)
+        # The factors of products are copies of the lags, which have limits and no parameter.
+        held = [] if self.structure.is_linear or self.holds_all_lags else [*terms.places]
+        columns = [*range(len(terms)), *(terms.places[lag] for lag in held)]
+        copies = terms.places | {lag: len(terms) + i for i, lag in enumerate(held)}
+        factors = np.full((len(columns), max(1, *(len(t.factors) for t in terms))), -1, np.int64)
         for i, term in enumerate(terms):
-            places = [terms.places[lag] for lag in term.factors] or [i]
+            places = [copies[lag] for lag in term.factors] if len(term.factors) > 1 else [i]
             factors[i, : len(places)] = places
-            delays[i] = term.factors[0].delay if terms.is_past_output[i] else 0
-        output, guarded = np.empty(len(x)), np.zeros(len(x), np.int64)
-        theta = np.ascontiguousarray(np.atleast_2d(theta)[:, : len(terms)], float)
-        x = np.ascontiguousarray(x, float)
-        free_run(x, theta, delays, factors, self._limits, np.empty(len(terms)), output, guarded)
-        return Simulated(output, guarded.astype(bool))
-
-    def _has_gaps(self, x: np.ndarray) -> bool:
-        return bool(np.isnan(x).any(axis=0)[~self.structure.terms.is_past_output].any())
-
-    def _held_within(self, column: str) -> tuple[float, float]:
-        """Only powers need their lags to be held."""
-        if self.structure.is_linear or column not in self.ranges:
-            return -np.inf, np.inf
-        low, high = np.subtract(self.ranges[column], self.structure.offsets.get(column, 0.0))
-        return low - GUARD_MARGIN * (high - low), high + GUARD_MARGIN * (high - low)
-
-    @property
-    def _limits(self) -> np.ndarray:
-        """(terms, 2)."""
-        limits = np.tile([-np.inf, np.inf], (self.structure.size, 1))
-        for lag, place in self.structure.terms.places.items():
+        limits = np.tile([-np.inf, np.inf], (len(columns), 1))
+        for lag, place in copies.items():
             limits[place] = self._held_within(lag.column)
-        return limits
+        delays = np.array([(i + 1) * terms.is_past_output[i] for i in columns], np.int64)
+        theta = np.atleast_2d(self.theta)
+        theta = np.hstack([theta, np.zeros((len(theta), len(held)))])
+        output, guarded = np.empty(len(x)), np.zeros(len(x), np.int64)
+        x = np.ascontiguousarray(x[:, columns] if held else x, float)
+        free_run(x, theta, delays, factors, limits, np.empty(len(columns)), output, guarded)
+        return Simulated(output, guarded.astype(bool), np.zeros(len(x), bool))
+
+    def start_root_on(self, course: Course) -> np.ndarray | None:
+        """The prior that these rows give; None if their simulation is exact or diverges."""
+        order, output = self.structure.na, self.run(course, len(course.y)).output
+        lags, error = shifted(output, order)[order:], scores(course.y, output)[0]
+        lags = lags[np.isfinite(lags).all(axis=1)]
+        spread = lags[:, 0].std() if len(lags) > order and error < 1e100 else 0.0
+        if not 1e-6 * spread < error < 1e3 * spread:
+            return None
+        changes = (lags - lags[:, :1]) / math.sqrt(len(lags))
+        rows = np.vstack([changes, np.full(order, spread), 1e-9 * spread * np.eye(order)])
+        return np.asarray(np.linalg.qr(rows, mode="r")) / error
 
     def outside_range(self, columns: Columns) -> str | None:
         """A warning if a nonlinear model is asked about values unlike those that it has seen."""
@@ -76,81 +168,94 @@ class Simulator:
             low, high = self._held_within(name)
             values = columns[name].real - self.structure.offsets.get(name, 0.0)
             if ((values < low) | (values > high)).any():
-                return f"{self.fitted_ranges}, and '{name}' leaves that range in these rows."
+                return f"{self._fitted_ranges}, and '{name}' leaves that range in these rows."
         return None
 
-    def cautions(self, simulated: Simulated, theta: np.ndarray) -> list[str]:
-        """What a user must know before trusting this output."""
-        output, guarded = simulated
-        found = [self.guard_warning(simulated)] if guarded.any() else []
-        if self.structure.is_linear and radius(self.structure.terms.denominator(theta)) > 1:
+    def cautions(self, simulated: Simulated, filling: int) -> list[str]:
+        """What a user must know before trusting this output, whose lags fill in so many rows."""
+        found = [self.guard_warning(simulated)] if simulated.guarded.any() else []
+        if self.structure.lag_degree == 1 and radius(self._a) > _UNIT_CIRCLE:
             found.append("The model is unstable, so its simulation grows without bound.")
-        elif lacking := int(np.isnan(output).sum()):
+        elif (lacking := int(np.isnan(simulated.output).sum()) - filling) > 0:
             found.append(
-                f"{lacking:,} of {len(output):,} rows are not simulated, since an input is "
-                "missing there, or the output that would fill the lags."
+                f"{lacking:,} of {len(simulated.output) - filling:,} rows are not simulated, since "
+                "an input is missing there, or the output that would fill the lags."
             )
         return found
 
     def guard_warning(self, simulated: Simulated) -> str:
         return (
             f"The simulation left the fitted range in {simulated.guarded.sum():,} of "
-            f"{len(simulated.guarded):,} rows, where its lags were held at the edge. "
-            f"{self.fitted_ranges}. Record data that cover the wider range, or use a linear model."
+            f"{np.count_nonzero(~np.isnan(simulated.output)):,} rows, where its nonlinear terms "
+            f"were held at the edge. {self._fitted_ranges}. Record data that cover the wider "
+            "range, or use a linear model."
         )
 
+    @cached_property
+    def _a(self) -> np.ndarray:
+        """A(q), linearised in the middle of the range."""
+        if self.structure.lag_degree == 1:
+            return self.structure.terms.denominator(self.theta)
+        return dynamics_of(self.structure, self.theta, self.ranges).a
+
     @property
-    def fitted_ranges(self) -> str:
+    def _root(self) -> np.ndarray:
+        return 1e6 * np.eye(self.structure.na) if self.start_root is None else self.start_root
+
+    @staticmethod
+    def _limit(first: int, end: int, known: int) -> int:
+        """The row before which the outputs may serve to start a stretch."""
+        starting = min(int(STARTING_SHARE * (end - first)), MOST_STARTING_ROWS)
+        return max(min(known, end), first + starting)
+
+    def _start(self, stretch: Stretch, measured: np.ndarray) -> np.ndarray:
+        """The most probable lags, given the outputs from the stretch's first row on."""
+        order, size = self.structure.na, radius(self._a)
+        if not order or not math.isfinite(size):
+            return np.full(order, stretch.level)
+        if size > _UNIT_CIRCLE:
+            # Later rows would only show how rounding errors have grown.
+            measured = measured[: order + int(math.log(1e3) / math.log(size))]
+        seen, rows = ~np.isnan(measured), len(measured) - order
+        design = np.vstack([self.responses(rows)[seen], np.eye(order)])
+
+        def misses(shift: np.ndarray) -> np.ndarray:
+            lags = stretch.level + shift @ self._root
+            path = np.append(lags[::-1], self.from_state(stretch.x[:rows], lags).output)
+            return np.append((measured - path)[seen], -shift)
+
+        shift = np.zeros(order)
+        errors = misses(shift)
+        # Gauss–Newton steps, of which a model that is linear in its past outputs needs one.
+        for _ in range(1 if self.structure.lag_degree == 1 else 3):
+            if not np.isfinite(errors).all():
+                break
+            trial = shift + least_squares(design, errors)
+            trial_errors = misses(trial)
+            if not np.linalg.norm(trial_errors) < np.linalg.norm(errors):
+                break
+            shift, errors = trial, trial_errors
+        return stretch.level + shift @ self._root
+
+    def _steady_level(self, x: np.ndarray) -> float:
+        """At which these inputs would hold the output; NaN if the model has no single one."""
+        if self.structure.lag_degree > 1 or not radius(self._a) < 2 - _UNIT_CIRCLE:
+            return math.nan
+        return float(x @ self.theta / (1 + self._a.sum()))
+
+    def _held_within(self, column: str) -> tuple[float, float]:
+        """Only the factors of products need limits."""
+        structure = self.structure
+        degree = max(structure.lag_degree, structure.input_degree * (column != structure.y))
+        if degree == 1 or column not in self.ranges:
+            return -np.inf, np.inf
+        low, high = np.subtract(self.ranges[column], structure.offsets.get(column, 0.0))
+        return low - GUARD_MARGIN * (high - low), high + GUARD_MARGIN * (high - low)
+
+    @property
+    def _fitted_ranges(self) -> str:
         spans = (f"'{k}' from {low:.4g} to {high:.4g}" for k, (low, high) in self.ranges.items())
         return f"The model was fitted on {' and '.join(spans)}"
-
-    def suited_to(self, x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> "Simulator":
-        """After a gap in a fast input, the measured lags are a better guide than holding it."""
-        if not self._has_gaps(x):
-            return self
-        both = self, replace(self, bridges_gaps=False)
-        errors = [scores(y, one.settled(x, y, theta).output)[0] for one in both]
-        return both[errors[1] < errors[0]]
-
-    def settled(self, x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> Simulated:
-        """`run` over all of x, from the start that best fits y, which covers the first rows."""
-        output, guarded = self.run(x, theta)
-        terms, running = self.structure.terms, ~np.isnan(output)
-        a = terms.denominator(theta)
-        if not (self.structure.is_linear and running.any() and radius(a) < 1):
-            return Simulated(output, guarded)
-        first = int(running.argmax())
-        if x[first, terms.is_past_output].any():
-            end = first + int(np.append(running[first:], False).argmin())
-            responses, errors = free_responses(a, end - first), (y - output[: len(y)])[first:end]
-            seen = np.flatnonzero(~np.isnan(errors))
-            output[first:end] += responses @ least_squares(responses[seen], errors[seen])
-        return Simulated(output, guarded)
-
-    def noise_free(self, x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        """The regressors, with the simulated output's lags in place of the measured ones."""
-        order, free = self.structure.na, x.copy()
-        lags = shifted(self.settled(x, y, theta).output, order)
-        free[order:, self.structure.terms.is_past_output] = -lags[order:]
-        return free
-
-    def across(self, x: np.ndarray, y: np.ndarray, theta: np.ndarray) -> list[Simulated]:
-        """The fitted rows, which y covers, and the rows after them, each from its measured lags.
-
-        A slow model can turn the noise in those lags into a large transient. Where it does, the
-        `settled` run takes its place. Either way the later rows' outputs play no part.
-        """
-        settled, lags = self.settled(x, y, theta), max(self.structure.na, 1)
-        errors = np.nan_to_num(abs(y - settled.output[: len(y)]), nan=0.0)
-        typical = 1.5 * np.median(errors[errors > 0]) if errors.any() else 0.0
-        parts = []
-        for rows in (slice(len(y)), slice(len(y), None)):
-            own, other = self.run(x[rows], theta), settled.during(rows)
-            moved = np.nan_to_num(abs(own.output - other.output), nan=0.0)
-            cause = errors[-lags:] if rows.start else moved[:lags]
-            is_amplified = moved.max(initial=0.0) > _AMPLIFIED * max(typical, *cause)
-            parts.append(other if is_amplified and np.isfinite(other.output).any() else own)
-        return parts
 
 
 def scores(measured: np.ndarray, modelled: np.ndarray) -> tuple[float, float]:

@@ -12,7 +12,18 @@ import numpy as np
 from rlslab.errors import InputError
 from rlslab.inputs.rows import MAX_PARAMETERS, ArxOrders
 from rlslab.inputs.samples import Samples
-from rlslab.models.terms import Constant, Lag, Lagged, PastOutput, Power, Term, Terms, product
+from rlslab.models.terms import (
+    Constant,
+    Lag,
+    Lagged,
+    PastChange,
+    PastOutput,
+    Power,
+    Sign,
+    Term,
+    Terms,
+    product,
+)
 
 Columns = Mapping[str, np.ndarray]
 
@@ -54,6 +65,11 @@ class Structure:
                 f"The model has {self.size} parameters, and the limit is {MAX_PARAMETERS}. "
                 "Lower data.na, data.nb or a degree, or use fewer columns."
             )
+        if self.integrator and self.lag_degree > 1:
+            raise InputError(
+                "data.integrator does not go with data.lag_degree. For powers of the inputs, use "
+                "data.input_degree."
+            )
         if self.instruments and self.instrument_count < self.size:
             raise InputError(
                 f"data.instruments lists {len(self.instruments)}, but the model needs at least "
@@ -64,31 +80,41 @@ class Structure:
     @property
     def size(self) -> int:
         """The number of regressors."""
-        direct = len(self.x) * self.degree
+        direct = len(self.x) * self.degree + len(self.u) * self.friction
         return self.na + sum(self.nb) + self._product_count + direct + self.intercept
 
     @property
     def arx(self) -> ArxOrders | None:
-        if not (self.na or self.u):
+        if not (self.order or self.u):
             return None
-        return ArxOrders(self.na, self.nb, self.nk, self._product_count)
+        products = self._product_count if self.lag_degree > 1 else 0
+        return ArxOrders(self.na, self.nb, self.nk, products)
+
+    @property
+    def order(self) -> int:
+        """How many past outputs a sample needs."""
+        return self.na + self.integrator
 
     @property
     def is_linear(self) -> bool:
         """In its lags. Powers of `x` are only further inputs."""
-        return self.lag_degree == 1
+        return self.lag_degree == self.input_degree == 1 and not self.friction
 
     @cached_property
     def terms(self) -> Terms:
-        """With lags: those of y, each input's, their products, the powers of `x`, the constant.
+        """The lags of y and of each input, their products and signs, powers of `x`, the constant.
 
         Without lags, the constant comes first.
         """
-        lags: list[Term] = [PastOutput(f"a{i + 1}", (Lag(self.y, i + 1),)) for i in range(self.na)]
+        past = PastChange if self.integrator else PastOutput
+        lags: list[Term] = [past(f"a{i + 1}", (Lag(self.y, i + 1),)) for i in range(self.na)]
         for column, nb, nk in zip(self.u, self.nb, self.nk, strict=True):
             suffix = f"_{column}" if len(self.u) > 1 else ""
             lags += [Lagged(f"b{i + 1}{suffix}", (Lag(column, nk + i),)) for i in range(nb)]
         others: list[Term] = [Lagged("", factors) for factors in self._products(lags)]
+        if self.friction:
+            newest = map(Lag, self.u, self.nk)
+            others += [Sign("", lag, self.offsets.get(lag.column, 0.0)) for lag in newest]
         others += [Power("", column, i + 1) for column in self.x for i in range(self.degree)]
         constant = [Constant("const")] if self.intercept else []
         # These are named as they are written, unless a column has the name of another parameter.
@@ -99,14 +125,32 @@ class Structure:
                 name += "_column"
             taken.add(name)
             others[i] = replace(term, name=name)
-        return Terms([*lags, *others, *constant] if lags else [*constant, *others])
+        return Terms([*lags, *others, *constant] if self.arx else [*constant, *others])
 
     @property
     def lags(self) -> int:
         """How many earlier rows a sample looks back on."""
-        return max(
-            (lag.delay for lag in (*self.terms.places, *self._instruments.places)), default=0
-        )
+        delays = (lag.delay for lag in (*self.terms.places, *self._instruments.places))
+        return max([self.order, *delays])
+
+    @property
+    def unscaled(self) -> "Structure":
+        """Without what only a fit needs: instruments, weights and noise variances."""
+        return replace(self, instruments=(), weights=None, noise_var=None, reference=None)
+
+    @cached_property
+    def in_levels(self) -> "Structure":
+        """The same equation for y itself, with an integrator as one more lag."""
+        return replace(self.unscaled, na=self.order, integrator=False)
+
+    def theta_in_levels(self, theta: np.ndarray) -> np.ndarray:
+        """The parameters of `in_levels`, from (…, n) of this one. A noise model is left out."""
+        theta = theta[..., : self.size]
+        if not self.integrator:
+            return theta
+        ones = np.ones_like(theta[..., :1])
+        a = np.diff(theta[..., : self.na], prepend=ones, append=0 * ones)
+        return np.concatenate([a, theta[..., self.na :]], axis=-1)
 
     @property
     def sources(self) -> dict[str, str]:
@@ -151,7 +195,10 @@ class Structure:
         used = (self.y, *self.u, *self.x)
         offsets = [f"{name} from {v:.6g}" for name in used if (v := self.offsets.get(name))]
         measuring = f", measuring {', '.join(offsets)}" if offsets else ""
-        return f"{left} = {self.terms.written(theta)}{measuring}"
+        right = self.terms.written(theta)
+        if self.integrator:
+            right = f"{Lag(self.y, 1)} " + (f"- {right[1:]}" if right[0] == "-" else f"+ {right}")
+        return f"{left} = {right}{measuring}"
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -161,15 +208,18 @@ class Structure:
             found[key] = found[key] if len(set(found[key])) > 1 else (*found[key], 1)[0]
         return {key: list(v) if isinstance(v, tuple) else v for key, v in found.items()}
 
-    def samples(self, columns: Columns) -> Samples:
-        """A sample for each row after the first `lags`."""
+    def samples(self, columns: Columns, starts: Sequence[int] = ()) -> Samples:
+        """A sample for each row after the first `lags`; NaN if it looks back across a start."""
         rows, lags = len(columns[self.y]), self.lags
         centred = {**columns, **{name: columns[name] - v for name, v in self.offsets.items()}}
 
         def delayed(lag: Lag) -> np.ndarray:
             return centred[lag.column][lags - lag.delay : max(rows, lags) - lag.delay]
 
-        y, offered = delayed(Lag(self.y)).copy(), {}
+        y, offered = columns[self.y][lags:] - self.reference_level(columns), {}
+        x = self.terms.regressors(delayed, len(y))
+        for start in starts:
+            x[max(start - lags, 0) : start] = y[max(start - lags, 0) : start] = np.nan
         if self._instruments:
             offered["instruments"] = z = self._instruments.regressors(delayed, len(y))
             # Also for estimators that take no instruments, so that all see the same rows.
@@ -180,7 +230,13 @@ class Structure:
         y[self.weightless(columns)[lags:]] = np.nan
         for role, scale in scales.items():
             offered[role.replace("_var", "_cov")] = np.where(np.isnan(y), 1.0, scale)
-        return Samples(self.terms.regressors(delayed, len(y)), y, **offered)
+        return Samples(x, y, **offered)
+
+    def reference_level(self, columns: Columns) -> Any:
+        """What each sample's y is measured from: its offset, or with an integrator the last y."""
+        if self.integrator:
+            return columns[self.y][self.lags - 1 : -1]
+        return self.offsets.get(self.y, 0.0)
 
     def weightless(self, columns: Columns) -> np.ndarray:
         """A mask of the rows whose weight is 0. Their values still serve as later rows' lags."""
@@ -193,6 +249,7 @@ class Structure:
         found = [(name, np.isinf(columns[name]), "is infinite") for name in self.sources]
         degrees = dict.fromkeys(self.x, self.degree)
         degrees |= dict.fromkeys((lag.column for lag in self.terms.places), self.lag_degree)
+        degrees |= dict.fromkeys(self.u, max(self.input_degree, self.lag_degree))
         for name, degree in degrees.items():
             if degree > 1:
                 overflows = np.isinf(product([columns[name]] * degree))
@@ -219,15 +276,19 @@ class Structure:
     def _product_count(self) -> int:
         """Counted without listing them, which a mistyped degree would make endless."""
         lags = self.na + sum(self.nb)
+        of_inputs = sum(self.nb) * max(self.input_degree - self.lag_degree, 0)
         if self.cross_terms:
-            return math.comb(lags + self.lag_degree, lags) - lags - 1
-        return lags * (self.lag_degree - 1)
+            return math.comb(lags + self.lag_degree, lags) - lags - 1 + of_inputs
+        return lags * (self.lag_degree - 1) + of_inputs
 
     def _products(self, terms: Sequence[Term]) -> list[tuple[Lag, ...]]:
         lags, degrees = [term.factors[0] for term in terms], range(2, self.lag_degree + 1)
         if self.cross_terms:
-            return [factors for d in degrees for factors in combinations_with_replacement(lags, d)]
-        return [(lag,) * degree for degree in degrees for lag in lags]
+            found = [factors for d in degrees for factors in combinations_with_replacement(lags, d)]
+        else:
+            found = [(lag,) * degree for degree in degrees for lag in lags]
+        higher = range(self.lag_degree + 1, self.input_degree + 1)
+        return found + [(lag,) * degree for degree in higher for lag in lags[self.na :]]
 
     @cached_property
     def _instruments(self) -> Terms:

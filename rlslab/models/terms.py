@@ -109,6 +109,36 @@ class PastOutput(Lagged):
         return -values(self.lags[0])
 
 
+@dataclass(frozen=True)
+class PastChange(PastOutput):
+    """The same for a model with an integrator, whose equation is for the output's change."""
+
+    def __str__(self) -> str:
+        return f"({self.lags[0]} - {self._before})"
+
+    def regressor(self, values: Values) -> np.ndarray:
+        return values(self._before) - values(self.lags[0])
+
+    @property
+    def _before(self) -> Lag:
+        return Lag(self.lags[0].column, self.lags[0].delay + 1)
+
+
+@dataclass(frozen=True)
+class Sign(Term):
+    """Of an input's lag as it was logged: dry friction."""
+
+    lag: Lag
+    offset: float = 0.0
+    """What has been subtracted from the column."""
+
+    def __str__(self) -> str:
+        return f"sign({self.lag})"
+
+    def regressor(self, values: Values) -> np.ndarray:
+        return np.sign(values(self.lag) + self.offset)
+
+
 class Terms(tuple[Term, ...]):
     """In the order of the regressors and of θ, which may go on with a noise model."""
 

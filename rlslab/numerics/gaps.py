@@ -1,15 +1,17 @@
 """Carrying a simulation over missing inputs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rlslab.kernels.recursions.rpem import BRIDGED_ROWS
 
 
-def bridged(columns: np.ndarray, fading: bool = False) -> np.ndarray:
+def bridged(columns: np.ndarray, fading: bool = False, starts: Sequence[int] = ()) -> np.ndarray:
     """(T, k) with the last values held over short gaps. The array itself if nothing is missing.
 
     With `fading` they tend to the column's mean, as fast as its autocorrelation says. That is
-    their expected value, which biases no fit.
+    their expected value, which biases no fit. Nothing is held across the `starts` of records.
     """
     missing = np.isnan(columns)
     if not missing.any():
@@ -18,6 +20,10 @@ def bridged(columns: np.ndarray, fading: bool = False) -> np.ndarray:
     before = np.maximum.accumulate(np.where(missing, -1, rows))
     after = np.minimum.accumulate(np.where(missing, len(columns), rows)[::-1])[::-1]
     is_short = missing & (before >= 0) & (after - before <= BRIDGED_ROWS + 1)
+    if len(starts):
+        is_short &= np.searchsorted(starts, before, "right") == np.searchsorted(
+            starts, rows, "right"
+        )
     held = np.take_along_axis(columns, before, axis=0)
     if fading:
         mean = np.nansum(columns, axis=0) / np.maximum((~missing).sum(axis=0), 1)

@@ -4,14 +4,21 @@
 and the measured lags are among those others.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rlslab.numerics.batch import least_squares
-from rlslab.numerics.filters import filtered, free_responses, radius, shifted, stabilised
+from rlslab.numerics.filters import (
+    filtered,
+    free_responses,
+    is_stable,
+    radius,
+    shifted,
+    stabilised,
+)
 from rlslab.numerics.gaps import after_gaps, bridged, stretches
 
 # A pass that lowers the criterion by less than this share is the last.
@@ -19,6 +26,22 @@ CONVERGED = 1e-7
 MOST_STARTING_PASSES = 8
 # By the radius of the noise model's slowest pole.
 _SLOW_NOISE, _DRIFTING_NOISE = 0.8, 0.98
+# Noise draws least squares away from such poles.
+_SLOW_POLES = ([0.9], [0.99], [0.95, 0.8], [0.99, 0.95])
+_SLOW_DENOMINATORS = [np.poly(poles)[1:] for poles in _SLOW_POLES]
+_NONE = np.empty(0)
+
+
+class Continuity(NamedTuple):
+    """How the rows hang together, which the regressors do not show."""
+
+    starts: tuple[int, ...] = ()
+    """The rows at which a later record begins."""
+    integrates: bool = False
+    """y holds the changes of the measured output."""
+
+
+UNBROKEN = Continuity()
 
 
 class Linearised(NamedTuple):
@@ -45,11 +68,20 @@ class Criterion:
     nc: int = 0
     nd: int = 0
     lam: float = 1.0
+    continuity: Continuity = UNBROKEN
+    tries_slow_poles: bool = True
+    """As starts, which the first two revisions did not."""
+    converged: float = CONVERGED
+
+    @property
+    def sums_errors(self) -> bool:
+        """Then it is the error of the output's level that counts, from a level that is fitted."""
+        return self.continuity.integrates and self.nc + self.nd == 0
 
     def minimum(self, passes: int) -> np.ndarray:
         """θ after up to so many passes over the rows."""
-        starting = min(passes // 2, MOST_STARTING_PASSES)
-        output_error = Criterion(self.x, self.y, self.na, lam=self.lam)
+        starting = min(passes // 2, 4 if self.tries_slow_poles else MOST_STARTING_PASSES)
+        output_error = replace(self, nc=0, nd=0) if self.nc + self.nd else self
         theta = output_error._descend(output_error._start(starting), passes - starting)
         if not self.nc + self.nd:
             return theta
@@ -63,7 +95,7 @@ class Criterion:
         if self._noise_radius(theta) < _SLOW_NOISE:
             return theta
         # The output-error start may have taken a drift for a slow pole. Changes hardly drift.
-        changes = Criterion(np.diff(self.x, axis=0), np.diff(self.y), self.na, lam=self.lam)
+        changes = replace(output_error, x=np.diff(self.x, axis=0), y=np.diff(self.y))
         if changes.seen.sum() > 2 * len(theta):
             other = with_noise_model(output_error._levelled(changes._start(starting)))
             theta = min(theta, other, key=self._cost)
@@ -85,26 +117,36 @@ class Criterion:
             seen, start = self.seen[part], self._unknown_start(theta[: self.na], part)
             output = filtered(self._inputs[part] @ theta[self.na : n], theta[: self.na])
 
-            def whitened(values: np.ndarray, seen: np.ndarray = seen) -> np.ndarray:
-                return (filtered((values.T * seen).T, c, d).T * seen).T
-
+            whitened = partial(self._whitened, seen=seen, c=c, d=d)
             y, white_start = self._outputs[part], whitened(start)
             output = output + start @ least_squares(white_start, whitened(y - output))
             found.output[part], found.errors[part] = output, whitened(y - output)
             if with_gradient:
-                plant = np.hstack([-shifted(output, self.na), self._inputs[part]])
-                noise = [
-                    shifted(found.errors[part], self.nc),
-                    -shifted((y - output) * seen, self.nd),
-                ]
-                plant = whitened(filtered(plant, theta[: self.na]))
-                gradient = np.hstack([plant, filtered(np.hstack(noise), c) * seen[:, None]])
-                found.gradient[part] = gradient - white_start @ least_squares(white_start, gradient)
+                a, gradient = theta[: self.na], found.gradient[part]
+                gradient[:, : self.na] = whitened(-shifted(filtered(output, a), self.na))
+                gradient[:, self.na : n] = whitened(filtered(self._inputs[part], a))
+                if self.nc + self.nd:
+                    errors, misses = found.errors[part], (y - output) * seen
+                    noise = np.hstack([shifted(errors, self.nc), -shifted(misses, self.nd)])
+                    gradient[:, n:] = filtered(noise, c) * seen[:, None]
+                gradient -= white_start @ least_squares(white_start, gradient)
         return found
+
+    def _whitened(
+        self, values: np.ndarray, seen: np.ndarray, c: np.ndarray = _NONE, d: np.ndarray = _NONE
+    ) -> np.ndarray:
+        """Through the inverse of the noise model, with 0 in the rows that are not `seen`."""
+        if seen.all() and not self.sums_errors:
+            return filtered(values, c, d)
+        values = (filtered((values.T * seen).T, c, d).T * seen).T
+        for run in stretches(seen) if self.sums_errors else ():
+            sums = np.cumsum(values[run], axis=0)
+            values[run] = sums - sums.mean(axis=0)
+        return values
 
     @cached_property
     def _inputs(self) -> np.ndarray:
-        return bridged(self.x[:, self.na :], fading=True)
+        return bridged(self.x[:, self.na :], fading=True, starts=self.continuity.starts)
 
     @cached_property
     def _outputs(self) -> np.ndarray:
@@ -119,7 +161,8 @@ class Criterion:
         return np.maximum(np.sqrt(self.lam) ** np.arange(len(self.y))[::-1], 1e-100)
 
     def _unknown_start(self, a: np.ndarray, part: slice) -> np.ndarray:
-        is_at_rest = part.start == 0 and not self.x[0, : self.na].any()
+        is_first = part.start == 0 or part.start - 1 in self.continuity.starts
+        is_at_rest = is_first and not self.x[part.start, : self.na].any()
         return free_responses(a[: 0 if is_at_rest else None], part.stop - part.start)
 
     def _noise_radius(self, theta: np.ndarray) -> float:
@@ -140,7 +183,7 @@ class Criterion:
 
     def _cost(self, theta: np.ndarray) -> float:
         polynomials = theta[: self.na], theta[self.x.shape[1] :][: self.nc]
-        if not (np.isfinite(theta).all() and max(map(radius, polynomials)) < 1):
+        if not (np.isfinite(theta).all() and all(map(is_stable, polynomials))):
             return np.inf
         errors = self.linearised(theta, with_gradient=False).errors * self._root_weights
         return float(errors @ errors)
@@ -156,26 +199,32 @@ class Criterion:
         rows *= (self._root_weights * complete)[:, None]
         return least_squares(rows[:, :-1], rows[:, -1])[-self.x.shape[1] :]
 
-    def _with_best_inputs(self, a: np.ndarray) -> np.ndarray:
-        """θ with these a's. The output is linear in the rest."""
+    def _with_best_inputs(self, a: np.ndarray) -> tuple[float, np.ndarray]:
+        """The cost and θ with these a's. The output is linear in the rest."""
         parts = []
         for part in self._stretches:
-            weights = (self._root_weights * self.seen)[part, None]
-            start = self._unknown_start(a, part) * weights
-            rows = np.column_stack([filtered(self._inputs[part], a), self._outputs[part]]) * weights
+            seen, weights = self.seen[part], self._root_weights[part, None]
+            start = self._whitened(self._unknown_start(a, part), seen) * weights
+            rows = np.column_stack([filtered(self._inputs[part], a), self._outputs[part]])
+            rows = self._whitened(rows, seen) * weights
             parts.append(rows - start @ least_squares(start, rows))
         rows = np.vstack(parts)
-        return np.append(a, least_squares(rows[:, :-1], rows[:, -1]))
+        b = least_squares(rows[:, :-1], rows[:, -1])
+        errors = rows[:, -1] - rows[:, :-1] @ b
+        return float(errors @ errors) if is_stable(a) else np.inf, np.append(a, b)
 
     def _start(self, passes: int) -> np.ndarray:
         """The best of least squares and Steiglitz and McBride's iterations from it."""
         poles = [stabilised(self._least_squares()[: self.na])]
         for _ in range(passes if self.na else 0):
             poles.append(stabilised(self._least_squares(poles[-1])[: self.na]))
-            if np.allclose(poles[-1], poles[-2], rtol=0, atol=1e-4):
+            if abs(poles[-1] - poles[-2]).max() <= 1e-4:
                 break
-        tried = {0, len(poles) // 2, len(poles) - 1}
-        return min((self._with_best_inputs(poles[i]) for i in sorted(tried)), key=self._cost)
+        tried = [poles[i] for i in sorted({0, len(poles) // 2, len(poles) - 1})]
+        if self.tries_slow_poles and self.na:
+            slow = (own for own in _SLOW_DENOMINATORS if len(own) == min(self.na, 2))
+            tried += [np.append(own, np.zeros(self.na - len(own))) for own in slow]
+        return min(map(self._with_best_inputs, tried), key=lambda found: found[0])[1]
 
     def _descend(self, theta: np.ndarray, passes: int) -> np.ndarray:
         """Gauss–Newton steps, damped as Levenberg and Marquardt do until they help."""
@@ -195,7 +244,7 @@ class Criterion:
                     theta, cost, damping = trial, trial_cost, damping / 30
                 else:
                     damping = max(10 * damping, values[-1] ** 2, 1e-16)
-            if before - cost <= CONVERGED * before:
+            if before - cost <= self.converged * before:
                 break
         return theta
 

@@ -66,7 +66,7 @@ class _Simulation:
 
     @property
     def drifts(self) -> bool:
-        output = self._fit.problem.samples.y - self._misses
+        output = self._fit.problem.course.y - self._misses
         response, errors = (Autoregression.of(v - np.nanmean(v)) for v in (output, self._misses))
         least = max(self.log.rows / FEWEST_INDEPENDENT_ERRORS, _SEPARATION * response.redundancy)
         return errors.redundancy > least

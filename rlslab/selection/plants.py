@@ -207,10 +207,7 @@ class Selection:
         try:
             with np.errstate(all="ignore"):
                 fit = fit_of(candidate, log)
-                lacking = np.full(log.first_row(candidate.structure), np.nan)
-                simulates = self.options.by_simulation
-                errors = fit.simulation_errors() if simulates else fit.prediction_errors()
-                errors = np.where(self.unscored, np.nan, np.append(lacking, errors))
+                errors = np.where(self.unscored, np.nan, fit.simulation_errors())
                 return errors, fit.handicap if self.options.avoids_slow_modes else 1.0
         except RlslabError as error:
             self.refusal = self.refusal or error

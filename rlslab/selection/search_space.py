@@ -133,7 +133,7 @@ class SearchSpace:
 
     def _is_step_test(self, log: MeasuredColumns) -> bool:
         """After one step, only the rest before it tells the gain from the constant."""
-        rest, columns = log.rest_rows(self.structure), log.fitted_part().columns
+        rest, columns = len(log.resting(self.structure)), log.fitted_part().columns
         for name in self.structure.u:
             # A few rows are left for the input to get there.
             before, after = columns[name][:rest], columns[name][rest + 3 :]
