@@ -2,9 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields, replace
-from typing import ClassVar, Literal, NewType, Self, TypedDict
+from typing import ClassVar, Literal, NewType, NotRequired, Self, TypedDict
 
 import numpy as np
+
+
+class Resonance(TypedDict):
+    frequency: float
+    """The natural frequency, in cycles per unit of time."""
+    frequency_stderr: float | None
+    damping: float
+    damping_stderr: float | None
 
 
 class ArxFacts(TypedDict, total=False):
@@ -16,9 +24,17 @@ class ArxFacts(TypedDict, total=False):
     static_gain: list[float | None]
     """For each input. Here and in the standard errors, None means no finite value."""
     static_gain_stderr: list[float | None]
+    has_integrator: bool
+    """The gains are then rates, per unit of time."""
     time_constants: list[float]
     """In the unit of `sample_time` or, without one, in rows."""
     time_constants_stderr: list[float | None]
+    dead_time: list[float]
+    """For each input, in the same unit."""
+    resonances: list[Resonance]
+    numerators_in_s: list[list[float]]
+    """Of a linear model of first or second order: one for each input, the highest power first."""
+    denominator_in_s: list[float]
     sample_time: float
     is_linearised: bool
     """The model is nonlinear, and these hold in the middle of the fitted range."""
@@ -40,6 +56,9 @@ class RunnerUp(TypedDict):
     parameters: int
     error_ratio: float | None
     """Its error over that of the chosen model."""
+    gain: NotRequired[list[float | None]]
+    """For each input. A model of a series has none."""
+    is_rate: NotRequired[bool]
 
 
 class IdentifyFacts(TypedDict):

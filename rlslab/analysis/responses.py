@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rlslab.estimators.base import Estimator
+from rlslab.models.continuous import Continuous, NoEquivalentError, dead_times, in_units
 from rlslab.models.dynamics import Dynamics, dynamics_of
 from rlslab.models.model import Model
 from rlslab.models.problem import Problem
@@ -13,7 +14,7 @@ from rlslab.models.terms import Lag
 from rlslab.numerics.autoregression import Autoregression
 from rlslab.numerics.batch import least_squares
 from rlslab.numerics.filters import filtered
-from rlslab.result_types import ArxFacts, Bode, InputCorrelation, StepResponse
+from rlslab.result_types import ArxFacts, Bode, InputCorrelation, Resonance, StepResponse
 
 MOST_PARAMETERS = 200
 FREQUENCIES = 150
@@ -30,15 +31,40 @@ class Responses:
         self.rows = round(min(max(settling, 10), max(problem.fitted_rows, 10), LONGEST_STEP))
 
     def facts(self) -> ArxFacts:
-        model, facts = self.model, poles_and_gains(self.dynamics)
+        model, facts = self.model, poles_and_gains(self.dynamics, self.unit)
         facts["time_constants"] = model.time_constants.tolist()
         if model.sample_time:
             facts["sample_time"] = float(model.sample_time)
+        facts |= self._transfer_functions()
         return facts | {
             "inputs": list(model.structure.u),
             "is_linearised": not model.structure.is_linear,
             "time_constants_stderr": _listed(self.unit * self._stderr(lambda d: d.time_constants)),
-            "static_gain_stderr": _listed(self._stderr(lambda d: d.gains)),
+            "static_gain_stderr": _listed(self._stderr(lambda d: d.gains_in(self.unit))),
+            "has_integrator": self.dynamics.integrator,
+            "dead_time": (self.unit * dead_times(self.dynamics)).tolist(),
+            "resonances": self._resonances(),
+        }
+
+    def _resonances(self) -> list[Resonance]:
+        found = self.dynamics.resonances(self.unit).tolist()
+        errors = map(_listed, self._stderr(lambda d: d.resonances(self.unit)) if found else ())
+        return [
+            Resonance(frequency=f, frequency_stderr=f_error, damping=d, damping_stderr=d_error)
+            for (f, d), (f_error, d_error) in zip(found, errors, strict=True)
+        ]
+
+    def _transfer_functions(self) -> ArxFacts:
+        structure = self.model.structure
+        if not (structure.u and structure.is_linear and structure.order and structure.na <= 2):
+            return {}
+        try:
+            system = Continuous.of(self.dynamics)
+        except NoEquivalentError:
+            return {}
+        return {
+            "numerators_in_s": in_units(system.numerators, self.unit).tolist(),
+            "denominator_in_s": in_units(system.denominator, self.unit).tolist(),
         }
 
     def step(self) -> StepResponse:
@@ -76,9 +102,9 @@ class Responses:
         return np.sqrt(squares)
 
 
-def poles_and_gains(dynamics: Dynamics) -> ArxFacts:
+def poles_and_gains(dynamics: Dynamics, sample_time: float | None = None) -> ArxFacts:
     poles = [[pole.real, pole.imag] for pole in dynamics.poles.tolist()]
-    return {"poles": poles, "static_gain": _listed(dynamics.gains)}
+    return {"poles": poles, "static_gain": _listed(dynamics.gains_in(sample_time))}
 
 
 def covariance_root(estimator: Estimator, problem: Problem) -> np.ndarray | None:
@@ -121,13 +147,13 @@ def _equations(estimator: Estimator, problem: Problem) -> tuple[np.ndarray, ...]
     """z, ψ and e for each fitted row."""
     fitted, theta = problem.fitted, estimator.theta
     x, y = fitted.x, fitted.y
-    if criterion := estimator.prediction_error_criterion(x, y):
+    if criterion := problem.criterion(estimator):
         errors, gradient, _ = criterion.linearised(theta)
         return gradient, gradient, np.where(criterion.seen, errors, np.nan)
     if estimator.is_instrumental_variables and (z := fitted.instruments) is not None:
         return z @ least_squares(z[fitted.usable], x[fitted.usable]), x, y - x @ theta
     if estimator.is_instrumental_variables:
-        z = problem.simulator(theta).noise_free(x, y, theta)
+        z = problem.noise_free(theta)
         return (z, x, y - x @ theta) if abs(np.nan_to_num(z)).max() < 1e100 else None
     if estimator.is_least_squares() and not fitted.offers & estimator.accepts:
         return x, x, y - x @ theta

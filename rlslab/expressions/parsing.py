@@ -77,9 +77,10 @@ class _Reader:
         except SyntaxError as error:
             offset = (error.offset or 0) - 1
             place = self.offsets[offset] if 0 <= offset < len(self.source) else (whole[1],) * 2
-            raise self._refusal(place, f"something is missing or out of place. {_GRAMMAR}")
+            reason = f"something is missing or out of place. {_GRAMMAR}"
+            raise self._refusal(place, reason) from None
         except (RecursionError, MemoryError):
-            raise refusal(self.text, whole, "it is nested too deeply. Simplify it.")
+            raise refusal(self.text, whole, "it is nested too deeply. Simplify it.") from None
         tree = self._node(body, 0)
         if self.unsettled:
             place = min(self.unsettled)

@@ -12,8 +12,9 @@ from rlslab.keys import key_of
 from rlslab.metrics.base import MetricInfo
 from rlslab.metrics.builtin import DECLARED
 from rlslab.ranking.baseline import baseline_of
+from rlslab.report.dynamics import DynamicsInWords
 from rlslab.result import METRICS, Result
-from rlslab.result_types import Spread
+from rlslab.result_types import RunnerUp, Spread
 from rlslab.selection.cautions import fit_of_whole, main_score
 from rlslab.tables import Cell, Column, Summary, Table, listing, numbers, order_of, words
 
@@ -61,7 +62,13 @@ def summary_of(result: Result) -> Summary:
     errors = ", ".join(f"{name} {text.number(result.metrics[name], 4)}" for name in shown)
     if baseline := baseline_of([result], "prediction_error"):
         errors += f". {baseline.sentence}"
-    return Summary(heading, table, errors, _warnings(result))
+    lines = [errors, *(f"{name}: {value}" for name, value in _plant_lines(result))]
+    return Summary(heading, table, "\n".join(lines), _warnings(result))
+
+
+def _plant_lines(result: Result) -> list[tuple[str, str]]:
+    """The dynamics of a measured model with inputs."""
+    return DynamicsInWords(result).lines if result.facts.get("arx", {}).get("inputs") else []
 
 
 def _warnings(result: Result) -> list[str]:
@@ -146,52 +153,18 @@ def spread_of(result: Result) -> np.ndarray:
     return spread.values if spread else np.empty(0)
 
 
-@dataclass(frozen=True)
-class Dynamics:
-    """What a model with lags does, in words. Whatever it lacks is empty."""
-
-    poles: str
-    gains: list[str]
-    """One for each input."""
-    time_constants: str
-    """With their unit."""
-    lines: list[tuple[str, str]]
-    """The gains and the times, each under its heading."""
-
-    @classmethod
-    def of(cls, result: Result) -> "Dynamics":
-        arx = result.facts.get("arx", {})
-        where = ", in the middle of the range" if arx.get("is_linearised") else ""
-        gains = text.with_errors(arx.get("static_gain", ()), arx.get("static_gain_stderr"))
-        if inputs := arx.get("inputs"):
-            gains = [f"{g} per unit of {u}{where}" for g, u in zip(gains, inputs, strict=False)]
-        lines, times = [("gain", gain) for gain in gains], ""
-        step, seconds = arx.get("sample_time"), " s" if _counts_seconds(result) else ""
-        if constants := text.with_errors(
-            arx.get("time_constants", ()), arx.get("time_constants_stderr")
-        ):
-            unit = f"{seconds} (a row is {step:.6g}{seconds})" if step else " rows"
-            times = f"{', '.join(constants)}{unit}{where}"
-            lines.append(("time constants" if len(constants) > 1 else "time constant", times))
-        elif step:
-            lines.append(("sample time", f"{step:.6g}{seconds}"))
-        poles = (text.number(complex(*pole), 4) for pole in arx.get("poles", ()))
-        return cls(", ".join(poles), gains, times, lines)
-
-
-def _counts_seconds(result: Result) -> bool:
-    """Dates give seconds. Numbers, and a stated sample time, have a unit of the user's."""
-    times, stated = result.curves.get("time"), result.spec.value_of("data.sample_time")
-    return times is not None and times.dtype.kind == "M" and not stated
-
-
 def dynamics_table(runs: Runs) -> Table:
-    models = {name: Dynamics.of(result) for name, result in runs.items() if "arx" in result.facts}
+    models = {
+        name: DynamicsInWords(result) for name, result in runs.items() if "arx" in result.facts
+    }
     columns = [
         words("contender", models, is_key=True),
         words("poles", [model.poles for model in models.values()]),
         words("static gain", ["; ".join(model.gains) for model in models.values()]),
         words("time constants", [model.time_constants for model in models.values()]),
+        words("dead time", [model.dead_times for model in models.values()]),
+        words("resonance", ["; ".join(model.resonances) for model in models.values()]),
+        words("transfer function", ["; ".join(one.transfer_functions) for one in models.values()]),
     ]
     caption = (
         "A static gain for each input. Times are in the time column's unit, in seconds for dates, "
@@ -202,7 +175,7 @@ def dynamics_table(runs: Runs) -> Table:
 
 def facts_table(result: Result) -> Table:
     """One run's dynamics, and what theory expects of it."""
-    dynamics, facts = Dynamics.of(result), result.facts
+    dynamics, facts = DynamicsInWords(result), result.facts
     rows = [("poles", dynamics.poles), *dynamics.lines]
     if "bound" in facts:
         lowest = text.number(facts["bound"]["param_error"], 4)
@@ -239,12 +212,18 @@ def runners_up_table(result: Result) -> Table | None:
         words("model", [one["model"] for one in models]),
         numbers("parameters", [one["parameters"] for one in models], str),
         numbers("error / chosen model's", [one["error_ratio"] for one in models]),
+        words("gain", map(_gains, models)),
     ]
     caption = (
         f"By their {search['criterion']} on the fitted rows. The chosen model is the simplest that "
         "is about as good as the best."
     )
     return Table(columns, "Runners-up", caption).filled()
+
+
+def _gains(model: RunnerUp) -> str:
+    gains = ", ".join(map(text.number, model.get("gain") or ()))
+    return f"{gains} (a rate)" if gains and model.get("is_rate") else gains
 
 
 def described(data: Mapping[str, Any], estimator: str, settings: Mapping[str, Any]) -> str:
@@ -257,6 +236,10 @@ def described(data: Mapping[str, Any], estimator: str, settings: Mapping[str, An
     if data.get("lag_degree", 1) > 1:
         terms = "products" if data["cross_terms"] else "powers"
         parts.append(f"{terms} of the lags up to degree {data['lag_degree']}")
+    if data.get("input_degree", 1) > data.get("lag_degree", 1):
+        parts.append(f"powers of the inputs up to degree {data['input_degree']}")
+    parts += ["friction"] if data.get("friction") else []
+    parts += ["an integrator"] if data.get("integrator") else []
     return ", ".join(parts)
 
 
@@ -275,8 +258,7 @@ class ModelSummary:
     @property
     def lines(self) -> list[tuple[str, str]]:
         """Headings, each with its value."""
-        has_inputs = self.result.facts.get("arx", {}).get("inputs")
-        dynamics = Dynamics.of(self.result).lines if has_inputs else []
+        dynamics = _plant_lines(self.result)
         return [("model", self.kind), *self._fit(), *dynamics, *self._forecasts()]
 
     def as_text(self) -> str:
@@ -285,7 +267,7 @@ class ModelSummary:
 
     def _forecasts(self) -> Iterator[tuple[str, str]]:
         metrics, level = self.result.metrics, self.result.spec.interval
-        held_out = (f"holdout_{kind}_error" for kind in ("tracking", "prediction"))
+        held_out = (f"holdout_{kind}_error" for kind in ("simulation", "tracking", "prediction"))
         metric = next((name for name in held_out if name in metrics), "prediction_error")
         if baseline := baseline_of([self.result], metric):
             yield "baseline", baseline.sentence
