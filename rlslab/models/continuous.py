@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy.linalg import expm
 
 from rlslab.errors import InputError
 from rlslab.models.dynamics import Dynamics
@@ -73,6 +72,13 @@ def dead_times(dynamics: Dynamics) -> np.ndarray:
     return found
 
 
+def _expm(matrices: np.ndarray) -> np.ndarray:
+    # SciPy is slow to import, and most commands never get here.
+    from scipy.linalg import expm
+
+    return expm(matrices)
+
+
 def _refusal(reason: str, remedy: str) -> NoEquivalentError:
     return NoEquivalentError(
         f"The model has no equivalent in continuous time, because {reason}. {remedy}, or use the "
@@ -108,7 +114,7 @@ def _of_input(dynamics: Dynamics, index: int, denominator: np.ndarray) -> tuple[
     rates[-1, 1:] = -denominator[:0:-1]
     state = _state_behind(steps, rates)
     early = _head_start(rates, state) if delay and b[0] else 0.0
-    state = expm(-early * rates) @ state
+    state = _expm(-early * rates) @ state
     is_rounding = abs(state) <= _ROUNDING * abs(b).max()
     state[np.logical_and.accumulate(is_rounding)] = 0
     return np.convolve(denominator, state)[: order + 1], delay - early
@@ -118,7 +124,7 @@ def _state_behind(steps: np.ndarray, rates: np.ndarray) -> np.ndarray:
     """The first of a response's samples fix its state at the start, and the others check it."""
     size = len(rates)
     with np.errstate(all="ignore"):
-        transition, samples = expm(rates), np.eye(len(steps), size)
+        transition, samples = _expm(rates), np.eye(len(steps), size)
         for row in range(1, len(steps)):
             samples[row] = samples[row - 1] @ transition
     if abs(samples).max() < 1e100:
@@ -139,9 +145,9 @@ def _head_start(rates: np.ndarray, state: np.ndarray) -> float:
     times = np.linspace(0, 1, 33)
 
     def earlier(time: float, derivative: int) -> float:
-        return float(expm(-time * rates)[derivative] @ state)
+        return float(_expm(-time * rates)[derivative] @ state)
 
-    states = expm(-times[:, None, None] * rates) @ state
+    states = _expm(-times[:, None, None] * rates) @ state
     for derivative in range(min(2, len(state))):
         signs = np.sign(states[:, derivative])
         changes = np.flatnonzero(signs[:-1] * signs[1:] <= 0)

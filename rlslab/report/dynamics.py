@@ -8,6 +8,8 @@ from rlslab import text
 from rlslab.result import Result
 
 MOST_RESONANCES = 3
+FASTEST_ZERO = 0.02
+"""In rows. Noise gives a fit zeros with shorter time constants, which its rows cannot show."""
 
 
 class DynamicsInWords:
@@ -87,7 +89,8 @@ class DynamicsInWords:
         """One for each input."""
         arx = self._arx
         parts = zip(arx.get("numerators_in_s", ()), arx.get("dead_time", ()), strict=False)
-        return self._by_input([in_s(above, arx["denominator_in_s"], late) for above, late in parts])
+        below, row = arx.get("denominator_in_s", ()), arx.get("sample_time", 1.0)
+        return self._by_input([in_s(above, below, late, row) for above, late in parts])
 
     @property
     def _row(self) -> str:
@@ -100,21 +103,25 @@ class DynamicsInWords:
         return [f"{one} from {u}" for one, u in zip(texts, self._arx["inputs"], strict=True)]
 
 
-def in_s(numerator: Sequence[float], denominator: Sequence[float], dead_time: float) -> str:
+def in_s(
+    numerator: Sequence[float], denominator: Sequence[float], dead_time: float, row: float = 1.0
+) -> str:
     """With the gain in front and time constants in the factors: 2 e^(-0.4 s) / (1.5 s + 1)."""
     if not any(numerator):
         return "0"
-    (top, above), (bottom, below) = _factored(numerator), _factored(denominator)
+    (top, above), (bottom, below) = _factored(numerator, FASTEST_ZERO * row), _factored(denominator)
     delay = [f"e^(-{_short(dead_time)} s)"] if dead_time else []
     divisor = below[0] if len(below) == 1 else f"({' '.join(below)})"
     return " ".join([_short(top / bottom), *above, *delay, "/", divisor])
 
 
-def _factored(polynomial: Sequence[float]) -> tuple[float, list[str]]:
+def _factored(polynomial: Sequence[float], shortest: float = 0.0) -> tuple[float, list[str]]:
     """Its lowest coefficient, and the real factors that remain, the slowest first."""
     lowest = next(value for value in reversed(polynomial) if value)
     factors = []
     for root in sorted(np.roots(polynomial).astype(complex).tolist(), key=abs):
+        if abs(root) * shortest > 1:
+            break
         if root == 0:
             factors.append("s")
         elif root.imag == 0:
