@@ -1,6 +1,6 @@
 # Your own table, from text, Excel, Parquet, NumPy or MATLAB.
 name: file
-path: null          # the file to read
+path: null          # the file to read, or a list with a file for each record
 y: null             # the column to explain; without a header, columns are c1, c2, …
 x: []               # columns that are regressors as they stand
 u: []               # input columns of an ARX model
@@ -21,6 +21,8 @@ weights: null       # a column of relative weights; 0 leaves a row out
 noise_var: null     # a column with the variance of each row's noise
 time: []            # the column of time stamps, or a date and a time column
 sample_time: null   # the time between rows, if not that of data.time
+resample: null      # put the rows on an even grid with this step; true chooses it
+record: null        # the column that tells separate records of one plant apart
 missing: []         # numbers or words that mean missing, besides blank, NA and #N/A
 holdout: 0          # the share of rows at the end that is only scored
 rows: null          # the first and the last row of data to use, as in [100, 2000]

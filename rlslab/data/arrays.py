@@ -50,10 +50,10 @@ class Arrays(Measured, InMemory):
     def fingerprint(self) -> dict[str, str]:
         return {} if self._given is None else {"arrays": self._digest}
 
-    def as_files(self, variants: Sequence[Self]) -> dict[str, bytes]:
+    def as_files(self, variants: Sequence[Self]) -> dict[str, list[bytes | str]]:
         content, arrays = io.BytesIO(), dict[str, Any](self._given or {})
         np.savez(content, **arrays)
-        return {"path": content.getvalue()}
+        return {"path": [content.getvalue()]}
 
     def load(self) -> Recording:
         arrays = self._given or self._read()

@@ -14,8 +14,8 @@ from rlslab import registry
 from rlslab.errors import InputError
 from rlslab.inputs.rows import ArxOrders, Rows, Shape, numbered_names
 from rlslab.inputs.samples import Samples
+from rlslab.models.clock import Clock
 from rlslab.models.columns import MeasuredColumns
-from rlslab.models.model_file import Clock
 from rlslab.models.problem import Problem
 from rlslab.models.structure import Structure, structure_behind
 from rlslab.settings import Plugin
@@ -89,6 +89,16 @@ class Recording:
     missing: tuple[float | str, ...] = ()
     """What stands for a missing value in those columns."""
     clock: Clock | None = None
+    labels: Sequence[tuple[str, np.ndarray]] = ()
+    """With several records: named columns that say which record and row each sample is."""
+
+    def row_labels(self, samples: slice) -> list[tuple[str, np.ndarray]]:
+        """The first columns of a table of these samples."""
+        if self.labels:
+            return [(name, values[samples]) for name, values in self.labels]
+        if self.times is not None:
+            return [(self.time_name or "time", self.times[samples])]
+        return [("row", self.first_row + 1 + np.arange(samples.start, samples.stop))]
 
     def as_arrays(self) -> "Recording":
         """With plain samples. `names` may rename labelled columns, but never mislabels one."""
@@ -194,8 +204,11 @@ class InMemory(ABC):
         """A name for the data -> the hash of their content; empty if they come from a file."""
 
     @abstractmethod
-    def as_files(self, variants: Sequence[Self]) -> dict[str, bytes]:
-        """Files that give these data to each of `variants`, by the setting that names them."""
+    def as_files(self, variants: Sequence[Self]) -> dict[str, list[bytes | str]]:
+        """For each setting that names files, those that give these data to each of `variants`.
+
+        Each is its content or, if it is a file already, its path.
+        """
 
 
 def content_hash(columns: Iterable[tuple[str, Any]]) -> str:

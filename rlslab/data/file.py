@@ -19,12 +19,14 @@ from rlslab.settings import flag, integer, number
 if TYPE_CHECKING:
     from rlslab.data.tables.table import Table
 
+TABLE_KEYS = ("path", "validation")
+
 
 @register("file")
 class File(Measured):
     """Your own table, from text, Excel, Parquet, NumPy or MATLAB."""
 
-    path = kinds.file_path("the file to read")
+    path = kinds.file_paths("the file to read, or a list with a file for each record")
     y = kinds.one_name("the column to explain; without a header, columns are c1, c2, …")
     x = kinds.name_list("columns that are regressors as they stand")
     u = kinds.name_list("input columns of an ARX model")
@@ -45,11 +47,13 @@ class File(Measured):
     noise_var = kinds.one_name("a column with the variance of each row's noise")
     time = kinds.name_list("the column of time stamps, or a date and a time column")
     sample_time = number(None, "the time between rows, if not that of data.time", above=0)
+    resample = kinds.time_step("put the rows on an even grid with this step; true chooses it")
+    record = kinds.one_name("the column that tells separate records of one plant apart")
     missing = kinds.markers("numbers or words that mean missing, besides blank, NA and #N/A")
     holdout = number(0.0, "the share of rows at the end that is only scored", at_least=0, below=1)
     rows = kinds.row_range("the first and the last row of data to use, as in [100, 2000]")
     at_rest = flag(False, "the plant starts from rest, which takes the place of the intercept")
-    validation = kinds.file_path("another file with the same columns, which is only scored")
+    validation = kinds.file_paths("another file with the same columns, which is only scored")
     validation_y = kinds.one_name("the validation record's column for data.y")
     validation_u = kinds.name_list("its columns for data.u")
     validation_x = kinds.name_list("its columns for data.x")
@@ -102,6 +106,15 @@ class File(Measured):
         self._check_records()
 
     def _check_records(self) -> None:
+        if self.resample and self.sample_time:
+            raise InputError(
+                "data.resample sets the time between rows. Leave out data.sample_time."
+            )
+        if self.record and self.record in (self.y, *self.time):
+            raise InputError(
+                f"'{self.record}' is data.record, so it cannot be data.y or data.time too. Name a "
+                "column that has one label for all the rows of a record."
+            )
         if self.at_rest and (self.demean or not self.u):
             raise InputError(
                 "data.at_rest measures each column from its value before an input first moves. "
@@ -138,7 +151,11 @@ class File(Measured):
         return bool(self.validation or self.validation_columns)
 
     def files(self) -> list[Path]:
-        return [Path(path).expanduser() for path in (self.path, self.validation) if path]
+        return [Path(path).expanduser() for key in TABLE_KEYS for path in self.paths(key)]
+
+    def paths(self, key: str) -> list[str]:
+        """The files that one of `TABLE_KEYS` names."""
+        return kinds.as_list(self.settings[key])
 
     def read_options(self) -> ReadOptions:
         chosen = {field.name: self.settings[field.name] for field in fields(ReadOptions)}
@@ -157,23 +174,20 @@ class File(Measured):
         given: Any = {key: tuple(v) if isinstance(v, list) else v for key, v in chosen.items()}
         return Structure(**given)
 
-    def table(self, wanted: Sequence[str] = ()) -> "Table":
-        """`wanted` names columns, y first, and helps to find their header."""
-        from rlslab.data.tables.reader import read_table
-
-        if self.path is None:
+    def tables(self, wanted: Sequence[str] = (), key: str = "path") -> list["Table"]:
+        """Those of a setting. `wanted` names columns, y first, and helps to find their header."""
+        if not self.paths(key):
             raise InputError("data.path is not set. Name the file, as in data.path=log.csv.")
-        return read_table(Path(self.path).expanduser(), self.read_options(), wanted)
+        return [self._table(path, wanted) for path in self.paths(key)]
 
-    def validation_table(self, wanted: Sequence[str]) -> "Table":
-        """It is read with the same options."""
+    def _table(self, path: str, wanted: Sequence[str]) -> "Table":
         from rlslab.data.tables.reader import read_table
 
-        return read_table(Path(self.validation or "").expanduser(), self.read_options(), wanted)
+        return read_table(Path(path).expanduser(), self.read_options(), wanted, self.files())
 
     def refuse_no_output(self) -> None:
         if self.y is None:
-            names = self.table().names
+            names = self.tables()[0].names
             raise InputError(
                 f"data.y is not set. Name the column to explain: one of {', '.join(names[:30])}."
             )

@@ -1,23 +1,30 @@
-"""From a table's columns to a `MeasuredColumns` of them, and from that to a `Recording`."""
+"""A file's records as a `Recording` to fit, or as the rows that a fitted model is given."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rlslab.data.base import Recording
+from rlslab.data.file_settings import seconds_in
 from rlslab.data.logger_codes import code_warnings
-from rlslab.data.tables import limits
+from rlslab.data.records import Records, read_records
+from rlslab.data.resampling import resampled
+from rlslab.data.tables import limits, spacing
 from rlslab.errors import InputError
 from rlslab.inputs.samples import Samples
+from rlslab.models.clock import Clock, Ending
 from rlslab.models.columns import MeasuredColumns
-from rlslab.models.model_file import Clock
-from rlslab.models.structure import Columns, Structure
+from rlslab.models.structure import Structure
 from rlslab.text import counted
 
 if TYPE_CHECKING:
     from rlslab.data.file import File
     from rlslab.data.tables.table import Table
+    from rlslab.models.model import Model
+
+_NEEDS_TIMES = "data.resample needs the time of each row. Name its column with data.time."
 
 
 @dataclass(frozen=True)
@@ -25,56 +32,64 @@ class FileReader:
     """The columns that a structure needs, in the rows that the settings choose."""
 
     data: "File"
-    table: "Table"
-    rows: slice
+    records: Records
     log: MeasuredColumns
-    account: list[str]
     warnings: list[str]
 
     @classmethod
     def of(cls, data: "File", structure: Structure) -> "FileReader":
-        table = data.table([*structure.sources, *data.time])
-        limits.check_regressors(
-            table.rows, structure.size + structure.instrument_count, table.title
-        )
-        numbers, rows = table.numbers(structure.sources), _chosen_rows(data, table)
-        if data.validation_columns and not data.validation:
-            # Side by side, the shorter of two records ends in empty cells.
-            rows = slice(rows.start, max(min(rows.stop, _length(numbers.columns)), rows.start + 1))
-        columns = {name: values[rows] for name, values in numbers.columns.items()}
-        structure.refuse_faults(columns, lambda row: table.place(rows.start + row))
-        count = rows.stop - rows.start
+        if data.resample and not data.time:
+            raise InputError(_NEEDS_TIMES)
+        clock = Clock(tuple(data.time), record=data.record)
+        tables = data.tables([*structure.sources, *data.time, *filter(None, [data.record])])
+        rows = _chosen_rows(data, tables)
+        # Side by side, the shorter of two records ends in empty cells.
+        trims = bool(data.validation_columns and not data.validation)
+        records = read_records(tables, structure.sources, clock, rows=rows, trims=trims)
+        structure.refuse_faults(records.columns, records.place)
+        codes = code_warnings(records.columns, data.missing)
         # A share of the table's rows, not of the samples: all orders hold out the same rows.
+        fitted = records.rows - round(data.holdout * records.rows)
+        if data.resample:
+            records, fitted = resampled(records, structure.y, data.resample, fitted)
+        else:
+            records = _with_checked_times(records)
+        width = structure.size + structure.instrument_count
+        limits.check_regressors(records.rows, width, records.title)
         log = MeasuredColumns(
-            columns, count - round(data.holdout * count), data.demean, data.at_rest
+            records.columns, fitted, data.demean, data.at_rest, starts=records.starts
         )
-        warnings = [*code_warnings(columns, data.missing), *table.warnings, *numbers.warnings]
-        reading = cls(data, table, rows, log, [*table.account, *numbers.account], warnings)
+        reading = cls(data, records, log, [*codes, *records.warnings])
         return reading._with_validation(structure) if data.has_validation else reading
 
     def recording(self, structure: Structure) -> Recording:
-        log, title = self.log, self.table.title
+        log, records, clock = self.log, self.records, self.records.clock
         first_row, structure = log.first_row(structure), log.centred(structure)
         self._refuse_too_few(first_row)
         samples = log.samples(structure)
         fitted = log.fitted - first_row
         self._refuse_unusable(samples, fitted)
-        timing, time_warnings = self._timing(first_row)
-        counts = self._row_count(structure, samples.usable, first_row)
+        joins = records.join_warnings(structure.y) if structure.lags and not clock.resamples else []
+        labels = records.row_labels() if len(records.tables) > 1 or clock.record else []
         return Recording(
             samples,
             structure.names,
             structure.y,
-            reading=f"{title}: {', '.join(self.account)}; {counts}",
-            first_row=self.rows.start + first_row,
+            reading=f"{records.reading}; {self._row_count(structure, samples.usable, first_row)}",
+            first_row=(self.data.rows or [1])[0] - 1 + first_row,
             holdout=len(samples.y) - fitted,
+            times=None if records.times is None else records.times[first_row:],
+            time_name=clock.name or None,
             arx=structure.arx,
+            sample_time=self.data.sample_time or clock.step,
             output_offset=structure.offsets.get(structure.y, 0.0),
-            warnings=(*self.warnings, *time_warnings),
+            warnings=(*self.warnings, *joins),
             structure=structure,
             log=log,
             missing=tuple(self.data.missing),
-            **timing,
+            # Held-out rows lie between the fitted ones and any that come later.
+            clock=clock if log.fitted == log.rows else clock._replace(ending=Ending()),
+            labels=[(name, values[first_row:]) for name, values in labels],
         )
 
     def refuse_unusable(self, structure: Structure) -> None:
@@ -82,35 +97,48 @@ class FileReader:
         self.recording(structure)
 
     def _with_validation(self, structure: Structure) -> "FileReader":
+        data, clock = self.data, self.records.clock._replace(ending=Ending())
         scored = replace(structure, instruments=(), weights=None, noise_var=None, reference=None)
-        renamed = {name: self.data.validation_columns.get(name, name) for name in scored.sources}
+        renamed = {name: data.validation_columns.get(name, name) for name in scored.sources}
         wanted = {
             renamed[name]: role.replace(".", ".validation_") if renamed[name] != name else role
             for name, role in scored.sources.items()
         }
-        table = self.data.validation_table([*wanted]) if self.data.validation else self.table
-        numbers = table.numbers(wanted)
-        length = _length(numbers.columns)
-        columns = {name: numbers.columns[renamed[name]][:length] for name in renamed}
-        scored.refuse_faults(columns, table.place)
+        # In the same table, the times are those that have been checked already.
+        if not clock.resamples and not (data.validation and structure.lags):
+            clock = clock._replace(columns=())
+        tables = data.tables([*wanted], "validation") if data.validation else self.records.tables
+        optional = [*(() if clock.resamples else clock.columns), clock.record or ""]
+        records = read_records(tables, wanted, clock, optional, trims=True)
+        codes = code_warnings(records.columns, data.missing)
+        records = replace(records, columns={k: records.columns[v] for k, v in renamed.items()})
+        scored.refuse_faults(records.columns, records.place)
+        records = _on_clock(records, structure.y)
+        columns = records.columns
         is_real = not any(map(np.iscomplexobj, self.log.columns.values()))
         if is_real and (name := next((k for k in columns if np.iscomplexobj(columns[k])), "")):
             raise InputError(
                 f"Column '{renamed[name]}' of the validation record is complex, but the fitted "
                 "rows are real. Check that both records hold the same quantities."
             )
-        codes = code_warnings({renamed[k]: v for k, v in columns.items()}, self.data.missing)
-        own = table.warnings if table is not self.table else []
-        warnings = [f"In the validation record: {w}" for w in (*codes, *own, *numbers.warnings)]
-        log = replace(self.log, validation=columns)
+        own = [w for w in records.warnings if data.validation or w not in self.warnings]
+        warnings = [f"In the validation record: {w}" for w in (*codes, *own)]
+        log = replace(self.log, validation=columns, validation_starts=records.starts)
         return replace(self, log=log, warnings=[*self.warnings, *warnings])
 
     def _refuse_too_few(self, first_row: int) -> None:
         rows, held_out = self.log.rows, self.log.rows - self.log.fitted
-        if rows <= first_row:
+        longest = int(np.diff([0, *self.log.starts, rows]).max())
+        if longest <= first_row:
+            has = "its longest record has" if self.log.starts else "it has"
+            check = "".join(
+                f", or check data.{key}"
+                for key in ("record", "resample")
+                if self.data.settings[key]
+            )
             raise InputError(
-                f"No row of {self.table.title} is usable: it has {rows}, and the lags take the "
-                f"first {first_row}. Lower data.na, data.nb or data.nk."
+                f"No row of {self.records.title} is usable: {has} {longest}, and the lags take "
+                f"the first {first_row}. Lower data.na, data.nb or data.nk{check}."
             )
         if self.data.holdout and not 0 < held_out < rows - first_row:
             raise InputError(
@@ -119,7 +147,7 @@ class FileReader:
             )
 
     def _refuse_unusable(self, samples: Samples, fitted: int) -> None:
-        good, title = samples.usable, self.table.title
+        good, title = samples.usable, self.records.title
         if not good[: None if self.data.holdout else fitted].any():
             empty = [name for name, values in self.log.columns.items() if np.isnan(values).all()]
             weight = ", or has a weight of 0" if self.data.weights else ""
@@ -138,50 +166,108 @@ class FileReader:
                 "Check its columns and data.missing."
             )
 
-    def _timing(self, first_row: int) -> tuple[dict[str, Any], list[str]]:
-        """The fields of a `Recording` that concern time, and any warnings about it."""
-        from rlslab.data.tables.spacing import check_spacing
-
-        data, table, start = self.data, self.table, self.rows.start
-        if not data.time:
-            return {"sample_time": data.sample_time}, []
-        name, column = " ".join(data.time), table.times(data.time)
-        times = column.values[self.rows]
-        step, warnings = check_spacing(times, name, lambda row: table.place(start + row))
-        sample_time = data.sample_time or step
-        timing = {"times": times[first_row:], "time_name": name, "sample_time": sample_time}
-        timing["clock"] = step and Clock(tuple(data.time), step)
-        return timing, [column.warning, *warnings] if column.warning else warnings
-
     def _row_count(self, structure: Structure, usable: np.ndarray, first_row: int) -> str:
-        log = self.log
+        log, logged = self.log, self.records.as_logged
         good, validated = np.split(usable, [log.rows - first_row])
-        used, weightless = good.sum(), structure.weightless(log.columns)[first_row:].sum()
+        is_early = np.zeros(log.rows, bool)
+        for start in log.starts:
+            is_early[start : start + structure.lags] = True
+        is_early = is_early[first_row:] & ~good
+        used, weightless = good.sum(), structure.weightless(log.columns)[first_row:] & ~is_early
+        outside = logged.offsets[-1] - logged.rows if self.data.rows else 0
         details = {
             "held out": good[log.fitted - first_row :].sum(),
-            "with missing values": len(good) - used - weightless,
-            "with a weight of 0": weightless,
-            "to start the lags": first_row,
-            "outside data.rows": (self.table.rows - log.rows) * bool(self.data.rows),
+            "with missing values": len(good) - used - weightless.sum() - is_early.sum(),
+            "with a weight of 0": weightless.sum(),
+            "to start the lags": first_row + is_early.sum(),
+            "outside data.rows": 0 if self.records.logged else outside,
         }
         listed = ", ".join(f"{count} {what}" for what, count in details.items() if count)
-        total = self.table.rows if self.data.rows else log.rows
+        total = log.rows + details["outside data.rows"]
         counts = f"{used} of {total} rows used" + (f" ({listed})" if listed else "")
         scored = counted(validated.sum(), "row", thousands="")
         return f"{counts}; {scored} for validation" if len(validated) else counts
 
 
-def _chosen_rows(data: "File", table: "Table") -> slice:
-    first, last = data.settings["rows"] or (1, None)
-    if max(first, last or 0) > table.rows:
+def read_for_model(
+    data: "File",
+    model: "Model",
+    names: Sequence[str],
+    optional: Sequence[str] = (),
+    follows: bool = False,
+) -> Records:
+    """The named columns, with those of `optional` that a table has, laid out as the fitted rows.
+
+    The output comes first, and is empty where it is not read. The model's columns of times and of
+    records are used where the tables have them, unless `data` names others. `follows` says that
+    the rows come after those that the model has taken.
+    """
+    structure, clock = model.structure, _clock_with(data, model)
+    wanted = dict.fromkeys(sorted([*names, *optional], key=structure.y.__ne__), "in the model")
+    named = [*names, *data.time, data.record, *(clock.columns if data.resample else ())]
+    may_lack = {*optional, *clock.columns, clock.record or ""} - {*named}
+    records = read_records(data.tables([*wanted, *data.time]), wanted, clock, may_lack)
+    absent = dict.fromkeys(structure.sources, np.full(records.rows, np.nan))
+    structure.refuse_faults(absent | records.columns, records.place)
+    labels = {records.label(0), clock.ending.label} - {None}
+    columns = {structure.y: absent[structure.y], **records.columns}
+    records = replace(records, columns=columns, follows=follows and len(labels) < 2)
+    if not structure.lags and not clock.resamples:
+        return records
+    records = _on_clock(records, structure.y)
+    joins = [] if records.logged or follows else records.join_warnings(structure.y)
+    return replace(records, warnings=[*records.warnings, *joins])
+
+
+def _clock_with(data: "File", model: "Model") -> Clock:
+    """The model's, with what the settings say of these tables."""
+    clock = model.clock_for(data.time)
+    clock = clock._replace(record=data.record or clock.record)
+    if data.resample is None or data.resample is False:
+        return clock._replace(resamples=clock.resamples and data.resample is None)
+    if not clock.columns:
+        raise InputError(_NEEDS_TIMES)
+    step = seconds_in(data.resample) if isinstance(data.resample, str) else data.resample
+    if step is True and not clock.step:
+        raise InputError("The model has no sample time. Give data.resample the step of its rows.")
+    if step is not True and clock.step and abs(step / clock.step - 1) > spacing.TOLERANCE:
         raise InputError(
-            f"data.rows reaches row {max(first, last or 0)}, but {table.title} has {table.rows} "
-            f"rows of data. For all from row N on, write data.rows=[N,null]."
+            f"data.resample={data.resample} does not suit the model, whose rows are "
+            f"{clock.step:g} apart. Set data.resample=true for that step."
         )
-    return slice(first - 1, last or table.rows)
+    return clock._replace(resamples=True, step=clock.step if step is True else step)
 
 
-def _length(columns: Columns) -> int:
-    """Without the rows at the end that have no value at all."""
-    present = np.logical_or.reduce([~np.isnan(values) for values in columns.values()])
-    return len(np.trim_zeros(present, "b"))
+def _on_clock(records: Records, y: str) -> Records:
+    """Resampled, or else checked, for a model that was fitted with the records' clock."""
+    if records.clock.resamples and records.clock.step and records.times is not None:
+        return resampled(records, y, records.clock.step, records.rows)[0]
+    return _with_checked_times(records)
+
+
+def _with_checked_times(records: Records) -> Records:
+    """With their own step and ending in the clock, and warnings where lags cannot count them."""
+    clock, times = records.clock, records.times
+    if times is None:
+        return replace(records, clock=clock._replace(ending=Ending(records.label(-1))))
+    step, warnings = spacing.check_spacing(times, clock.name, records.place, records.starts)
+    last, before = float(spacing.as_seconds(times[-1:])[0]), clock.ending.time
+    # A single row is judged by the time before it.
+    if records.follows and records.rows == 1 and before is not None and last > before:
+        step = last - before
+    other = spacing.other_spacing_warning(clock.name, step, clock.step) if step else []
+    ending = Ending(records.label(-1), None if np.isnan(last) else last)
+    clock = clock._replace(step=step, ending=ending)
+    return replace(records, clock=clock, warnings=[*records.warnings, *other, *warnings])
+
+
+def _chosen_rows(data: "File", tables: Sequence["Table"]) -> slice:
+    first, last = data.settings["rows"] or (1, None)
+    rows = sum(table.rows for table in tables)
+    has = f"{tables[0].title} has" if len(tables) == 1 else "the tables have"
+    if max(first, last or 0) > rows:
+        raise InputError(
+            f"data.rows reaches row {max(first, last or 0)}, but {has} {rows} rows of data. "
+            "For all from row N on, write data.rows=[N,null]."
+        )
+    return slice(first - 1, last)

@@ -3,7 +3,9 @@
 import codecs
 import math
 import os
+import warnings
 from collections.abc import Sequence
+from datetime import timedelta
 from numbers import Real
 from typing import Any
 
@@ -23,7 +25,7 @@ _SEPARATORS = {
 _MARKS = {"point": ".", "dot": ".", "comma": ",", "space": " ", "apostrophe": "'"}
 
 
-def _as_list(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     is_list = isinstance(value, Sequence | np.ndarray) and not isinstance(value, str)
     return list(value) if is_list else [] if value is None else [value]
 
@@ -45,10 +47,53 @@ def _as_text(value: Any) -> str:
 
 
 def file_path(help: str) -> Setting[str | None]:
-    return Setting(None, help, lambda v: os.fspath(v) if isinstance(v, os.PathLike) else _path(v))
+    return Setting(None, help, _path)
+
+
+def file_paths(help: str) -> Setting[str | list[str] | None]:
+    """One file, or a list with one for each record."""
+
+    def parse(value: Any) -> str | list[str]:
+        try:
+            first, *others = map(_path, as_list(value))
+        except ValueError:
+            raise ValueError("the path of a file, or a list of paths.") from None
+        return [first, *others] if others else first
+
+    return Setting(None, help, parse)
+
+
+def time_step(help: str) -> Setting[float | str | bool | None]:
+    """A number in the unit of the times, a duration, or a flag."""
+
+    def parse(value: Any) -> float | str | bool:
+        if isinstance(value, bool | np.bool_):
+            return bool(value)
+        if isinstance(value, timedelta | np.timedelta64):
+            value = f"{seconds_in(value):.9f}".rstrip("0").rstrip(".") + "s"
+        is_duration = isinstance(value, str) and math.isnan(to_float(value))
+        if not 0 < (seconds_in(value) if is_duration else to_float(value)) < math.inf:
+            raise ValueError("a step above 0, a duration such as 500ms, 10s, 5min or 1h, or true.")
+        return value if is_duration else to_float(value)
+
+    return Setting(None, help, parse)
+
+
+def seconds_in(duration: str | timedelta | np.timedelta64) -> float:
+    """NaN if it is no duration."""
+    import pandas as pd
+
+    # As pandas' own `resample` has it, "h" is one hour.
+    is_bare = isinstance(duration, str) and duration.isalpha()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return pd.Timedelta(f"1{duration}" if is_bare else duration) / pd.Timedelta(seconds=1)
+    except (ValueError, OverflowError):
+        return math.nan
 
 
 def _path(value: Any) -> str:
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
     if not isinstance(value, str | Real) or value == "" or "\0" in str(value):
         raise ValueError("the path of one file.")
     return str(value)
@@ -56,7 +101,7 @@ def _path(value: Any) -> str:
 
 def one_name(help: str) -> Setting[str | None]:
     def parse(value: Any) -> str:
-        names = _as_list(value)
+        names = as_list(value)
         if len(names) != 1:
             raise ValueError("one name.")
         return _as_name(names[0])
@@ -68,7 +113,7 @@ def name_list(help: str) -> Setting[list[str]]:
     """Column names; a single one counts as a list of one."""
 
     def parse(value: Any) -> list[str]:
-        names = [_as_name(item) for item in _as_list(value)]
+        names = [_as_name(item) for item in as_list(value)]
         if len(set(names)) < len(names):
             raise ValueError("a list that names each column once.")
         return names
@@ -80,7 +125,7 @@ def per_input(help: str, at_least: int) -> Setting[int | list[int]]:
     """A whole number for all inputs, or a list with one for each."""
 
     def parse(value: Any) -> int | list[int]:
-        parsed = [to_float(item) for item in _as_list(value)]
+        parsed = [to_float(item) for item in as_list(value)]
         if not parsed or not all(item.is_integer() and item >= at_least for item in parsed):
             raise ValueError(f"a whole number of at least {at_least}, or one for each input.")
         return int(parsed[0]) if len(parsed) == 1 else [int(item) for item in parsed]
@@ -92,7 +137,7 @@ def row_range(help: str) -> Setting[list[int | None] | None]:
     """The first and the last row, counted from 1; the last may be null."""
 
     def parse(value: Any) -> list[int | None]:
-        ends = _as_list(value)
+        ends = as_list(value)
         first, last = map(to_float, ends) if len(ends) == 2 else (math.nan, math.nan)
         is_open = len(ends) == 2 and ends[1] is None
         if not (first.is_integer() and first >= 1 and (is_open or first <= last == last // 1)):
@@ -106,7 +151,7 @@ def markers(help: str) -> Setting[list[float | str]]:
     """Numbers and words that stand for a missing value."""
 
     def parse(value: Any) -> list[float | str]:
-        items = [item for item in _as_list(value) if item is not None]
+        items = [item for item in as_list(value) if item is not None]
         if not all(isinstance(item, str | Real) for item in items):
             raise ValueError("a list of numbers or words, such as [-999, ERR].")
         return [

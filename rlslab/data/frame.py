@@ -5,24 +5,26 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Number
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from rlslab.data.base import InMemory, content_hash
-from rlslab.data.file import File
-from rlslab.data.tables import spacing
+from rlslab.data.file import TABLE_KEYS, File
+from rlslab.data.file_reading import read_for_model
+from rlslab.data.records import Records
 from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
-from rlslab.models.model_file import Clock
-from rlslab.models.structure import Columns, Structure
 
 if TYPE_CHECKING:
     from rlslab.data.tables.table import Table
+    from rlslab.models.model import Model
 
 TITLE = "DataFrame"
-_FOR_FILES = ("path", "sep", "encoding", "header", "skip", "sheet", "variable")
+_VALIDATION = f"validation {TITLE}"
+_FOR_FILES = ("sep", "encoding", "header", "skip", "sheet", "variable")
 
 Names = str | Sequence[str]
 
@@ -64,111 +66,115 @@ class _Cells:
 
 
 class Frame(File, InMemory):
-    """Tables in memory in place of files. It is stored and reported as `data=file`."""
+    """Tables in memory in place of files. It is stored and reported as `data=file`.
+
+    In the settings, a table's title stands for its path. A single fitted one needs none.
+    """
 
     name = File.name
     file_suffix = ".parquet"
     _held: dict[str, _Cells]
-    """By the setting that would name the file."""
+    """By the setting that would name the file or, in a list, by the table's title."""
 
     def replace(self, **changes: Any) -> Self:
+        for key in TABLE_KEYS:
+            is_held = not self._titled.keys().isdisjoint(self.paths(key))
+            if is_held and changes.get(key, self.settings[key]) != self.settings[key]:
+                raise InputError(f"These data hold their tables in memory. Leave out data.{key}.")
         return super().replace(**changes)._holding(self._held)
 
-    def table(self, wanted: Sequence[str] = ()) -> "Table":
-        held = self._held.get("path")
-        return held.table(self.read_options()) if held else super().table(wanted)
-
-    def validation_table(self, wanted: Sequence[str]) -> "Table":
-        held = self._held.get("validation")
-        return held.table(self.read_options()) if held else super().validation_table(wanted)
+    def paths(self, key: str) -> list[str]:
+        return [self._held[key].title] if key in self._held else super().paths(key)
 
     def files(self) -> list[Path]:
-        return super().files()[: -1 if "validation" in self._held else None]
+        return [path for path in super().files() if str(path) not in self._titled]
 
     def fingerprint(self) -> dict[str, str]:
-        return {held.title: held.digest for held in self._held.values()}
+        return {title: held.digest for title, held in self._titled.items()}
 
-    def as_files(self, variants: Sequence[Self]) -> dict[str, bytes]:
+    def as_files(self, variants: Sequence[Self]) -> dict[str, list[bytes | str]]:
         used = {
             name
             for one in variants
             for name in (*one.structure().sources, *one.time, *one.validation_columns.values())
         }
-        return {key: held.as_parquet(used) for key, held in self._held.items()}
+        used |= {one.record for one in variants if one.record}
+        held = self._titled
+        return {
+            key: [held[path].as_parquet(used) if path in held else path for path in self.paths(key)]
+            for key in TABLE_KEYS
+        }
+
+    @property
+    def _titled(self) -> dict[str, _Cells]:
+        return {held.title: held for held in self._held.values()}
+
+    def _table(self, path: str, wanted: Sequence[str]) -> "Table":
+        held = self._titled.get(path)
+        return held.table(self.read_options()) if held else super()._table(path, wanted)
 
     def _holding(self, held: dict[str, _Cells]) -> Self:
-        for key in _FOR_FILES if "path" in held else ():
+        self._held = held
+        for key in _FOR_FILES if self._titled.keys() >= set(self.paths("path")) else ():
             if self.settings[key] != File.declared()[key].default:
                 raise InputError(
                     f"data.{key} is for reading a file, not a DataFrame. Leave it out."
                 )
-        if "validation" in held and self.validation != held["validation"].title:
-            raise InputError("These data hold their validation record. Leave out data.validation.")
-        self._held = held
         return self
 
 
 def table_source(table: Any, validation: Any = None, **settings: Any) -> File:
-    """`data=file` on a path or on a table in memory, and likewise for the validation record."""
+    """`data=file` on a path, a table in memory or a list of them, and likewise for validation."""
+    if "path" in settings:
+        raise InputError("data.path is for reading a file, not a DataFrame. Leave it out.")
     held = {}
-    if _is_path(table):
-        settings["path"] = table
-    else:
-        held["path"] = _cells(TITLE, table)
-    if validation is not None and not _is_path(validation):
-        held["validation"] = _cells(f"validation {TITLE}", validation)
-        validation = held["validation"].title
-    data = (Frame if held else File)(**settings, validation=validation)
-    return data._holding(held) if isinstance(data, Frame) else data
+    for key, title, given in (("path", TITLE, table), ("validation", _VALIDATION, validation)):
+        if is_list_of_tables(given):
+            settings[key] = []
+            for number, one in enumerate(given, start=1):
+                if not _is_path(one):
+                    held[f"{title} {number}"] = _cells(f"{title} {number}", one)
+                settings[key].append(one if _is_path(one) else f"{title} {number}")
+        elif _is_path(given) or (key == "validation" and given is None):
+            settings[key] = given
+        else:
+            held[key] = _cells(title, given)
+            settings[key] = None if key == "path" else title
+    return Frame(**settings)._holding(held) if held else File(**settings)
 
 
-def columns_in(
-    table: "Table", structure: Structure, names: Sequence[str], optional: Sequence[str] = ()
-) -> tuple[Columns, list[str]]:
-    """The named columns with those of `optional` that the table has, and the reader's warnings.
+def is_list_of_tables(given: Any) -> bool:
+    """A list of rows is not: neither of numbers, nor of dicts with a number for each column."""
 
-    y comes first, and is empty if it is not among them.
-    """
-    from rlslab.data.tables.names import matches
+    def is_table(item: Any) -> bool:
+        if isinstance(item, np.ndarray):
+            return item.dtype.names is not None
+        return _is_path(item) or not (_is_row(item) or isinstance(item, list | tuple | Number))
 
-    present = [name for name in optional if matches(name, table.names)]
-    names = sorted([*names, *present], key=lambda name: name != structure.y)
-    numbers = table.numbers(dict.fromkeys(names, "in the model")) if names else None
-    columns = numbers.columns if numbers else {}
-    absent = dict.fromkeys(structure.sources, np.full(table.rows, np.nan))
-    structure.refuse_faults(absent | columns, table.place)
-    doubts = [*table.warnings, *(numbers.warnings if numbers else ())]
-    return {structure.y: absent[structure.y], **columns}, doubts
+    return isinstance(given, list | tuple) and any(map(is_table, given))
 
 
-def time_warnings(table: "Table", clock: Clock, before: float = np.nan) -> tuple[list[str], float]:
-    """If the table has the clock's columns: why its times do not suit lags, and the last time.
-
-    A single row is judged by the time `before` it.
-    """
-    if not clock.columns:
-        return [], np.nan
-    try:
-        times, name = table.times(clock.columns).values, " ".join(clock.columns)
-    except InputError:
-        # The model needs no times, so a table may lack them.
-        return [], np.nan
-    step, found = spacing.check_spacing(times, name, table.place)
-    last = float(spacing.as_seconds(times[-1:])[0])
-    if table.rows == 1 and last > before:
-        step = last - before
-    return [*(spacing.other_spacing_warning(name, step, clock.step) if step else ()), *found], last
+def records_for(
+    model: "Model", table: Any, names: Sequence[str], optional: Sequence[str], follows: bool
+) -> Records:
+    """`read_for_model` on what a model's methods take. No list `follows` earlier rows."""
+    data = table_source(table, missing=model.missing)
+    return read_for_model(data, model, names, optional, follows and not is_list_of_tables(table))
 
 
 def _is_path(table: Any) -> bool:
     return isinstance(table, str | os.PathLike)
 
 
+def _is_row(frame: Any) -> bool:
+    """One row, as a dict or as a row of a DataFrame."""
+    return hasattr(frame, "items") and all(np.ndim(value) == 0 for _, value in frame.items())
+
+
 def _cells(title: str, frame: Any) -> _Cells:
     from rlslab.data.tables.arrays import columns_of
 
-    if hasattr(frame, "items") and all(np.ndim(value) == 0 for _, value in frame.items()):
-        # One row, as a dict or as a row of a DataFrame.
+    if _is_row(frame):
         frame = {name: [value] for name, value in frame.items()}
     return _Cells(title, *columns_of(frame))
 
@@ -189,9 +195,10 @@ def from_frame(
 
     Parameters
     ----------
-    frame : DataFrame
+    frame : DataFrame, or a list of them
         From pandas or polars, an Arrow table, or a dict of columns. Its values are copied. A
         pandas index that has a name, or holds dates, counts as a column; "index" if it has none.
+        A list, which may hold paths too, has a table for each separate record of one plant.
     y : str
         The column to explain.
     x : str or list of str
@@ -205,8 +212,8 @@ def from_frame(
     holdout : float
         The share of rows at the end that is only scored.
     **settings
-        The other settings of `data=file`, such as `intercept`, `time`, `weights` and `missing`.
-        `validation` may be a table too.
+        The other settings of `data=file`, such as `time`, `resample`, `record` and `missing`.
+        `validation` may be a table too, or a list of them.
 
     Examples
     --------

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rlslab.data.file import File
-from rlslab.data.frame import columns_in, time_warnings
+from rlslab.data.file_reading import read_for_model
 from rlslab.data.logger_codes import code_warnings
-from rlslab.data.tables.names import matches
 from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
 from rlslab.keys import ROW_OPTIONS, setting_of
@@ -25,7 +24,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _READING_KEYS = {
-    f"data.{name}" for name in ("path", "time", *(f.name for f in fields(ReadOptions)))
+    f"data.{name}"
+    for name in ("path", "time", "record", "resample", *(f.name for f in fields(ReadOptions)))
 }
 _OTHER_KEYS = {"data", "model", "output_dir", "format", "tracking", "threads", *ROW_OPTIONS}
 
@@ -65,22 +65,25 @@ def predict_as_requested(plan: Plan, output_dir: Path) -> tuple[Prediction, Path
 
 
 def predict_file(model: Model, data: File, interval: float | None = None) -> Prediction:
-    """`data` names the file, and says how it is written. `interval` is a checked level."""
+    """`data` names the files, and says how they are written. `interval` is a checked level.
+
+    Resampled rows are scored on their grid, as in a run.
+    """
     structure = model.structure
     data = data.replace(missing=[*model.missing, *data.missing])
-    names = [*structure.u, *structure.x]
-    table = data.table([structure.y, *names, *data.time])
-    has_output = bool(structure.na or matches(structure.y, table.names))
-    needed = [structure.y, *names] if has_output else names
-    columns, doubts = columns_in(table, structure, needed, model.scored_by)
-    outputs, cautions = {"prediction": model.predicted(columns)}, list[str]()
-    if np.isnan(outputs["prediction"]).all():
+    # A model with inputs can simulate without the output.
+    needed = [*structure.u, *structure.x] if structure.u else model.predicted_from
+    records = read_for_model(data, model, needed, model.scored_by)
+    columns, starts, logged = records.columns, records.starts, records.as_logged
+    has_output = not np.isnan(logged.columns[structure.y]).all()
+    outputs, cautions = {"prediction": model.predicted(columns, starts)}, list[str]()
+    if structure.u and np.isrealobj(outputs["prediction"]) and records.rows > structure.lags:
+        outputs["simulation"], cautions = model.simulated(columns, starts)
+    if all(np.isnan(values).all() for values in outputs.values()):
         raise InputError(
-            f"No row of {table.title} can be predicted: each lacks a value or one of its "
+            f"No row of {records.title} can be predicted: each lacks a value or one of its "
             f"{structure.lags} lags. Check the columns and data.missing."
         )
-    if structure.u and np.isrealobj(outputs["prediction"]):
-        outputs["simulation"], cautions = model.simulated(columns)
     if not cautions and (outside := model.outside_range(columns)):
         cautions = [outside]
     y, metrics = model.measured(columns), dict[str, float]()
@@ -89,7 +92,7 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
         if np.isfinite(y[structure.lags :]).sum() > 1:
             metrics |= dict(zip((f"{kind}_error", f"{kind}_fit"), scores(y, values), strict=True))
     if interval:
-        low, high = model.predicted_interval(columns, interval)
+        low, high = model.predicted_interval(columns, interval, starts)
         outputs |= {"low": low, "high": high}
         metrics |= {k: v for k, v in interval_scores(y, low, high).items() if np.isfinite(v)}
         if infinite := int(np.isinf(low).sum()):
@@ -97,17 +100,14 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
                 f"The model holds too few errors, so the first {infinite} intervals are infinite. "
                 f"Give '{structure.y}' in the file, or fit the model again on more rows."
             )
-    label = ("row", np.arange(1, table.rows + 1))
-    if data.time:
-        times = table.times(data.time)
-        label = (" ".join(data.time), times.values)
-        doubts += [times.warning] if times.warning else []
-    if structure.lags:
-        doubts += time_warnings(table, model.clock_for(data.time))[0]
-    output = [(structure.y, columns[structure.y])] if has_output else []
-    frame = frame_of([label, *output, *outputs.items()])
-    warnings = [*code_warnings(columns, data.missing), *doubts, *cautions]
-    reading = f"{table.title}: {', '.join(table.account)}; {table.rows} rows"
+    given = logged.row_labels(by_time=bool(data.time or records.logged))
+    given += [(structure.y, logged.columns[structure.y])] if has_output else []
+    frame = frame_of(
+        [(name, logged.by_table_row(values)) for name, values in given]
+        + [(name, records.by_table_row(values)) for name, values in outputs.items()]
+    )
+    warnings = [*code_warnings(logged.columns, data.missing), *records.warnings, *cautions]
+    reading = f"{records.reading}; {records.rows} rows"
     if not has_output:
-        reading += f". It has no column '{structure.y}', so the predictions are not scored."
+        reading += f". It has no values of '{structure.y}', so the predictions are not scored."
     return Prediction(frame, metrics, model.equation, reading, warnings)

@@ -178,10 +178,11 @@ def _layer(entry: dict[str, Any], folder: Path) -> Layer:
             raise InputError(f"'{key}' cannot hold several values. {remedy}.")
     if empty := [key for key, values in grid.items() if values == []]:
         raise InputError(f"the grid gives {empty[0]} no value. List at least one.")
-    if "data.path" in settings:
-        settings["data.path"] = _beside(str(settings["data.path"]), folder)
-    if isinstance(grid.get("data.path"), list):
-        grid["data.path"] = [_beside(str(file), folder) for file in grid["data.path"]]
+    for key in ("data.path", "data.validation"):
+        if key in settings:
+            settings[key] = _beside(settings[key], folder)
+        if isinstance(grid.get(key), list):
+            grid[key] = _beside(grid[key], folder)
     return Layer(None if label is None else str(label), settings, grid)
 
 
@@ -195,5 +196,8 @@ def _flat(entry: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any
             yield usual_key(key), value
 
 
-def _beside(file: str, folder: Path) -> str:
-    return str(folder / file) if (folder / file).is_file() else file
+def _beside(file: Any, folder: Path) -> Any:
+    """A path, or each of a list, as seen from the study's folder if the file lies there."""
+    if isinstance(file, list):
+        return [_beside(one, folder) for one in file]
+    return str(folder / str(file)) if (folder / str(file)).is_file() else file

@@ -12,10 +12,12 @@ from rlslab.errors import DivergenceError, InputError, warn_caller
 from rlslab.estimators.base import Estimator, load
 from rlslab.inputs.rows import Shape
 from rlslab.inputs.samples import Samples
+from rlslab.keys import in_callers_terms
 from rlslab.models import model_file
+from rlslab.models.clock import Clock
 from rlslab.models.columns import Ranges, ranges_of
+from rlslab.models.continuous import dead_times
 from rlslab.models.dynamics import Dynamics, dynamics_of
-from rlslab.models.model_file import Clock
 from rlslab.models.prediction import Predictor
 from rlslab.models.problem import run_on, smoothed
 from rlslab.models.released_simulation import ReleasedSimulator
@@ -25,14 +27,19 @@ from rlslab.runtime import intervals
 from rlslab.runtime.trace import Trace
 
 if TYPE_CHECKING:
+    import pandas as pd
     import scipy.signal
+
+    from rlslab.data.records import Records
 
 
 class Model:
     """A fitted model that takes your raw columns, and builds its own lags and powers from them.
 
     It comes from `identify`, `load_model` or the `model` of a `Result`. Its methods take a table:
-    a DataFrame, a dict of columns or the path of a file. Columns are found by name.
+    a DataFrame, a dict of columns or the path of a file, or a list with one for each record.
+    Columns are found by name. A model that was fitted with `record` or `resample` treats in the
+    same way each table that has its column of records or of times.
 
     Attributes
     ----------
@@ -57,10 +64,9 @@ class Model:
     array([nan,  2.,  3.])
     """
 
-    clock: Clock | None = None
+    clock = Clock()
     start_root: np.ndarray | None = None
     colour: np.ndarray | None = None
-    _last_stamp = np.nan
 
     def __init__(
         self,
@@ -75,7 +81,7 @@ class Model:
         start_root: np.ndarray | None = None,
         colour: np.ndarray | None = None,
     ) -> None:
-        self.clock, self.start_root, self.colour = clock, start_root, colour
+        self.clock, self.start_root, self.colour = clock or Clock(), start_root, colour
         self.estimator, self.structure, self.sample_time = estimator, structure, sample_time
         self.missing, self.ranges, self.rows = list(missing), ranges or {}, rows
         self.recent = np.empty((0, len(structure.sources))) if recent is None else recent
@@ -93,8 +99,28 @@ class Model:
 
     @property
     def gain(self) -> dict[str, float]:
-        """For each input, how far it moves the output in the long run."""
-        return dict(zip(self.structure.u, self.dynamics.gains.tolist(), strict=True))
+        """For each input, how far it moves the output in the long run.
+
+        With an integrator it is a rate: how far it moves the output in each unit of time.
+        """
+        gains = self.dynamics.gains_in(self.sample_time)
+        return dict(zip(self.structure.u, gains.tolist(), strict=True))
+
+    @property
+    def dead_time(self) -> dict[str, float]:
+        """For each input, the delay of the continuous-time model. With `nk=1` there is none."""
+        times = dead_times(self.dynamics) * (self.sample_time or 1.0)
+        return dict(zip(self.structure.u, times.tolist(), strict=True))
+
+    @property
+    def modes(self) -> "pd.DataFrame":
+        """The `time_constant`, natural `frequency` and `damping` of each pole or pair.
+
+        The slowest is first. Frequencies are in cycles per unit of time.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self.dynamics.modes(self.sample_time))
 
     @property
     def time_constants(self) -> np.ndarray:
@@ -118,10 +144,11 @@ class Model:
         """
         if self._takes_ready_regressors(table):
             return self.estimator.predict(table)
-        columns = self._read(table, self._needed, () if self.predictor.is_plain else self.scored_by)
-        if outside := self.outside_range(columns):
+        optional = () if self.predictor.is_plain else self.scored_by
+        read = self._read(table, self.predicted_from, optional)
+        if outside := self.outside_range(read.columns):
             warn_caller(outside)
-        return self.predicted(columns)
+        return read.by_table_row(self.predicted(read.columns, read.starts))
 
     def predict_interval(self, table: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """`low, high` around each row's `predict`.
@@ -138,10 +165,11 @@ class Model:
         """
         if self._takes_ready_regressors(table):
             return self.estimator.predict_interval(table, level)
-        columns = self._read(table, self._needed, self.scored_by)
-        if outside := self.outside_range(columns):
+        read = self._read(table, self.predicted_from, self.scored_by)
+        if outside := self.outside_range(read.columns):
             warn_caller(outside)
-        return self.predicted_interval(columns, level)
+        low, high = self.predicted_interval(read.columns, level, read.starts)
+        return read.by_table_row(low), read.by_table_row(high)
 
     def smooth(self, table: Any) -> Trace:
         """Each row's estimate from all the rows of a table, as in `Estimator.smooth`.
@@ -151,8 +179,8 @@ class Model:
         table : DataFrame, dict or path
             With the model's columns. Its first rows only fill the lags. The model is unchanged.
         """
-        columns = self._read(table, self.structure.sources)
-        samples = self.structure.samples(columns)
+        read = self._read(table, self.structure.sources)
+        samples = self.structure.samples(read.columns, read.starts)
         if not len(samples.y):
             raise InputError(
                 f"There are no rows to smooth, because the first {self.structure.lags} only fill "
@@ -176,10 +204,11 @@ class Model:
         if self._takes_ready_regressors(table):
             return self.estimator.predict(table)
         inputs = [*self.structure.u, *self.structure.x]
-        output, cautions = self.simulated(self._read(table, inputs, self.scored_by))
+        read = self._read(table, inputs, self.scored_by)
+        output, cautions = self.simulated(read.columns, read.starts)
         for caution in cautions:
             warn_caller(caution)
-        return output
+        return read.by_table_row(output)
 
     def update(self, table: Any, *, interval: float | None = None) -> Trace:
         """Learn from rows that follow the earlier ones, and return the estimates after each.
@@ -187,13 +216,17 @@ class Model:
         Parameters
         ----------
         table : DataFrame, dict or path
-            With the model's columns. If time has passed unrecorded, begin with an empty row, so
-            that no lag reaches across the gap.
+            With the model's columns. If its rows do not follow the earlier ones, give it in a
+            list, so that it is a record of its own and no lag reaches across the gap.
         interval : float, optional
             Also give `low` and `high`, which hold the output with this probability.
         """
-        columns = self._read(table, self.structure.sources, follows=True)
-        return self.take(np.column_stack(list(columns.values())), interval=interval)[0]
+        read = self._read(table, self.structure.sources, follows=True)
+        values = np.column_stack(list(read.columns.values()))
+        starts = read.starts if read.follows else (0, *read.starts)
+        trace = self.take(values, starts, interval=interval)[0]
+        self.clock = self.clock._replace(ending=read.clock.ending)
+        return trace
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, for `load_model` and for the commands `predict` and `stream`.
@@ -205,17 +238,30 @@ class Model:
         """
         model_file.write(path, self.estimator, vars(self))
 
-    def to_scipy(self) -> "scipy.signal.dlti":
-        """The discrete-time system from the inputs to the output, in the columns' units.
+    def to_scipy(
+        self, continuous: bool = False, *, pade: int | None = None
+    ) -> "scipy.signal.dlti | scipy.signal.lti":
+        """The system from the inputs to the output, in the columns' units.
 
         It relates changes of the columns, so the constant and any `x` are left out. With one
         input it is a transfer function, and with several a state-space system.
+
+        Parameters
+        ----------
+        continuous : bool
+            Give the continuous-time system that has the same rows when the inputs are held
+            between them. It cannot hold a `dead_time`, and a warning says if one is left out.
+        pade : int, optional
+            Include the dead time as a Padé approximation of this order. 0 leaves it out without
+            the warning.
         """
-        from rlslab.models.conversions import to_scipy
+        from rlslab.models.conversions import System
 
-        return to_scipy(self._linear_dynamics(), self.sample_time)
+        return System.of(self._linear_dynamics(), self.sample_time, continuous, pade).to_scipy()
 
-    def to_control(self, form: str | None = None) -> Any:
+    def to_control(
+        self, form: str | None = None, *, continuous: bool = False, pade: int | None = None
+    ) -> Any:
         """The same as a system of python-control, with named signals.
 
         Parameters
@@ -224,17 +270,27 @@ class Model:
             A `TransferFunction`, or a `StateSpace`, which python-control can also simulate with
             several inputs. The default is "tf", unless its coefficients are below 1e-14, which
             python-control would drop.
+        continuous : bool
+            As for `to_scipy`.
+        pade : int, optional
+            As for `to_scipy`.
         """
-        from rlslab.models.conversions import to_control
+        from rlslab.models.conversions import System
 
-        signals = self.structure.u, self.structure.y
-        return to_control(self._linear_dynamics(), self.sample_time, *signals, form)
+        system = System.of(self._linear_dynamics(), self.sample_time, continuous, pade)
+        return system.to_control(self.structure.u, self.structure.y, form)
 
     def __repr__(self) -> str:
         fitted = f"{self.equation}\n  " if self.estimator.steps else ""
         return f"Model: {fitted}{self.estimator!r} on {self.rows:,} rows"
 
     # For columns that have been read already.
+
+    @property
+    def predicted_from(self) -> list[str]:
+        """The columns that a prediction needs."""
+        structure = self.structure
+        return [*([structure.y] if structure.order else []), *structure.u, *structure.x]
 
     @property
     def scored_by(self) -> list[str]:
@@ -247,11 +303,14 @@ class Model:
 
     def clock_for(self, named: Sequence[str] = ()) -> Clock:
         """Where to find new rows' times, unless they are `named`, and the step that lags need."""
-        if not self.structure.lags:
-            return Clock(tuple(named), None)
-        if self.clock and tuple(named) in ((), self.clock.columns):
-            return self.clock
-        return Clock(tuple(named), self.sample_time)
+        clock, columns = self.clock, tuple(named)
+        if clock.resamples:
+            return clock._replace(columns=columns or clock.columns)
+        if self.structure.lags and clock.step and columns in ((), clock.columns):
+            return clock
+        return clock._replace(
+            columns=columns, step=self.sample_time if self.structure.lags else None
+        )
 
     @property
     def simulator(self) -> Simulator:
@@ -309,17 +368,24 @@ class Model:
         """A warning if a nonlinear model is asked about values unlike those that it has seen."""
         return self.simulator.outside_range(columns)
 
-    def take(self, values: np.ndarray, **options: Any) -> tuple[Trace, Samples]:
-        """`update` for an array with a column for each source. A divergence changes nothing."""
+    def take(
+        self, values: np.ndarray, starts: Sequence[int] = (), **options: Any
+    ) -> tuple[Trace, Samples]:
+        """`update` for an array with a column for each source. A divergence changes nothing.
+
+        A new record begins at each of the rows `starts`.
+        """
+        starts = [len(self.recent) + start for start in starts]
         window = np.concatenate([self.recent, values])
         columns = dict(zip(self.structure.sources, window.T, strict=True))
-        samples, before = self.structure.samples(columns), copy.deepcopy(self.estimator)
+        samples, before = self.structure.samples(columns, starts), copy.deepcopy(self.estimator)
         try:
             trace = run_on(self.estimator, samples, **options)
         except DivergenceError:
             self.estimator = before
             raise
         self.recent, self.rows = window[len(samples.y) :].copy(), self.rows + len(values)
+        self.recent[: max(max(starts, default=0) - len(samples.y), 0)] = np.nan
         self.ranges = ranges_of(self.structure, columns, self.ranges)
         if trace.low is not None and trace.high is not None:
             level = self.structure.reference_level(columns)
@@ -336,30 +402,23 @@ class Model:
     def _offset(self) -> Any:
         return self.structure.offsets.get(self.structure.y, 0.0)
 
-    @property
-    def _needed(self) -> list[str]:
-        """To predict."""
-        structure = self.structure
-        return [*([structure.y] if structure.order else []), *structure.u, *structure.x]
-
     def _takes_ready_regressors(self, table: Any) -> bool:
-        structure = self.structure
-        is_array = isinstance(table, np.ndarray | list) and not np.asarray(table).dtype.names
-        return is_array and structure.names == structure.x
+        from rlslab.data.frame import is_list_of_tables
+
+        if not isinstance(table, np.ndarray | list) or is_list_of_tables(table):
+            return False
+        return not np.asarray(table).dtype.names and self.structure.names == self.structure.x
 
     def _read(
         self, table: Any, names: Iterable[str], optional: Sequence[str] = (), follows: bool = False
-    ) -> Columns:
-        """`follows` says that the rows come after those of the last such call."""
-        from rlslab.data.frame import columns_in, table_source, time_warnings
+    ) -> "Records":
+        """`follows` says that the rows come after those that the model has taken."""
+        from rlslab.data.frame import records_for
 
-        read = table_source(table, missing=self.missing).table([*optional[:1], *names])
-        columns, doubts = columns_in(read, self.structure, [*names], optional)
-        late, last = time_warnings(read, self.clock_for(), self._last_stamp if follows else np.nan)
-        self._last_stamp = last if follows else self._last_stamp
-        for doubt in doubts + late:
-            warn_caller(doubt)
-        return columns
+        records = records_for(self, table, [*names], optional, follows)
+        for doubt in records.warnings:
+            warn_caller(in_callers_terms(doubt))
+        return records
 
     def _linear_dynamics(self) -> Dynamics:
         if not self.structure.u:
@@ -367,7 +426,8 @@ class Model:
         if not self.structure.is_linear:
             raise InputError(
                 "The model is nonlinear, and a transfer function is not. "
-                "For a linear model, identify it again with lag_degree=1."
+                "For a linear model, identify it again with lag_degree=1, input_degree=1 and "
+                "friction=False."
             )
         return self.dynamics
 

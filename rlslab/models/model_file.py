@@ -5,12 +5,13 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
+from rlslab.models.clock import Clock
 from rlslab.models.structure import Structure
 from rlslab.numerics.filters import radius
 
@@ -22,13 +23,6 @@ and no offsets, ranges or time."""
 
 
 _ARRAYS = ("start_root", "colour")
-
-
-class Clock(NamedTuple):
-    """The columns of time stamps that a model was fitted with, and the usual step in them."""
-
-    columns: tuple[str, ...]
-    step: float | None
 
 
 def write(
@@ -85,6 +79,17 @@ def _is_step(value: Any) -> bool:
     return value is None or (type(value) in (int, float) and 0 < value < math.inf)
 
 
+def _is_clock(clock: Clock, width: int) -> bool:
+    names, ending = [*clock.columns, *filter(None, [clock.record])], clock.ending
+    times = [time for time in (ending.time, ending.due) if time is not None]
+    has_step = _is_step(clock.step) and (clock.step is not None or not clock.resamples)
+    has_rows = not ending.rows or np.array(ending.rows).astype(complex).shape[1:] == (1 + width,)
+    has_ending = (
+        has_rows and all(map(math.isfinite, times)) and isinstance(ending.label, str | None)
+    )
+    return all(map(_is_name, names)) and has_step and has_ending
+
+
 def _refuse_wrong_values(saved: Mapping[str, Any]) -> None:
     def whole(least: int) -> Callable[[Any], bool]:
         return lambda value: type(value) is int and least <= value < 2**62
@@ -110,7 +115,6 @@ def _refuse_wrong_values(saved: Mapping[str, Any]) -> None:
         "ranges": lambda ranges: all(low <= high for low, high in ranges.values()),
         "missing": each(lambda value: isinstance(value, str | int | float)),
         "sample_time": _is_step,
-        "clock": lambda clock: not clock or (each(_is_name)(clock[0]) and _is_step(clock[1])),
     }
     for key, is_right in rules.items():
         if key in values and not is_right(values[key]):
@@ -119,10 +123,12 @@ def _refuse_wrong_values(saved: Mapping[str, Any]) -> None:
 
 def _parts(saved: Mapping[str, Any], estimator: Estimator) -> dict[str, Any]:
     _refuse_wrong_values(saved)
-    clock = saved.get("clock")
     given: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved["structure"].items()}
     offsets = {name: _number(text) for name, text in given.pop("offsets", {}).items()}
     structure = Structure(**given, offsets=offsets)
+    clock = Clock.from_saved(saved.get("clock"))
+    if not _is_clock(clock, len(structure.sources)):
+        raise _WrongValue(f"clock cannot be {json.dumps(saved['clock'])[:80]}")
     recent = np.array([list(map(_number, row)) for row in saved["recent"]])
     parts_fit = saved["ranges"].keys() <= {lag.column for lag in structure.terms.places}
     arrays = {key: None if saved.get(key) is None else np.array(saved[key]) for key in _ARRAYS}
@@ -138,7 +144,7 @@ def _parts(saved: Mapping[str, Any], estimator: Estimator) -> dict[str, Any]:
         "ranges": {name: (float(a), float(b)) for name, (a, b) in saved["ranges"].items()},
         "sample_time": saved["sample_time"] and float(saved["sample_time"]),
         "missing": list(saved["missing"]),
-        "clock": clock and Clock(tuple(clock[0]), clock[1]),
+        "clock": clock,
     }
 
 

@@ -25,30 +25,41 @@ _LINKED = [table.RESULTS, "curves.csv", "table.md", "table.tex", manifest.FILE]
 
 def with_data_copies(records: Sequence[Record]) -> tuple[list[Record], dict[str, bytes]]:
     """The records as if they had read their data from files, and those by their paths."""
-    sharing: dict[tuple[str, ...], dict[int, Any]] = defaultdict(dict)
+    sharing: dict[tuple[Any, ...], dict[int, Any]] = defaultdict(dict)
     for place, record in enumerate(records):
         spec = record.result.spec
         data: Any = spec.instance("data")
         if isinstance(data, InMemory) and record.result.status != "failed" and data.fingerprint():
             variant = data.replace(**spec.data_settings)  # type: ignore[attr-defined]
-            sharing[tuple(data.fingerprint().values())][place] = variant
+            sharing[(*variant.fingerprint().items(), *variant.files())][place] = variant
     pointed, files = list(records), {}
     for variants in sharing.values():
         first = next(iter(variants.values()))
-        for name, content in first.as_files(list(variants.values())).items():
-            path = f"data/{sha256(content)[:12]}{first.file_suffix}"
-            files[path] = content
-            for place in variants:
-                pointed[place] = _pointed(pointed[place], name, path, content, first.fingerprint())
+        settings, hashes = defaultdict[str, list[str]](list), {}
+        for key, tables in first.as_files(list(variants.values())).items():
+            for one in tables:
+                if isinstance(one, str):
+                    settings[key].append(one)
+                    continue
+                path = f"data/{sha256(one)[:12]}{first.file_suffix}"
+                files[path], hashes[path] = one, sha256(one)
+                settings[key].append(path)
+        for place in variants:
+            pointed[place] = _pointed(pointed[place], settings, hashes, first.fingerprint())
     return pointed, files
 
 
 def _pointed(
-    record: Record, setting: str, path: str, content: bytes, in_memory: dict[str, str]
+    record: Record,
+    settings: dict[str, list[str]],
+    copies: dict[str, str],
+    in_memory: dict[str, str],
 ) -> Record:
-    origin, spec = record.provenance, record.result.spec.with_value(f"data.{setting}", path)
+    origin, spec = record.provenance, record.result.spec
+    for key, paths in settings.items():
+        spec = spec.with_value(f"data.{key}", paths if len(paths) > 1 else paths[0])
     kept = {name: digest for name, digest in origin.data_files.items() if name not in in_memory}
-    origin = replace(origin, data_files={**kept, path: sha256(content)})
+    origin = replace(origin, data_files=kept | copies)
     return replace(record, result=replace(record.result, spec=spec), provenance=origin)
 
 

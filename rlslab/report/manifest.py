@@ -152,15 +152,18 @@ def find_data(run: Run, report: Path, data_folder: Path | None) -> tuple[RunSpec
     """The run's spec, pointed at the files as they lie now, and what became of each."""
     settings, found = dict(run.spec.data_settings), []
     for recorded, digest in run.data_files.items():
-        keys = _keys_naming(recorded, run)
+        mentions = _mentions(recorded, run)
         # A plugin that has its file's path built in cannot be pointed elsewhere.
-        groups = _places(recorded, report, data_folder) if keys else [[Path(recorded)]]
+        groups = _places(recorded, report, data_folder) if mentions else [[Path(recorded)]]
         existing = next(filter(None, ([p for p in g if p.is_file()] for g in groups)), [])
         intact = next((path for path in existing if file_hash(path) == digest), None)
         path = intact or next(iter(existing), None)
         found.append(Found(recorded, path, intact is not None))
-        for key in keys if path else ():
-            settings[key] = _repointed(settings[key], recorded, str(path))
+        for key, place in mentions if path else ():
+            if place is None:
+                settings[key] = str(path)
+            else:
+                settings[key] = [*settings[key][:place], str(path), *settings[key][place + 1 :]]
     return replace(run.spec, data_settings=settings), found
 
 
@@ -180,26 +183,25 @@ def _places(recorded: str, report: Path, data_folder: Path | None) -> Iterator[l
     yield [Path(recorded), *(base / tail for base in bases for tail in tails)]
 
 
-def _keys_naming(recorded: str, run: Run) -> list[str]:
+def _mentions(recorded: str, run: Run) -> list[tuple[str, int | None]]:
+    """The settings that name the file, each with the file's place in it if it is a list."""
     settings = run.spec.data_settings
     if len(run.data_files) == 1 and isinstance(settings.get("path"), str):
-        return ["path"]
+        return [("path", None)]
     # Two files of one name in different folders are told apart by how far their paths agree.
-    agreement = {key: _agreement(value, recorded) for key, value in settings.items()}
-    return [key for key, parts in agreement.items() if 0 < parts == max(agreement.values())]
+    agreement = {
+        (key, place): _agreement(path, recorded)
+        for key, value in settings.items()
+        for place, path in (enumerate(value) if isinstance(value, list) else [(None, value)])
+        if isinstance(path, str)
+    }
+    best = max(agreement.values(), default=None)
+    return [mention for mention, own in agreement.items() if own == best and own[0]]
 
 
-def _agreement(value: Any, recorded: str) -> int:
-    """How many parts at the end of the path a setting shares with it."""
-    if isinstance(value, list):
-        return max((_agreement(one, recorded) for one in value), default=0)
-    pairs = zip(
-        _parts(value)[::-1] if isinstance(value, str) else (), _parts(recorded)[::-1], strict=False
-    )
-    return len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
-
-
-def _repointed(value: Any, recorded: str, path: str) -> Any:
-    if isinstance(value, list):
-        return [path if _agreement(one, recorded) else one for one in value]
-    return path
+def _agreement(path: str, recorded: str) -> tuple[int, bool]:
+    """How many parts at its end a path shares with the recorded one, and whether that is all."""
+    parts = [part for part in _parts(path) if part not in ("..", "~")]
+    pairs = zip(parts[::-1], _parts(recorded)[::-1], strict=False)
+    shared = len(list(takewhile(lambda pair: pair[0] == pair[1], pairs)))
+    return shared, shared == len(parts)

@@ -31,12 +31,12 @@ class PlainLines:
         sep: str,
         width: int,
         marks: dict[int, str | None],
-        times: Sequence[int],
+        texts: Sequence[int],
         headings: Sequence[str],
     ) -> None:
         self._marks = marks
         text = pa.array([line if line.isascii() else "\0" for line in lines], pa.string())
-        is_plain = pc.match_substring_regex(text, _line_pattern(sep, width, marks, times))
+        is_plain = pc.match_substring_regex(text, _line_pattern(sep, width, marks, texts))
         is_special = pc.or_(
             pc.match_substring_regex(text, rf'{COMMENT}|(?i)^[\s,;|"]*({SUMMARY_WORDS})'),
             pc.is_in(text, pa.array(headings, text.type)),
@@ -68,11 +68,11 @@ class PlainLines:
         return pc.ascii_trim_whitespace(pc.list_element(self._cells, column))
 
 
-def _line_pattern(sep: str, width: int, marks: dict[int, str | None], times: Sequence[int]) -> str:
+def _line_pattern(sep: str, width: int, marks: dict[int, str | None], texts: Sequence[int]) -> str:
     is_spaced, between = sep == SPACES, re.escape(sep)
     # Between spaces, a hash can begin a comment.
     text = r'[^\x00- \x7f"#]+' if is_spaced else rf'[^\x00-\x1f\x7f"{between}]*'
-    cells = [text if c in times or is_spaced else f'(?:{text}|"{text}")' for c in range(width)]
+    cells = [text if c in texts or is_spaced else f'(?:{text}|"{text}")' for c in range(width)]
     for column, mark in marks.items():
         fraction = rf"(?:[{mark}]\d{{0,30}})?" if mark and mark != sep else ""
         number = rf"(?:[-+]?\d{{1,30}}{fraction}(?:[eE][-+]?\d\d?)?|(?i:nan?))"

@@ -11,14 +11,20 @@ import numpy as np
 
 from rlslab.data.logger_codes import CodeWatch
 from rlslab.data.tables import spacing
+from rlslab.data.tables.cells import shown
 from rlslab.errors import DivergenceError
+from rlslab.models.clock import Ending
 from rlslab.models.model import Model
-from rlslab.models.model_file import Clock
 from rlslab.runtime.trace import Trace
 from rlslab.streaming.output import Estimates, Messages
 from rlslab.streaming.rows import InputRows
 
 _LEARNING_STEPS = 5
+_RECORD_REMEDY = (
+    "If a separate record begins there, name a column that tells the records apart with "
+    "data.record."
+)
+_GRID_REMEDY = "resample the rows before they reach the stream"
 
 
 class OnlineFit:
@@ -30,15 +36,32 @@ class OnlineFit:
         self.names = list(model.estimator.parameter_names(model.structure.names))
         self.used = 0
         self.bad = 0
+        self._record_began = -math.inf
 
-    def advance(self, rows: InputRows) -> Iterator[Estimates]:
+    def begins_record(self, rows: InputRows) -> bool:
+        """Whether these rows, which have one label, are of another record than the last."""
+        model, label, line = self.model, rows.labels[0], rows.lines[0]
+        before, lags = model.clock.ending.label, model.structure.lags
+        if not label or before in (None, label):
+            return False
+        if model.rows - self._record_began <= lags:
+            warning = (
+                f"line {line}: record {shown(before)} ends before it has filled the lags, so "
+                "nothing was learned from it. A stream cannot group interleaved records: send "
+                "each one's rows together."
+            )
+            self._messages.warn_at(line, warning, once="short record")
+        self._record_began = model.rows
+        return True
+
+    def advance(self, rows: InputRows, begins_record: bool) -> Iterator[Estimates]:
         """Estimates for the rows, in one or more parts. A divergence leaves the rows before it."""
         rows, codes = self._checked(rows), copy.deepcopy(self._codes)
         for i, warning in self._codes.see(rows.values):
             self._messages.warn_at(rows.lines[i], warning)
         before = self.model.rows
         try:
-            yield from self._advance(rows)
+            yield from self._advance(rows, [0] if begins_record else [])
         except DivergenceError:
             # The last warnings must not speak of rows that count as unread.
             codes.see(rows.values[: self.model.rows - before + 1])
@@ -62,22 +85,22 @@ class OnlineFit:
                 self._messages.warn_at(line, f"line {line}: {fault}. The row counts as missing.")
         return replace(rows, values=values, faults=faults)
 
-    def _advance(self, rows: InputRows) -> Iterator[Estimates]:
+    def _advance(self, rows: InputRows, starts: Sequence[int] = ()) -> Iterator[Estimates]:
         try:
-            estimates = self._estimate(rows)
+            estimates = self._estimate(rows, starts)
         except DivergenceError as error:
             if len(rows) == 1:
                 self._messages.end_at(rows.lines[0])
                 raise DivergenceError(f"At line {rows.lines[0]}: {error}", error.step) from None
             half = len(rows) // 2
-            yield from self._advance(rows[:half])
+            yield from self._advance(rows[:half], starts)
             yield from self._advance(rows[half:])
         else:
             self._messages.release(rows.lines[-1])
             yield estimates
 
-    def _estimate(self, rows: InputRows) -> Estimates:
-        numbers, trace = self.model.rows + 1 + np.arange(len(rows)), self._take(rows)
+    def _estimate(self, rows: InputRows, starts: Sequence[int]) -> Estimates:
+        numbers, trace = self.model.rows + 1 + np.arange(len(rows)), self._take(rows, starts)
         series = [trace.theta, trace.stderr, trace.innovation, trace.trace_p]
         series += [trace.low, trace.high] if self._interval else []
         # Rows that only fill the lags have no estimate yet.
@@ -85,10 +108,14 @@ class OnlineFit:
         theta, stderr, *others = (np.insert(np.asarray(a), lacking, np.nan, 0) for a in series)
         return Estimates(self.names, numbers, rows.times, theta, stderr, others)
 
-    def _take(self, rows: InputRows) -> Trace:
+    def _take(self, rows: InputRows, starts: Sequence[int]) -> Trace:
+        model = self.model
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
-            trace, samples = self.model.take(rows.values, stderr=True, interval=self._interval)
+            trace, samples = model.take(rows.values, starts, stderr=True, interval=self._interval)
+        model.clock = model.clock._replace(
+            ending=Ending(rows.labels[0] or model.clock.ending.label)
+        )
         for warning in caught:
             self._messages.warn_at(rows.lines[-1], str(warning.message), once=warning.category)
         self.used += int(samples.usable.sum())
@@ -103,25 +130,29 @@ class ClockWatch:
     """
 
     def __init__(self, model: Model, time: Sequence[str], messages: Messages) -> None:
-        self.columns, self._fitted_step = model.clock_for(time)
-        self._model, self._name, self._warn = model, " ".join(self.columns), messages.warn_at
+        clock = model.clock_for(time)
+        self.columns, self._fitted_step = clock.columns, clock.step
+        self._model, self._name, self._warn = model, clock.name, messages.warn_at
         self._last = math.nan
         self._first_steps: list[tuple[float, int]] = []
         self._usual: float | None = None
 
-    def see(self, rows: InputRows) -> None:
+    def see(self, rows: InputRows, begins_record: bool) -> None:
         if not self.columns:
             return
+        if begins_record:
+            self._last = math.nan
         for now, line in zip(map(_seconds, rows.times), rows.lines, strict=True):
             step, self._last = now - self._last, now
             if math.isfinite(step):
                 self._check(step, line)
-        if self._usual and not self._model.clock:
-            self._model.clock = Clock(self.columns, self._usual)
+        if self._usual and not self._model.clock.step:
+            self._model.clock = self._model.clock._replace(columns=self.columns, step=self._usual)
 
     def _check(self, step: float, line: int) -> None:
         if step < 0:
-            self._warn(line, spacing.backward_warning(f"line {line}", self._name), "backward")
+            warning = spacing.backward_warning(f"line {line}", self._name, remedy=_RECORD_REMEDY)
+            self._warn(line, warning, "backward")
             return
         steps = [(step, line)]
         if self._usual is None:
@@ -135,9 +166,11 @@ class ClockWatch:
                 return
             self._usual = middle
         for size, place in steps:
-            if abs(size - self._usual) > spacing.TOLERANCE * self._usual:
-                warning = spacing.uneven_warning(f"line {place}", self._name, size, self._usual)
-                self._warn(line, warning, "uneven")
+            found = f"line {place}", self._name, size, self._usual
+            if size > spacing.LONG * self._usual > 0:
+                self._warn(line, spacing.gap_warning(*found, remedy=_RECORD_REMEDY), "gap")
+            elif abs(size - self._usual) > spacing.TOLERANCE * self._usual:
+                self._warn(line, spacing.uneven_warning(*found, remedy=_GRID_REMEDY), "uneven")
 
 
 def _seconds(stamp: str) -> float:

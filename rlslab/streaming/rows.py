@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain, takewhile
 
 import numpy as np
@@ -21,6 +21,7 @@ from rlslab.data.tables.skipped_lines import (
     looks_like_row,
     skipped_row_warning,
 )
+from rlslab.models.clock import Clock
 from rlslab.streaming.output import Messages
 from rlslab.text import counted
 
@@ -53,12 +54,14 @@ class InputRows:
     """A column for each of the model's columns."""
     times: list[str]
     faults: list[str | None]
+    labels: list[str]
+    """The record of each row; blank without one."""
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def __getitem__(self, part: slice) -> "InputRows":
-        return InputRows(self.lines[part], self.values[part], self.times[part], self.faults[part])
+        return InputRows(*(series[part] for series in vars(self).values()))
 
     @classmethod
     def joined(cls, parts: Sequence["InputRows"]) -> "InputRows":
@@ -67,6 +70,7 @@ class InputRows:
             np.concatenate([part.values for part in parts]),
             list(chain.from_iterable(part.times for part in parts)),
             list(chain.from_iterable(part.faults for part in parts)),
+            list(chain.from_iterable(part.labels for part in parts)),
         )
 
 
@@ -76,19 +80,22 @@ class _BadRow(Exception):
 
 class RowParser:
     def __init__(
-        self, data: File, form: TableForm | None, messages: Messages, stamps: Sequence[str] = ()
+        self, data: File, form: TableForm | None, messages: Messages, clock: Clock
     ) -> None:
-        """Without `data.time`, the times come from the columns `stamps`, if the input has them."""
-        self.form, self._stamps = form, stamps
+        """The input may lack the columns of the `clock`, unless `data` names them."""
+        self.form, self._clock = form, clock
         self._options, self._messages = data.read_options(), messages
         self._reader = CellReader(self._options)
-        self._sources, self._time = data.structure().sources, data.time
-        self.wanted = [*self._sources, *self._time]
+        self._sources = data.structure().sources
+        self._named = dict.fromkeys(data.time, "data.time")
+        self._named |= {data.record: "data.record"} if data.record else {}
+        self.wanted = [*self._sources, *self._named]
         self._line = 0
         self._waiting: list[str] | None = []
         """The lines so far, until it is clear where the data begin."""
         self._columns: list[int] = []
         self._time_columns: list[int] = []
+        self._record_columns: list[int] = []
         self._has_summary_labels: bool | None = None
         self._is_below_header = False
 
@@ -109,12 +116,12 @@ class RowParser:
             column: self._known_mark(name, form) or ("." if form.sep == "," else None)
             for name, column in zip(self._sources, self._columns, strict=True)
         }
-        plain = PlainLines(
-            lines, form.sep, len(form.names), marks, self._time_columns, form.headings
-        )
+        texts = [*self._time_columns, *self._record_columns]
+        plain = PlainLines(lines, form.sep, len(form.names), marks, texts, form.headings)
         numbers = (self._line + 1 + np.flatnonzero(plain.mask)).tolist()
         values = np.column_stack([plain.numbers(column, self._reader) for column in self._columns])
-        rows = InputRows(numbers, values, plain.texts(self._time_columns), [None] * len(numbers))
+        times, cells = plain.texts(self._time_columns), plain.texts(self._record_columns)
+        rows = self._labelled(InputRows(numbers, values, times, [None] * len(numbers), cells))
         done = 0
         for others, i in enumerate([*np.flatnonzero(~plain.mask).tolist(), len(lines)]):
             if run := rows[done : i - others]:
@@ -122,6 +129,17 @@ class RowParser:
                 yield run
             if i < len(lines):
                 yield from self._feed_line(lines[i])
+
+    def _labelled(self, rows: InputRows) -> InputRows:
+        """With labels in place of their cells. A row that has values needs one."""
+        if not self._record_columns:
+            return rows
+        known = {cell: self._reader.label(cell) for cell in set(rows.labels)}
+        labels, faults = [known[cell] for cell in rows.labels], [*rows.faults]
+        for i, label in enumerate(labels) if "" in known.values() else ():
+            if not label and not np.isnan(rows.values[i]).all():
+                faults[i] = f"column '{self._clock.record}' has no label of a record"
+        return replace(rows, labels=labels, faults=faults)
 
     def _known_mark(self, name: str, form: TableForm) -> str | None:
         return self._reader.decimal or form.decimals.get(name)
@@ -155,9 +173,8 @@ class RowParser:
             top, start = found
         names = self.form.names if self.form else []
         self._columns = [find_column(n, names, by, TITLE) for n, by in self._sources.items()]
-        self._time_columns = [find_column(n, names, "data.time", TITLE) for n in self._time]
-        if not self._time and all(len(matches(name, names)) == 1 for name in self._stamps):
-            self._time_columns = [matches(name, names)[0] for name in self._stamps]
+        self._time_columns = self._found(self._clock.columns, names)
+        self._record_columns = self._found([*filter(None, [self._clock.record])], names)
         if self.form and self._time_columns == [self.form.split_stamp]:
             self._time_columns.append(self._time_columns[0] + 1)
         self._waiting = None
@@ -166,6 +183,11 @@ class RowParser:
                 self._warn_of_commented_row(line, self.form, number)
         for number, line in enumerate(lines[start:], first + start):
             yield from self._parse(line, number)
+
+    def _found(self, wanted: Sequence[str], names: list[str]) -> list[int]:
+        if all(name in self._named or len(matches(name, names)) == 1 for name in wanted):
+            return [find_column(name, names, self._named.get(name, ""), TITLE) for name in wanted]
+        return []
 
     def _may_be_row(self, line: str) -> bool:
         """Titles and names are not worth a search; a line with a digit or a gap is."""
@@ -200,7 +222,7 @@ class RowParser:
             return None
         dialect.refuse_problem(TITLE, first)
         for name in self.wanted:
-            find_column(name, outline.names, self._sources.get(name, "data.time"), TITLE)
+            find_column(name, outline.names, (self._named | self._sources)[name], TITLE)
         headings = [] if outline.header is None else [outline.header, *outline.units]
         self.form = TableForm(
             dialect.sep,
@@ -251,14 +273,17 @@ class RowParser:
                 self._warn_of_commented_row(line, form, number)
                 return
         self._is_below_header = False
-        time = " ".join(cells[i].strip() for i in self._time_columns if i < len(cells))
+        time, label = (
+            " ".join(cells[i].strip() for i in columns if i < len(cells))
+            for columns in (self._time_columns, self._record_columns)
+        )
         try:
             self._check_width(line, cells or [""], form, number)
             values, time, fault = self._values(cells or [""], form, number), time.strip(), None
         except _BadRow as error:
-            time = time if len(cells) == len(form.names) else ""
+            time, label = (time, label) if len(cells) == len(form.names) else ("", "")
             values, fault = [math.nan] * len(self._columns), str(error)
-        yield InputRows([number], np.array([values]), [time], [fault])
+        yield self._labelled(InputRows([number], np.array([values]), [time], [fault], [label]))
 
     def _repeats_heading(self, line: str, form: TableForm) -> bool:
         """The header again, or units right below it. Elsewhere the same words are a bad row."""

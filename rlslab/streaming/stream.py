@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, groupby
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +46,8 @@ REFUSED = {
         ("rows", "validation", "validation_y", "validation_u", "validation_x"),
         "A stream uses every row of its input, and cannot validate on other data. Leave out {key}.",
     ),
+    "resample": "data.resample interpolates towards later rows, which a stream has yet to see. "
+    "Leave it out, and send evenly spaced rows; or use Model.update, which resamples its tables.",
     "sheet": "A stream takes rows of text. Leave out data.sheet.",
     "variable": "A stream takes rows of text. Leave out data.variable.",
 }
@@ -151,8 +153,14 @@ class Stream:
         self._model, self._fit = model, OnlineFit(model, messages, spec.interval)
         self._first_row = self._saved_rows = self._tried_rows = model.rows
         self._unsaved_since = 0.0
+        model.clock = model.clock._replace(record=data.record or model.clock.record)
+        if model.clock.resamples:
+            messages.tell(
+                "Note: the model was fitted with data.resample, but a stream takes its rows as "
+                f"they come. Send complete rows that are {model.clock.step:g} apart."
+            )
         self._clock = ClockWatch(model, data.time, messages)
-        self._parser = RowParser(data, form, messages, self._clock.columns)
+        self._parser = RowParser(data, form, messages, model.clock_for(data.time))
         self._decoder = LineDecoder(data.encoding, self._parser.wanted)
         self.names, self.time_name = self._fit.names, " ".join(data.time) or None
 
@@ -184,8 +192,9 @@ class Stream:
                 parts.extend(self._parser.finish())
         finally:
             # The rows before a line that stops the stream still count.
-            for batch in self._batches(InputRows.joined(parts)) if parts else ():
-                yield from self._estimate(batch)
+            for record in _by_record(InputRows.joined(parts)) if parts else ():
+                for batch in self._batches(record):
+                    yield from self._estimate(batch)
             self._messages.release()
 
     def _batches(self, rows: InputRows) -> Iterable[InputRows]:
@@ -203,10 +212,11 @@ class Stream:
     def _estimate(self, rows: InputRows) -> Iterator[Estimates]:
         if self._model.rows == self._saved_rows:
             self._unsaved_since = time.monotonic()
-        self._clock.see(rows)
+        begins_record = self._fit.begins_record(rows)
+        self._clock.see(rows, begins_record)
         if self._clock.columns and not self.time_name:
             rows = replace(rows, times=[""] * len(rows))
-        yield from self._fit.advance(rows)
+        yield from self._fit.advance(rows, begins_record)
         if self._model.rows - self._tried_rows >= self._save_every:
             self._try_to_save()
 
@@ -237,6 +247,15 @@ class Stream:
         if self._state and self._model.rows > self._saved_rows:
             self._state.save(self._model, self._parser.form)
             self._saved_rows = self._model.rows
+
+
+def _by_record(rows: InputRows) -> Iterator[InputRows]:
+    """Cut wherever the label changes, so that only a part's first row can begin a record."""
+    start = 0
+    for _, same in groupby(rows.labels):
+        count = len(list(same))
+        yield rows[start : start + count]
+        start += count
 
 
 def _prepared(estimator: Estimator, structure: Structure, messages: Messages) -> Estimator:

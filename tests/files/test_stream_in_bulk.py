@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from rlslab.data.file import File
 from rlslab.errors import DivergenceError, InputError
 from rlslab.result import RunSpec
+from rlslab.models.clock import Clock
 from rlslab.streaming import output, rows
 from rlslab.streaming.bulk import joined_rows
 from rlslab.streaming.stream import Stream
@@ -25,7 +26,8 @@ def parsed(lines, settings, bulk_from):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(rows, "_BULK_LINES", bulk_from)
         messages = output.Messages(told.append, told.append)
-        parser = rows.RowParser(File(**settings), None, messages)
+        data = File(**settings)
+        parser = rows.RowParser(data, None, messages, Clock(tuple(data.time), record=data.record))
         try:
             # Twice, since the first lines may only show the decimal marks.
             for _ in range(2):
@@ -34,7 +36,7 @@ def parsed(lines, settings, bulk_from):
             told.append(str(error))
     messages.release()
     whole = rows.InputRows.joined(found)
-    return whole.lines, repr(whole.values.tolist()), whole.times, whole.faults, told, parser.form
+    return {**vars(whole), "values": repr(whole.values.tolist())}, told, parser.form
 
 
 @settings(max_examples=300)
@@ -44,7 +46,9 @@ def parsed(lines, settings, bulk_from):
     st.sampled_from(
         [{}, {"decimal": "comma"}, {"thousands": "comma"}, {"missing": [-999, "-9,9"]}]
     ),
-    st.sampled_from([{"x": "a"}, {"x": "c", "time": "a"}, {"x": "d", "time": ["a", "c"]}, {}]),
+    st.sampled_from(
+        [{"x": "a"}, {"x": "c", "time": "a"}, {"x": "d", "time": ["a", "c"]}, {"record": "a"}, {}]
+    ),
 )
 def test_lines_are_read_alike_in_bulk(table, sep, notation, columns):
     lines = [sep.join(cells) for cells in ["abcd", "1234", *table]]
@@ -54,7 +58,8 @@ def test_lines_are_read_alike_in_bulk(table, sep, notation, columns):
 
 @pytest.mark.parametrize("sep", ",;\t| ")
 def test_plain_lines_do_go_in_bulk(sep):
-    parser = rows.RowParser(File(y="y", x="x", time="t"), None, output.Messages(print, print))
+    messages = output.Messages(print, print)
+    parser = rows.RowParser(File(y="y", x="x", time="t"), None, messages, Clock(("t",)))
     lines = [sep.join(cells) for cells in ["txy", *[("7", "0.5", "-1.5e-3")] * 1000]]
     assert [len(part) for part in parser.feed(lines)] == [1, 999]
 

@@ -15,7 +15,7 @@ from rlslab.text import number
 def main(arguments: Sequence[str], terminal: Terminal) -> int:
     command, _ = read_command(["data=file", *arguments], terminal.warn, takes_names=False)
     if command.is_sweep:
-        raise InputError("predict takes one model and one file. Leave out the experiment.")
+        raise InputError("predict takes one model and one log. Leave out the experiment.")
     settings, plan = command.settings, command.plans[0]
     with command.workspace() as workspace, terminal.working("Predicting"):
         found, path = predict_as_requested(plan, workspace.output_dir)

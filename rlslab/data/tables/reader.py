@@ -44,11 +44,16 @@ _CACHED_TABLES = 2
 _cache: dict[tuple[Any, ...], Table] = {}
 
 
-def read_table(path: Path, options: ReadOptions, wanted: Sequence[str] = ()) -> Table:
+def read_table(
+    path: Path, options: ReadOptions, wanted: Sequence[str] = (), among: Sequence[Path] = ()
+) -> Table:
     """The table in a file. `wanted` names columns, y first, and helps to find their header.
 
-    The last tables are kept while their files stay the same, so that a sweep reads once.
+    The last tables are kept while their files stay the same, so that a sweep reads once. There is
+    room for all the files that it is read `among`.
     """
+    has_namesake = any(other.name == path.name and other != path for other in among)
+    title = str(path) if has_namesake else path.name
     try:
         status = path.stat()
         if not S_ISREG(status.st_mode):
@@ -58,12 +63,12 @@ def read_table(path: Path, options: ReadOptions, wanted: Sequence[str] = ()) -> 
                 "`python -m rlslab stream`."
             )
         stamp = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        key = (path.resolve(), path.name, stamp, options, tuple(wanted))
+        key = (path.resolve(), title, stamp, options, tuple(wanted))
         if key not in _cache:
-            while len(_cache) >= _CACHED_TABLES:
+            while len(_cache) >= max(_CACHED_TABLES, len(among)):
                 del _cache[next(iter(_cache))]
-            limits.check_size(status.st_size, path.name)
-            _cache[key] = _read(path.read_bytes(), path.name, options, wanted)
+            limits.check_size(status.st_size, title)
+            _cache[key] = _read(path.read_bytes(), title, options, wanted)
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"The file '{path}' does not exist. {_nearest(path)}") from None
     except OSError as error:

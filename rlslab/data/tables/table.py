@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from rlslab.data.tables.cells import CellReader
 from rlslab.data.tables.names import find_column
-from rlslab.data.tables.numbers import Notation, NumberColumn, read_numbers
+from rlslab.data.tables.numbers import Notation, NumberColumn, as_text, read_numbers
 from rlslab.data.tables.options import ReadOptions
 from rlslab.data.tables.times import TimeColumn, read_times
 from rlslab.errors import InputError
@@ -65,7 +66,7 @@ class Table:
     def numbers(self, wanted: Mapping[str, str]) -> Numbers:
         """Read-only columns for the keys, y first; the values name their settings."""
         found = {name: find_column(name, self.names, by, self.title) for name, by in wanted.items()}
-        output, *others = found
+        output, *others = found or [""]
         if twins := [name for name in others if found[name] == found[output]]:
             raise InputError(
                 f"'{output}' and '{twins[0]}' ({wanted[twins[0]]}) are the same column, so it "
@@ -82,6 +83,19 @@ class Table:
             account=sorted({phrase for column in read for phrase in column.account}),
             warnings=[column.warning for column in read if column.warning][:1],
         )
+
+    def labels(self, name: str) -> np.ndarray:
+        """The text in the column that tells records apart; blank where it is missing."""
+        (cells,) = self.fetch([find_column(name, self.names, "data.record", self.title)])
+        if isinstance(cells, np.ndarray) and cells.dtype.kind != "O":
+            cells, codes = np.unique(cells, return_inverse=True)
+            spellings = as_text(cells)
+        else:
+            encoded = as_text(cells).dictionary_encode()
+            spellings, codes = encoded.dictionary, encoded.indices.to_numpy()
+        return np.array([*map(CellReader(self.options).label, spellings.to_pylist())], object)[
+            codes
+        ]
 
     def times(self, wanted: Sequence[str]) -> TimeColumn:
         """Numbers or datetime64, from one column or from a date and a time column."""

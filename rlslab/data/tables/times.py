@@ -47,6 +47,12 @@ _SHORT_MONTH = re.compile(rf"({'|'.join(_MONTHS)})[a-z]*[-/ ](\d\d)", re.IGNOREC
 class TimeColumn:
     values: np.ndarray
     warning: str | None = None
+    is_clock: bool = False
+    """Times of day or durations, which have become numbers of seconds."""
+
+    @property
+    def in_seconds(self) -> bool:
+        return self.is_clock or self.values.dtype.kind == "M"
 
 
 def read_times(columns: list[Any], notation: Notation, place: Place) -> TimeColumn:
@@ -56,7 +62,7 @@ def read_times(columns: list[Any], notation: Notation, place: Place) -> TimeColu
         if first.dtype.kind == "M":
             return TimeColumn(_finest(first))
         if first.dtype.kind == "m":
-            return TimeColumn(first / np.timedelta64(1, "s"))
+            return TimeColumn(first / np.timedelta64(1, "s"), is_clock=True)
         if first.dtype.kind in "biufc":
             return TimeColumn(_from_numbers(first.real.astype(float), place))
     reader = CellReader(notation.options)
@@ -75,7 +81,7 @@ def read_times(columns: list[Any], notation: Notation, place: Place) -> TimeColu
         raise _bad_stamp(place(present[row]), written[row].as_py(), is_first=row == 0)
     times = np.full(len(text), "NaT" if stamps.dtype.kind == "M" else np.nan, stamps.dtype)
     times[present] = stamps
-    return TimeColumn(times, warning)
+    return TimeColumn(times, warning, is_clock=times.dtype.kind != "M")
 
 
 def _bad_stamp(place: str, cell: str, is_first: bool) -> InputError:
