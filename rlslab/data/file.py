@@ -1,5 +1,6 @@
 """`data=file`: a measured table as a regression, an autoregression or an ARX model."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -66,6 +67,11 @@ class File(Measured):
     dayfirst = kinds.optional_flag("whether 01/02/2024 is the first of February")
     sheet = kinds.one_name("the sheet of a workbook, by name or by number from 1")
     variable = kinds.one_name("the matrix or struct of a .mat or .npz file")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle lacks the settings that were added after it was made."""
+        defaults = {key: setting.default for key, setting in self.declared().items()}
+        vars(self).update(state, _values=defaults | state["_values"])
 
     def check(self) -> None:
         for key in ("nb", "nk"):
@@ -155,7 +161,11 @@ class File(Measured):
 
     def paths(self, key: str) -> list[str]:
         """The files that one of `TABLE_KEYS` names."""
-        return kinds.as_list(self.settings[key])
+        named = self.settings[key]
+        # The command line leaves [log.csv] as it was typed, since a file may have such a name.
+        if isinstance(named, str) and named[0] + named[-1] == "[]" and not os.path.lexists(named):
+            return [named[1:-1]]
+        return kinds.as_list(named)
 
     def read_options(self) -> ReadOptions:
         chosen = {field.name: self.settings[field.name] for field in fields(ReadOptions)}

@@ -76,7 +76,7 @@ class FileReader:
             structure.names,
             structure.y,
             reading=f"{records.reading}; {self._row_count(structure, samples.usable, first_row)}",
-            first_row=(self.data.rows or [1])[0] - 1 + first_row,
+            first_row=int(records.as_logged.source[0]) + first_row,
             holdout=len(samples.y) - fitted,
             times=None if records.times is None else records.times[first_row:],
             time_name=clock.name or None,

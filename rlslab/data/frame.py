@@ -14,7 +14,7 @@ import numpy as np
 from rlslab.data.base import InMemory, content_hash
 from rlslab.data.file import TABLE_KEYS, File
 from rlslab.data.file_reading import read_for_model
-from rlslab.data.records import Records
+from rlslab.data.records import Records as Records  # For Model, which imports only this module.
 from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
 

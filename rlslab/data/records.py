@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rlslab.data.tables.cells import shown
 from rlslab.data.tables.names import matches
 from rlslab.data.tables.spacing import RECORD_REMEDY
 from rlslab.errors import InputError
@@ -229,7 +230,15 @@ def _grouped(
     labels[records.source] = own = own[rows.to_numpy(int)]
     record_of = pd.factorize(pd.factorize(own)[0] * len(records.tables) + table_of)[0]
     order = np.argsort(record_of, kind="stable")
-    return replace(records, source=records.source[order], labels=labels), record_of[order]
+    sizes, warnings = np.bincount(record_of), [*records.warnings]
+    if 0 < np.count_nonzero(sizes == 1) <= np.count_nonzero(sizes > 2):
+        row = int((sizes[record_of] == 1).argmax())
+        warnings.append(
+            f"{records.place(row)}: no other row has the label {shown(own[row])} in column "
+            f"'{records.clock.record}', so it is a record by itself. Check its spelling."
+        )
+    grouped = replace(records, source=records.source[order], labels=labels, warnings=warnings)
+    return grouped, record_of[order]
 
 
 def _with_times(records: Records, chosen: slice | np.ndarray, is_optional: bool) -> Records:

@@ -78,77 +78,98 @@ class _Rows:
         return None
 
 
+class _Grid:
+    """Even steps through each stretch of rows. The stretches begin at the rows `firsts`."""
+
+    def __init__(
+        self, rows: _Rows, firsts: np.ndarray, step: float, slack: float, begin: float
+    ) -> None:
+        """A record's steps count from its first stamp, and those of the first from `begin`."""
+        self._axis, self._step, self._slack = rows.axis, step, slack
+        self._firsts, self._lasts = firsts, np.append(firsts[1:], len(rows.axis)) - 1
+        record = rows.record[firsts]
+        origins = np.where(record, rows.axis[np.searchsorted(rows.record, record)], begin)
+        low = np.maximum(np.ceil((rows.axis[firsts] - origins - slack) / step), 0)
+        counts = np.maximum(
+            np.floor((rows.axis[self._lasts] - origins + slack) / step) - low + 1, 0
+        )
+        if not counts.sum() <= limits.MAX_ROWS:
+            raise InputError(
+                f"data.resample: a step of {step:g} makes {counts.sum():.3g} rows, and the limit "
+                f"is {limits.MAX_ROWS}. Check the unit of the times, or take a longer step."
+            )
+        self._counts, self._origins = counts.astype(int), origins + low * step
+        self._before = np.cumsum(self._counts) - self._counts
+        self.stretch = own = np.repeat(np.arange(len(firsts)), self._counts)
+        self.points = self._origins[own] + step * (np.arange(len(own)) - self._before[own])
+
+    def latest_rows(self) -> np.ndarray:
+        """For each point, the last row that is not after it."""
+        rows = np.searchsorted(self._axis, self.points + self._slack) - 1
+        return np.clip(rows, self._firsts[self.stretch], self._lasts[self.stretch])
+
+    def positions(self) -> np.ndarray:
+        """For each row, its place among the points; NaN if its stretch has none."""
+        own = np.repeat(np.arange(len(self._firsts)), self._lasts - self._firsts + 1)
+        steps, counts = self._steps_to(self._axis, own), self._counts[own]
+        return np.where(counts, self._before[own] + np.clip(steps, 0, counts - 1), np.nan)
+
+    def due(self) -> float:
+        """The time from the last row to the next point."""
+        return float(self._step * (self._counts[-1] - self._steps_to(self._axis[-1], -1)))
+
+    def _steps_to(self, times: np.ndarray, stretch: np.ndarray | int) -> np.ndarray:
+        steps = (times - self._origins[stretch]) / self._step
+        return np.where(
+            abs(steps - steps.round()) * self._step <= self._slack, steps.round(), steps
+        )
+
+
 def resampled(
-    records: Records, y: str, step: float | str | bool, fitted: int
+    records: Records, y: str, given: float | str | bool, fitted: int
 ) -> tuple[Records, int]:
     """The records on a grid, and how many of its rows come from the first `fitted` rows alone.
 
-    `step` is as for data.resample. A long gap gets no rows, and a new record begins after it.
+    `given` is as data.resample. A long gap gets no rows, and a new record begins after it.
     """
     assert records.times is not None
     stamped = np.flatnonzero(~np.isnan(records.times))
     rows, earlier = _laid_out(records, y, stamped)
     end = earlier + int(np.searchsorted(stamped, fitted))
-    deadband, warnings = rows.deadband(end), _unstamped_warning(records)
-    if not records.clock.resamples:
-        step, doubts = _chosen_step(records, rows, end, deadband, step)
-        warnings += doubts
-    step, seconds = float(step), spacing.as_seconds(records.times[stamped])
+    deadband, clock = rows.deadband(end), records.clock
+    if clock.resamples:
+        step, warnings = float(given), list[str]()
+    else:
+        step, warnings = _chosen_step(records, rows, end, deadband, given)
     # Stamps that lie on the grid must be found there, whatever their rounding.
-    slack = min(1e-6 * step + 4 * float(np.spacing(abs(seconds).max())), 0.01 * step)
-    readings = rows.readings()
+    rounding = float(np.spacing(abs(spacing.as_seconds(records.times[stamped])).max()))
+    slack, readings = min(1e-6 * step + 4 * rounding, 0.01 * step), rows.readings()
     is_lost = _lost(rows, readings, deadband, step)
     firsts = _first_rows(rows, readings, is_lost)
-    lasts = np.append(firsts[1:], len(rows.axis)) - 1
+    begin = rows.axis[earlier - 1] + (clock.ending.due or 0.0) if earlier else rows.axis[0]
+    grid = _Grid(rows, firsts, step, slack, begin)
 
-    # Each record's grid begins at its first stamp, or goes on from that of the earlier rows.
-    origins = rows.axis[np.searchsorted(rows.record, rows.record[firsts])]
-    if earlier:
-        due = records.clock.ending.due or 0.0
-        origins[rows.record[firsts] == 0] = rows.axis[earlier] + (due - seconds[0])
-    low = np.maximum(np.ceil((rows.axis[firsts] - origins - slack) / step), 0)
-    counts = np.maximum(np.floor((rows.axis[lasts] - origins + slack) / step) - low + 1, 0)
-    if not counts.sum() <= limits.MAX_ROWS:
-        raise InputError(
-            f"data.resample: a step of {step:g} makes {counts.sum():.3g} rows of {records.title}, "
-            f"and the limit is {limits.MAX_ROWS}. Check the unit of '{records.clock.name}', or "
-            "take a longer step."
-        )
-    counts, origins = counts.astype(int), origins + low * step
-    before = np.cumsum(counts) - counts
-    stretch = np.repeat(np.arange(len(firsts)), counts)
-    grid = origins[stretch] + step * (np.arange(len(stretch)) - before[stretch])
-
-    latest = np.clip(np.searchsorted(rows.axis, grid + slack) - 1, firsts[stretch], lasts[stretch])
+    latest, positions = grid.latest_rows(), np.full(records.rows, np.nan)
+    positions[stamped] = grid.positions()[earlier:]
     columns = {name: _held(rows, name, deadband)[latest] for name in rows.columns}
-    columns[y] = _interpolated(rows, readings, is_lost, deadband, grid, slack)
-    nearby = np.maximum(latest, earlier)
-    times = _later(records.times[stamped[nearby - earlier]], grid - rows.axis[nearby], step)
-
-    own = np.repeat(np.arange(len(firsts)), lasts - firsts + 1)[earlier:]
-    place = (rows.axis[earlier:] - origins[own]) / step
-    place = np.where(abs(place - place.round()) <= slack / step, place.round(), place)
-    positions = np.full(records.rows, np.nan)
-    place = before[own] + np.clip(place, 0, counts[own] - 1)
-    positions[stamped] = np.where(counts[own], place, np.nan)
-
-    gaps = len(firsts) - len(np.unique(rows.record))
-    account = [f"{counted(records.rows, 'row', '')} resampled at a step of {step:g}"]
+    columns[y] = _interpolated(rows, readings, is_lost, deadband, grid.points, slack)
+    own = np.maximum(latest, earlier)
+    how = f"{'their usual' if given is True else 'a'} step of {step:.10g}"
+    account = [f"{counted(records.rows, 'row', '')} resampled at {how}"]
     account[0] += " s" if records.in_seconds else ""
     account += ["read as a log of changes"] if deadband else []
-    account += [f"{counted(gaps, 'long gap')} left open"] if gaps else []
-    due = seconds[-1] + origins[-1] + counts[-1] * step - rows.axis[-1]
-    clock = records.clock._replace(step=step, resamples=True, ending=_ending(records, rows, due))
+    if gaps := len(firsts) - 1 - rows.record[-1]:
+        account.append(f"{counted(gaps, 'long gap')} left open")
     on_grid = replace(
         records,
         columns=columns,
-        source=records.source[stamped[nearby - earlier]],
-        clock=clock,
-        starts=tuple((np.flatnonzero(np.diff(stretch)) + 1).tolist()),
-        times=times,
+        source=records.source[stamped[own - earlier]],
+        clock=clock._replace(step=step, resamples=True, ending=_ending(records, rows, grid.due())),
+        starts=tuple((np.flatnonzero(np.diff(grid.stretch)) + 1).tolist()),
+        times=_later(records.times[stamped[own - earlier]], grid.points - rows.axis[own], step),
         account=[*records.account, *account],
-        warnings=[*records.warnings, *warnings],
-        follows=bool(earlier) and (stretch[0] == 0 if len(grid) else len(firsts) == 1),
+        warnings=[*records.warnings, *_unstamped_warning(records), *warnings],
+        follows=bool(earlier) and (grid.stretch[0] == 0 if len(own) else len(firsts) == 1),
         logged=records,
         positions=positions,
     )
@@ -156,7 +177,7 @@ def resampled(
         return on_grid, on_grid.rows
     # Beyond the last fitted reading, the grid leans on a held-out one.
     known = rows.axis[readings][rows.axis[readings] < rows.axis[end]]
-    return on_grid, int(np.searchsorted(grid, known.max(initial=-np.inf) + slack))
+    return on_grid, int(np.searchsorted(grid.points, known.max(initial=-np.inf) + slack))
 
 
 def _laid_out(records: Records, y: str, stamped: np.ndarray) -> tuple[_Rows, int]:
@@ -199,7 +220,7 @@ def _ending(records: Records, rows: _Rows, due: float) -> Ending:
     table = np.column_stack([rows.axis[kept] - rows.axis[-1], *(v[kept] for v in columns)])
     time = spacing.as_seconds(records.times[~np.isnan(records.times)][-1:])[0]
     texts = [list(map(repr, row)) for row in table.tolist()]
-    return Ending(records.label(-1), float(time), float(due), texts)
+    return Ending(records.label(-1), float(time), due, texts)
 
 
 def _unstamped_warning(records: Records) -> list[str]:

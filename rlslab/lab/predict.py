@@ -109,5 +109,5 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
     warnings = [*code_warnings(logged.columns, data.missing), *records.warnings, *cautions]
     reading = f"{records.reading}; {records.rows} rows"
     if not has_output:
-        reading += f". It has no values of '{structure.y}', so the predictions are not scored."
+        reading += f". It has no column '{structure.y}' with values, so nothing is scored."
     return Prediction(frame, metrics, model.equation, reading, warnings)

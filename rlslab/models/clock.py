@@ -11,7 +11,7 @@ class Ending(NamedTuple):
     """That of the last record."""
     time: float | None = None
     due: float | None = None
-    """With resampling, the next time on the grid."""
+    """With resampling, how long after `time` the next row of the grid is due."""
     rows: Sequence[Sequence[str]] = ()
     """With resampling, the last rows as they were logged: the time, then each source, as text."""
 

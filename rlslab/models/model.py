@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import scipy.signal
 
-    from rlslab.data.records import Records
+    from rlslab.data.frame import Records
 
 
 class Model:

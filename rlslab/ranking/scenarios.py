@@ -15,7 +15,8 @@ MODEL_KEYS = frozenset(
     f"data.{key}"
     for key in (
         *("x", "u", "na", "nb", "nk", "degree", "intercept", "demean"),
-        *("lag_degree", "cross_terms", "at_rest", "reference"),
+        *("lag_degree", "cross_terms", "input_degree", "friction", "integrator"),
+        *("at_rest", "reference"),
         *("instruments", "weights", "noise_var", "time", "sample_time", "holdout"),
     )
 )
@@ -87,7 +88,7 @@ def _settings_key(record: Record, measured: bool, ignored: Sequence[str] = ()) -
 
 def _content_key(record: Record, measured: bool) -> Hashable:
     """Like `_settings_key`, but by what was read: one file or column has several spellings."""
-    files = tuple(sorted(record.provenance.data_files.values()))
+    files = tuple(record.provenance.data_files.values())
     output = record.result.facts.get("output")
     source = record.provenance.plugin_sources.get(f"data:{record.result.spec.data}")
     ignored = [key for key, known in (("data.path", files), ("data.y", output)) if known]

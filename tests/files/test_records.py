@@ -1,7 +1,9 @@
 """Several records of one plant: lists of tables, and a column that tells them apart."""
 
 import json
+import pickle
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from scipy import signal
 
 import rlslab
 from rlslab import InputError
+from rlslab.cli.main import main
 from rlslab.data.file import File
 from rlslab.lab.predict import predict_file
 from rlslab.lab.study import study_of
@@ -106,6 +109,34 @@ def test_a_row_needs_a_label_unless_it_is_blank(load):
 def test_refusals(table, settings, message):
     with pytest.raises(InputError, match=message):
         rlslab.from_frame(table, **ARX | settings)
+
+
+def test_a_misspelt_label_is_pointed_out():
+    log = stacked(records(2), ["été", "hiver"])
+    log.loc[[5, 130], "run"] = ["e\u0301te\u0301", "Hiver"]
+    (warning,) = rlslab.from_frame(log, **ARX, record="run").load().warnings
+    assert "row 131: no other row has the label 'Hiver'" in warning
+
+
+def test_62_identify_finds_the_plant_in_a_list_of_records():
+    model = rlslab.identify(records(), y="y", u="u", progress=False)
+    assert_allclose([model.gain["u"], model.time_constants[0]], [2, 30], rtol=0.02)
+
+
+def test_the_commands_take_a_list_of_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    parts = records(2)
+    saved(parts, tmp_path)
+    files = "data.path=[day0/log.csv,day1/log.csv]"
+    run = ["data=file", files, "data.y=y", "data.u=u", "data.na=1", "model=m", "tracking=none"]
+    assert main(run) == main(["predict", "model=m", files]) == 0
+    assert_allclose(rlslab.load_model("m").estimator.theta, least_squares(parts))
+    assert File(path="[day0/log.csv]", **ARX).load().log.rows == 120
+    for folder, first_row in (("estimates", 2), ("predictions", 1)):
+        (path,) = tmp_path.glob(f"outputs/{folder}/*.csv")
+        rows = pd.read_csv(path).set_index("record")["row"]
+        assert list(rows[str(Path("day1/log.csv"))][-119:]) == list(range(2, 121))
+        assert rows.iloc[0] == first_row
 
 
 def test_records_at_different_rates_are_pointed_out():
@@ -223,6 +254,13 @@ def test_a_report_on_a_mixed_list_finds_its_data_after_a_move(tmp_path):
     spec, found = find_data(run, tmp_path / "report", moved)
     assert all(file.is_intact for file in found), json.dumps(run.data_files)
     assert_array_equal(File(**spec.data_settings).load().samples.y, expected)
+
+
+def test_data_that_a_release_pickled_take_the_newer_settings_at_their_defaults():
+    data = pickle.loads(
+        (Path(__file__).parents[1] / "released/v2/pickles/data.pickle").read_bytes()
+    )
+    assert (data.record, data.resample, data.load().log.starts) == (None, None, ())
 
 
 def test_a_study_finds_each_file_of_a_list_beside_itself(tmp_path):

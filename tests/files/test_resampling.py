@@ -96,7 +96,7 @@ def test_dates_take_a_duration(step):
 def test_true_chooses_a_plain_step_and_says_so():
     log = plant()
     log["t"] = 3 * log.t + np.random.default_rng(0).uniform(-0.4, 0.4, len(log))
-    assert "3000 rows resampled at a step of 3;" in loaded(log, True).reading
+    assert "3000 rows resampled at their usual step of 3;" in loaded(log, True).reading
 
 
 def test_a_long_gap_stays_open_and_a_short_one_is_closed():
@@ -204,6 +204,14 @@ def test_updates_go_on_along_the_same_grid(tmp_path):
     model = rlslab.load_model(tmp_path / "m")
     model.update(log[420:])
     assert_allclose(model.estimator.theta, fitted(log, 2).model.estimator.theta)
+
+
+def test_single_rows_stay_on_the_grid_of_their_dates():
+    log = plant(hold=3, rows=120).assign(t=pd.date_range("2024", periods=120, freq="100ms"))
+    model = fitted(log[:60], "100ms").model
+    for row in range(60, 120):
+        model.update(log[row : row + 1])
+    assert_allclose(model.estimator.theta, fitted(log, None).model.estimator.theta, atol=1e-9)
 
 
 def test_the_cell_keeps_its_rests_and_its_charge(shared_data):

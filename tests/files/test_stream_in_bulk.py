@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from rlslab.data.file import File
 from rlslab.errors import DivergenceError, InputError
-from rlslab.result import RunSpec
 from rlslab.models.clock import Clock
+from rlslab.result import RunSpec
 from rlslab.streaming import output, rows
 from rlslab.streaming.bulk import joined_rows
 from rlslab.streaming.stream import Stream

@@ -104,8 +104,14 @@ class Typed:
 
     def as_names(self, setting: Setting[Any]) -> Any:
         """For a setting that `takes_text`."""
-        takes_list = isinstance(setting.parse("any name"), list)
-        return self.words if takes_list or isinstance(self.words, str) else self.text
+        if isinstance(self.words, str) or isinstance(setting.parse("any name"), list):
+            return self.words
+        try:
+            setting.parse(["one name", "another"])
+        except (ValueError, TypeError):
+            return self.text
+        # It takes one name or several, and one name may be written in brackets.
+        return self.words if len(self.words) > 1 else self.text
 
 
 def takes_text(setting: Setting[Any]) -> bool:

@@ -215,7 +215,7 @@ def columns_of(frame: Any) -> tuple[list[str], list[Any]]:
     except (TypeError, ValueError, AttributeError) as error:
         raise InputError(
             f"This {type(frame).__name__} is not a table ({error}). Give a DataFrame or a dict of "
-            "columns; for arrays, use from_arrays."
+            "columns, or a list with one for each record; for arrays, use from_arrays."
         ) from None
     names = with_positions([str(name) for name, _ in named], len(named))
     return names, [cells.copy() if isinstance(cells, np.ndarray) else cells for _, cells in named]

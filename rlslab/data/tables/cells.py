@@ -115,7 +115,7 @@ class CellReader:
         """The name of a record, in which 1.0 is the same as 1; blank if it is missing."""
         if plain(cell) in self.missing_words:
             return ""
-        return re.sub(r"^(-?\d+)[.,]0+$", r"\1", cell.strip())
+        return re.sub(r"^(-?\d+)[.,]0+$", r"\1", unicodedata.normalize("NFKC", cell).strip())
 
     def votes(self, cells: Iterable[str]) -> Counter[str]:
         """How many cells can be read with only one of the decimal marks, for each mark."""

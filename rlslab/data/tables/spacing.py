@@ -104,13 +104,13 @@ def check_spacing(
     if backward.any():
         count = f" ({backward.sum()} of {len(steps)} steps)"
         warnings.append(backward_warning(place(ends[backward.argmax()]), name, count))
-    if is_long.any():
-        i, count = is_long.argmax(), f" (the first of {is_long.sum()})" if is_long.sum() > 1 else ""
-        remedy = f"{RECORD_REMEDY} Otherwise {_GRID_REMEDY} and leaves long gaps open."
-        warnings.append(gap_warning(place(ends[i]), name, steps[i], usual[i], count, remedy))
     if uneven.any():
         i, count = uneven.argmax(), f" ({uneven.sum()} of {len(steps)} steps)"
         warnings.append(uneven_warning(place(ends[i]), name, steps[i], usual[i], count))
+    if is_long.any():
+        i, count = is_long.argmax(), f" (the first of {is_long.sum()})" if is_long.sum() > 1 else ""
+        remedy = f"{RECORD_REMEDY} Otherwise {_GRID_REMEDY}."
+        warnings.append(gap_warning(place(ends[i]), name, steps[i], usual[i], count, remedy))
     # Where most steps differ from the usual one, no sample time describes the data.
     if even.mean() < 0.5 or not has_one_rate:
         return None, warnings
