@@ -1,36 +1,106 @@
 """What `identify` finds on published and on simulated plants, and how its time grows."""
 
+import time
 import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy import signal
+import pandas as pd
+from scipy import optimize, signal
 
 import rlslab
 from benchmarks.measure import best_times, table
 from rlslab.report.summary import ModelSummary
 
 FOLDER = Path(__file__).resolve().parents[2] / "shared" / "data"
-PUBLISHED: dict[str, dict[str, Any]] = {
-    "hair_dryer.dat": {"y": "c2", "u": "c1"},
-    "dc_motor.csv": {"y": "y", "u": "u"},
-    "heat_exchanger.csv": {"y": "th", "u": "q"},
-    "robot_arm.csv": {"y": "y", "u": "u"},
-    "tanks.csv": {"y": "yEst", "u": "uEst", "validation_y": "yVal", "validation_u": "uVal"},
-    "gas_furnace.csv": {"y": "CO2", "u": "InputGasRate"},
+OLDER = {
+    "hair_dryer.dat": ("c2", "c1"),
+    "dc_motor.csv": ("y", "u"),
+    "heat_exchanger.csv": ("th", "q"),
+    "robot_arm.csv": ("y", "u"),
+    "tanks.csv": ("yEst", "uEst"),
+    "gas_furnace.csv": ("CO2", "InputGasRate"),
 }
 PLANTS = 200
 
 
-def published() -> Iterator[list[str]]:
-    for name, columns in PUBLISHED.items():
+def logs() -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each with the columns y, u1, u2, …."""
+    for path in sorted(FOLDER.glob("plants/*.csv")):
+        yield path.name, pd.read_csv(path).drop(columns="t", errors="ignore")
+    for name, (y, u) in OLDER.items():
         if (FOLDER / name).is_file():
-            result = rlslab.identify(FOLDER / name, **columns).result
-            fit = result.metrics["holdout_simulation_fit"]
-            yield [name, ModelSummary(result).kind, f"{fit:.1f}%"]
+            data = rlslab.make_data("file", path=FOLDER / name, y=y, u=u, nk=0, intercept=False)
+            samples = data.load().samples  # type: ignore[attr-defined]
+            yield name, pd.DataFrame({"y": samples.y, "u1": samples.x[:, 0]})
+
+
+def held_out_fit(measured: np.ndarray, simulated: np.ndarray) -> float:
+    """Over the last 30% of the rows, less the first twentieth of those (8 to 50 rows)."""
+    held_out = round(0.3 * len(measured))
+    rows = slice(np.clip(held_out // 20, 8, 50) - held_out, None)
+    error = np.sqrt(np.mean((measured - simulated)[rows] ** 2))
+    return float(100 * (1 - error / measured[rows].std()))
+
+
+def low_order_simulation(y: np.ndarray, inputs: np.ndarray, fitted: int) -> np.ndarray:
+    """An engineer's own fit, by SciPy alone: first or second order, with a dead time for each input."""
+
+    def simulated(shape: np.ndarray, delays: list[int]) -> np.ndarray:
+        """`shape` is the logarithm of a time constant, and for order 2 that of a damping."""
+        rate, *damping = np.exp(np.clip(shape, -12, 12) * [-1, 1][: len(shape)])
+        roots = np.roots([1, 2 * damping[0] * rate, rate**2]) if damping else np.array([-rate])
+        a, rows = np.poly(np.exp(roots)).real, np.arange(len(y))
+        drives = [u[np.maximum(rows - delay, 0)] for u, delay in zip(inputs, delays, strict=True)]
+        columns = signal.lfilter([1], a, [*drives, *np.eye(len(shape), len(y))])
+        columns = np.vstack([columns, np.ones(len(y))]).T
+        return columns @ np.linalg.lstsq(columns[:fitted], y[:fitted])[0]
+
+    def misses(shape: np.ndarray, delays: list[int]) -> np.ndarray:
+        return (y - simulated(shape, delays))[:fitted]
+
+    def cost(shape: np.ndarray, delays: list[int]) -> float:
+        return float(np.linalg.norm(misses(shape, delays)))
+
+    found, inputs = [], inputs - inputs[:, :fitted].mean(axis=1, keepdims=True)
+    for dampings in ([()], [(0.1,), (1.0,), (3.0,)]):
+        delays = [1] * len(inputs)
+        starts = (np.log([lag, *more]) for lag in (1, 3, 10, 30, 100, 1000) for more in dampings)
+        shape = min(starts, key=partial(cost, delays=delays))
+        for index in [*range(len(inputs))] * 3:
+            tried = (
+                [*delays[:index], d, *delays[index + 1 :]] for d in range(min(fitted // 10, 30))
+            )
+            delays = min(tried, key=partial(cost, shape))
+            shape = optimize.least_squares(misses, shape, args=(delays,)).x
+        found.append((cost(shape, delays) * 1.05 ** len(shape), shape, delays))
+    return simulated(*min(found, key=lambda one: one[0])[1:])
+
+
+def published() -> Iterator[list[str]]:
+    fits, seconds = [], []
+    for name, log in logs():
+        inputs, fitted = (
+            [column for column in log if column != "y"],
+            len(log) - round(0.3 * len(log)),
+        )
+        y, started = log["y"].to_numpy(), time.process_time()
+        model = rlslab.identify(log, "y", inputs, progress=False)
+        seconds.append(time.process_time() - started)
+        own = model.simulate(log.assign(y=log["y"].where(log.index < fitted)))
+        low = low_order_simulation(y, log[inputs].to_numpy().T, fitted)
+        fits.append([held_out_fit(y, simulated) for simulated in (own, low)])
+        yield [name, ModelSummary(model.result).kind, *(f"{fit:.0f}" for fit in fits[-1])]
+    for name, part in (("the first 11", fits[:11]), ("all", fits)) if fits else ():
+        yield [f"Mean of {name}", "", *(f"{fit:.0f}" for fit in np.maximum(part, 0).mean(axis=0))]
+    yield [
+        "Processor time",
+        f"median {np.median(seconds):.1f} s, most {max(seconds):.1f} s",
+        "",
+        "",
+    ]
 
 
 def random_plant(seed: int, rows: int = 2000) -> tuple[dict[str, np.ndarray], int]:
@@ -58,5 +128,8 @@ def simulated() -> Iterator[list[str]]:
 
 def main() -> None:
     with warnings.catch_warnings(action="ignore"):
-        table("`identify` on published logs", ("Log", "Model", "Held-out fit"), published())
+        columns = ("Log", "Model", "Held-out fit", "First or second order")
+        rlslab.identify(random_plant(0, 300)[0], "y", "u", progress=False)  # Compiles.
+        if FOLDER.is_dir():
+            table("`identify` on published logs", columns, published())
         table("`identify` on random plants", ("", "Result"), simulated())

@@ -158,7 +158,7 @@ class Summary:
         if self.table.left_out:
             yield f"… and {text.counted(self.table.left_out, 'more row')}"
         if self.closing:
-            yield self.closing
+            yield from self.closing.splitlines()
         yield from (f"Warning: {one}" for one in self.warnings)
 
 

@@ -2,9 +2,8 @@
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -31,17 +30,18 @@ SLOW_SHARES, SLOW_HANDICAP = (0.1, 0.25), 1.5
 @dataclass(frozen=True)
 class Candidate:
     structure: Structure
-    estimator: Estimator
+    estimator: Estimator = field(compare=False)
     at_rest: bool = False
+    _method: str = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        # Estimators with the same settings make the same candidate.
+        object.__setattr__(self, "_method", repr(self.estimator))
 
     @property
     def size(self) -> int:
         """The number of parameters, those of a noise model included."""
         return len(self.estimator.parameter_names(self.structure.names))
-
-    def changed(self, **settings: Any) -> "Candidate":
-        """With other settings of its structure."""
-        return replace(self, structure=replace(self.structure, **settings))
 
     def demeans(self, log: MeasuredColumns) -> bool:
         """Powers of a column with a large offset are nearly collinear, and hard to read."""
@@ -61,7 +61,7 @@ class Fit:
         self, problem: Problem, estimator: Estimator, converged: float = CONVERGED
     ) -> None:
         self.problem, self.estimator = problem, prepared(estimator, problem.structure)
-        self._converged = converged
+        self.rows, self._converged = problem.fitted_rows, converged
         if problem.fitted.usable.sum() < 2 * Candidate(problem.structure, self.estimator).size:
             raise InputError("There are too few complete rows. Record more, or set low orders.")
 
@@ -77,15 +77,14 @@ class Fit:
             return least_squares(x[rows], y[rows])
         return self._path[-1]
 
-    @property
+    @cached_property
     def dynamics(self) -> Dynamics:
         return dynamics_of(self.problem.structure, self.theta, self.problem.ranges)
 
-    @property
+    @cached_property
     def poles(self) -> np.ndarray:
         """Those that were estimated, which an integrator's is not."""
-        structure = replace(self.problem.structure, integrator=False)
-        return dynamics_of(structure, self.theta, self.problem.ranges).poles
+        return replace(self.dynamics, integrator=False).poles
 
     @property
     def handicap(self) -> float:
@@ -107,6 +106,7 @@ class Fit:
         rows = slice(problem.fitted_rows if len(problem.held_out.y) else 0, None)
         return scores(problem.outputs[rows], problem.simulated(simulator, path).output[rows])
 
+    @cached_property
     def simulation_errors(self) -> np.ndarray:
         """For each of the log's rows. NaN in a later one whose output has started a record."""
         course, fitted = self.problem.course, len(self.problem.fitted_course.y)

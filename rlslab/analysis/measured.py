@@ -71,10 +71,7 @@ class MeasuredRun:
     def row_table(self, signal: str | None, start: int, out: Outputs, valid: int) -> "pd.DataFrame":
         """The first `valid` rows of a trace that begins at sample `start`."""
         recording, names, rows = self.recording, self.result.names, slice(start, start + valid)
-        if recording.times is None:
-            columns = [("row", recording.first_row + start + np.arange(1, valid + 1))]
-        else:
-            columns = [(recording.time_name or "time", recording.times[rows])]
+        columns = recording.row_labels(rows)
         columns += zip(names, out.theta[0, :valid].T, strict=True)
         columns += zip((f"stderr_{name}" for name in names), out.stderr[0, :valid].T, strict=True)
         innovation = out.innovation[0, :valid]
@@ -186,6 +183,9 @@ class MeasuredRun:
         squares = _squared_changes(y)
         if problem.is_separate:
             squares[fitted:] = _squared_changes(y[fitted:])
+        if problem.log and (problem.log.starts or problem.log.validation_starts):
+            # The last value before a record's first sample is in its own lags.
+            squares = problem.by_sample(lambda course, _: _squared_changes(course.y))
         by_row = np.append(np.full(self.recording.first_row, np.nan), squares[:fitted])
         pairs = {"baseline_error": (by_row, result.errors)}
         if (own := result.paired_errors.get("holdout_prediction_error")) is not None:

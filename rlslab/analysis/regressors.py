@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from rlslab.analysis.residuals import chi_square_tail
 from rlslab.inputs.rows import ArxOrders
+from rlslab.numerics.batch import basis_of, unit_columns
 from rlslab.numerics.gaps import bridged
 
 # Columns of unit length whose combination is shorter than this cannot be told apart.
@@ -22,22 +23,6 @@ PARTIAL_SHARE, TOTAL_SHARE = 0.015, 0.002
 FALSE_ALARM = 1e-5
 
 
-def _unit_columns(x: np.ndarray) -> np.ndarray:
-    norms = np.linalg.norm(x, axis=0)
-    return x / np.where(norms > 0, norms, 1)
-
-
-def _basis(x: np.ndarray, faintest: float = 1e-11) -> np.ndarray:
-    """Orthonormal columns that span those of x, but for directions this faint beside the rest."""
-    x = _unit_columns(x)
-    # The products are three times as fast as the SVD, but lose the digits of faint directions.
-    squares, vectors = np.linalg.eigh(x.conj().T @ x)
-    if (squares > 1e-4 * squares.max(initial=0)).all():
-        return x @ (vectors / np.sqrt(squares))
-    left, values, _ = np.linalg.svd(x, full_matrices=False)
-    return left[:, values > faintest * values[0]]
-
-
 def confounded_columns(x: np.ndarray) -> list[int]:
     """Columns that are, or nearly are, a combination of others.
 
@@ -50,7 +35,7 @@ def confounded_columns(x: np.ndarray) -> list[int]:
         offsets[constant] = x[0, constant]
         offsets[constant[0]] = 0
     centred = x - offsets
-    _, values, right = np.linalg.svd(np.linalg.qr(_unit_columns(centred), mode="r"))
+    _, values, right = np.linalg.svd(np.linalg.qr(unit_columns(centred), mode="r"))
     null = right[np.pad(values, (0, len(right) - len(values))) < CONFOUNDED].conj()
     involved = abs(null).max(axis=0, initial=0) > 0.02
     if len(constant) and len(null):
@@ -66,7 +51,7 @@ def first_stage_f(x: np.ndarray, z: np.ndarray, rows: float) -> float:
 
     `rows` is how many of them the estimator in effect remembers.
     """
-    x, z = _basis(x), _basis(z)
+    x, z = basis_of(x), basis_of(z)
     if z.shape[1] < x.shape[1]:
         return 0.0
     explained = np.linalg.svd(z.conj().T @ x, compute_uv=False) ** 2
@@ -80,7 +65,7 @@ def first_stage_f(x: np.ndarray, z: np.ndarray, rows: float) -> float:
 def implied_first_stage_f(x: np.ndarray, residuals: np.ndarray, stderr: np.ndarray) -> float:
     """The same for unknown instruments, from the standard errors that they lead to."""
     norms = np.linalg.norm(x, axis=0)
-    inverse = np.linalg.pinv(np.linalg.qr(_unit_columns(x), mode="r"))
+    inverse = np.linalg.pinv(np.linalg.qr(unit_columns(x), mode="r"))
     ordinary = (abs(residuals) ** 2).mean() * (abs(inverse) ** 2).sum(axis=1) / norms**2
     explained = float((ordinary / stderr**2).min())
     return np.inf if explained > 0.5 else explained / (1 - explained) * len(x)
@@ -92,7 +77,7 @@ def excites(x: np.ndarray, arx: ArxOrders) -> bool:
         if len(x) > 3 * (arx.na + nb):
             lags = sliding_window_view(x[:, own.start], arx.na + nb)
             lags = lags[~np.isnan(lags).any(axis=1)]
-            if len(lags) > lags.shape[1] and _basis(lags).shape[1] < lags.shape[1]:
+            if len(lags) > lags.shape[1] and basis_of(lags).shape[1] < lags.shape[1]:
                 return False
     return True
 
@@ -124,7 +109,7 @@ def constancy_p_value(x: np.ndarray, residuals: np.ndarray) -> float:
     allows for unequal and coloured noise, and is taken within the segments, so that a change
     does not inflate it.
     """
-    scores = np.ascontiguousarray(_basis(x).conj() * residuals[:, None]).view(float)
+    scores = np.ascontiguousarray(basis_of(x).conj() * residuals[:, None]).view(float)
     scores -= scores.mean(axis=0)
     rows = len(scores)
     width = round(rows ** (1 / 3))
@@ -153,6 +138,17 @@ def constancy_p_value(x: np.ndarray, residuals: np.ndarray) -> float:
     )
 
 
+def depends_on_lags(errors: np.ndarray, inputs: Sequence[np.ndarray], lags: int = 20) -> float:
+    """The p-value of white errors being independent of past inputs. The series may have gaps."""
+    windows = sliding_window_view(np.column_stack([errors, *inputs]), lags + 1, axis=0)
+    windows = windows[~np.isnan(windows[:, 0, -1]) & ~np.isnan(windows[:, 1:]).any(axis=(1, 2))]
+    if len(windows) < 3 * lags * len(inputs):
+        return 0.0
+    windows = windows - np.nanmean(windows, axis=0)
+    now, past = windows[:, 0, -1], basis_of(windows[:, 1:, :-1].reshape(len(windows), -1))
+    return chi_square_tail(len(now) * ((past.T @ now) ** 2).sum() / (now @ now), past.shape[1])
+
+
 def feedback_shares(y: np.ndarray, inputs: Sequence[np.ndarray]) -> list[float]:
     """In a closed loop, past outputs help to predict an input. For each input, their partial R²
     given past inputs; 0 where it is no sign of a loop. The series may have gaps."""
@@ -166,7 +162,7 @@ def feedback_shares(y: np.ndarray, inputs: Sequence[np.ndarray]) -> list[float]:
     if spare < 2 * OUTPUT_LAGS:
         return [0.0] * len(inputs)
     windows = windows - windows.mean(axis=0)
-    past_inputs = _basis(windows[:, 1:, :-1].reshape(rows, -1), FAINT_LAGS)
+    past_inputs = basis_of(windows[:, 1:, :-1].reshape(rows, -1), FAINT_LAGS)
 
     def news(values: np.ndarray) -> np.ndarray:
         return values - past_inputs @ (past_inputs.T @ values)
@@ -176,7 +172,7 @@ def feedback_shares(y: np.ndarray, inputs: Sequence[np.ndarray]) -> list[float]:
         whole = windows[:, index, -1]
         open_part = news(whole)
         is_at_once = _acts_at_once(whole, open_part, windows[:, 0, -1], outputs[:, -1])
-        basis = _basis(outputs if is_at_once else outputs[:, :-1], FAINT_LAGS)
+        basis = basis_of(outputs if is_at_once else outputs[:, :-1], FAINT_LAGS)
         explained, unexplained = ((basis.T @ open_part) ** 2).sum(), open_part @ open_part
         share = explained / unexplained if explained > TOTAL_SHARE * (whole @ whole) else 0.0
         is_clear = chi_square_tail(spare * share, OUTPUT_LAGS) < FALSE_ALARM

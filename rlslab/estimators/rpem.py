@@ -160,7 +160,7 @@ class RPEM(ForgettingEstimator):
     def prediction_error_criterion(
         self, x: np.ndarray, y: np.ndarray, continuity: Continuity = UNBROKEN
     ) -> Criterion:
-        return Criterion(x, y, *self._orders, self.lam, continuity, self.revision > 2)
+        return Criterion(x, y, *self._orders, self.lam, continuity, self.revision < 3)
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         if self.na is None or self.na > shape.n:

@@ -1,5 +1,6 @@
 """From a log to a model: choose one, fit it, score it on held-out rows, and say how it went."""
 
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -26,13 +27,13 @@ from rlslab.report.summary import ModelSummary, described
 from rlslab.result import RunSpec
 from rlslab.result_types import RunnerUp
 from rlslab.runtime.intervals import checked_level
-from rlslab.selection.cautions import with_cautions
-from rlslab.selection.plants import Scored
-from rlslab.selection.search_space import SearchSpace
+from rlslab.selection.cautions import add_cautions
+from rlslab.selection.choice import Choice, choose
+from rlslab.selection.plants import Plant, Scored
+from rlslab.selection.search_space import OPEN, SearchSpace, smallest_structure
 from rlslab.tracking.record import Record, Sweep
 
 HOLDOUT = 0.3
-RUNNERS_UP = 4
 
 
 class IdentifiedModel(Model):
@@ -81,14 +82,14 @@ def identify(
 ) -> IdentifiedModel:
     """Find a model of a logged column: the simplest that is about as good as the best.
 
-    With an input it chooses the delay, the orders, the estimator and any nonlinear terms, by the
+    With an input it chooses the delays, the orders, an integrator and any nonlinear terms, by the
     error of simulation. Without one it chooses the lags and an estimator that tracks change, by
     the error of prediction. Whatever is given stays fixed. A poor fit draws a warning.
 
     Parameters
     ----------
-    table : DataFrame, dict or path
-        The log, as `from_frame` or `data=file` takes it.
+    table : DataFrame, dict or path, or a list of them
+        The log, as `from_frame` or `data=file` takes it. A list holds separate records of a plant.
     y : str
         The column to explain.
     u : str or list of str
@@ -111,7 +112,7 @@ def identify(
     progress : bool or function
         Show a bar on a terminal or in a notebook, or call `progress(done, total)`.
     **settings
-        Other settings of `data=file`, such as `na`, `nk`, `lag_degree`, `time` and `missing`.
+        Other settings of `data=file`, such as `na`, `nk`, `time`, `record` and `resample`.
 
     Examples
     --------
@@ -124,7 +125,7 @@ def identify(
     if "lambda" in settings:
         lam = settings.pop("lambda")
     # The orders come later, and without them some settings would be refused too soon.
-    own = {key: value for key, value in settings.items() if key not in SearchSpace.OPEN}
+    own = {key: value for key, value in settings.items() if key not in OPEN}
     data = table_source(table, validation, y=y, u=u, x=x, **own)
     fixed = by_key("data", settings) | ({} if lam is None else {"lambda": lam})
     if estimator is not None:
@@ -150,23 +151,28 @@ def identify_in(
 ) -> tuple[Record, Path | None]:
     """The chosen model as an ordinary run and, with a command's `config`, the file of its rows.
 
-    `fixed` has the keys that the user gave; `data` is without those of `SearchSpace.OPEN`.
+    `fixed` has the keys that the user gave; `data` is without those of `OPEN`.
     """
     data.refuse_no_output()
     interval = None if interval is None else checked_level(interval, "interval")
     if "data.holdout" not in fixed and not data.has_validation:
         data = data.replace(holdout=HOLDOUT)
-    space = SearchSpace(data, fixed)
-    reading = FileReader.of(data, space.structure)
-    reading.refuse_unusable(space.structure)
-    with threadpool_limits(1):
-        (chosen, *others), outcome = space.ranked(reading.log, progress)
-    source = data.replace(**outcome.settings(chosen.candidate))
+    smallest = smallest_structure(data, fixed)
+    reading = FileReader.of(data, smallest)
+    reading.refuse_unusable(smallest)
+    space = SearchSpace(data, fixed, reading.log)
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        choice = choose(space, progress)
+    candidate = choice.chosen.candidate
+    settings = {key: candidate.structure.settings[key] for key in OPEN}
+    source = data.replace(
+        **settings, at_rest=candidate.at_rest, demean=candidate.demeans(space.log)
+    )
     # A file is named by its settings, so that the run is the same as that of the command.
     spec = RunSpec(
-        fixed.get("estimator") or chosen.candidate.estimator.name,
+        fixed.get("estimator") or candidate.estimator.name,
         File.name if type(source) is File else source,
-        chosen.candidate.estimator.settings,
+        candidate.estimator.settings,
         source.settings,
         interval=interval,
     )
@@ -179,34 +185,27 @@ def identify_in(
     if result.status != "finished":
         cause = next(note.message for note in result.notes if note.code == "diverged")
         raise InputError(f"The chosen model diverged on the whole log. {cause}")
-    result.notes += outcome.notes
-    result.notes = with_cautions(result, outcome.log)
     result.facts["identify"] = {
-        "criterion": outcome.criterion,
-        "runners_up": [_standing(one, chosen) for one in _runners_up(chosen, others)],
+        "criterion": choice.criterion,
+        "runners_up": [_standing(one, choice, result.model) for one in choice.runners_up],
         "command": _command(plan) if type(source) is File else None,
     }
+    add_cautions(result, space, choice)
     return record, rows_file
 
 
-def _runners_up(chosen: Scored, others: list[Scored]) -> list[Scored]:
-    """The best of each of a few sizes, with one that is simpler than the chosen if there is one."""
-    by_size: dict[int, Scored] = {}
-    for one in others:
-        by_size.setdefault(one.candidate.size, one)
-    best = list(by_size.values()) if len(by_size) >= RUNNERS_UP else others
-    simpler = [one for one in best if one.candidate.size < chosen.candidate.size][:1]
-    kept = [one for one in best if one not in simpler][: RUNNERS_UP - len(simpler)]
-    return sorted(kept + simpler, key=lambda one: one.error)
-
-
-def _standing(one: Scored, chosen: Scored) -> RunnerUp:
+def _standing(one: Scored, choice: Choice, model: Model) -> RunnerUp:
     structure, estimator = one.candidate.structure, one.candidate.estimator
-    return {
+    standing: RunnerUp = {
         "model": described(structure.settings, estimator.name, estimator.settings),
         "parameters": one.candidate.size,
-        "error_ratio": one.error / chosen.error if chosen.error else None,
+        "error_ratio": one.error / choice.chosen.error if choice.chosen.error else None,
     }
+    if isinstance(one, Plant):
+        gains = one.fit.dynamics.gains_in(model.sample_time).tolist()
+        standing["gain"] = [gain if math.isfinite(gain) else None for gain in gains]
+        standing["is_rate"] = structure.integrator
+    return standing
 
 
 def _command(plan: Plan) -> str:

@@ -130,24 +130,10 @@ class Simulator:
 
     def from_lags(self, x: np.ndarray) -> Simulated:
         """From the measured lags in the first row, and in the first after a missing input."""
-        terms = self.structure.terms
-        # The factors of products are copies of the lags, which have limits and no parameter.
-        held = [] if self.structure.is_linear or self.holds_all_lags else [*terms.places]
-        columns = [*range(len(terms)), *(terms.places[lag] for lag in held)]
-        copies = terms.places | {lag: len(terms) + i for i, lag in enumerate(held)}
-        factors = np.full((len(columns), max(1, *(len(t.factors) for t in terms))), -1, np.int64)
-        for i, term in enumerate(terms):
-            places = [copies[lag] for lag in term.factors] if len(term.factors) > 1 else [i]
-            factors[i, : len(places)] = places
-        limits = np.tile([-np.inf, np.inf], (len(columns), 1))
-        for lag, place in copies.items():
-            limits[place] = self._held_within(lag.column)
-        delays = np.array([(i + 1) * terms.is_past_output[i] for i in columns], np.int64)
-        theta = np.atleast_2d(self.theta)
-        theta = np.hstack([theta, np.zeros((len(theta), len(held)))])
+        columns, theta, *tables = self._tables
         output, guarded = np.empty(len(x)), np.zeros(len(x), np.int64)
-        x = np.ascontiguousarray(x[:, columns] if held else x, float)
-        free_run(x, theta, delays, factors, limits, np.empty(len(columns)), output, guarded)
+        x = np.ascontiguousarray(x[:, columns] if len(columns) > x.shape[1] else x, float)
+        free_run(x, theta, *tables, np.empty(len(columns)), output, guarded)
         return Simulated(output, guarded.astype(bool), np.zeros(len(x), bool))
 
     def start_root_on(self, course: Course) -> np.ndarray | None:
@@ -192,6 +178,26 @@ class Simulator:
         )
 
     @cached_property
+    def _tables(self) -> tuple[np.ndarray, ...]:
+        """Which regressors `free_run` takes, then its θ, delays, factors and limits."""
+        terms = self.structure.terms
+        # The factors of products are copies of the lags, which have limits and no parameter.
+        held = [] if self.structure.is_linear or self.holds_all_lags else [*terms.places]
+        columns = np.array([*range(len(terms)), *(terms.places[lag] for lag in held)])
+        copies = terms.places | {lag: len(terms) + i for i, lag in enumerate(held)}
+        factors = np.full((len(columns), max(1, *(len(t.factors) for t in terms))), -1, np.int64)
+        for i, term in enumerate(terms):
+            places = [copies[lag] for lag in term.factors] if len(term.factors) > 1 else [i]
+            factors[i, : len(places)] = places
+        limits = np.tile([-np.inf, np.inf], (len(columns), 1))
+        for lag, place in copies.items():
+            limits[place] = self._held_within(lag.column)
+        theta = np.atleast_2d(self.theta)
+        theta = np.hstack([theta, np.zeros((len(theta), len(held)))])
+        delays = ((columns + 1) * terms.is_past_output[columns]).astype(np.int64)
+        return columns, theta, delays, factors, limits
+
+    @cached_property
     def _a(self) -> np.ndarray:
         """A(q), linearised in the middle of the range."""
         if self.structure.lag_degree == 1:
@@ -216,6 +222,9 @@ class Simulator:
         if size > _UNIT_CIRCLE:
             # Later rows would only show how rounding errors have grown.
             measured = measured[: order + int(math.log(1e3) / math.log(size))]
+        elif size < 1:
+            # By then the start has faded.
+            measured = measured[: 10 * order + int(30 / -math.log(max(size, 1e-3)))]
         seen, rows = ~np.isnan(measured), len(measured) - order
         design = np.vstack([self.responses(rows)[seen], np.eye(order)])
 
@@ -227,12 +236,12 @@ class Simulator:
         shift = np.zeros(order)
         errors = misses(shift)
         # Gauss–Newton steps, of which a model that is linear in its past outputs needs one.
-        for _ in range(1 if self.structure.lag_degree == 1 else 3):
-            if not np.isfinite(errors).all():
-                break
+        for _ in range(3 if np.isfinite(errors).all() else 0):
             trial = shift + least_squares(design, errors)
+            if self.structure.lag_degree == 1:
+                return stretch.level + trial @ self._root
             trial_errors = misses(trial)
-            if not np.linalg.norm(trial_errors) < np.linalg.norm(errors):
+            if not np.linalg.norm(trial_errors) < 0.999 * np.linalg.norm(errors):
                 break
             shift, errors = trial, trial_errors
         return stretch.level + shift @ self._root

@@ -10,11 +10,39 @@ _ROUNDING = 16 * np.finfo(float).eps
 _SMALL = 1e-8
 
 
+def quick_least_squares(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """By the normal equations where those keep six digits, which is enough for a search."""
+    products = x.T @ x
+    norms = np.sqrt(products.diagonal())
+    if norms.size and norms.min() > 0:
+        squares, vectors = np.linalg.eigh(products / norms / norms[:, None])
+        if squares[0] > 1e-10:
+            vectors /= norms[:, None]
+            return (vectors / squares) @ (vectors.T @ (x.T @ y))
+    return least_squares(x, y)
+
+
 def least_squares(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The solution of x·θ ≈ y, whatever the units of the columns of x."""
     norms = np.sqrt(np.einsum("ti,ti->i", x, x))
     norms[norms == 0] = 1.0
     return (np.linalg.lstsq(x / norms, y, rcond=1e-13)[0].T / norms).T
+
+
+def unit_columns(x: np.ndarray) -> np.ndarray:
+    norms = np.linalg.norm(x, axis=0)
+    return x / np.where(norms > 0, norms, 1)
+
+
+def basis_of(x: np.ndarray, faintest: float = 1e-11) -> np.ndarray:
+    """Orthonormal columns that span those of x, but for directions this faint beside the rest."""
+    x = unit_columns(x)
+    # The products are three times as fast as the SVD, but lose the digits of faint directions.
+    squares, vectors = np.linalg.eigh(x.conj().T @ x)
+    if (squares > 1e-4 * squares.max(initial=0)).all():
+        return x @ (vectors / np.sqrt(squares))
+    left, values, _ = np.linalg.svd(x, full_matrices=False)
+    return left[:, values > faintest * values[0]]
 
 
 def fits_exactly(x: np.ndarray, y: np.ndarray) -> bool:

@@ -4,13 +4,14 @@
 and the measured lags are among those others.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from rlslab.numerics.batch import least_squares
+from rlslab.numerics.batch import basis_of, least_squares, quick_least_squares
 from rlslab.numerics.filters import (
     filtered,
     free_responses,
@@ -23,7 +24,6 @@ from rlslab.numerics.gaps import after_gaps, bridged, stretches
 
 # A pass that lowers the criterion by less than this share is the last.
 CONVERGED = 1e-7
-MOST_STARTING_PASSES = 8
 # By the radius of the noise model's slowest pole.
 _SLOW_NOISE, _DRIFTING_NOISE = 0.8, 0.98
 # Noise draws least squares away from such poles.
@@ -69,8 +69,8 @@ class Criterion:
     nd: int = 0
     lam: float = 1.0
     continuity: Continuity = UNBROKEN
-    tries_slow_poles: bool = True
-    """As starts, which the first two revisions did not."""
+    is_released: bool = False
+    """Keep the starts and the rounding of the first two revisions."""
     converged: float = CONVERGED
 
     @property
@@ -80,18 +80,24 @@ class Criterion:
 
     def minimum(self, passes: int) -> np.ndarray:
         """θ after up to so many passes over the rows."""
-        starting = min(passes // 2, 4 if self.tries_slow_poles else MOST_STARTING_PASSES)
+        starting = min(passes // 2, 8 if self.is_released else 4)
         output_error = replace(self, nc=0, nd=0) if self.nc + self.nd else self
-        theta = output_error._descend(output_error._start(starting), passes - starting)
+        slow = () if self.is_released else _SLOW_DENOMINATORS
+        theta = output_error._descend(output_error._start(starting, slow), passes - starting)
         if not self.nc + self.nd:
             return theta
 
         def with_noise_model(plant: np.ndarray) -> np.ndarray:
             residuals = output_error.linearised(plant, with_gradient=False).errors
-            d = stabilised(least_squares(-shifted(residuals, self.nd), residuals))
+            d = stabilised(self._solve(-shifted(residuals, self.nd), residuals))
             return self._descend(np.concatenate([plant, np.zeros(self.nc), d]), passes)
 
         theta = with_noise_model(theta)
+        if self.na and not self.is_released:
+            # In a loop the output-error fit can be far off, and least squares much nearer.
+            plain = output_error._least_squares()
+            plain[: self.na] = stabilised(plain[: self.na])
+            theta = min(theta, with_noise_model(plain), key=self._cost)
         if self._noise_radius(theta) < _SLOW_NOISE:
             return theta
         # The output-error start may have taken a drift for a slow pole. Changes hardly drift.
@@ -119,7 +125,7 @@ class Criterion:
 
             whitened = partial(self._whitened, seen=seen, c=c, d=d)
             y, white_start = self._outputs[part], whitened(start)
-            output = output + start @ least_squares(white_start, whitened(y - output))
+            output = output + start @ self._solve(white_start, whitened(y - output))
             found.output[part], found.errors[part] = output, whitened(y - output)
             if with_gradient:
                 a, gradient = theta[: self.na], found.gradient[part]
@@ -129,8 +135,20 @@ class Criterion:
                     errors, misses = found.errors[part], (y - output) * seen
                     noise = np.hstack([shifted(errors, self.nc), -shifted(misses, self.nd)])
                     gradient[:, n:] = filtered(noise, c) * seen[:, None]
-                gradient -= white_start @ least_squares(white_start, gradient)
+                gradient -= white_start @ self._solve(white_start, gradient)
         return found
+
+    def gradient_of(self, regressors: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """The columns that further regressors would add to an output-error model's gradient."""
+        gradient, a = np.zeros(regressors.shape, order="F"), theta[: self.na]
+        for part in self._stretches:
+            start = basis_of(self._whitened(self._unknown_start(a, part), self.seen[part]))
+            gradient[part] = self._whitened(filtered(regressors[part], a), self.seen[part])
+            gradient[part] -= start @ (start.T @ gradient[part])
+        return gradient
+
+    def _solve(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return least_squares(x, y) if self.is_released else quick_least_squares(x, y)
 
     def _whitened(
         self, values: np.ndarray, seen: np.ndarray, c: np.ndarray = _NONE, d: np.ndarray = _NONE
@@ -197,7 +215,7 @@ class Criterion:
             start = self._unknown_start(a, slice(0, len(rows)))
             rows = np.hstack([start, filtered(rows, a)])
         rows *= (self._root_weights * complete)[:, None]
-        return least_squares(rows[:, :-1], rows[:, -1])[-self.x.shape[1] :]
+        return self._solve(rows[:, :-1], rows[:, -1])[-self.x.shape[1] :]
 
     def _with_best_inputs(self, a: np.ndarray) -> tuple[float, np.ndarray]:
         """The cost and θ with these a's. The output is linear in the rest."""
@@ -207,23 +225,22 @@ class Criterion:
             start = self._whitened(self._unknown_start(a, part), seen) * weights
             rows = np.column_stack([filtered(self._inputs[part], a), self._outputs[part]])
             rows = self._whitened(rows, seen) * weights
-            parts.append(rows - start @ least_squares(start, rows))
+            parts.append(rows - start @ self._solve(start, rows))
         rows = np.vstack(parts)
-        b = least_squares(rows[:, :-1], rows[:, -1])
+        b = self._solve(rows[:, :-1], rows[:, -1])
         errors = rows[:, -1] - rows[:, :-1] @ b
         return float(errors @ errors) if is_stable(a) else np.inf, np.append(a, b)
 
-    def _start(self, passes: int) -> np.ndarray:
-        """The best of least squares and Steiglitz and McBride's iterations from it."""
+    def _start(self, passes: int, others: Sequence[np.ndarray] = ()) -> np.ndarray:
+        """The best of least squares, Steiglitz and McBride's iterations from it, and `others`."""
         poles = [stabilised(self._least_squares()[: self.na])]
         for _ in range(passes if self.na else 0):
             poles.append(stabilised(self._least_squares(poles[-1])[: self.na]))
             if abs(poles[-1] - poles[-2]).max() <= 1e-4:
                 break
         tried = [poles[i] for i in sorted({0, len(poles) // 2, len(poles) - 1})]
-        if self.tries_slow_poles and self.na:
-            slow = (own for own in _SLOW_DENOMINATORS if len(own) == min(self.na, 2))
-            tried += [np.append(own, np.zeros(self.na - len(own))) for own in slow]
+        others = [a for a in others if len(a) == min(self.na, 2)]
+        tried += [np.append(a, np.zeros(self.na - len(a))) for a in others]
         return min(map(self._with_best_inputs, tried), key=lambda found: found[0])[1]
 
     def _descend(self, theta: np.ndarray, passes: int) -> np.ndarray:

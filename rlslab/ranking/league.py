@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from rlslab import text
+from rlslab.ranking.baseline import names_of
 from rlslab.ranking.ranking import Entry, Ranking
 
 NEARLY_BEST = 1.1
@@ -82,11 +83,13 @@ def general_verdict(rankings: Sequence[Ranking]) -> str:
 
 
 def against_baselines(rankings: Sequence[Ranking]) -> str:
-    """A sentence on repeating the last value; of several scenarios, only where nothing beats it."""
+    """A sentence on the baseline; of several scenarios, only where nothing beats it."""
     if len(rankings) == 1:
         return rankings[0].against_baseline
-    lost = [r.scenario for r in rankings if r.baseline and not r.baseline.is_beaten]
-    return f"No estimator beats repeating the last value on {text.listed(lost)}." if lost else ""
+    lost = {r.scenario: r.baseline for r in rankings if r.baseline and not r.baseline.is_beaten}
+    return (
+        f"No estimator beats {names_of(lost.values())} on {text.listed([*lost])}." if lost else ""
+    )
 
 
 def _everywhere(rankings: Sequence[Ranking]) -> str:

@@ -87,7 +87,7 @@ class Ranking:
 
     @property
     def baseline_error(self) -> float | None:
-        """None beside a score of another kind, such as a simulation's: they do not compare."""
+        """None beside a score of another kind, such as a plugin's: they do not compare."""
         is_comparable = self.baseline and self.baseline.metric == self.metric
         return self.baseline.error if self.baseline and is_comparable else None
 

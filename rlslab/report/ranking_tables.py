@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from rlslab import text
+from rlslab.ranking.baseline import names_of
 from rlslab.ranking.league import (
     LARGEST_RATIO,
     NEARLY_BEST,
@@ -110,7 +111,8 @@ def _results_caption(rankings: Sequence[Ranking], results: list[Result], has_tro
     if any("bound" in result.facts for result in results):
         sentences.append("The bound is the Cramér–Rao bound, which no unbiased estimator can beat.")
     if any(ranking.baseline_error for ranking in rankings):
-        sentences.append("The baseline is the error of repeating the last value, on the same rows.")
+        baselines = names_of(ranking.baseline for ranking in rankings)
+        sentences.append(f"The baseline is the error of {baselines}, on the same rows.")
     if has_trouble:
         sentences.append("The figures of a run that diverged come from the trials that did not.")
     return " ".join(sentences)
@@ -143,7 +145,7 @@ def scenarios_table(rankings: Sequence[Ranking]) -> Table:
         close = "not clearly worse than the best"
     caption = f"“About as good” is {close}."
     if any(baselines):
-        caption += " The baseline is the error of repeating the last value."
+        caption += f" The baseline is the error of {names_of(r.baseline for r in rankings)}."
     return Table(columns, "Which estimator suits which scenario", caption).filled()
 
 

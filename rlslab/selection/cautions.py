@@ -1,5 +1,6 @@
 """How well a model fits, and reasons not to trust the one that `identify` has chosen."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,12 +11,16 @@ from rlslab.inputs.rows import ArxOrders
 from rlslab.models.columns import MeasuredColumns
 from rlslab.result import Note, Result
 from rlslab.result_types import StepResponse
-from rlslab.text import counted
+from rlslab.selection.choice import Choice
+from rlslab.selection.plants import ABOUT_AS_GOOD, Plant
+from rlslab.selection.search_space import SearchSpace
+from rlslab.text import counted, listed, number
 
 POOR_FIT = 50.0
 """In percent. Below it, the error is more than half of the output's standard deviation."""
 # An input that cannot tell these many lags apart has at most two frequencies.
 _PROBING_ORDERS = ArxOrders(0, (6,), (0,))
+_OTHER_GAIN = 0.2
 _SPIKE = 10
 _LONGEST_SPIKE = 3
 _FEWEST_SCORED = 10
@@ -43,12 +48,14 @@ def main_score(result: Result) -> Score | None:
     if any(result.spec.value_of(f"data.{key}") for key in ("validation", "validation_y")):
         rows = "the validation record"
     kinds = {"simulation": "simulating", "tracking": "tracking", "prediction": "predicting"}
+    is_unstable = result.facts.get("identify", {}).get("criterion") == "prediction error"
+    is_unstable &= result.facts.get("simulation_diverged", False)
     for kind, verb in kinds.items():
-        if f"holdout_{kind}_fit" in metrics:
+        if f"holdout_{kind}_fit" in metrics and not (is_unstable and kind == "simulation"):
             fit, error = (metrics[f"holdout_{kind}_{what}"] for what in ("fit", "error"))
             reach = "" if kind == "simulation" else " one step ahead"
             return Score(f"{verb} {rows}{reach}", fit, error)
-    if "simulation_fit" in metrics:
+    if "simulation_fit" in metrics and not is_unstable:
         return Score(
             "simulating the fitted rows", metrics["simulation_fit"], None, "; none was held out"
         )
@@ -68,17 +75,52 @@ def fit_of_whole(result: Result, score: Score) -> float | None:
     return 100 * (1 - score.error / spread)
 
 
-def with_cautions(result: Result, log: MeasuredColumns) -> list[Note]:
-    """The run's own notes, then those that only `identify` has."""
-    notes, more = result.notes, list(_cautions(result, log))
-    if any(note.code == "poor_input" for note in more):
-        # These name the input, which the run's own does not.
-        notes = [note for note in notes if note.code != "poor_input"]
+def add_cautions(result: Result, space: SearchSpace, choice: Choice) -> None:
+    """After the run's own notes. Those of `identify` know more, and replace any of their kind."""
+    more = [*choice.notes, *_cautions(result, space.log), *_gains(result, space, choice)]
+    notes = [note for note in result.notes if note.code not in {one.code for one in more}]
     structure, estimator = result.model.structure, result.model.estimator
     is_plain = estimator.is_least_squares() and not structure.offers
     if structure.u and (is_plain or estimator.predicts_from_memory):
         notes = [_COLOURED if note.code == _COLOURED.code else note for note in notes]
-    return notes + more
+    result.notes = notes + more
+
+
+def _gains(result: Result, space: SearchSpace, choice: Choice) -> Iterator[Note]:
+    """Reasons to doubt them."""
+    chosen, model = choice.chosen, result.model
+    if not isinstance(chosen, Plant):
+        return
+    names, inputs = model.structure.u, space.complete_inputs
+    if len(tied := space.tied_inputs) > 1:
+        first, *others = (f"'{names[i]}'" for i in tied)
+        moves = np.cov(inputs[:, tied].T)[0] / inputs[:, tied[0]].var(ddof=1)
+        total = number(moves @ np.array([*model.gain.values()])[tied], 3)
+        what = (
+            "sum of their gains"
+            if np.allclose(moves, 1, 1e-3)
+            else f"gain for {first} when they do"
+        )
+        for index in tied:
+            result.facts["arx"]["static_gain_stderr"][index] = None
+        yield Note(
+            "collinear",
+            f"The inputs {first} and {listed(others, 8)} move together, so only the {what} is "
+            f"determined: {total}. Each gain by itself is arbitrary. Record data in which each "
+            "input moves on its own.",
+        )
+        return
+    rivals = (one for one in choice.others if isinstance(one, Plant))
+    for rival in (one for one in rivals if one.error <= (1 + ABOUT_AS_GOOD) * chosen.error):
+        if rival.wobble < _OTHER_GAIN / 2 and _OTHER_GAIN < chosen.disagreement(rival) < math.inf:
+            pairs = (one.fit.dynamics.gains_in(model.sample_time) for one in (chosen, rival))
+            own, other = (", ".join(number(gain, 3) for gain in gains) for gains in pairs)
+            yield Note(
+                "other_gain",
+                f"Another model scores about as well or better, and has another gain: {other} "
+                f"against this model's {own}. A step test would tell which is nearer.",
+            )
+            return
 
 
 def _cautions(result: Result, log: MeasuredColumns) -> Iterator[Note]:
@@ -103,9 +145,10 @@ def _cautions(result: Result, log: MeasuredColumns) -> Iterator[Note]:
         yield Note(
             "slow_mode",
             "The slowest time constant is longer than the log, so it and the gain mean little. "
-            "Either the plant integrates its input, or the output drifts for another reason.",
+            "Either the plant integrates its input (data.integrator=true), or the output drifts.",
         )
-    if len(inputs) > 1 and (step := StepResponse.of(result.diagnostics)):
+    is_tied = any(note.code == "collinear" for note in result.notes)
+    if len(inputs) > 1 and not is_tied and (step := StepResponse.of(result.diagnostics)):
         for column in np.flatnonzero((abs(step.response) <= 4 * step.response_stderr).all(axis=0)):
             message = f"The input '{inputs[column]}' has no clear effect on the output."
             yield Note("idle_input", f"{message} Its delay means nothing; try without it.")
@@ -118,8 +161,8 @@ def _poor_fit(result: Result, log: MeasuredColumns) -> Iterator[Note]:
     causes = "The output may be mostly noise, or depend on a column that is not in the model."
     if result.model.structure.u:
         causes = (
-            "Another input or a disturbance may drive the output, the plant may have changed, or "
-            "the input may vary too little."
+            "Another input or a disturbance may drive the output, the plant may have changed, the "
+            "input may vary too little, or the delay may be too long for the search."
         )
     structure = result.model.structure
     count, share = _spikes(log.columns[structure.y][: log.fitted], result.errors, structure.na)

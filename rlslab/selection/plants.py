@@ -1,48 +1,34 @@
-"""Choosing the model of a plant: its delay, its orders, its estimator and any nonlinear terms.
-
-A quick scan of ARX models gives starting points. From those, orders are changed one at a time
-while that pays. The best few are then tried on rows that they were not fitted to.
-"""
+"""Choosing the model of a plant: one set of candidates, and one score for all of them."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from rlslab.analysis.candidates import Candidate, Fit, rms
-from rlslab.analysis.orders import OrderChoices, OrderScan
 from rlslab.errors import InputError, RlslabError
-from rlslab.estimators.base import Estimator
-from rlslab.inputs.rows import ArxOrders
-from rlslab.models.columns import MeasuredColumns
-from rlslab.models.problem import Problem
-from rlslab.models.structure import Structure
 from rlslab.numerics.autoregression import Autoregression
 from rlslab.numerics.gaps import after_gaps
 from rlslab.progress import Progress
+from rlslab.result import Note
+from rlslab.selection.delays import CONVERGED, Probe
+from rlslab.selection.search_space import SearchSpace
 
-ABOUT_AS_GOOD = 1.05
-"""Up to this times the lowest error, a model may be preferred for being simpler."""
-TRAINING_SHARE = 0.7
-MOST_FITS = 200
-"""In the search over orders, which bounds the time for each row."""
-FINALISTS = 12
-ROWS_PER_PARAMETER = 10
-MOST_PARAMETERS = 100
-# More rows than this make no smaller gain worth a parameter: no measured plant is that exact.
-_TRUSTED_ROWS = 2000
-
-
-class Polynomial(NamedTuple):
-    lag_degree: int = 1
-    cross_terms: bool = False
-
-
-class _Shape(NamedTuple):
-    orders: ArxOrders
-    polynomial: Polynomial
+ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
+POLYNOMIAL_ORDERS = ((1, 1), (2, 1), (2, 2), (1, 3), (3, 3), (4, 4), (3, 6), (1, 8))
+SPLITS = (0.55, 0.7, 0.85)
+"""A candidate is also fitted to these shares of the rows, and then simulates the rest."""
+ABOUT_AS_GOOD = 0.1
+"""A simpler model may score this much worse, or as much as chance allows if that is less."""
+CLEARLY_BETTER = 0.8
+ROWS_PER_PARAMETER, MOST_PARAMETERS = 8, 100
+# A model may imitate a drift, and then has an absurd gain. The factors on its score are by its
+# slowest time constant over the log's length, and by its `wobble`.
+_SLOW_HANDICAP, _WOBBLE_HANDICAP = ((0.25, 1.0), (1.0, 1.2)), ((0.2, 1.0), (1.0, 1.5))
+_USUAL_FITS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,177 +37,182 @@ class Scored:
     error: float
 
 
-@dataclass(frozen=True)
-class Options:
-    """What is left to choose."""
+@dataclass(frozen=True, eq=False)
+class Plant(Scored):
+    """`error` is the mean of its errors on the fitted rows and on unseen ones."""
 
-    orders: OrderChoices
-    estimators: Sequence[Estimator]
-    """The first leads the search over orders, and the last fits the nonlinear models."""
-    polynomials: Sequence[Polynomial]
-    """The simplest first."""
-    by_simulation: bool = True
-    avoids_slow_modes: bool = True
+    fit: Fit
+    misses: np.ndarray
+    """Of its simulation, in each row."""
+    splits: Sequence[tuple[Fit, np.ndarray]]
+    """Each fit to a first part of the rows, with its misses in the others."""
+    unseen_error: float
+
+    @property
+    def nonlinearity(self) -> int:
+        """0 for none, 1 for that of the inputs alone, and 2 for polynomials of all the lags."""
+        structure = self.candidate.structure
+        return 2 if structure.lag_degree > 1 else int(not structure.is_linear)
+
+    @property
+    def wobble(self) -> float:
+        """How far the gains of the partial fits stray from its own, as a share of those."""
+        return max((self._distance(fit) for fit, _ in self.splits), default=0.0)
+
+    def clearly_beats(self, other: "Plant") -> bool:
+        return self.error < other.error and self.unseen_error < CLEARLY_BETTER * other.unseen_error
+
+    def disagreement(self, other: "Plant") -> float:
+        """The same for another model. A rate and a gain have nothing in common."""
+        is_alike = self.candidate.structure.integrator == other.candidate.structure.integrator
+        return self._distance(other.fit) if is_alike else math.inf
+
+    def _distance(self, other: Fit) -> float:
+        """Each input counts by how far it moves the output."""
+        ranges, own = self.fit.problem.ranges, self.fit.dynamics.gains
+        spans = np.array([np.ptp(ranges[name]) for name in self.candidate.structure.u])
+        distance = np.linalg.norm((other.dynamics.gains - own) * spans) / np.linalg.norm(
+            own * spans
+        )
+        return float(np.nan_to_num(distance, nan=math.inf))
 
 
-def demeans(candidate: Candidate, log: MeasuredColumns) -> bool:
-    """Powers of a column with a large offset are nearly collinear, and hard to read."""
-    return log.demean or (not candidate.structure.is_linear and candidate.structure.intercept)
+class PlantSearch:
+    """Only the log's fitted rows are looked at."""
 
-
-def fit_of(candidate: Candidate, log: MeasuredColumns) -> Fit:
-    log = replace(log, demean=demeans(candidate, log))
-    return Fit(Problem.on(log, candidate.structure), candidate.estimator)
-
-
-class Selection:
-    """One search. Only the log's fitted rows are looked at."""
-
-    def __init__(
-        self, log: MeasuredColumns, structure: Structure, options: Options, tell: Progress
-    ) -> None:
-        log = log.fitted_part()
-        self.log, self.structure, self.options, self.tell = log, structure, options, tell
-        scan, choices = OrderScan(log, structure, options.orders), options.orders
-        limited = (*(choices.up_to(order) for order in (1, 2, 3, 4)), choices)
-        best = list(map(scan.best, limited))
-        self.starts, self.delays = list(dict.fromkeys(best)), best[-1].nk
-        longest = max(self._shaped(orders).lags for orders in self.starts)
-        inputs = zip(structure.u, self.delays, strict=True)
-        lost = [np.roll(np.isnan(log.columns[name]), nk) for name, nk in inputs]
-        self.unscored = after_gaps(np.any(lost, axis=0))
-        self.unscored[: 0 if log.at_rest else min(longest + 4, log.rows // 4)] = True
-        is_scored = ~self.unscored & ~np.isnan(log.columns[structure.y])
-        self.scored_rows = max(int(is_scored.sum()), 2)
-        # Errors below this are rounding, and none of them is better than another.
-        self.floor = 1e-7 * float(np.nanstd(log.columns[structure.y]))
-        self.fits, self.lowest = 0, math.inf
-        self.redundancy = 1.0
-        """Of the best model's errors so far."""
+    def __init__(self, space: SearchSpace, tell: Progress) -> None:
+        self.space, self.log, self._tell = space, space.log.fitted_part(), tell
+        self.probe = Probe(space, self.log)
+        self.found: dict[Candidate, Plant | None] = {}
         self.refusal: RlslabError | None = None
+        # Errors below this are rounding, and none of them is better than another.
+        self._floor = 1e-7 * float(np.nanstd(self.log.columns[space.structure.y]))
 
-    def first_guess(self) -> Candidate:
-        """The best of the starting points, without a search."""
-        shapes = (_Shape(orders, self.options.polynomials[0]) for orders in self._usual_orders())
-        fitted = (self._fitted(shape, self.options.estimators[0]) for shape in shapes)
-        return min(fitted, key=self._criterion).candidate
-
-    def ranked(self) -> list[Scored]:
-        """The chosen model, then the others by their error."""
-        fitted = sorted(self._searched(), key=self._criterion)
-        near = [one for one in fitted if one.error <= 1.5 * self.lowest]
-        best_by_size = {one.candidate.size: one for one in reversed(near)}
-        finalists = dict.fromkeys((*fitted[:FINALISTS], *best_by_size.values()))
-        scored = [self._validated(one) for one in finalists if one.error < math.inf]
-        scored = sorted((one for one in scored if one.error < math.inf), key=lambda s: s.error)
-        if not scored:
+    def ranked(self) -> list[Plant]:
+        """The chosen model, then the others by their score."""
+        for candidate in self._linear():
+            self.scored(candidate)
+        if not self._scored:
             cause = self.refusal or (
                 "The last rows have too few values to check a model on. "
                 "Leave them out with data.rows."
             )
             raise InputError(f"No model could be fitted. {cause}")
-        chosen = self._simplest(scored)
-        return [chosen, *(one for one in scored if one is not chosen)]
+        self._try_integrator()
+        for candidate in self._nonlinear():
+            chosen = self._chosen()
+            self.scored(candidate, CLEARLY_BETTER * max(chosen.error, chosen.unseen_error))
+        self._try_integrator()
+        chosen = self._chosen()
+        return sorted(self._scored, key=lambda one: (one is not chosen, one.error))
 
-    def _usual_orders(self) -> list[ArxOrders]:
-        inputs = len(self.structure.u)
-        low = [ArxOrders(n, (n,) * inputs, self.delays) for n in (1, 2)]
-        return [one for one in dict.fromkeys([*low, *self.starts]) if one in self.options.orders]
+    def scored(self, candidate: Candidate | None, to_beat: float = math.inf) -> Plant | None:
+        """None if it cannot be fitted, or misses the fitted rows themselves by over `to_beat`."""
+        if candidate and candidate not in self.found:
+            self._tell(len(self.found), max(_USUAL_FITS, len(self.found) + 1))
+            self.found[candidate] = None
+            largest = min(self.log.rows // ROWS_PER_PARAMETER, MOST_PARAMETERS)
+            try:
+                if candidate.size <= largest or not self._scored:
+                    self.found[candidate] = self._score(candidate, to_beat)
+            except RlslabError as error:
+                self.refusal = self.refusal or error
+        return candidate and self.found[candidate]
 
-    def _simplest(self, scored: Sequence[Scored]) -> Scored:
-        """Of those that are about as good as the best, the one whose parameters pay best.
+    def limits(self, chosen: Plant) -> Iterator[Note]:
+        """A warning if the chosen model lies at the edge of what was tried."""
+        longest, delays = self.space.longest_delay, self.probe.low_orders[1].nk
+        reached = {
+            "nk": max(delays) >= 0.95 * longest,
+            "na": chosen.candidate.structure.order >= ORDERS[-1],
+        }
+        if any(is_reached and key in self.space.open for key, is_reached in reached.items()):
+            yield Note(
+                "search_limit",
+                f"The search reached its limit: it tries delays of up to {longest} rows, and orders "
+                f"up to {ORDERS[-1]}. For more, set data.nk or data.na. If the log is sampled much "
+                "faster than the plant moves, use data.resample.",
+            )
 
-        Where the errors are white, that keeps a small term which is clearly there.
-        """
-        limit = ABOUT_AS_GOOD * min(one.error for one in scored)
-        good = (one for one in scored if one.error <= limit)
-        return min(good, key=lambda one: self._criterion(one, self.redundancy**2))
+    @property
+    def _scored(self) -> list[Plant]:
+        return [one for one in self.found.values() if one]
 
-    def _criterion(self, scored: Scored, weight: float = 1.0) -> float:
-        """BIC for each row, with a weight on the number of parameters."""
-        rows = min(self.scored_rows, _TRUSTED_ROWS)
-        penalty = weight * math.log(rows) / rows
-        return 2 * math.log(scored.error or 1e-300) + penalty * scored.candidate.size
+    def _linear(self) -> Iterator[Candidate | None]:
+        """Linear, that is, unless the user has asked for other terms."""
+        probe, space, lowest, idle = self.probe, self.space, math.inf, 0
+        yield from map(space.candidate, probe.low_orders)
+        for order in range(3) if space.allows(integrator=True) else ():
+            yield space.candidate(probe.trimmed(order, integrator=True))
+        for order in ORDERS:
+            candidate = space.candidate(probe.trimmed(order))
+            plant = self.scored(candidate, (1 + ABOUT_AS_GOOD) * lowest)
+            error = plant.error if plant else math.inf
+            lowest, idle = min(lowest, error), 0 if error < 0.98 * lowest else idle + 1
+            if idle == 3 or lowest < 2 * self._floor:
+                break
 
-    def _searched(self) -> list[Scored]:
-        """From each start, the best models' neighbours are tried until those stay the best."""
-        options, inputs = self.options, len(self.structure.u)
-        found: dict[_Shape, Scored] = {}
-        explored: set[_Shape] = set()
+    def _try_integrator(self) -> None:
+        """In place of a mode of the chosen model that hardly decays within the log."""
+        chosen = self._chosen()
+        own, slowest = chosen.candidate.structure, chosen.fit.dynamics.time_constants.max(initial=0)
+        if "integrator" in self.space.open and own.lag_degree == 1 and slowest > self.log.rows / 4:
+            structure = replace(own, na=own.order - 1, integrator=True)
+            self.scored(replace(chosen.candidate, structure=structure))
 
-        def best_after(shapes: Iterable[_Shape]) -> list[_Shape]:
-            for shape in shapes:
-                if shape not in found and shape.orders in options.orders and len(found) < MOST_FITS:
-                    leader = options.estimators[0 if shape.polynomial.lag_degree == 1 else -1]
-                    found[shape] = self._fitted(shape, leader)
-            simplest = self._simplest(list(found.values()))
-            ordered = sorted(found, key=lambda shape: self._criterion(found[shape]))
-            return [next(shape for shape in found if found[shape] is simplest), *ordered[:2]]
+    def _nonlinear(self) -> Iterator[Candidate | None]:
+        small = [one for one in self._scored if one.candidate.structure.na <= 4]
+        bases = [self._simplest(small or self._scored).candidate.structure, *self.probe.for_powers]
+        for base, terms in product(bases, self.space.input_terms):
+            yield self.space.candidate(base, **terms)
+        for (na, nb), terms in product(POLYNOMIAL_ORDERS, self.space.polynomials):
+            yield self.space.candidate(self.probe.around_delays(na, nb), **terms)
 
-        usual = [ArxOrders(n, (n + m,) * inputs, self.delays) for n in range(1, 5) for m in (0, 1)]
-        usual += [ArxOrders(n, (1,) * inputs, (1,) * inputs) for n in (2, 3)]
-        starts = [_Shape(orders, kind) for orders in self.starts for kind in options.polynomials]
-        best = best_after([*starts, *(_Shape(one, options.polynomials[0]) for one in usual)])
-        while waiting := [shape for shape in best if shape not in explored]:
-            explored.add(waiting[0])
-            orders, polynomial = waiting[0]
-            near = [_Shape(other, polynomial) for other in _neighbours(orders)]
-            best = best_after([*near, *(_Shape(orders, kind) for kind in options.polynomials)])
-        linear = [one for one in dict.fromkeys([*best, *starts]) if one.polynomial.lag_degree == 1]
-        rivals = [self._fitted(one, other) for other in options.estimators[1:] for one in linear]
-        return [*rivals, *found.values()]
+    def _chosen(self) -> Plant:
+        """Each kind of nonlinearity must clearly beat the simpler kinds."""
+        chosen = None
+        for kind in range(3):
+            own = (one for one in self._scored if one.nonlinearity == kind)
+            better = [one for one in own if chosen is None or one.clearly_beats(chosen)]
+            chosen = self._simplest(better) if better else chosen
+        assert chosen is not None
+        return chosen
 
-    def _fitted(self, shape: _Shape, estimator: Estimator) -> Scored:
-        orders, polynomial = shape
-        candidate = Candidate(self._shaped(orders), estimator)
-        try:
-            candidate = Candidate(replace(candidate.structure, **polynomial._asdict()), estimator)
-        except InputError as refusal:
-            self.refusal = refusal
-            return Scored(candidate, math.inf)
-        largest = min(self.log.rows // ROWS_PER_PARAMETER, MOST_PARAMETERS)
-        if polynomial != self.options.polynomials[0] and candidate.size > largest:
-            return Scored(candidate, math.inf)
-        errors, handicap = self._errors(candidate, self.log.rows)
-        error = handicap * math.hypot(rms(errors), self.floor)
-        if error < self.lowest:
-            self.lowest, is_exact = error, error < 10 * self.floor
-            self.redundancy = 1 if is_exact else Autoregression.of(errors).redundancy
-        return Scored(candidate, error)
+    def _simplest(self, plants: Iterable[Plant]) -> Plant:
+        best, *others = sorted(plants, key=lambda one: one.error)
+        chance = math.sqrt(Autoregression.of(best.misses).redundancy / self.log.rows)
+        limit = (1 + min(ABOUT_AS_GOOD, chance)) * best.error
+        good = [best, *(one for one in others if one.error <= limit)]
+        return min(good, key=lambda one: one.candidate.size)
 
-    def _shaped(self, orders: ArxOrders) -> Structure:
-        return replace(self.structure, na=orders.na, nb=orders.nb, nk=orders.nk)
+    def _score(self, candidate: Candidate, to_beat: float) -> Plant | None:
+        fit, misses = self._simulated(candidate, self.log.rows)
+        if not (error := math.hypot(rms(misses), self._floor)) < to_beat:
+            return None
+        ends = [round(share * self.log.rows) for share in SPLITS]
+        splits = [self._simulated(candidate, end) for end in ends]
+        splits = [(own, series[end:]) for (own, series), end in zip(splits, ends, strict=True)]
+        errors = [math.hypot(rms(series), self._floor) for _, series in splits]
+        # The geometric mean, since one part may hold too little of an input to fit it at all.
+        unseen, radius = math.exp(np.log(errors).mean()), abs(fit.poles).max(initial=0.0)
+        plant = Plant(candidate, (error + unseen) / 2, fit, misses, splits, unseen)
+        if not plant.error < math.inf:
+            return None
+        if radius >= 1:
+            return replace(plant, error=10 * plant.error, unseen_error=10 * unseen)
+        slow = np.interp(1 / (1 - radius) / fit.rows, *_SLOW_HANDICAP)
+        return replace(plant, error=plant.error * slow * np.interp(plant.wobble, *_WOBBLE_HANDICAP))
 
-    def _validated(self, fitted: Scored) -> Scored:
-        """The mean of its error on all the rows and on the last ones, when fitted without those."""
-        training = round(TRAINING_SHARE * self.log.rows)
-        errors, handicap = self._errors(fitted.candidate, training)
-        unseen = handicap * math.hypot(rms(errors[training:]), self.floor)
-        return Scored(fitted.candidate, (fitted.error + unseen) / 2)
+    def _simulated(self, candidate: Candidate, fitted: int) -> tuple[Fit, np.ndarray]:
+        fit = candidate.fit(replace(self.log, fitted=fitted), CONVERGED)
+        if fitted == self.log.rows:
+            fit = self.probe.fits.get(candidate, fit)
+        return fit, np.where(self._unscored, np.nan, fit.simulation_errors)
 
-    def _errors(self, candidate: Candidate, fitted: int) -> tuple[np.ndarray, float]:
-        """For each row, and the factor that its slow modes put on them."""
-        self.fits += 1
-        self.tell(self.fits, max(MOST_FITS, self.fits + 1))
-        log = replace(self.log, fitted=fitted)
-        try:
-            with np.errstate(all="ignore"):
-                fit = fit_of(candidate, log)
-                errors = np.where(self.unscored, np.nan, fit.simulation_errors())
-                return errors, fit.handicap if self.options.avoids_slow_modes else 1.0
-        except RlslabError as error:
-            self.refusal = self.refusal or error
-            return np.empty(0), 1.0
-
-
-def _neighbours(orders: ArxOrders) -> Iterator[ArxOrders]:
-    def moved(values: tuple[int, ...], index: int, change: int) -> tuple[int, ...]:
-        return tuple(value + change * (i == index) for i, value in enumerate(values))
-
-    for way in (-1, 1):
-        yield replace(orders, na=orders.na + way)
-        yield replace(orders, na=orders.na + way, nb=tuple(nb + way for nb in orders.nb))
-        for index in range(len(orders.nb)):
-            for terms, delay in ((way, 0), (0, way), (-way, way)):
-                nb, nk = moved(orders.nb, index, terms), moved(orders.nk, index, delay)
-                yield replace(orders, nb=nb, nk=nk)
+    @cached_property
+    def _unscored(self) -> np.ndarray:
+        """The rows that a lost input may still move, which no model can know."""
+        inputs = zip(self.space.structure.u, self.probe.delays, strict=True)
+        return after_gaps(
+            np.any([np.roll(np.isnan(self.log.columns[u]), nk) for u, nk in inputs], 0)
+        )

@@ -1,116 +1,154 @@
 """What `identify` is free to choose, given the log and what the user has fixed."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rlslab.analysis.candidates import PASSES, Candidate
-from rlslab.analysis.orders import OrderChoices
-from rlslab.analysis.regressors import feedback_shares
+from rlslab.analysis.regressors import confounded_columns
 from rlslab.data.file import File
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
 from rlslab.job import plugins_of
 from rlslab.keys import setting_of
 from rlslab.models.columns import MeasuredColumns
-from rlslab.progress import Progress
+from rlslab.models.structure import Structure
 from rlslab.registry import declared_by
-from rlslab.result import Note, RunSpec
-from rlslab.selection.disturbance import despite_drift
-from rlslab.selection.plants import Options, Polynomial, Scored, Selection, demeans
-from rlslab.selection.series import select_tracker
+from rlslab.result import RunSpec
 
+NONLINEAR = ("lag_degree", "cross_terms", "input_degree", "friction")
+OPEN = ("na", "nb", "nk", "integrator", *NONLINEAR)
+"""The settings of the data that are chosen unless they are fixed."""
 FEWEST_ROWS = 20
+LONGEST_DELAY = 300
 TRACKED_FACTORS = (1.0, 0.999, 0.995, 0.99, 0.98, 0.95, 0.9)
 # An input is a step if its change is this many times its spread before and after.
 _STEP_RATIO = 10
 
-_DRIFT = (
-    "The output also drifts slowly, in a way that the inputs do not explain. The model treats the "
-    "drift as noise, so that it does not distort the gain and the time constants. A simulation "
-    "cannot follow the drift, which lowers the fit. If its cause was logged, add that column to "
-    "data.u."
-)
-
 _Named = tuple[str, dict[str, Any]]
 
 
-@dataclass
-class SearchOutcome:
-    """What was learnt of the log, besides the ranking."""
-
-    log: MeasuredColumns
-    criterion: str
-    notes: list[Note] = field(default_factory=list)
-
-    def settings(self, candidate: Candidate) -> dict[str, Any]:
-        """Those of `data=file` that give this candidate."""
-        settings = {key: candidate.structure.settings[key] for key in SearchSpace.OPEN}
-        return settings | {"at_rest": self.log.at_rest, "demean": demeans(candidate, self.log)}
+def smallest_structure(data: File, fixed: Mapping[str, Any]) -> Structure:
+    """That the user's keys allow. This also checks them."""
+    given = {name: fixed[key] for name in OPEN if (key := f"data.{name}") in fixed}
+    is_polynomial = given.get("cross_terms") is True or given.get("lag_degree", 1) != 1
+    needed = {"na": int(is_polynomial or not (data.intercept or data.x or data.u))}
+    needed |= {"lag_degree": 2} if given.get("cross_terms") is True else {}
+    for key, value in fixed.items():
+        if setting_of(key)[0] == "estimator" and value == "best":
+            raise InputError(f"identify does its own search. Leave out {key}=best.")
+    return data.replace(**needed | given).structure()
 
 
 class SearchSpace:
-    OPEN = ("na", "nb", "nk", "lag_degree", "cross_terms")
-    """The settings of the data that are chosen unless they are fixed."""
-
-    def __init__(self, data: File, fixed: Mapping[str, Any]) -> None:
-        self.data, self.fixed = data, fixed
-        given = {name: fixed[key] for name in self.OPEN if (key := f"data.{name}") in fixed}
-        is_polynomial = given.get("cross_terms") is True or given.get("lag_degree", 1) != 1
-        # The smallest model that is allowed, which also checks those settings.
-        needed = {"na": int(is_polynomial or not (data.intercept or data.x or data.u))}
-        needed |= {"lag_degree": 2} if given.get("cross_terms") is True else {}
-        self.structure = data.replace(**needed | given).structure()
-        self._given = given.keys()
-        for key, value in fixed.items():
-            if setting_of(key)[0] == "estimator" and value == "best":
-                raise InputError(f"identify does its own search. Leave out {key}=best.")
-
-    def ranked(
-        self, log: MeasuredColumns, progress: Progress
-    ) -> tuple[list[Scored], SearchOutcome]:
-        """The chosen candidate first."""
-        columns, structure = log.fitted_part().columns, self.structure
-        self._refuse_hopeless(columns)
-        if not structure.u:
-            orders = self._orders(log.fitted, least_delay=0)
-            ranked = select_tracker(log, structure, orders, self._trackers(), progress)
-            return ranked, SearchOutcome(log, "prediction error")
-        notes = []
-        if not self.fixed.keys() & {"data.at_rest", "data.demean", "data.intercept"}:
-            log = replace(log, at_rest=self._is_step_test(log))
-        if log.at_rest and not self.data.at_rest:
-            message = "The log is a step test, so the plant is taken to start from rest."
-            notes.append(Note("at_rest", message, is_warning=False))
-        structure = replace(structure, intercept=structure.intercept and not log.at_rest)
-        inputs = [columns[name] for name in structure.u]
-        in_loop = bool(structure.reference) or any(feedback_shares(columns[structure.y], inputs))
-        # In a loop, a model without delay could fit the controller in place of the plant, and a
-        # simulation favours the wrong model, since the input carries some of the noise.
-        by_simulation = not in_loop or bool(structure.offers)
-        estimators = self._plant_estimators(in_loop)
-        options = Options(
-            self._orders(log.fitted, least_delay=int(in_loop)),
-            estimators,
-            self._polynomials(estimators[-1]),
-            by_simulation,
-            avoids_slow_modes=by_simulation,
+    def __init__(self, data: File, fixed: Mapping[str, Any], log: MeasuredColumns) -> None:
+        self.data, self.fixed, self.log = data, fixed, log
+        self.structure = structure = smallest_structure(data, fixed)
+        self._refuse_hopeless()
+        self.open = {name for name in OPEN if f"data.{name}" not in fixed}
+        # Whoever sets the degree or the order means the model's whole degree, or all its poles.
+        self.open -= {"input_degree", "friction"} if "lag_degree" not in self.open else set()
+        self.open -= {"integrator"} if "na" not in self.open else set()
+        if structure.u and not fixed.keys() & {"data.at_rest", "data.demean", "data.intercept"}:
+            self.log = replace(log, at_rest=self._is_step_test())
+            self.structure = replace(structure, intercept=not self.log.at_rest)
+        # In a loop, a model without delay could fit the controller in place of the plant.
+        self.least_delay = int(bool(structure.reference))
+        shortest = min(
+            np.diff([0, *log.fitted_part().starts, log.fitted]).max() // 4, LONGEST_DELAY
         )
-        criterion = "simulation error" if by_simulation else "prediction error"
-        ranked = Selection(log, structure, options, progress).ranked()
-        if not (in_loop or log.at_rest) and (noise_models := self._box_jenkins()):
-            options = Options(options.orders, noise_models, options.polynomials[:1], False)
-            selection = Selection(log, structure, options, progress)
-            if steadier := despite_drift(ranked[0].candidate, selection):
-                ranked, criterion = steadier, "prediction error"
-                notes.append(Note("drift", _DRIFT))
-        return ranked, SearchOutcome(log, criterion, notes)
+        self.longest_delay = max(int(shortest), 2)
 
-    def _refuse_hopeless(self, columns: Mapping[str, np.ndarray]) -> None:
-        structure = self.structure
-        for name, role in structure.sources.items():
+    def allows(self, **settings: Any) -> bool:
+        return all(k in self.open or getattr(self.structure, k) == v for k, v in settings.items())
+
+    def linear(self, structure: Structure, **orders: Any) -> Structure:
+        """With those of these orders that are open, and nothing that `rpem` has no use for."""
+        orders = {key: value for key, value in orders.items() if key in self.open}
+        for key in orders.keys() & {"nb", "nk"}:
+            orders[key] = tuple(np.broadcast_to(orders[key], len(structure.u)).tolist())
+        plain = {key: getattr(Structure, key) for key in (*NONLINEAR, "instruments", "reference")}
+        return replace(structure, **plain, **orders)
+
+    def candidate(self, orders: Structure, **terms: Any) -> Candidate | None:
+        """With these orders and nonlinear terms, if the user's settings allow such a model."""
+        chosen = {key: getattr(orders, key) for key in ("na", "nb", "nk", "integrator")}
+        try:
+            structure = replace(self.structure, **chosen, **terms)
+        except InputError:
+            return None
+        estimator = self.equation_estimator if structure.lag_degree > 1 else self._output_estimator
+        return Candidate(structure, estimator, self.log.at_rest) if self.allows(**terms) else None
+
+    @cached_property
+    def complete_inputs(self) -> np.ndarray:
+        """(rows, inputs): the fitted rows that have them all."""
+        columns = self.log.fitted_part().columns
+        inputs = np.column_stack([columns[name] for name in self.structure.u])
+        return inputs[~np.isnan(inputs).any(axis=1)]
+
+    @cached_property
+    def tied_inputs(self) -> list[int]:
+        """The places of those that only move together."""
+        return confounded_columns(self.complete_inputs - self.complete_inputs.mean(axis=0))
+
+    @cached_property
+    def input_terms(self) -> list[dict[str, Any]]:
+        """The nonlinear terms that all the inputs have had enough levels to show."""
+        levels = min(map(_levels, self.complete_inputs.T))
+        found = [{"input_degree": degree} for degree in (2, 3) if levels > degree]
+        turns = all(min((u < 0).mean(), (u > 0).mean()) > 0.05 for u in self.complete_inputs.T)
+        return [*found, *([{"friction": True}] if turns and levels > 2 else [])]
+
+    @cached_property
+    def polynomials(self) -> list[dict[str, Any]]:
+        """An input of two levels shows a nonlinear plant too, if it goes to and fro."""
+        if not any(_levels(u) > 2 or _crossings(u) > 3 for u in self.complete_inputs.T):
+            return []
+        degrees = (2, 3) if self.equation_estimator.is_least_squares() else (2,)
+        return [
+            {"lag_degree": d, "cross_terms": crosses} for d in degrees for crosses in (False, True)
+        ]
+
+    @cached_property
+    def equation_estimator(self) -> Estimator:
+        """For polynomials and unstable plants, which an output-error fit cannot have."""
+        return self._allowed([(self._least_squares, {})])[0]
+
+    @cached_property
+    def noise_estimator(self) -> Estimator | None:
+        """Box–Jenkins, unless the data or the user's settings ask for something else."""
+        if self.structure.offers or self.structure.lag_degree > 1:
+            return None
+        own = self._allowed([("rpem", {"structure": "bj", "passes": PASSES})])[0]
+        return own if own.looks_ahead() and own.settings.get("structure") == "bj" else None
+
+    @property
+    def trackers(self) -> list[Estimator]:
+        """For a series or a regression, the simplest first."""
+        name = self.fixed.get("estimator", self._least_squares)
+        has_lambda = "lam" in (declared_by("estimator", name) or {})
+        options: list[_Named] = [
+            (name, {"lam": lam} if has_lambda else {}) for lam in TRACKED_FACTORS
+        ]
+        return self._allowed(options if self.structure.offers else [*options, ("auto", {})])
+
+    @cached_property
+    def _output_estimator(self) -> Estimator:
+        options: list[_Named] = [("rpem", {"passes": PASSES}), (self._least_squares, {})]
+        return self._allowed(options[bool(self.structure.offers) :])[0]
+
+    @property
+    def _least_squares(self) -> str:
+        offers = self.structure.offers
+        return "ivrls" if "instruments" in offers else "wrls" if offers else "rls"
+
+    def _refuse_hopeless(self) -> None:
+        columns = self.log.fitted_part().columns
+        for name, role in self.structure.sources.items():
             present = columns[name][~np.isnan(columns[name])]
             if np.iscomplexobj(present):
                 raise InputError(
@@ -131,65 +169,22 @@ class SearchSpace:
                     f"there is nothing to learn from it. {remedy}."
                 )
 
-    def _is_step_test(self, log: MeasuredColumns) -> bool:
+    def _is_step_test(self) -> bool:
         """After one step, only the rest before it tells the gain from the constant."""
-        rest, columns = len(log.resting(self.structure)), log.fitted_part().columns
+        log, columns = self.log.fitted_part(), self.log.fitted_part().columns
+        rests = np.isin(np.arange(log.rows), log.resting(self.structure))
+        # A few rows are left for the input to get there.
+        has_arrived = np.convolve(rests, np.ones(4))[: log.rows] == 0
         for name in self.structure.u:
-            # A few rows are left for the input to get there.
-            before, after = columns[name][:rest], columns[name][rest + 3 :]
+            before, after = columns[name][rests], columns[name][has_arrived]
             if np.isnan(before).all() or np.isnan(after).all():
                 return False
             change = abs(np.nanmean(after) - np.nanmean(before))
             if change <= _STEP_RATIO * max(np.nanstd(before), np.nanstd(after)):
                 return False
         y = columns[self.structure.y]
-        return not np.isnan(y[:rest]).all() and np.nanstd(y[:rest]) < 0.25 * np.nanstd(y)
-
-    def _orders(self, rows: int, least_delay: int) -> OrderChoices:
-        structure, usual = self.structure, OrderChoices.for_rows(rows, len(self.structure.u))
-        if not structure.u:
-            usual = replace(
-                usual, na=range(structure.na, max(min(24, rows // 20), structure.na) + 1)
-            )
-        usual = replace(usual, nk=tuple(one[least_delay:] for one in usual.nk))
-        fixed: dict[str, Any] = {
-            "na": range(structure.na, structure.na + 1),
-            "nb": tuple(range(nb, nb + 1) for nb in structure.nb),
-            "nk": tuple(range(nk, nk + 1) for nk in structure.nk),
-        }
-        return replace(usual, **{key: fixed[key] for key in fixed.keys() & self._given})
-
-    def _polynomials(self, estimator: Estimator) -> list[Polynomial]:
-        structure = self.structure
-        degrees = [1, 2, 3] if estimator.is_least_squares() else [1, 2]
-        degrees = [structure.lag_degree] if "lag_degree" in self._given else degrees
-        crosses = [structure.cross_terms] if "cross_terms" in self._given else [False, True]
-        return [Polynomial(d, cross) for d in degrees for cross in crosses if d > 1 or not cross]
-
-    def _plant_estimators(self, in_loop: bool) -> list[Estimator]:
-        offers, refined = self.structure.offers, {"passes": PASSES}
-        if offers:
-            return self._allowed([("ivrls" if "instruments" in offers else "wrls", {})])
-        structures = ("bj", "oe", "armax") if in_loop else ("oe",)
-        options: list[_Named] = [("rpem", {"structure": one, **refined}) for one in structures]
-        return self._allowed([*options, ("rls", {})])
-
-    def _box_jenkins(self) -> list[Estimator]:
-        """Empty if the data or the user's settings ask for something else."""
-        if self.structure.offers:
-            return []
-        allowed = self._allowed([("rpem", {"structure": "bj", "passes": PASSES})])
-        return [e for e in allowed if e.looks_ahead() and e.settings.get("structure") == "bj"]
-
-    def _trackers(self) -> list[Estimator]:
-        offers = self.structure.offers
-        name = "ivrls" if "instruments" in offers else "wrls" if offers else "rls"
-        name = self.fixed.get("estimator", name)
-        has_lambda = "lam" in (declared_by("estimator", name) or {})
-        options: list[_Named] = [
-            (name, {"lam": lam} if has_lambda else {}) for lam in TRACKED_FACTORS
-        ]
-        return self._allowed(options if offers else [*options, ("auto", {})])
+        is_known = rests[[0, *log.starts]].all() and not np.isnan(y[rests]).all()
+        return bool(is_known and np.nanstd(y[rests]) < 0.25 * np.nanstd(y))
 
     def _allowed(self, options: list[_Named]) -> list[Estimator]:
         """Those options that have all of the user's settings, with those laid over their own."""
@@ -219,3 +214,14 @@ class SearchSpace:
         if not made:
             raise refusals[0]
         return list(made.values())
+
+
+def _levels(values: np.ndarray) -> int:
+    """In how many tenths of its range an input spends a fiftieth of its rows."""
+    return int((np.histogram(values, 10)[0] > 0.02 * len(values)).sum())
+
+
+def _crossings(values: np.ndarray) -> int:
+    """How often it goes from the lowest third of its range to the highest, or back."""
+    thirds = np.digitize(values, np.linspace(values.min(), values.max(), 4)[1:3])
+    return np.count_nonzero(np.diff(thirds[thirds != 1]))

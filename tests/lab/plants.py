@@ -37,3 +37,9 @@ def step_test():
     u, a = np.append(0, np.full(800, 50.0)), np.poly(np.exp([-1 / 140, -1 / 20]))
     y = 20 + signal.lfilter([0, 0.7 * a.sum()], a, u)
     return pd.DataFrame({"u": u, "y": np.round(y / 0.3) * 0.3})
+
+
+def lagged(u, time_constants, gain=1.0, delay=1):
+    """Through first-order lags in series, from rest."""
+    a = np.poly(np.exp(-1 / np.array(time_constants)))
+    return signal.lfilter([*[0] * delay, gain * a.sum()], a, u)

@@ -52,7 +52,7 @@ def test_blocks_repeat_each_component():
     assert result.metrics["baseline_error"] == pytest.approx(rms(abs(np.diff(y, axis=0)[9:])))
 
 
-def test_a_plant_with_a_noisy_sensor_beats_the_last_value_by_its_simulation():
+def test_a_simulation_is_compared_with_the_mean_and_a_prediction_beats_the_last_value():
     u = RNG.choice([0.0, 1.0], 40).repeat(50)
     a = np.poly([0.97, 0.85])
     y = signal.lfilter([0, a.sum()], a, u) + 0.02 * RNG.standard_normal(2000)
@@ -60,8 +60,12 @@ def test_a_plant_with_a_noisy_sensor_beats_the_last_value_by_its_simulation():
     data = rlslab.from_frame(log, y="y", u="u", na=2, time="t", holdout=0.3)
     result = rlslab.run(rlslab.RunSpec("rpem", data, {"passes": 30}))
     last = np.sqrt(np.mean(np.diff(y)[-600:] ** 2))
-    assert result.metrics["holdout_prediction_error"] > last
+    assert result.metrics["holdout_prediction_error"] < last
     lines = dict(ModelSummary(result).lines)
-    ratio = result.metrics["holdout_simulation_error"] / last
-    assert lines["baseline"].endswith(f"in simulation is {ratio:.3f} times that.")
+    mean = np.sqrt(np.mean((y[1400:] - y[2:1400].mean()) ** 2))
+    ratio = result.metrics["holdout_simulation_error"] / mean
+    assert lines["baseline"] == (
+        f"The fitted rows' mean has a held-out error of {mean:.4g}; the simulation's is "
+        f"{ratio:.3g} times that."
+    )
     assert lines["time constants"].endswith(" s (a row is 10 s)")

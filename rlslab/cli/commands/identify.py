@@ -14,7 +14,7 @@ from rlslab.lab.plan import chosen_settings
 from rlslab.lab.plugin_errors import plugin_errors_named
 from rlslab.report.summary import ModelSummary, runners_up_table
 from rlslab.result import Result
-from rlslab.selection.search_space import SearchSpace
+from rlslab.selection.search_space import OPEN
 from rlslab.tables import listing
 from rlslab.tracking.record import Sweep
 
@@ -23,12 +23,12 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
     command, _ = read_command(["data=file", *arguments], terminal.warn, takes_names=False)
     plan, settings = command.plans[0], command.settings
     if command.is_sweep or plan.spec.data != File.name:
-        raise InputError("identify takes one file, and does its own search. Give data.path.")
+        raise InputError("identify takes one log, and does its own search. Give data.path.")
     idle = command.given.keys() & {*SIZE_KEYS, "rank_by", "fresh", *plan.unused}
     idle |= {key for key in ("smooth", "metrics") if getattr(plan.spec, key)}
     if key := min(idle, default=None):
         raise InputError(f"identify has no use for {key} here. Leave it out.")
-    own = {k: v for k, v in plan.spec.data_settings.items() if k not in SearchSpace.OPEN}
+    own = {k: v for k, v in plan.spec.data_settings.items() if k not in OPEN}
     with command.workspace() as workspace:
         output = Output(terminal, settings, workspace, ["identify", *arguments])
         locations.check_writable(workspace.output_dir)

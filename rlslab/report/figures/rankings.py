@@ -10,6 +10,7 @@ import numpy as np
 
 from rlslab import text
 from rlslab.ranking.league import LARGEST_RATIO, Standing
+from rlslab.ranking.baseline import names_of
 from rlslab.ranking.ranking import Ranking
 from rlslab.ranking.scenarios import family
 from rlslab.report.figures.drawn import absent_from, behind, colours_for, flagged, subject
@@ -84,7 +85,7 @@ def scenario_figures(
         series.append(Series(errors, rows, label, colour, "points", texts=texts))
     yardsticks = {
         "Cramér–Rao bound": np.array([_bound(ranking) for ranking in shown]),
-        "repeating the last value": np.array([r.baseline_error for r in shown], dtype=float),
+        names_of(r.baseline for r in shown): np.array([r.baseline_error for r in shown], float),
     }
     for name, errors in yardsticks.items():
         if np.isfinite(errors).any():
