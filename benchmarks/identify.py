@@ -46,7 +46,7 @@ def held_out_fit(measured: np.ndarray, simulated: np.ndarray) -> float:
 
 
 def low_order_simulation(y: np.ndarray, inputs: np.ndarray, fitted: int) -> np.ndarray:
-    """An engineer's own fit, by SciPy alone: first or second order, with a dead time for each input."""
+    """By SciPy alone: first or second order, with a dead time for each input."""
 
     def simulated(shape: np.ndarray, delays: list[int]) -> np.ndarray:
         """`shape` is the logarithm of a time constant, and for order 2 that of a damping."""

@@ -108,11 +108,9 @@ class Fit:
 
     @cached_property
     def simulation_errors(self) -> np.ndarray:
-        """For each of the log's rows. NaN in a later one whose output has started a record."""
+        """For each of the log's rows. NaN in those that are not scored."""
         course, fitted = self.problem.course, len(self.problem.fitted_course.y)
-        output, _, used = self.simulator.run(course, fitted)
-        output[fitted:][used[fitted:]] = np.nan
-        return course.y - output
+        return course.y - self.simulator.scored(course, fitted).output
 
     def innovations(self) -> np.ndarray:
         """Of the fitted rows: one step ahead, while it learns."""

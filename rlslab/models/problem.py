@@ -92,16 +92,15 @@ class Problem:
         return np.concatenate(parts)
 
     def simulated(self, simulator: Simulator, path: np.ndarray | None = None) -> Simulated:
-        """For each sample. A held-out row whose output has served to start a record is NaN.
+        """For each sample; NaN in those that are not scored.
 
         A model that drifts gives its estimate after each row as `path`, and each fitted row is
         then simulated with the estimate from before it.
         """
         output, guarded, used = self.by_sample(
-            lambda *rows: np.column_stack(simulator.run(*rows))
+            lambda *rows: np.column_stack(simulator.scored(*rows))
         ).T
         found = Simulated(output, guarded > 0, used > 0)
-        output[self.fitted_rows :][found.used[self.fitted_rows :]] = np.nan
         if path is not None:
             course, structure, start = self.fitted_course, self.structure, first_sound_row(path)
             is_past = structure.in_levels.terms.is_past_output

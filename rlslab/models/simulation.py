@@ -14,7 +14,7 @@ from rlslab.models.dynamics import dynamics_of
 from rlslab.models.structure import Columns, Structure
 from rlslab.numerics.batch import least_squares
 from rlslab.numerics.filters import radius, responses_to_lags, shifted
-from rlslab.numerics.gaps import bridged, stretches
+from rlslab.numerics.gaps import after_gaps, bridged, stretches
 
 GUARD_MARGIN = 0.1
 """The factors of a product may leave the fitted range by this share of it, and no further."""
@@ -98,10 +98,15 @@ class Simulator:
             found.used[first:limit] = True
         return found
 
+    def scored(self, course: Course, known: int) -> Simulated:
+        """`run`, with NaN in the rows that are no test of the model."""
+        found = self.run(course, known)
+        found.output[known:][found.used[known:]] = found.output[self.unknowable(course)] = np.nan
+        return found
+
     def stretches(self, course: Course, known: int) -> Iterator[Stretch]:
         """Those that can be started."""
-        is_past, order = self.structure.terms.is_past_output, self.structure.na
-        x = bridged(np.where(is_past, 0.0, course.x), starts=course.starts)
+        x, order = bridged(self._driving(course), starts=course.starts), self.structure.na
         has_inputs = ~np.isnan(x).any(axis=1)
         for start in (0, *course.starts):
             has_inputs[start : start + order] = False
@@ -114,6 +119,13 @@ class Simulator:
             level = given[0] if len(given) else self._steady_level(x[rows.start])
             if not (order and math.isnan(level)):
                 yield Stretch(slice(rows.start - order, rows.stop), x[rows], level)
+
+    def unknowable(self, course: Course) -> np.ndarray:
+        """A mask of the rows that a lost input may still move. They score the log, not a model."""
+        x = self._driving(course)
+        is_lost = np.isnan(x).any(axis=1)
+        is_held = is_lost & ~np.isnan(bridged(x, starts=course.starts)).any(axis=1)
+        return after_gaps(is_held) if self.structure.na and is_held.any() else is_held
 
     def responses(self, rows: int) -> np.ndarray:
         """(order + rows, order): how the start and the later outputs move with the prior's axes."""
@@ -176,6 +188,12 @@ class Simulator:
             f"were held at the edge. {self._fitted_ranges}. Record data that cover the wider "
             "range, or use a linear model."
         )
+
+    def _driving(self, course: Course) -> np.ndarray:
+        """The regressors, with 0 for those that the simulation makes from its own output."""
+        y, terms = self.structure.y, self.structure.terms
+        is_fed_back = [any(lag.column == y for lag in term.factors) for term in terms]
+        return np.where(is_fed_back, 0.0, course.x)
 
     @cached_property
     def _tables(self) -> tuple[np.ndarray, ...]:

@@ -11,12 +11,12 @@ _SMALL = 1e-8
 
 
 def quick_least_squares(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """By the normal equations where those keep six digits, which is enough for a search."""
+    """By the normal equations where those keep eight digits, which is enough for a search."""
     products = x.T @ x
     norms = np.sqrt(products.diagonal())
     if norms.size and norms.min() > 0:
         squares, vectors = np.linalg.eigh(products / norms / norms[:, None])
-        if squares[0] > 1e-10:
+        if squares[0] > 1e-8:
             vectors /= norms[:, None]
             return (vectors / squares) @ (vectors.T @ (x.T @ y))
     return least_squares(x, y)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -11,7 +10,6 @@ import numpy as np
 from rlslab.analysis.candidates import Candidate, Fit, rms
 from rlslab.errors import InputError, RlslabError
 from rlslab.numerics.autoregression import Autoregression
-from rlslab.numerics.gaps import after_gaps
 from rlslab.progress import Progress
 from rlslab.result import Note
 from rlslab.selection.delays import CONVERGED, Probe
@@ -81,7 +79,11 @@ class PlantSearch:
     """Only the log's fitted rows are looked at."""
 
     def __init__(self, space: SearchSpace, tell: Progress) -> None:
-        self.space, self.log, self._tell = space, space.log.fitted_part(), tell
+        self.space, self._tell = space, tell
+        # Beside a constant, offsets change no model; they would only cost digits.
+        self.log = replace(
+            space.log.fitted_part(), demean=space.log.demean or space.structure.intercept
+        )
         self.probe = Probe(space, self.log)
         self.found: dict[Candidate, Plant | None] = {}
         self.refusal: RlslabError | None = None
@@ -129,9 +131,9 @@ class PlantSearch:
         if any(is_reached and key in self.space.open for key, is_reached in reached.items()):
             yield Note(
                 "search_limit",
-                f"The search reached its limit: it tries delays of up to {longest} rows, and orders "
-                f"up to {ORDERS[-1]}. For more, set data.nk or data.na. If the log is sampled much "
-                "faster than the plant moves, use data.resample.",
+                f"The search reached its limit: it tries delays of up to {longest} rows, and "
+                f"orders up to {ORDERS[-1]}. For more, set data.nk or data.na. If the log is sampled "
+                "much faster than the plant moves, use data.resample.",
             )
 
     @property
@@ -207,12 +209,4 @@ class PlantSearch:
         fit = candidate.fit(replace(self.log, fitted=fitted), CONVERGED)
         if fitted == self.log.rows:
             fit = self.probe.fits.get(candidate, fit)
-        return fit, np.where(self._unscored, np.nan, fit.simulation_errors)
-
-    @cached_property
-    def _unscored(self) -> np.ndarray:
-        """The rows that a lost input may still move, which no model can know."""
-        inputs = zip(self.space.structure.u, self.probe.delays, strict=True)
-        return after_gaps(
-            np.any([np.roll(np.isnan(self.log.columns[u]), nk) for u, nk in inputs], 0)
-        )
+        return fit, fit.simulation_errors

@@ -9,8 +9,8 @@ from statistics import median
 import numpy as np
 
 from rlslab import text
-from rlslab.ranking.league import LARGEST_RATIO, Standing
 from rlslab.ranking.baseline import names_of
+from rlslab.ranking.league import LARGEST_RATIO, Standing
 from rlslab.ranking.ranking import Ranking
 from rlslab.ranking.scenarios import family
 from rlslab.report.figures.drawn import absent_from, behind, colours_for, flagged, subject
