@@ -26,13 +26,13 @@ OLDER = {
 PLANTS = 200
 
 
-def logs() -> Iterator[tuple[str, pd.DataFrame]]:
+def logs(folder: Path = FOLDER) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each with the columns y, u1, u2, …."""
-    for path in sorted(FOLDER.glob("plants/*.csv")):
+    for path in sorted(folder.glob("plants/*.csv")):
         yield path.name, pd.read_csv(path).drop(columns="t", errors="ignore")
     for name, (y, u) in OLDER.items():
-        if (FOLDER / name).is_file():
-            data = rlslab.make_data("file", path=FOLDER / name, y=y, u=u, nk=0, intercept=False)
+        if (folder / name).is_file():
+            data = rlslab.make_data("file", path=folder / name, y=y, u=u, nk=0, intercept=False)
             samples = data.load().samples  # type: ignore[attr-defined]
             yield name, pd.DataFrame({"y": samples.y, "u1": samples.x[:, 0]})
 

@@ -16,7 +16,7 @@ from rlslab.lab import locations
 from rlslab.lab.plan import Plan, chosen_settings
 from rlslab.lab.plugin_errors import plugin_errors_named
 from rlslab.models.model import Model, load_model
-from rlslab.models.simulation import scores
+from rlslab.models.simulation import Course, scores
 from rlslab.runtime.intervals import checked_level, interval_scores
 from rlslab.runtime.trace import frame_of
 
@@ -88,6 +88,9 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
         cautions = [outside]
     y, metrics = model.measured(columns), dict[str, float]()
     for kind, values in outputs.items():
+        if kind == "simulation" and model.estimator.revision > 2:
+            unknowable = model.simulator.unknowable(Course.of(structure, columns, starts))
+            values = np.where(unknowable, np.nan, values)
         # The first rows' output is needed to start, and is too little to score by.
         if np.isfinite(y[structure.lags :]).sum() > 1:
             metrics |= dict(zip((f"{kind}_error", f"{kind}_fit"), scores(y, values), strict=True))

@@ -237,6 +237,9 @@ class Simulator:
         order, size = self.structure.na, radius(self._a)
         if not order or not math.isfinite(size):
             return np.full(order, stretch.level)
+        if (measured == stretch.level).all():
+            # An output that never moves is no measurement: it says where to start.
+            return np.full(order, stretch.level)
         if size > _UNIT_CIRCLE:
             # Later rows would only show how rounding errors have grown.
             measured = measured[: order + int(math.log(1e3) / math.log(size))]

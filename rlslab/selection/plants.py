@@ -81,9 +81,8 @@ class PlantSearch:
     def __init__(self, space: SearchSpace, tell: Progress) -> None:
         self.space, self._tell = space, tell
         # Beside a constant, offsets change no model; they would only cost digits.
-        self.log = replace(
-            space.log.fitted_part(), demean=space.log.demean or space.structure.intercept
-        )
+        demean = space.log.demean or space.structure.intercept
+        self.log = replace(space.log.fitted_part(), demean=demean)
         self.probe = Probe(space, self.log)
         self.found: dict[Candidate, Plant | None] = {}
         self.refusal: RlslabError | None = None

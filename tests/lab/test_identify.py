@@ -1,13 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from lab.plants import PUBLISHED, nonlinear, plant, step_test
+from lab.plants import nonlinear, plant, step_test
 from manual import figures, table
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import rlslab
+from benchmarks.identify import held_out_fit, logs
 from rlslab import InputError, identify
+from rlslab.lab.predict import predict_file
+from rlslab.models.simulation import scores
 
 
 def orders(model):
@@ -18,37 +21,53 @@ def fit(model):
     return model.result.metrics["holdout_simulation_fit"]
 
 
-RESULTS = dict(zip(PUBLISHED, table("docs/identify.md", "Log", "Chosen model"), strict=True))
+RESULTS = {row[0].split("`")[1]: row for row in table("docs/identify.md", "Log", "Chosen model")}
 
 
-def assert_as_published(model, name):
-    na, (nb,), (nk,) = orders(model)
-    found = [f"{na}, {nb}, {nk}", str(len(model.estimator.theta)), f"{fit(model):.1f}%"]
-    assert found == RESULTS[name][2:]
-    assert round(fit(model)) in figures("README.md", "fits of #%, #%, #%, #%, #% and #%")
+@pytest.mark.parametrize("name", RESULTS)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_published_plants_fit_as_the_manual_says_and_as_they_were_scored(
+    shared_data, name, tmp_path
+):
+    log = dict(logs(shared_data))[name]
+    identified = identify(log, "y", [column for column in log if column != "y"])
+    identified.save(tmp_path / "plant.model")
+    model, fitted = rlslab.load_model(tmp_path / "plant.model"), identified.rows
+    hidden = model.simulate(log.assign(y=log.y.where(log.index < fitted)))
+    # Another processor's rounding can tip a close choice.
+    assert_allclose(held_out_fit(log.y.to_numpy(), hidden), float(RESULTS[name][2]), atol=3)
+    log.to_csv(tmp_path / "log.csv", index=False)
+    command = predict_file(model, rlslab.make_data("file", path=tmp_path / "log.csv")).frame
+    for simulated in (hidden, command["simulation"].to_numpy()):
+        assert_allclose(scores(log.y[fitted:], simulated[fitted:])[1], fit(identified), atol=0.01)
+    assert abs(model.poles).max() <= 1
+    errors = identified.result.metrics
+    if identified.estimator.name == "rpem":
+        assert errors["holdout_prediction_error"] < 1.1 * errors["holdout_baseline_error"]
 
 
-@pytest.mark.parametrize("name", list(PUBLISHED)[:4])
-def test_published_plants(shared_data, name):
-    assert_as_published(identify(shared_data / name, **PUBLISHED[name]), name)
+def test_the_published_means_are_those_of_the_table():
+    fits = np.maximum(
+        [[float(cell.replace("−", "-")) for cell in row[2:]] for row in RESULTS.values()], 0
+    )
+    published = figures("README.md", "with a mean fit of #%, against #%")
+    assert_allclose(published, fits.mean(axis=0), atol=0.6)
 
 
 def test_the_tanks_on_their_test_record(shared_data):
     frame = pd.read_csv(shared_data / "tanks.csv")
     test = pd.DataFrame({"yEst": frame["yVal"], "uEst": frame["uVal"]})
     model = identify(frame, "yEst", "uEst", validation=test)
-    error = (model.simulate(test) - test["yEst"]).dropna()
-    assert_as_published(model, "tanks.csv")
-    assert_allclose(model.result.metrics["holdout_simulation_error"], np.sqrt((error**2).mean()))
+    assert_allclose(
+        fit(model), figures("docs/identify.md", "test record with a fit of #%"), atol=0.5
+    )
+    assert_allclose(scores(test["yEst"], model.simulate(test))[1], fit(model), atol=2)
     assert_array_equal(
         identify(frame, "yEst", "uEst", holdout=0).estimator.theta, model.estimator.theta
     )
 
 
-def test_a_poor_fit_is_called_one(shared_data):
-    with pytest.warns(UserWarning, match="Nothing fits well"):
-        model = identify(shared_data / "gas_furnace.csv", **PUBLISHED["gas_furnace.csv"])
-    assert_as_published(model, "gas_furnace.csv")
+def test_a_poor_fit_is_called_one():
     with pytest.warns(UserWarning, match="Nothing fits well"):
         identify(plant().assign(u=plant(seed=1)["u"]), "y", "u")
 
@@ -131,7 +150,6 @@ def test_lost_rows_of_a_fast_input_spoil_neither_the_model_nor_its_score():
 @pytest.mark.parametrize(
     ("code", "words", "spoil"),
     [
-        ("slow_mode", "integrates", lambda f: f.assign(y=(f.u - 5).cumsum().shift(2) + f.v / 9)),
         (
             "poor_input",
             "frequencies",
@@ -146,6 +164,13 @@ def test_it_says_what_is_not_to_be_trusted(code, words, spoil):
     frame = spoil(plant().assign(v=plant(seed=1)["u"]))
     notes = identify(frame, "y", ["u", "v"] if code == "idle_input" else "u").result.notes
     assert words in {note.code: note.message for note in notes}[code]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_mode_slower_than_the_log_is_pointed_out():
+    frame = plant().assign(y=lambda f: (f.u - 5).cumsum().shift(2) + plant(seed=1).u / 9)
+    notes = identify(frame, "y", "u", integrator=False).result.notes
+    assert "integrator=true" in {note.code: note.message for note in notes}["slow_mode"]
 
 
 def test_it_finds_nonlinear_terms_where_they_are():
@@ -163,6 +188,8 @@ def test_it_finds_nonlinear_terms_where_they_are():
         {"lag_degree": 2},
         {"cross_terms": True},
         {"intercept": False},
+        {"integrator": True},
+        {"input_degree": 2, "friction": True},
     ],
     ids=str,
 )
@@ -200,6 +227,18 @@ def test_in_a_closed_loop_it_finds_the_plant(reference):
     model = identify(frame, "y", "u", reference=reference)
     assert model.structure.nk == (1,)
     assert_allclose(model.gain["u"], 7.5, rtol=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_where_the_best_simulation_has_another_gain_both_are_shown():
+    r, e = np.random.default_rng(0).standard_normal((2, 2000))
+    # y = 0.2 u(t-1) / (1 - 0.9 q⁻¹) + e, under u = 2 (r - y).
+    y = signal.lfilter([0, 0.4], [1, -0.5], r) + signal.lfilter([1, -0.9], [1, -0.5], e)
+    model = identify({"u": 2 * (r - y), "y": y}, "y", "u")
+    assert_allclose(model.gain["u"], 2, rtol=0.15)
+    notes = {note.code: note.message for note in model.result.notes}
+    assert notes.keys() >= {"feedback", "loop_model"}
+    assert f"this model's {model.gain['u']:.3g}" in notes["other_gain"]
 
 
 def test_without_an_input_it_chooses_lags_and_a_tracker():

@@ -30,11 +30,16 @@ def test_prediction_and_simulation_follow_the_equation(demean):
     a1, a2, b1, b2, const = result_of(frame, **ARX).theta
     model = result_of(frame, **ARX, demean=demean).model
     drive = b1 * u[1:-3] + b2 * u[:-4] + const
-    start = signal.lfiltic([1], [1, a1, a2], y[3:1:-1])
-    simulated = signal.lfilter([1], [1, a1, a2], drive, zi=start)[0]
     assert_allclose(model.predict(frame), [*[np.nan] * 4, *(drive - a1 * y[3:-1] - a2 * y[2:-2])])
     blind = frame.assign(y=frame["y"].where(frame.index < 4))[["y", "u"]]
-    assert_allclose(model.simulate(blind), [*[np.nan] * 4, *simulated])
+    for table in (blind, frame, frame[["u"]]):
+        w = model.simulate(table)
+        assert np.isnan(w[:4]).all()
+        assert_allclose(w[6:], drive[2:] - a1 * w[5:-1] - a2 * w[4:-2])
+    # With all the outputs, the start is that of least squares, but for a weak prior.
+    free = signal.lfilter([1], [1, a1, a2], np.column_stack([np.eye(996, 2), drive]), axis=0)
+    best = free[:, 2] + free[:, :2] @ np.linalg.lstsq(free[:, :2], y[4:] - free[:, 2])[0]
+    assert_allclose(model.simulate(frame)[4:], best, atol=0.1 * y.std())
 
 
 @pytest.mark.parametrize(
@@ -42,11 +47,12 @@ def test_prediction_and_simulation_follow_the_equation(demean):
     [rlslab.ELS(), *(rlslab.RPEM(structure=kind, passes=20) for kind in ("oe", "armax", "bj"))],
     ids=repr,
 )
-def test_intervals_fit_the_errors_of_predict_and_not_those_of_a_noise_model(estimator):
+def test_intervals_fit_the_errors_of_predict(estimator):
     frame = plant(rows=3000)
     model = result_of(frame, estimator, **ARX).model
     errors = (frame["y"] - model.predict(frame))[-250:]
-    assert np.std(model.estimator.recent_errors[-250:] - errors) < 0.1 * errors.std()
+    earlier = model.predictor.errors(model.estimator.recent_errors)[-250:]
+    assert np.std(earlier - errors) < 0.1 * errors.std()
     low, high = model.predict_interval(frame[:5], 0.68)
     assert (high - low)[-1] / 2 == pytest.approx(errors[-40:].std(), rel=0.3)
 
@@ -176,7 +182,8 @@ def test_powers_without_cross_terms_and_estimators_that_cannot_take_them():
 def test_a_simulation_outside_the_fitted_range_is_held_and_reported():
     model, wild = result_of(nonlinear(), **NARX).model, nonlinear(300, size=8, seed=1)
     with pytest.warns(UserWarning, match="left the fitted range"):
-        assert np.nanmax(abs(model.simulate(wild))) < 5
+        # The products add at most 0.9, and the linear terms have a gain of 2.5.
+        assert np.nanmax(abs(model.simulate(wild))) < 2.5 * (8 + 0.9)
     with pytest.warns(UserWarning, match="leaves that range"):
         model.predict(wild)
     with pytest.raises(InputError, match="nonlinear"):
@@ -200,7 +207,13 @@ def test_a_short_gap_in_the_input_is_bridged_and_a_long_one_reported():
     with pytest.warns(UserWarning, match="32 of 996 rows are not simulated"):
         assert np.isfinite(model.simulate(gapped)[240:]).all()
     with pytest.raises(InputError, match="cannot start"):
-        model.simulate(frame.assign(y=np.nan))
+        result_of(nonlinear(), **NARX).model.simulate(nonlinear().assign(y=np.nan))
+
+
+def test_a_polynomial_simulates_with_its_later_outputs_hidden():
+    frame = nonlinear(noise=0)
+    hidden = frame.assign(y=frame.y.where(frame.index < 20))
+    assert_allclose(result_of(frame, **NARX).model.simulate(hidden)[2:], frame.y[2:], atol=1e-7)
 
 
 def test_every_measured_run_has_a_model(tmp_path):
@@ -240,7 +253,12 @@ def test_a_range_of_rows_and_a_validation_record(tmp_path):
             "file", path=tmp_path / "fit/log.csv", validation=tmp_path / "test/log.csv", **ARX
         ),
     ]
-    error = np.sqrt(np.nanmean((result_of(frame, **ARX).model.simulate(other) - other["y"]) ** 2))
+    # Its first twentieth starts the simulation, and is not scored.
+    starting = 4 + (len(other) - 4) // 20
+    hidden = other.assign(y=other.y.where(other.index < starting))
+    error = np.sqrt(
+        np.mean((result_of(frame, **ARX).model.simulate(hidden) - other.y)[starting:] ** 2)
+    )
     for data in sources:
         found = rlslab.compare("rls", data)
         assert_allclose(found.best.metrics["holdout_simulation_error"], error)
