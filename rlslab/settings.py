@@ -62,6 +62,35 @@ class Setting(Generic[T]):
             raise InputError(f"{label} is {shown}, but must be {problem}") from None
 
 
+class SharedSetting(Setting[Any]):
+    """A setting that rlslab acts on for every plugin that has it, such as `bounds`.
+
+    While it is None it is left out of `settings`, and so of whatever is stored. A user's plugin
+    may have a setting or an attribute of the same name, which then keeps its own meaning.
+    """
+
+    by_name: ClassVar[dict[str, "SharedSetting"]] = {}
+
+    def __init__(self, name: str, help: str, parse: Callable[[Any], Any]) -> None:
+        super().__init__(None, help, parse)
+        self.name, self.by_name[name] = name, self
+
+    def __get__(self, plugin: "Plugin | None", owner: type) -> Any:
+        if plugin is None:
+            return self
+        return vars(plugin)[self.name] if self.name in vars(plugin) else self.of(plugin)
+
+    def __set__(self, plugin: "Plugin", value: Any) -> None:
+        if plugin.is_built_in():
+            super().__set__(plugin, value)
+        vars(plugin)[self.name] = value
+
+    def of(self, plugin: "Plugin") -> Any:
+        """Its value, or None if the plugin has not set it or does not have it."""
+        is_shared = getattr(type(plugin), self.name, None) is self
+        return plugin._values.get(self.name) if is_shared else None
+
+
 @dataclass_transform(kw_only_default=True, eq_default=False)
 def shown_in_editors(plugin: type[T]) -> type[T]:
     """Class decorator: editors and type checkers take the annotated settings for its keywords.
@@ -84,6 +113,10 @@ class Plugin:
     def __init_subclass__(cls, **options: Any) -> None:
         """Show the settings in `help` and `inspect.signature`."""
         super().__init_subclass__(**options)
+        for name, shared in SharedSetting.by_name.items():
+            own = [vars(base)[name] for base in cls.__mro__ if name in vars(base)]
+            if others := [member for member in own if member is not shared]:
+                setattr(cls, name, others[0])
         declared = cls.declared()
         if cls.__doc__ and declared and "Parameters\n" not in cls.__doc__:
             cls.__doc__ = _with_parameters(cls.__doc__, declared)
@@ -105,10 +138,11 @@ class Plugin:
         if key := min(settings.keys() - declared.keys(), default=""):
             title = self.name or type(self).__name__
             raise InputError(f"{title} has no setting '{key}'. {suggest(key, declared)}")
-        self._values: dict[str, Any] = {
-            key: setting.checked(settings.get(key, setting.default), self.label(key))
-            for key, setting in declared.items()
-        }
+        self._values: dict[str, Any] = {}
+        for key, setting in declared.items():
+            value = setting.checked(settings.get(key, setting.default), self.label(key))
+            if value is not None or not isinstance(setting, SharedSetting):
+                self._values[key] = value
         self.check()
 
     def check(self) -> None:

@@ -19,6 +19,9 @@ from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
 from rlslab.inputs import frames, labels
 from rlslab.inputs.rows import to_numbers
+from rlslab.inputs.times import times_in
+from rlslab.numerics.constraints import BOUNDS, CONSTRAINTS
+from rlslab.runtime.clock import Clock
 from rlslab.settings import holds_masks
 
 _NESTED = "estimator__"
@@ -62,12 +65,13 @@ class RecursiveRegressor(RegressorMixin, BaseEstimator):
         weights: Any = None,
         noise_cov: Any = None,
         instruments: Any = None,
+        times: Any = None,
     ) -> Self:
-        """Fit from the start. `weights`, `noise_cov` and `instruments` go to the estimator."""
+        """Fit from the start. The keywords after `sample_weight` go to the estimator's `run`."""
         for name in ("estimator_", "coef_", "intercept_"):
             self.__dict__.pop(name, None)
         offered = {"weights": weights, "noise_cov": noise_cov, "instruments": instruments}
-        return self._learn(X, y, sample_weight, offered)
+        return self._learn(X, y, sample_weight, offered | {"times": times})
 
     def partial_fit(
         self,
@@ -78,13 +82,15 @@ class RecursiveRegressor(RegressorMixin, BaseEstimator):
         weights: Any = None,
         noise_cov: Any = None,
         instruments: Any = None,
+        times: Any = None,
     ) -> Self:
         """Continue with more rows. The settings must not have changed since the last fit."""
         offered = {"weights": weights, "noise_cov": noise_cov, "instruments": instruments}
-        return self._learn(X, y, sample_weight, offered)
+        return self._learn(X, y, sample_weight, offered | {"times": times})
 
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
+        frames.refuse_categories(X, "X")
         values, missing = _without_marks(X, "X")
         values = check_array(values, estimator=self, input_name="X")
         validate_data(self, X, reset=False, skip_check_array=True)
@@ -94,7 +100,7 @@ class RecursiveRegressor(RegressorMixin, BaseEstimator):
         params = super().get_params(deep)
         # Parameters are only checked by fit, so until then they may be anything.
         with contextlib.suppress(ValueError, TypeError):
-            settings = self._fresh().settings if deep else {}
+            settings = _all_settings(self._fresh()) if deep else {}
             params |= {_NESTED + key: value for key, value in settings.items()}
         return params
 
@@ -135,7 +141,7 @@ class RecursiveRegressor(RegressorMixin, BaseEstimator):
 
     def _configuration(self, fresh: Estimator) -> dict[str, Any]:
         kind = {"estimator": type(fresh).__qualname__, "fit_intercept": self.fit_intercept}
-        return {**kind, **fresh.settings}
+        return {**kind, **_all_settings(fresh)}
 
     def _refuse_changes(self, configuration: dict[str, Any]) -> None:
         for key, before in self._fitted_with.items():
@@ -152,8 +158,13 @@ class RecursiveRegressor(RegressorMixin, BaseEstimator):
             self._refuse_changes(configuration)
             estimator = self.estimator_
         _refuse_shuffled_rows(X, y=y, sample_weight=sample_weight, **offered)
+        frames.refuse_categories(X, "X")
         x, y = self._checked(X, y, is_first)
+        if offered["times"] is None and (clock := Clock.of(estimator)) and clock.is_dated:
+            dates = times_in(X.index if frames.is_pandas(X) else None)
+            offered["times"] = None if dates is None else dates.values
         if is_first:
+            estimator = self._with_free_intercept(estimator)
             self._name_regressors(estimator, X)
         if offered["instruments"] is not None:
             offered["instruments"] = self._instruments(offered["instruments"])
@@ -186,11 +197,20 @@ class RecursiveRegressor(RegressorMixin, BaseEstimator):
             raise InputError("No row is usable: each has a missing value. Check X and y.")
         return self._with_intercept(x), np.where(no_x | no_y, np.nan, y)
 
+    def _with_free_intercept(self, estimator: Estimator) -> Estimator:
+        """Bounds without names are those of the features, unless there is one more."""
+        bounds, n = BOUNDS.of(estimator), self.n_features_in_
+        if not (self.fit_intercept and isinstance(bounds, list)):
+            return estimator
+        pairs = bounds if isinstance(bounds[0], list) else [bounds] * n
+        return estimator.replace(bounds=[*pairs, None]) if len(pairs) == n else estimator
+
     def _name_regressors(self, estimator: Estimator, X: Any) -> None:
         """Labelled settings need names to be matched with, since the intercept comes last."""
-        labelled = (v for k, v in estimator.settings.items() if k not in estimator.per_component)
-        given = next((list(value) for value in labelled if isinstance(value, Mapping)), None)
-        if given is None:
+        bounds, settings = BOUNDS.of(estimator), estimator.settings.items()
+        labelled = (v for k, v in settings if k not in estimator.per_component and v is not bounds)
+        given = next((list(value) for value in labelled if isinstance(value, Mapping)), [])
+        if not (given or bounds or CONSTRAINTS.of(estimator)):
             return
         intercept, n = [_INTERCEPT] * self.fit_intercept, self.n_features_in_
         numbers = list(map(str, getattr(X, "columns", range(n))))
@@ -214,6 +234,11 @@ class RecursiveRegressor(RegressorMixin, BaseEstimator):
 
     def _with_intercept(self, columns: np.ndarray) -> np.ndarray:
         return np.column_stack([columns, np.ones(len(columns))]) if self.fit_intercept else columns
+
+
+def _all_settings(estimator: Estimator) -> dict[str, Any]:
+    """With None for those that are left out while they are not set."""
+    return dict.fromkeys(estimator.declared()) | dict(estimator.settings)
 
 
 def _without_marks(value: Any, name: str) -> tuple[Any, Any]:

@@ -6,3 +6,4 @@ p0: ${p0}          # initial covariance: a number, a diagonal or a matrix; inf i
 source: auxiliary  # how instruments are built for an ARX model (auxiliary, delayed)
 na: null           # number of past outputs at the start of x; ARX data supply it
 nb: null           # number of lags of one input that follow them; by default all other regressors
+half_life: null    # time in which a row's weight halves, such as 50 or 30D

@@ -1,7 +1,10 @@
 # RLS with Huber's weights, which limit the effect of outliers.
 name: robust
-theta0: 0         # initial estimate: one number, or one for each parameter
-lam: ${lambda}    # forgetting factor λ
-p0: ${p0}         # initial covariance: a number, a diagonal or a matrix; inf is the exact start
-threshold: 1.345  # errors beyond this many standard deviations get less weight
-span: 51          # number of recent errors from which the noise level is estimated
+theta0: 0          # initial estimate: one number, or one for each parameter
+lam: ${lambda}     # forgetting factor λ
+p0: ${p0}          # initial covariance: a number, a diagonal or a matrix; inf is the exact start
+bounds: null       # limits of the parameters: (low, high) for each, by name or in order
+constraints: null  # linear comparisons of the parameters, such as a + b == 1
+threshold: 1.345   # errors beyond this many standard deviations get less weight
+span: 51           # number of recent errors from which the noise level is estimated
+half_life: null    # time in which a row's weight halves, such as 50 or 30D

@@ -17,6 +17,7 @@ from rlslab.numerics.factors import Factors, adjoint, factor_of, known_factor
 from rlslab.numerics.prior import Prior, prior_covariance
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec, States
+from rlslab.runtime.estimates import Reading
 from rlslab.runtime.smoothing import Smoothed, both_ways
 from rlslab.settings import Setting, integer, number, shown_in_editors
 
@@ -56,8 +57,9 @@ class Auto(CompiledEstimator):
         3e4, "longest finite memory among those forgetting factors, in steps", at_least=100
     )
 
-    def smooth_rows(self, rows: Rows, filtered: Outputs) -> Smoothed:
-        return both_ways(self.make_backend(rows.shape, 1), self.prior(rows.shape.n), rows, filtered)
+    def smooth_rows(self, rows: Rows, filtered: Outputs, reading: Reading | None) -> Smoothed:
+        fresh, prior = self.make_backend(rows.shape, 1), self.prior(rows.shape.n)
+        return both_ways(fresh, prior, rows, filtered).with_reading(reading)
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         prior = self.prior(shape.n)

@@ -2,33 +2,35 @@
 
 import os
 from abc import ABCMeta
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rlslab import registry
 from rlslab.errors import DivergenceError, InputError, warn_caller
-from rlslab.estimators.state import EstimatorState
+from rlslab.estimators.trace_parts import TraceParts
 from rlslab.inputs import labels
 from rlslab.inputs.frames import is_pandas, shared_index
-from rlslab.inputs.rows import Rows, check_rows, numbered_names, one_step, refuse_infinity
-from rlslab.kernels.arguments import STOP_CODE, Outputs
+from rlslab.inputs.rows import Rows, one_step
+from rlslab.inputs.times import read_times, runs_backward
+from rlslab.kernels.arguments import Outputs
 from rlslab.numerics.batch import leaves_only_rounding
+from rlslab.numerics.constraints import ActiveConstraint, Constraints
 from rlslab.runtime import intervals, storage
 from rlslab.runtime.backends.base import Wanted
 from rlslab.runtime.grouped_trace import GroupedTrace
 from rlslab.runtime.groups import (
     BACKWARD,
-    Grouping,
     cut,
     diverged_groups,
-    feed_series,
+    feed_groups,
     group_rows,
     warn_of_windup,
 )
 from rlslab.runtime.messages import divergence_message, smoothing_refusal
-from rlslab.runtime.trace import Trace, coefficient_table
+from rlslab.runtime.trace import Trace, estimates_table
 from rlslab.settings import integer, to_array
 
 if TYPE_CHECKING:
@@ -53,7 +55,7 @@ def _for_users(plugin: Any, names: Iterable[str]) -> list[str]:
     return [name for name in names if name in shown or name.startswith("_")]
 
 
-class Estimator(EstimatorState, metaclass=_HooksUnlisted):
+class Estimator(TraceParts, metaclass=_HooksUnlisted):
     """The base class of all estimators, which learn θ in y = x·θ + e one row at a time.
 
     In the shapes of its methods, n is the number of parameters, T the number of rows, and m the
@@ -67,7 +69,14 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
         self._set_up(*unnamed, **settings)
 
     def update(
-        self, x: Any, y: Any, *, weights: Any = None, noise_cov: Any = None, instruments: Any = None
+        self,
+        x: Any,
+        y: Any,
+        *,
+        weights: Any = None,
+        noise_cov: Any = None,
+        instruments: Any = None,
+        time: Any = None,
     ) -> Any:
         """Take one step, and return its innovation: the error y − x·θ before the update.
 
@@ -83,8 +92,10 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
             The variance of its noise, in the same shapes.
         instruments : array_like, optional
             (k,), or (m, k) for a block, with k at least n.
+        time : number or date, optional
+            The time of the row, for `half_life`, `duration` and `q_per`.
         """
-        if self._fast_update is not None:
+        if self._fast_update is not None and time is None:
             error = self._fast_update(x, y, weights, noise_cov, instruments)
             if error is not None:
                 if isinstance(error, float) and error == error:
@@ -92,7 +103,7 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
                 return error
         offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
         matched = labels.match_step({"x": x, "y": y, **offered}, self._known)
-        rows = one_step(**matched.inputs)
+        rows = one_step(**matched.inputs, times=None if time is None else read_times(time, "time"))
         with self._settings_matched(matched.known, rows.shape.n) as known:
             errors = self._take(rows, Wanted(), known).innovation[0, 0]
         if self._backend and not np.isnan(errors).all():
@@ -107,10 +118,13 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
         weights: Any = None,
         noise_cov: Any = None,
         instruments: Any = None,
+        times: Any = None,
         every: int = 1,
         details: bool = False,
         stderr: bool = False,
         interval: float | None = None,
+        derive: Mapping[str, str] | None = None,
+        dt: float | None = None,
     ) -> Trace:
         """Take many steps, as a loop of `update` would. Time is every array's first axis.
 
@@ -126,21 +140,28 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
             The variance of the noise, in the same shapes.
         instruments : array_like, optional
             (T, k), or (T, m, k) for blocks, with k at least n.
+        times : array_like, optional
+            (T,): numbers or dates, for `half_life`, `duration` and `q_per`. By default the dates
+            in a pandas index if those settings have a unit, and else one for each row.
         every : int
             The trace keeps each `every`-th row, and the last.
         details : bool
-            Also keep the gain's norm and the innovation's predicted variance.
+            Also keep the gain's norm and the innovation's predicted variance, and for least
+            squares `sigma` and `r_squared`.
         stderr : bool
             Also keep the standard errors.
         interval : float, optional
             Also keep `low` and `high`, which hold y with this probability, from the earlier rows.
+        derive : dict, optional
+            Also keep, as `derived`, these named expressions of the parameters and `dt`.
+        dt : float, optional
+            The sample time. By default the usual step of `times`, in seconds for dates, or else 1.
         """
         every = _EVERY.checked(every, "every") or 1
         offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
-        matched = labels.match_rows({"x": X, "y": y, **offered}, self._known)
-        rows, before = check_rows(**matched.inputs), self.steps
-        rule = self._interval_rule(interval, rows)
-        if Grouping([None], np.array([0, rows.steps])).running_backward(matched.index):
+        matched, rows = self._checked_rows({"x": X, "y": y, **offered, "times": times})
+        before, rule = self.steps, self._interval_rule(interval, rows)
+        if rows.times is None and runs_backward(matched.index):
             warn_caller(BACKWARD)
         start, earlier, ends = self._backend, self._recent_errors, np.empty((0, 2))
         every = min(every, max(rows.steps, 1))
@@ -149,6 +170,7 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
             out = wanted.allocate(rows, self._backend.parameters if self._backend else 0)
         else:
             with self._settings_matched(matched.known, rows.shape.n) as known:
+                wanted = replace(wanted, reading=self._derived(derive, dt, known, rows))
                 out = self._take(rows, wanted, known)
         if rule and rows.steps:
             start = start or self.primed(rows).make_backend(rows.shape, 1)
@@ -159,10 +181,12 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
             is_exact = leaves_only_rounding(rows, out.theta[0, -1], out.innovation, out.variance)
         return Trace(
             **self._trace_columns(out, rows, wanted, ends[kept] if rule else None),
+            **self._held_back(),
             _kept=range(before + every, self.steps + every, every),
             _last=self.steps,
             index=None if matched.index is None else matched.index[kept],
             _is_exact=is_exact,
+            _fit=self._deferred_fit(start, rows, every) if details else None,
         )
 
     def run_groups(
@@ -174,9 +198,12 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
         weights: Any = None,
         noise_cov: Any = None,
         instruments: Any = None,
+        times: Any = None,
         details: bool = False,
         stderr: bool = False,
         interval: float | None = None,
+        derive: Mapping[str, str] | None = None,
+        dt: float | None = None,
     ) -> GroupedTrace:
         """Run a copy of the estimator on each of many series. The original is not changed.
 
@@ -197,16 +224,22 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
             As in `run`.
         instruments : array_like, optional
             As in `run`.
+        times : array_like, optional
+            As in `run`. They must not run backwards within a group.
         details : bool
             As in `run`.
         stderr : bool
             As in `run`.
         interval : float, optional
             As in `run`. Each group's intervals come from its own errors.
+        derive : dict, optional
+            As in `run`.
+        dt : float, optional
+            As in `run`.
         """
         offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
-        matched = labels.match_rows({"x": X, "y": y, **offered}, self._known)
-        given, twin = check_rows(**matched.inputs), self._twin()
+        matched, given = self._checked_rows({"x": X, "y": y, **offered, "times": times})
+        twin = self._twin()
         if self.looks_ahead() and not self.steps:
             raise InputError(
                 "estimator.passes studies one whole record beforehand. Leave it out, or run each "
@@ -218,22 +251,14 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
         grouping, rule = group_rows(groups, given.steps), self._interval_rule(interval, given)
         wanted = Wanted(1, details, details or self.signal is not None, stderr)
         with twin._settings_matched(matched.known, given.shape.n) as known:
-            start = twin._backend_for(given)
+            start = twin._backend_for(given, known)
         twin._keep(start, known)
         rows = grouping.gathered(given.as_complex() if start.shape.is_complex else given)
+        if given.times is not None:
+            grouping.refuse_backward(given.times[0])
+        wanted = replace(wanted, reading=self._derived(derive, dt, known, rows))
         self._expect(start, rows)
-        try:
-            known_obstacle = start.obstacle
-            out, events = feed_series(start, rows, grouping.bounds, wanted)
-            if start.obstacle != known_obstacle:
-                # A check found the compiled step wrong, so Python takes every group.
-                out, events = feed_series(start, rows, grouping.bounds, wanted)
-        except InputError:
-            # Only the rows as they were given have the right numbers for the message.
-            refuse_infinity(given)
-            raise
-        if events[:, STOP_CODE].any():
-            refuse_infinity(given)
+        out, events = feed_groups(start, given, rows, grouping.bounds, wanted)
         warn_of_windup(twin.name, twin.windup_message, twin.names, grouping, events, self.steps)
         diverged, ends = diverged_groups(twin.name, grouping, events, self.steps), None
         if rule:
@@ -251,9 +276,20 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
             index=index,
             _grouping=grouping,
             diverged=diverged,
+            _fit=twin._deferred_fit(start, rows, 1, grouping) if details else None,
         )
 
-    def smooth(self, X: Any, y: Any, *, noise_cov: Any = None, stderr: bool = False) -> Trace:
+    def smooth(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        noise_cov: Any = None,
+        times: Any = None,
+        stderr: bool = False,
+        derive: Mapping[str, str] | None = None,
+        dt: float | None = None,
+    ) -> Trace:
         """Estimate each row's θ from the later rows too. Only for `kalman`, `rls` and `auto`.
 
         It starts from the prior, and neither uses nor changes the state, so it may follow a `run`
@@ -267,19 +303,27 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
             As in `run`.
         noise_cov : float or array_like, optional
             As in `run`.
+        times : array_like, optional
+            As in `run`.
         stderr : bool
             `kalman` always gives standard errors. For the others this gives NaN.
+        derive : dict, optional
+            As in `run`.
+        dt : float, optional
+            As in `run`.
         """
         if not self.can_smooth:
             raise InputError(smoothing_refusal(self.name))
-        matched = labels.match_rows({"x": X, "y": y, "noise_cov": noise_cov}, self._known)
-        rows, twin = check_rows(**matched.inputs), self._twin()
+        matched, rows = self._checked_rows({"x": X, "y": y, "noise_cov": noise_cov, "times": times})
+        twin = self._twin()
         twin._backend = None
         if not rows.steps:
             raise InputError("There are no rows to smooth. Give at least one.")
         with twin._settings_matched(matched.known, rows.shape.n) as known:
             out = twin._take(rows, Wanted(), known)
-        found = twin.smooth_rows(rows.as_complex() if np.iscomplexobj(out.theta) else rows, out)
+        rows = rows.as_complex() if np.iscomplexobj(out.theta) else rows
+        derived = twin._derived(derive, dt, known, rows)
+        found = twin.smooth_rows(rows, out, derived)
         if not (is_finite := np.isfinite(found.theta).all(axis=1)).all():
             step = int(np.flatnonzero(~is_finite)[-1]) + 1
             raise DivergenceError(divergence_message(f"Smoothing with {self.name}", step), step)
@@ -293,6 +337,7 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
             rows.steps,
             stderr=untold if found.stderr is None else found.stderr,
             index=matched.index,
+            _derived=derived.by_column(found.readings) if derived else {},
         )
 
     def predict(self, X: Any) -> Any:
@@ -329,17 +374,38 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
         predictions = intervals.next_predictions(self._backend, x, self.predicts_from_memory)
         return self._recent_errors.next_interval(predictions, rule)
 
-    def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
+    def coefficients(
+        self,
+        level: float = 0.95,
+        *,
+        derive: Mapping[str, str] | None = None,
+        dt: float | None = None,
+    ) -> "pd.DataFrame":
         """The estimates with their standard errors and intervals, by parameter.
+
+        With bounds or constraints, the column `at_bound` marks what an active inequality holds.
+        Such a parameter has no standard error.
 
         Parameters
         ----------
         level : float
             The share of such intervals that hold the true value.
+        derive : dict, optional
+            Further rows: named expressions of the parameters and `dt`.
+        dt : float, optional
+            As in `run`.
         """
         if self._backend is None:
             raise InputError(_NO_DATA)
-        return coefficient_table(self.names, self.theta, self.stderr, level)
+        derived = self._derived(derive, dt, self._known, None)
+        with np.errstate(all="ignore"):
+            return estimates_table(self.names, self._backend.estimates(), level, derived)
+
+    @property
+    def active_constraints(self) -> tuple[ActiveConstraint, ...]:
+        """The bounds and constraints that hold the estimate now. Equalities always do."""
+        backend = self._backend
+        return backend.estimates().active() if backend and backend.constraints else ()
 
     @property
     def steps(self) -> int:
@@ -351,8 +417,7 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
         """The parameters' names: those of the columns of x, or theta1, theta2, …."""
         if self._backend is None:
             return ()
-        names = labels.regressor_names(self._known) or numbered_names(self._backend.shape.n)
-        return self.parameter_names(tuple(map(str, names)))
+        return self._names_for(self._backend.shape.n, self._known)
 
     @property
     def theta(self) -> Any:
@@ -376,7 +441,7 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
 
     @property
     def stderr(self) -> Any:
-        """The standard errors, (n,): inf until the data determine them; None if it has none."""
+        """The standard errors, (n,): inf until determined, NaN at a bound; None if it has none."""
         return _first(self._backend and self._backend.stderr())
 
     @property
@@ -413,6 +478,7 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
             raise InputError("The estimator has taken data. Name the regressors of a fresh one.")
         known = {**self._known, "x": tuple(names)}
         self._order_settings(known)
+        Constraints.of(self, self._names_for(len(names), known))  # Refuses an unknown name.
         self._known = known
 
     def __dir__(self) -> list[str]:
@@ -433,22 +499,6 @@ class Estimator(EstimatorState, metaclass=_HooksUnlisted):
         )
         intervals.refuse_without_intervals(rows.shape, is_complex)
         return intervals.rule_for(interval, "interval", self.revision)
-
-    def _trace_columns(
-        self, out: Outputs, rows: Rows, wanted: Wanted, ends: np.ndarray | None
-    ) -> dict[str, Any]:
-        component = slice(None) if rows.is_block else 0
-        return {
-            "names": self.names,
-            "theta": out.theta[0],
-            "innovation": out.innovation[0, :, component],
-            "trace_p": out.trace_p[0],
-            "innovation_variance": out.variance[0, :, component] if wanted.variance else None,
-            "gain_norm": out.gain_norm[0] if wanted.variance else None,
-            "signals": {self.signal: out.signal[0]} if self.signal else {},
-            "stderr": out.stderr[0] if wanted.stderr else None,
-            **({} if ends is None else {"low": ends[:, 0], "high": ends[:, 1]}),
-        }
 
 
 def _first(stack: Any) -> Any:

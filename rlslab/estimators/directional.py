@@ -1,4 +1,4 @@
-from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.estimators.compiled import ConstrainedEstimator
 from rlslab.estimators.forms import on_factor
 from rlslab.inputs.rows import Shape
 from rlslab.kernels.recursions.directional import DIRECTIONAL
@@ -10,7 +10,7 @@ from rlslab.settings import shown_in_editors
 
 @register("directional")
 @shown_in_editors
-class Directional(ForgettingEstimator):
+class Directional(ConstrainedEstimator):
     """RLS that forgets only in the direction of the new regressors.
 
     It therefore keeps what it knows while the regressors do not vary, but needs a smaller λ than

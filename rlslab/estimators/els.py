@@ -1,4 +1,5 @@
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from rlslab.inputs.rows import Shape
 from rlslab.kernels.recursions.els import EXTENDED
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.clock import HALF_LIFE
 from rlslab.settings import Setting, integer, shown_in_editors
 
 
@@ -32,6 +34,7 @@ class ELS(ForgettingEstimator):
     nc: Setting[int] = integer(
         2, "number of past residuals in the noise model", at_least=1, at_most=1000
     )
+    half_life: Setting[Any] = HALF_LIFE
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         return on_factor(EXTENDED, self.prior(shape.n + self.nc), sizes={"nc": self.nc})

@@ -8,16 +8,20 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 
 from rlslab.errors import InputError
-from rlslab.inputs.labelled_settings import LabelledSettings
-from rlslab.inputs.rows import ArxOrders, Rows, Shape
+from rlslab.inputs.labelled_settings import Known, LabelledSettings
+from rlslab.inputs.labels import regressor_names
+from rlslab.inputs.rows import ArxOrders, Rows, Shape, numbered_names
 from rlslab.kernels.arguments import Outputs
+from rlslab.numerics.constraints import BOUNDS, CONSTRAINTS, Constraints
 from rlslab.numerics.prediction_error import Criterion
 from rlslab.numerics.prior import Prior, as_matrix, as_vector
 from rlslab.runtime.backends.base import Backend
 from rlslab.runtime.backends.translated import TranslatedBackend
+from rlslab.runtime.clock import HALF_LIFE
+from rlslab.runtime.estimates import Reading
 from rlslab.runtime.messages import WINDUP
 from rlslab.runtime.smoothing import Smoothed
-from rlslab.settings import Setting, numbers, shown_in_editors
+from rlslab.settings import Setting, SharedSetting, numbers, shown_in_editors
 
 
 @shown_in_editors
@@ -57,6 +61,17 @@ class EstimatorHooks(LabelledSettings):
     theta0: Setting[list[Any]] = numbers(
         0.0, "initial estimate: one number, or one for each parameter", real=False
     )
+
+    _known = cast("Known", {})
+    """The labels that the input has had; see `labels.Matched`."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A plugin that may have a P takes bounds and constraints, unless it uses those names."""
+        if cls.runs_step and ("p0" in cls.declared() or cls.start is not EstimatorHooks.start):
+            for setting in (BOUNDS, CONSTRAINTS):
+                if not hasattr(cls, setting.name):
+                    setattr(cls, setting.name, setting)
+        super().__init_subclass__(**options)
 
     # Stable hooks: what a plugin defines, and `prior` for its use.
 
@@ -119,7 +134,9 @@ class EstimatorHooks(LabelledSettings):
             The orders, if the regressors are those of an ARX model.
         """
         fresh = self.replace() if self.steps else self
-        fresh.make_backend(shape, 1)
+        # Constraints wait for the names of the regressors.
+        unset = {s.name: None for s in (BOUNDS, CONSTRAINTS) if s.of(self)}
+        (fresh.replace(**unset) if unset else fresh).make_backend(shape, 1)
         return fresh
 
     def remarks(self, offers: frozenset[str]) -> list[str]:
@@ -150,7 +167,7 @@ class EstimatorHooks(LabelledSettings):
 
     def follows_change(self) -> bool:
         """Does it let old data go?"""
-        return self._values.get("lam", 0.0) < 1
+        return self._values.get("lam", 0.0) < 1 or bool(HALF_LIFE.of(self))
 
     def prior(self, n: int) -> Prior:
         """`theta0` and `p0` for `n` parameters."""
@@ -180,20 +197,22 @@ class EstimatorHooks(LabelledSettings):
         return self
 
     def prior_weight(self, steps: int) -> float:
-        """How much of the prior is left in the criterion after this many `steps`."""
+        """How much of the prior is left in the criterion after this many `steps`, at least."""
+        if HALF_LIFE.of(self):
+            return 0.0
         return self._values.get("lam", 1.0) ** steps if "p0" in self._values else 0.0
 
     def is_least_squares(self) -> bool:
         """Is θ that of `rls` with this λ, on noise of constant variance? Then theory applies."""
         return False
 
-    def smooth_rows(self, rows: Rows, filtered: Outputs) -> Smoothed:
+    def smooth_rows(self, rows: Rows, filtered: Outputs, reading: Reading | None) -> Smoothed:
         """Each row's θ from all the `rows`. `filtered` is what a fresh backend made of them."""
         raise NotImplementedError(f"{type(self).__name__} must define smooth_rows")
 
     def new_backend(self, shape: Shape, count: int) -> Backend:
         """What runs `count` trials on measurements of a `shape` that this estimator takes."""
-        return TranslatedBackend(self, shape, count)
+        return TranslatedBackend(self, shape, count, self._constraints_for(shape))
 
     def make_backend(self, shape: Shape, count: int) -> Backend:
         """`count` fresh states for measurements of this `shape`, which is checked."""
@@ -215,8 +234,33 @@ class EstimatorHooks(LabelledSettings):
                     f"rlslab.Estimator to write your own {hook}."
                 )
 
+    def _names_for(self, n: int, known: Known) -> tuple[str, ...]:
+        """The parameters' names, for n regressors."""
+        names = regressor_names(known) or numbered_names(n)
+        return self.parameter_names(tuple(map(str, names)))
+
+    def _constraints_for(self, shape: Shape) -> Constraints | None:
+        if not (BOUNDS.of(self) or CONSTRAINTS.of(self)):
+            return None
+        if shape.is_complex:
+            raise InputError(
+                "estimator.bounds and estimator.constraints need real data, and these are "
+                "complex. Leave them out, or fit the real and imaginary parts as real parameters."
+            )
+        constraints = Constraints.of(self, self._names_for(shape.n, self._known))
+        if constraints:
+            known = self.prior(shape.n).known if "p0" in self._values else np.zeros(shape.n, bool)
+            theta = as_vector(self.theta0, shape.n, self.label("theta0"))
+            constraints.refuse_infeasible(theta, known)
+        return constraints
+
+    def _has_shared_settings(self) -> bool:
+        """Bounds, constraints, or a length of time."""
+        return any(setting.of(self) for setting in SharedSetting.by_name.values())
+
     def _has_complex_setting(self) -> bool:
-        lists = (value for value in self._values.values() if isinstance(value, list))
+        own = (v for v in self._values.values() if v is not CONSTRAINTS.of(self))
+        lists = (value for value in own if isinstance(value, list))
         return any(np.asarray(value).dtype.kind == "U" for value in lists)
 
     def _refuse_unsuited(self, shape: Shape) -> None:

@@ -1,5 +1,6 @@
+from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,8 +11,10 @@ from rlslab.inputs.rows import ArxOrders, Shape
 from rlslab.kernels.recursions.direct_iv import DIRECT
 from rlslab.kernels.recursions.two_stage_iv import TWO_STAGE
 from rlslab.numerics.factors import Factors, adjoint, empty_factor, factor_of, noise_variance
+from rlslab.numerics.spread import Spread, upper_root
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec, States
+from rlslab.runtime.clock import HALF_LIFE
 from rlslab.settings import Setting, choice, integer, shown_in_editors
 
 
@@ -47,6 +50,7 @@ class IVRLS(ForgettingEstimator):
         "number of lags of one input that follow them; by default all other regressors",
         at_least=1,
     )
+    half_life: Setting[Any] = HALF_LIFE
 
     def prepared_for(self, shape: Shape, offers: frozenset[str], arx: ArxOrders | None) -> Self:
         if "instruments" not in offers and arx and arx.products and arx.na:
@@ -71,10 +75,12 @@ class IVRLS(ForgettingEstimator):
         n, k, prior = shape.n, shape.instruments or shape.n, self.prior(shape.n)
         orders = {"builds": 0, "na": 0, "nb": 0} if shape.instruments else self._orders(shape)
         sizes = {"k": k, **orders, "revision": min(self.revision, 2)}
-        if k == n and not prior.is_exact:
+        # A long gap is like the exact start: a dense P would lose its digits.
+        if k == n and not (prior.is_exact or HALF_LIFE.of(self)):
             start = {"theta": prior.theta, "P": prior.P.T}
+            variances = partial(_direct_variances, prior.unknowns)
             return KernelSpec(
-                DIRECT, start, _direct_p, partial(_direct_variances, prior.unknowns), sizes
+                DIRECT, start, _direct_p, variances, sizes, read_spread=_direct_spread
             )
         start = {
             "theta": prior.theta,
@@ -83,7 +89,8 @@ class IVRLS(ForgettingEstimator):
             "first_stage": empty_factor(k, k + n),
             "moments": empty_factor(k),
         }
-        return KernelSpec(TWO_STAGE, start, _two_stage_p, _two_stage_variances, sizes)
+        spec = KernelSpec(TWO_STAGE, start, _two_stage_p, _two_stage_variances, sizes)
+        return replace(spec, read_spread=_two_stage_spread)
 
     def _orders(self, shape: Shape) -> dict[str, int]:
         if self.na is None:
@@ -104,6 +111,13 @@ class IVRLS(ForgettingEstimator):
 
 def _direct_p(states: States) -> np.ndarray:
     return states["P"].swapaxes(1, 2)
+
+
+def _direct_spread(states: States) -> Spread:
+    """The covariance is σ²·P·S·Pᴴ for a P that is not Hermitian, so P stands in for the root."""
+    p, root = _direct_p(states), upper_root(hermitian(states["zz"]))
+    never = np.zeros(p.shape[:2], bool)
+    return Spread(p, np.ones(p.shape[:2]), never, never, lambda _: root)
 
 
 def _sigma2(states: States, residual_sum: np.ndarray, rank: np.ndarray | int) -> np.ndarray:
@@ -146,11 +160,18 @@ def _two_stage_p(states: States) -> np.ndarray:
     return second.with_infinities(second.finite_p() @ adjoint(loadings))
 
 
+def _moments_root(states: States) -> np.ndarray | None:
+    if states["lam"][0].real < 1 or _allows_for_colour(states):
+        return Factors(states["moments"]).root @ states["loadings"]
+    return None
+
+
+def _two_stage_spread(states: States) -> Spread:
+    return Spread.of_factors(Factors(states["factor"]), _moments_root(states))
+
+
 def _two_stage_variances(states: States) -> np.ndarray:
     second = Factors(states["factor"])
     residual_sum = Factors(states["ordinary"]).residual_sum(states["theta"])
-    root = None
-    if states["lam"][0].real < 1 or _allows_for_colour(states):
-        root = Factors(states["moments"]).root @ states["loadings"]
-    variances = _sigma2(states, residual_sum, second.rank) * second.variances(root)
+    variances = _sigma2(states, residual_sum, second.rank) * second.variances(_moments_root(states))
     return variances + _start_bias(states, _two_stage_p(states)) ** 2

@@ -4,7 +4,7 @@ from typing import Any
 import numpy as np
 
 from rlslab.estimators import forms
-from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.estimators.compiled import ConstrainedEstimator
 from rlslab.inputs.rows import Rows, Shape
 from rlslab.kernels.arguments import Outputs
 from rlslab.kernels.recursions.dense import JOSEPH
@@ -13,6 +13,8 @@ from rlslab.numerics.factors import Factors
 from rlslab.numerics.prior import Prior, as_matrix, covariance
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.clock import HALF_LIFE, Q_PER, Clock
+from rlslab.runtime.estimates import Reading
 from rlslab.runtime.messages import WINDUP_CAUSE
 from rlslab.runtime.smoothing import Smoothed, TwoFilters
 from rlslab.settings import Setting, number, shown_in_editors, to_array
@@ -20,7 +22,7 @@ from rlslab.settings import Setting, number, shown_in_editors, to_array
 
 @register("kalman")
 @shown_in_editors
-class Kalman(ForgettingEstimator):
+class Kalman(ConstrainedEstimator):
     """The Kalman filter, for constant parameters or a random walk.
 
     Q is the covariance of the parameters' change in one step, and R that of the noise. With the
@@ -30,6 +32,8 @@ class Kalman(ForgettingEstimator):
         K = PAᴴ(R + APAᴴ)⁻¹
         θ = θ + K(y − Aθ)
         P = (I − KA)P(I − KA)ᴴ + KRKᴴ
+
+    With `q_per`, Q is multiplied by the time since the last row, over `q_per`.
 
     >>> Kalman(p0=1, r=3).run([[1]], [8]).theta[-1]
     array([2.])
@@ -47,11 +51,13 @@ class Kalman(ForgettingEstimator):
     r_scale: Setting[float] = number(
         1.0, "multiplies R, also one from the data; shows the effect of a wrong R", above=0
     )
+    half_life: Setting[Any] = HALF_LIFE
+    q_per: Setting[Any] = Q_PER
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         prior, q = self.prior(shape.n), as_matrix(self.q, shape.n, self.label("q"))
         self._noise_cov(None, shape.block or 1)
-        spec = _drifting_form(prior, q) if q.any() else forms.stable_form(prior)
+        spec = _drifting_form(prior, q, Clock.of(self)) if q.any() else forms.stable_form(prior)
         return replace(spec, noise_cov=self._noise_cov)
 
     def _noise_cov(self, given: np.ndarray | None, m: int) -> np.ndarray:
@@ -59,26 +65,26 @@ class Kalman(ForgettingEstimator):
             given = as_matrix(self.r, m, self.label("r"), "components in a measurement")[None, None]
         return given if self.r_scale == 1 else self.r_scale * given
 
-    def smooth_rows(self, rows: Rows, filtered: Outputs) -> Smoothed:
-        n = rows.shape.n
-        filters = TwoFilters(self.prior(n), self.lam, _root(as_matrix(self.q, n, self.label("q"))))
-        found = filters.smooth(rows, self._noise_cov(rows.noise_cov, rows.y.shape[2]))
-        return replace(found, stderr=np.sqrt(found.variances))
+    def smooth_rows(self, rows: Rows, filtered: Outputs, reading: Reading | None) -> Smoothed:
+        n, constraints = rows.shape.n, self._constraints_for(rows.shape)
+        drift = _root(as_matrix(self.q, n, self.label("q")))
+        filters = TwoFilters(self.prior(n), self.lam, drift, Clock.of(self), constraints, reading)
+        return filters.smooth(rows, self._noise_cov(rows.noise_cov, rows.y.shape[2]))
 
     def knows_noise(self, offers: frozenset[str]) -> bool:
         return True
 
     def follows_change(self) -> bool:
-        return self.lam < 1 or not self.is_least_squares()
+        return super().follows_change() or bool(to_array(self.q).any())
 
     def can_wind_up(self) -> bool:
         return self.follows_change()
 
     def is_least_squares(self) -> bool:
-        return not to_array(self.q).any()
+        return not (to_array(self.q).any() or self._has_shared_settings())
 
     def prior_weight(self, steps: int) -> float:
-        return super().prior_weight(steps) if self.is_least_squares() else 0.0
+        return 0.0 if to_array(self.q).any() else super().prior_weight(steps)
 
     def remarks(self, offers: frozenset[str]) -> list[str]:
         if "noise_cov" in offers and self.r != Kalman.r.default:
@@ -89,8 +95,9 @@ class Kalman(ForgettingEstimator):
         return []
 
 
-def _drifting_form(prior: Prior, q: np.ndarray) -> KernelSpec:
-    if not prior.is_exact:
+def _drifting_form(prior: Prior, q: np.ndarray, clock: Clock | None) -> KernelSpec:
+    # A long gap is like the exact start: a dense P would lose its digits.
+    if not (prior.is_exact or clock):
         return KernelSpec(
             JOSEPH,
             {"theta": prior.theta, "P": prior.P, "Q": q},
@@ -103,7 +110,7 @@ def _drifting_form(prior: Prior, q: np.ndarray) -> KernelSpec:
         prior,
         sizes={"rank": len(columns)},
         read_variances=lambda states: Factors(states["factor"]).variances(),
-    ).starting(drift=columns)
+    ).starting(drift=columns, drift_share=1.0)
 
 
 def _root(q: np.ndarray) -> np.ndarray:

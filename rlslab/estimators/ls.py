@@ -3,10 +3,12 @@ from typing import Any
 from rlslab.estimators.base import Estimator
 from rlslab.estimators.rls import RLS
 from rlslab.inputs.rows import Shape
+from rlslab.numerics.constraints import BOUNDS, CONSTRAINTS
 from rlslab.numerics.prior import forgetting, prior_covariance
 from rlslab.registry import register
 from rlslab.runtime.backends.base import Backend
 from rlslab.runtime.backends.batch import BatchBackend
+from rlslab.runtime.clock import HALF_LIFE, Clock
 from rlslab.settings import Setting, integer, shown_in_editors
 
 
@@ -34,11 +36,15 @@ class LS(Estimator):
     refit_every: Setting[int] = integer(
         None, "steps between refits; by default, whenever the data have grown by 5%", at_least=1
     )
+    half_life: Setting[Any] = HALF_LIFE
+    bounds: Setting[Any] = BOUNDS
+    constraints: Setting[Any] = CONSTRAINTS
 
     def new_backend(self, shape: Shape, count: int) -> Backend:
-        recursive = RLS(lam=self.lam, p0=self.p0, form="qr")
-        lookout = recursive.new_backend(shape, count) if self.lam < 1 else None
-        return BatchBackend(self.prior(shape.n), self.lam, self.refit_every, lookout, shape, count)
+        recursive = RLS(lam=self.lam, p0=self.p0, form="qr", half_life=HALF_LIFE.of(self))
+        lookout = recursive.new_backend(shape, count) if recursive.follows_change() else None
+        prior, knowledge = self.prior(shape.n), (Clock.of(self), self._constraints_for(shape))
+        return BatchBackend(prior, self.lam, self.refit_every, lookout, shape, count, *knowledge)
 
     def remarks(self, offers: frozenset[str]) -> list[str]:
         if self.refit_every == 1:
@@ -50,4 +56,4 @@ class LS(Estimator):
         ]
 
     def is_least_squares(self) -> bool:
-        return True
+        return not self._has_shared_settings()

@@ -2,7 +2,7 @@ from typing import Any
 
 import numpy as np
 
-from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.estimators.compiled import ConstrainedEstimator
 from rlslab.estimators.forms import on_factor
 from rlslab.inputs.rows import Shape
 from rlslab.kernels.recursions.resetting import RESETTING
@@ -10,6 +10,7 @@ from rlslab.numerics.factors import factor_of
 from rlslab.numerics.prior import Prior, as_matrix, covariance
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.clock import HALF_LIFE
 from rlslab.settings import Setting, shown_in_editors
 
 P_MAX_FOR_EXACT_START = 1e6
@@ -18,7 +19,7 @@ NOTICEABLE_SHARE = 0.3
 
 @register("resetting")
 @shown_in_editors
-class Resetting(ForgettingEstimator):
+class Resetting(ConstrainedEstimator):
     """RLS that forgets only down to a limit, so that P stays bounded.
 
     With Ω the inverse of P, Ω∞ the inverse of `p_max` and e the prediction error, a step is
@@ -40,13 +41,14 @@ class Resetting(ForgettingEstimator):
     p_max: Setting[Any] = covariance(
         None, "limit of P while the data carry no information; by default p0, or 1e6 if p0 is inf"
     )
+    half_life: Setting[Any] = HALF_LIFE
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         floor = factor_of(self._floor(shape.n))
         return on_factor(RESETTING, self.prior(shape.n)).starting(floor=floor)
 
     def cautions(self, x: np.ndarray, P: np.ndarray | None) -> list[str]:
-        if self.lam == 1 or P is None:
+        if not self.follows_change() or P is None:
             return []
         # The floor's share of the information, in the direction where that is largest.
         share = np.linalg.eigvals(P @ self._floor(len(P)).information).real.max()

@@ -1,9 +1,13 @@
+from typing import Any
+
 from rlslab.estimators import forms
-from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.estimators.compiled import ConstrainedEstimator
 from rlslab.inputs.rows import Rows, Shape
 from rlslab.kernels.arguments import Outputs
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.clock import HALF_LIFE, Clock
+from rlslab.runtime.estimates import Reading
 from rlslab.runtime.smoothing import Smoothed, TwoFilters
 from rlslab.settings import Setting, choice, shown_in_editors
 
@@ -17,7 +21,7 @@ _FORMS = {
 
 @register("rls")
 @shown_in_editors
-class RLS(ForgettingEstimator):
+class RLS(ConstrainedEstimator):
     """Recursive least squares (RLS) with exponential forgetting.
 
     A row that is k steps old has the weight λ^k. After step t, with a sum over the rows s up to t,
@@ -36,12 +40,15 @@ class RLS(ForgettingEstimator):
     form: Setting[str] = choice(
         "auto", "numerical method; auto means ud, or qr if p0 is inf", tuple(_FORMS)
     )
+    half_life: Setting[Any] = HALF_LIFE
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         return _FORMS[self.form](self.prior(shape.n))
 
-    def smooth_rows(self, rows: Rows, filtered: Outputs) -> Smoothed:
-        return TwoFilters(self.prior(rows.shape.n), self.lam).smooth(rows)
+    def smooth_rows(self, rows: Rows, filtered: Outputs, reading: Reading | None) -> Smoothed:
+        constraints = self._constraints_for(rows.shape)
+        filters = TwoFilters(self.prior(rows.shape.n), self.lam, None, Clock.of(self), constraints)
+        return filters.smooth(rows).with_reading(reading)
 
     def is_least_squares(self) -> bool:
-        return True
+        return not self._has_shared_settings()

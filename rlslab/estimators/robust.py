@@ -1,15 +1,18 @@
-from rlslab.estimators.compiled import ForgettingEstimator
+from typing import Any
+
+from rlslab.estimators.compiled import ConstrainedEstimator
 from rlslab.estimators.forms import on_factor
 from rlslab.inputs.rows import Shape
 from rlslab.kernels.recursions.robust import ROBUST, START_ROWS, START_ROWS_PER_PARAMETER
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.clock import HALF_LIFE
 from rlslab.settings import Setting, integer, number, shown_in_editors
 
 
 @register("robust")
 @shown_in_editors
-class Robust(ForgettingEstimator):
+class Robust(ConstrainedEstimator):
     """RLS with Huber's weights, which limit the effect of outliers.
 
     No row moves θ further than one with an error of `threshold` times σ would. The noise level σ is
@@ -31,6 +34,7 @@ class Robust(ForgettingEstimator):
         at_least=3,
         at_most=100_000,
     )
+    half_life: Setting[Any] = HALF_LIFE
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         length = START_ROWS + START_ROWS_PER_PARAMETER * shape.n

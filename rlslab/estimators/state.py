@@ -11,12 +11,22 @@ from rlslab.errors import DivergenceError, InputError, UncompiledWarning, Windup
 from rlslab.estimators.hooks import EstimatorHooks
 from rlslab.inputs import labels
 from rlslab.inputs.frames import Labels, as_labels, labels_as_json
-from rlslab.inputs.rows import Rows, Shape, refuse_infinity
+from rlslab.inputs.rows import Rows, Shape, check_rows, refuse_infinity
+from rlslab.inputs.times import times_in
 from rlslab.kernels.arguments import Outputs
 from rlslab.keys import in_callers_terms
 from rlslab.runtime import intervals
 from rlslab.runtime.backends.base import Backend, FastUpdate, Wanted
-from rlslab.runtime.messages import divergence_message, loss_message, refusal, uncompiled_message
+from rlslab.runtime.clock import Clock
+from rlslab.runtime.messages import (
+    divergence_message,
+    loss_message,
+    refusal,
+    times_refusal,
+    uncompiled_message,
+    unshared_message,
+)
+from rlslab.settings import SharedSetting
 
 REVISION = 3
 """The revision of the built-in methods. It rises when one of them changes its numbers.
@@ -39,15 +49,18 @@ class EstimatorState(EstimatorHooks):
     def _set_up(self, *unnamed: Any, **settings: Any) -> None:
         if "lambda" in settings and "lam" not in settings:
             settings["lam"] = settings.pop("lambda")
+        if lacking := settings.keys() & SharedSetting.by_name.keys() - self.declared().keys():
+            raise InputError(unshared_message(self, min(lacking)))
         super().__init__(*unnamed, **settings)
+        if Clock.of(self):
+            vars(self)["accepts"] = self.accepts | {"times"}
         self.attachments: dict[str, Any] = {}
         """JSON data that were saved with the estimator."""
         self.revision = REVISION
         self._backend: Backend | None = None
         self._fast_update: FastUpdate | None = None
         self._recent_errors = intervals.RecentErrors()
-        self._known: Mapping[str, Labels] = {}
-        """The labels that the input has had; see `labels.Matched`."""
+        self._known = {}
         self._order_settings({})
 
     def __getstate__(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -89,14 +102,29 @@ class EstimatorState(EstimatorHooks):
         backend.restore(state)
         return backend
 
-    def _backend_for(self, rows: Rows) -> Backend:
+    def _checked_rows(self, given: dict[str, Any]) -> tuple[labels.Matched, Rows]:
+        """Without `times`, an estimator that needs dates takes those of the index."""
+        matched = labels.match_rows(given, self._known)
+        inputs = matched.inputs
+        if "times" not in inputs and (clock := Clock.of(self)) and clock.is_dated:
+            inputs = inputs | {"times": times_in(matched.index)}
+        return matched, check_rows(**inputs)
+
+    def _backend_for(self, rows: Rows, known: Mapping[str, Labels]) -> Backend:
         """A backend to feed, which replaces the current one only if all goes well."""
         if unusable := rows.offers - self.accepts:
             raise InputError(refusal(self.name, min(unusable)))
+        if rows.times is not None and "times" not in self.accepts:
+            raise InputError(times_refusal(self))
         if rows.weights is not None and rows.noise_cov is not None:
             raise InputError("weights and noise_cov say the same thing. Give only one of them.")
         if self._backend is None:
-            return self.primed(rows).make_backend(rows.shape, 1)
+            fresh = self.primed(rows)
+            before, fresh._known = fresh._known, known
+            try:
+                return fresh.make_backend(rows.shape, 1)
+            finally:
+                fresh._known = before
         now, before = rows.shape, self._backend.shape
         self._refuse_unsuited(now)
         self._backend.refuse_change(now)
@@ -112,14 +140,14 @@ class EstimatorState(EstimatorHooks):
             warn_caller(uncompiled_message(self, backend.obstacle), UncompiledWarning)
 
     def _take(self, rows: Rows, wanted: Wanted, known: Mapping[str, Labels]) -> Outputs:
-        backend = self._backend_for(rows)
+        backend = self._backend_for(rows, known)
         rows = rows.as_complex() if backend.shape.is_complex else rows
         self._expect(backend, rows)
         before, out = self.steps, backend.feed(rows, wanted)
         if not backend.running[0]:
             refuse_infinity(rows)
             row = int(backend.stop_row[0])
-            backend = self._backend_for(rows)
+            backend = self._backend_for(rows, known)
             backend.expect(rows.steps, rows.shape, rows.offers)
             out = backend.feed(rows.during(slice(row)), Wanted(every=row + 1))
             self._keep(backend, known, out.innovation)

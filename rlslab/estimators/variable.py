@@ -1,16 +1,19 @@
-from rlslab.estimators.compiled import ForgettingEstimator
+from typing import Any
+
+from rlslab.estimators.compiled import ConstrainedEstimator
 from rlslab.estimators.forms import on_factor
 from rlslab.inputs.rows import Shape
 from rlslab.kernels.recursions.variable import VARIABLE
 from rlslab.numerics.prior import forgetting
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.clock import HALF_LIFE
 from rlslab.settings import Setting, number, shown_in_editors
 
 
 @register("variable")
 @shown_in_editors
-class Variable(ForgettingEstimator):
+class Variable(ConstrainedEstimator):
     """RLS that forgets faster while its errors are larger than usual.
 
     It suits rare jumps in the parameters. The forgetting factor of a step is
@@ -36,6 +39,7 @@ class Variable(ForgettingEstimator):
     threshold: Setting[float] = number(
         2.5, "λ falls once recent squared errors are this many times the usual", at_least=1
     )
+    half_life: Setting[Any] = HALF_LIFE
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         spec = on_factor(VARIABLE, self.prior(shape.n))

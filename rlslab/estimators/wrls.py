@@ -1,8 +1,11 @@
+from typing import Any
+
 from rlslab.estimators import forms
-from rlslab.estimators.compiled import ForgettingEstimator
+from rlslab.estimators.compiled import ConstrainedEstimator
 from rlslab.inputs.rows import Shape
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
+from rlslab.runtime.clock import HALF_LIFE
 from rlslab.settings import Setting, choice, shown_in_editors
 
 _FORMS = {
@@ -14,7 +17,7 @@ _FORMS = {
 
 @register("wrls")
 @shown_in_editors
-class WRLS(ForgettingEstimator):
+class WRLS(ConstrainedEstimator):
     """Weighted recursive least squares, for real or complex blocks.
 
     A block is a step with several measurements. With the residuals e and the matrix S, which is the
@@ -34,9 +37,10 @@ class WRLS(ForgettingEstimator):
     form: Setting[str] = choice(
         "auto", "numerical method; auto means riccati, or information if p0 is inf", tuple(_FORMS)
     )
+    half_life: Setting[Any] = HALF_LIFE
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         return _FORMS[self.form](self.prior(shape.n))
 
     def is_least_squares(self) -> bool:
-        return True
+        return not self._has_shared_settings()

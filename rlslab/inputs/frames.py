@@ -94,6 +94,37 @@ def read(value: Any, name: str) -> Labelled:
     return _from_narwhals(as_narwhals(value), name)
 
 
+def refuse_categories(value: Any, name: str) -> None:
+    """For regressors: the codes of categories must not pass for amounts."""
+    if type(value) is np.ndarray or isinstance(value, (list, tuple, *_PLAIN)):
+        return
+    if found := _categorical_columns(value, name):
+        raise InputError(
+            f"{found[0]} is categorical, so it has no slope. Give dummies, as from "
+            "pandas.get_dummies, or the term C(…) in from_frame. If its values are amounts, "
+            "convert it to numbers."
+        )
+
+
+def _categorical_columns(value: Any, name: str) -> list[str]:
+    if isinstance(value, Mapping):
+        each = (_categorical_columns(column, f"{name}[{key!r}]") for key, column in value.items())
+        return [title for found in each for title in found]
+    if is_pandas(value) and value.ndim == 2:
+        return [f"{name}[{key!r}]" for key, kind in value.dtypes.items() if _is_category(kind)]
+    if is_pandas(value) or not has_labels(value) or (data := as_narwhals(value)) is None:
+        return [name] if _is_category(getattr(value, "dtype", getattr(value, "type", ""))) else []
+    if hasattr(data, "dtype"):
+        return [name] if _is_category(data.dtype) else []
+    return [f"{name}[{key!r}]" for key, kind in data.collect_schema().items() if _is_category(kind)]
+
+
+def _is_category(dtype: Any) -> bool:
+    """In pandas, narwhals or Arrow."""
+    kind = type(getattr(dtype, "pyarrow_dtype", dtype)).__name__
+    return kind in ("CategoricalDtype", "Categorical", "Enum", "DictionaryType")
+
+
 def shared_index(indexes: Mapping[str, Any]) -> Any:
     """The one index of those inputs that have any."""
     known = [(name, index) for name, index in indexes.items() if index is not None]

@@ -12,7 +12,7 @@ from rlslab.inputs import frames
 from rlslab.inputs.frames import Labelled, Labels
 from rlslab.inputs.labels import order_of, regressor_names, square_by_columns
 from rlslab.inputs.rows import numbered_names
-from rlslab.settings import Plugin, to_array
+from rlslab.settings import Plugin, SharedSetting, to_array
 
 Known = Mapping[str, Labels]
 
@@ -26,7 +26,10 @@ class LabelledSettings(Plugin):
     def __init__(self, *unnamed: Any, **settings: Any) -> None:
         self._setting_labels: dict[str, Labels] = {}
         for key, setting in self.declared().items():
-            if key in settings and not isinstance(setting.default, Mapping):
+            reads_labels = isinstance(setting, SharedSetting) or isinstance(
+                setting.default, Mapping
+            )
+            if key in settings and not reads_labels:
                 settings[key], own = _without_labels(settings[key], self.label(key))
                 self._setting_labels |= {key: own} if own else {}
         super().__init__(*unnamed, **settings)
@@ -40,7 +43,10 @@ class LabelledSettings(Plugin):
 
     @property
     def settings(self) -> Mapping[str, Any]:
-        """Every setting's value, as plain data. One that came with labels is a dictionary."""
+        """Every setting's value, as plain data. One that came with labels is a dictionary.
+
+        Bounds, constraints and lengths of time are left out unless they are set.
+        """
         labelled = self._setting_labels.items()
         return self._values | {key: _with_labels(self._values[key], own) for key, own in labelled}
 

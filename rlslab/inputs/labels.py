@@ -9,6 +9,7 @@ import numpy as np
 from rlslab.errors import InputError
 from rlslab.inputs import frames
 from rlslab.inputs.frames import Labelled, Labels, are_positions, as_labels
+from rlslab.inputs.times import read_times
 
 _COLUMNS_ARE_KEPT = ("x", "instruments")
 _NOISE = ("weights", "noise_cov")
@@ -25,7 +26,22 @@ class Matched:
 
 
 def match_rows(given: dict[str, Any], known: Mapping[str, Labels]) -> Matched:
-    """For inputs whose first axis is time."""
+    """For inputs whose first axis is time. Any `times` among them become `Stamps`."""
+    _refuse_categories(given)
+    matched = _match_numbers({k: value for k, value in given.items() if k != "times"}, known)
+    if (times := given.get("times")) is None:
+        return matched
+    own = times.index if frames.is_pandas(times) else None
+    index = frames.shared_index({"x": matched.index, "times": own})
+    return Matched(matched.inputs | {"times": read_times(times)}, matched.known, index)
+
+
+def _refuse_categories(given: dict[str, Any]) -> None:
+    for name in _COLUMNS_ARE_KEPT:
+        frames.refuse_categories(given.get(name, ()), name)
+
+
+def _match_numbers(given: dict[str, Any], known: Mapping[str, Labels]) -> Matched:
     in_lists = {name for name, value in given.items() if frames.is_list_of_labelled(value)}
     if not in_lists and not any(map(frames.has_labels, given.values())):
         return Matched(given, known)
@@ -55,6 +71,7 @@ def match_rows(given: dict[str, Any], known: Mapping[str, Labels]) -> Matched:
 
 def match_step(given: dict[str, Any], known: Mapping[str, Labels]) -> Matched:
     """For one row, or one block."""
+    _refuse_categories(given)
     if not any(frames.has_labels(v) or frames.is_list_of_labelled(v) for v in given.values()):
         return Matched(given, known)
     known = dict(known)
@@ -65,6 +82,7 @@ def match_regressors(x: Any, known: Mapping[str, Labels], n: int) -> np.ndarray:
     """For rows to predict from, of which there may be one or many."""
     if frames.is_list_of_labelled(x):
         return frames.read(_row_by_row({"x": x}, dict(known))["x"], "x").values
+    frames.refuse_categories(x, "x")
     item = frames.read(x, "x")
     is_row = n > 1 or (len(item.values.flat) == 1 and item.as_record().columns == known.get("x"))
     return _in_known_order(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from itertools import accumulate, pairwise, starmap
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -55,6 +55,15 @@ class Shape:
         return np.complex128 if self.is_complex else np.float64
 
 
+class Stamps(NamedTuple):
+    """The rows' times, as `times.read_times` gives them."""
+
+    values: np.ndarray
+    """Numbers, `datetime64` or `timedelta64`, with NaN or NaT for a missing one."""
+    is_zoned: bool | None = None
+    """Did the dates have a time zone? They are then in UTC. None where that is unknown."""
+
+
 @dataclass(frozen=True)
 class Rows:
     """C-contiguous arrays of one dtype, with the axes (trial, time, component, …).
@@ -68,6 +77,9 @@ class Rows:
     instruments: np.ndarray | None = None
     weights: np.ndarray | None = None
     noise_cov: np.ndarray | None = None
+    times: np.ndarray | None = None
+    """(trial, time), in a dtype of their own. They and `is_zoned` are as in `Stamps`."""
+    is_zoned: bool | None = None
 
     @property
     def steps(self) -> int:
@@ -82,7 +94,7 @@ class Rows:
     @property
     def offers(self) -> frozenset[str]:
         """Which of "instruments", "weights" and "noise_cov" come with them."""
-        return frozenset(self.arrays()) - {"x", "y"}
+        return frozenset(self.arrays()) - {"x", "y", "times"}
 
     def arrays(self) -> dict[str, np.ndarray]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -97,15 +109,22 @@ class Rows:
         }
         return replace(self, **cut)
 
+    def dated_only(self) -> Self:
+        """With each row that has no time as a missing one."""
+        if self.times is None or not (is_undated := np.isnan(self.times)).any():
+            return self
+        return replace(self, y=np.where(is_undated[:, :, None], np.nan, self.y))
+
     def only(self, accepted: frozenset[str]) -> Self:
         """Without what an estimator does not accept; a noise covariance wins over weights."""
         if "noise_cov" in accepted and self.noise_cov is not None:
             accepted = accepted - {"weights"}
-        dropped: dict[str, Any] = dict.fromkeys({"instruments", "weights", "noise_cov"} - accepted)
+        dropped: dict[str, Any] = dict.fromkeys(self.arrays().keys() - {"x", "y"} - accepted)
         return replace(self, **dropped)
 
     def as_complex(self) -> Self:
-        converted: dict[str, Any] = {k: np.asarray(a, complex) for k, a in self.arrays().items()}
+        numbers = ((name, array) for name, array in self.arrays().items() if name != "times")
+        converted: dict[str, Any] = {name: np.asarray(array, complex) for name, array in numbers}
         return replace(self, **converted)
 
     def covariance(self) -> np.ndarray | None:
@@ -124,7 +143,13 @@ class Rows:
 
 
 def check_rows(
-    x: Any, y: Any, *, instruments: Any = None, weights: Any = None, noise_cov: Any = None
+    x: Any,
+    y: Any,
+    *,
+    instruments: Any = None,
+    weights: Any = None,
+    noise_cov: Any = None,
+    times: Stamps | None = None,
 ) -> Rows:
     """One trial from a caller's arrays, whose first axis is time. They are never changed.
 
@@ -160,10 +185,24 @@ def check_rows(
         arrays["weights"] = arrays["weights"] + unweighted[:, None] * np.eye(m)
     dtype = np.result_type(*arrays.values())
     laid_out = {k: np.require(array, dtype, ["C", "A"])[None] for k, array in arrays.items()}
-    return Rows(is_block=x.ndim == 3, **laid_out)
+    rows = Rows(is_block=x.ndim == 3, **laid_out)
+    return rows if times is None else with_times(rows, times)
 
 
-def one_step(x: Any, y: Any, **offered: Any) -> Rows:
+def with_times(rows: Rows, times: Stamps) -> Rows:
+    """One trial with its times."""
+    if times.values.shape != (rows.steps,):
+        raise InputError(
+            f"times has the shape {times.values.shape}, but there are {rows.steps} rows. Give one "
+            "time for each row."
+        )
+    rows = replace(rows, times=times.values[None], is_zoned=times.is_zoned)
+    if np.isinf(times.values).any():
+        refuse_infinity(rows)
+    return rows
+
+
+def one_step(x: Any, y: Any, times: Stamps | None = None, **offered: Any) -> Rows:
     """`check_rows` for arrays without the time axis."""
     x, y = np.atleast_1d(to_numbers(x, "x")), to_numbers(y, "y")
     given = {k: to_numbers(value, k) for k, value in offered.items() if value is not None}
@@ -176,7 +215,7 @@ def one_step(x: Any, y: Any, **offered: Any) -> Rows:
             "with one y, or a block as (m, n) with (m,); run takes many rows."
         )
     y = y.reshape(x.shape[:-1])
-    return check_rows(x[None], y[None], **{k: value[None] for k, value in given.items()})
+    return check_rows(x[None], y[None], times=times, **{k: v[None] for k, v in given.items()})
 
 
 def numbered_names(n: int) -> tuple[str, ...]:

@@ -27,16 +27,19 @@ class Samples:
     instruments: np.ndarray | None = None
     weights: np.ndarray | float | None = None
     noise_cov: np.ndarray | float | None = None
+    times: Any = None
+    """(T,): numbers or dates, for `half_life`, `duration` and `q_per`. Without those, unused."""
 
     @property
     def offers(self) -> frozenset[str]:
         """Which of instruments, weights and noise covariance come with the samples."""
-        return frozenset(self.offered)
+        return frozenset(self.offered) - {"times"}
 
     @property
     def offered(self) -> dict[str, Any]:
-        """Those, under the names that estimators take them by."""
-        given = {name: getattr(self, name) for name in ("instruments", "noise_cov", "weights")}
+        """Those and the times, under the names that estimators take them by."""
+        names = ("instruments", "noise_cov", "weights", "times")
+        given = {name: getattr(self, name) for name in names}
         return {name: values for name, values in given.items() if values is not None}
 
     @property
@@ -64,7 +67,10 @@ class Samples:
     def as_arrays(self, columns: Mapping[str, Labels]) -> "Samples":
         """Without masks or labels, and with labelled columns in the order given."""
         matched = self._matched(columns)
-        arrays: dict[str, Any] = {k: to_numbers(value, k) for k, value in matched.inputs.items()}
+        arrays: dict[str, Any] = {
+            name: value.values if name == "times" else to_numbers(value, name)
+            for name, value in matched.inputs.items()
+        }
         if self.theta is not None:
             truth = frames.read(self.theta, "theta").as_record()
             if "x" in matched.known:

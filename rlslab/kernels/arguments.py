@@ -15,6 +15,9 @@ USABLE, MISSING, INFINITE, DIVERGED = range(4)
 # The columns of `Memory.events`: why a trial stopped, in which row, and in which row (from 1) it
 # first lost a parameter. From LOST on, each parameter has a column that marks it as one of those.
 STOP_CODE, STOP_ROW, WINDUP_ROW, LOST = range(4)
+# A row's timing: the forgetting before it, the multiple of Q that is added before it, its time,
+# and the time up to which rows have left a window.
+DECAY, DRIFT, NOW, EDGE, TIMING_COLUMNS = range(5)
 
 
 @inline
@@ -69,6 +72,8 @@ class Inputs(NamedTuple):
     """The instruments; empty without any."""
     cov: np.ndarray
     """The noise covariance, with length 1 on an axis along which it does not change."""
+    timing: np.ndarray
+    """(trial, time, TIMING_COLUMNS), for a recursion that measures time; else empty."""
     bounds: np.ndarray
     """Unless this is empty, the trials differ in length and lie end to end on the time axis.
 
@@ -92,7 +97,12 @@ class Outputs(NamedTuple):
     signal: np.ndarray
     """The estimator's own series. It is wanted whenever `gain_norm` is."""
     stderr: np.ndarray
-    """The driver leaves this to the backend, which reads it from snapshots."""
+    readings: np.ndarray
+    """What `Wanted.reading` made of each row's estimates."""
+
+
+DRIVEN = 6
+"""So many of the outputs are the driver's. The backend reads the others from snapshots."""
 
 
 class Arguments(NamedTuple):
@@ -101,15 +111,18 @@ class Arguments(NamedTuple):
     outputs: Outputs
     every: int
 
+    def for_driver(self) -> tuple[Any, ...]:
+        return self.memory, self.inputs, self.outputs[:DRIVEN], self.every
+
 
 def argument_types(dtype: Any) -> tuple[Any, ...]:
-    """`Arguments` in Numba's terms, for real or complex data."""
+    """`Arguments.for_driver` in Numba's terms, for real or complex data."""
     data = functools.partial(array_type, dtype)
     real = functools.partial(array_type, np.float64)
     whole = functools.partial(array_type, np.int64)
     groups: list[Any] = [
         Memory(data(2), whole(1), data(2), whole(1), whole(2), data(3)),
-        Inputs(data(4), data(3), data(4), data(4), whole(1)),
-        Outputs(data(3), data(3), real(2), real(3), real(2), real(2), real(3)),
+        Inputs(data(4), data(3), data(4), data(4), real(3), whole(1)),
     ]
-    return (*(types.NamedTuple(list(group), type(group)) for group in groups), types.intp)
+    outputs = types.Tuple([data(3), data(3), real(2), real(3), real(2), real(2)])
+    return (*(types.NamedTuple(list(group), type(group)) for group in groups), outputs, types.intp)

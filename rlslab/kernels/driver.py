@@ -14,11 +14,11 @@ from rlslab.kernels.arguments import (
     MISSING,
     STOP_CODE,
     STOP_ROW,
+    TIMING_COLUMNS,
     USABLE,
     WINDUP_ROW,
     Inputs,
     Memory,
-    Outputs,
     argument_types,
     take_row,
 )
@@ -33,20 +33,22 @@ LOCAL_SIZE: Any = None
 bind: Any = None
 bind_work: Any = None
 diagonal: Any = None
+note_time: Any = None
 step: Any = None
 trace: Any = None
 
 
-def drive(memory: Memory, inputs: Inputs, out: Outputs, every: int) -> bool:
+def drive(memory: Memory, inputs: Inputs, outputs: tuple[np.ndarray, ...], every: int) -> bool:
     """Advance each state through its rows; keep each `every`-th row and the last.
 
     Returns whether anything was written to the events.
     """
     states, events, snapshots = memory.states, memory.events, memory.snapshots
-    x, y, z, cov, bounds = inputs
+    x, y, z, cov, timing, bounds = inputs
+    theta, innovation, trace_p, variance, gain_norm, signal = outputs
     _, steps, m, columns = x.shape
     m = m if IS_BLOCK else 1
-    k, rows = z.shape[3], out.trace_p.shape[1]
+    k, rows = z.shape[3], trace_p.shape[1]
     cov_stride = m * m if cov.shape[1] > 1 else 0
     eventful = False
     for trial in range(len(states)):
@@ -69,10 +71,11 @@ def drive(memory: Memory, inputs: Inputs, out: Outputs, every: int) -> bool:
             first = (start + t) * m
             x_t, y_t = at(address(x), first * columns), at(address(y), first)
             z_t, cov_t = at(address(z), first * k), at(own_cov, t * cov_stride)
-            errors = at(address(out.innovation), first)
+            errors = at(address(innovation), first)
             countdown -= 1
             kept = countdown == 0 or t == steps - 1
             predicted = extent = 0.0
+            note_time(s, at(address(timing), (start + t) * TIMING_COLUMNS))
             if IS_BLOCK:
                 w = bind_work(address(memory.work), address(memory.work_plan))
                 fresh_cov = t == 0 or cov_stride > 0
@@ -80,7 +83,7 @@ def drive(memory: Memory, inputs: Inputs, out: Outputs, every: int) -> bool:
                 for c in range(m if code == USABLE else 0):
                     _, spread, extent = step(s, blocks.component(s, w, c, x_t))
                     blocks.note_component(s, w, c, spread)
-                if t == steps - 1 or (kept and out.variance.size + out.gain_norm.size > 0):
+                if t == steps - 1 or (kept and variance.size + gain_norm.size > 0):
                     blocks.compose(s, w)
                 gain, gains, variances = w.gains, w.gain_size, w.variances
             else:
@@ -107,18 +110,18 @@ def drive(memory: Memory, inputs: Inputs, out: Outputs, every: int) -> bool:
                 eventful = True
             if not kept:
                 continue
-            if out.theta.size > 0:
-                write_out(s.theta, at(address(out.theta), row * s.n), s.n)
-                address(out.trace_p)[row] = trace(s)
-            if out.variance.size > 0:
+            if theta.size > 0:
+                write_out(s.theta, at(address(theta), row * s.n), s.n)
+                address(trace_p)[row] = trace(s)
+            if variance.size > 0:
                 if IS_BLOCK:
                     for c in range(m):
-                        address(out.variance)[row * m + c] = variances[c].real
+                        address(variance)[row * m + c] = variances[c].real
                 else:
-                    address(out.variance)[row] = predicted
-            if out.gain_norm.size > 0:
-                address(out.gain_norm)[row] = math.sqrt(inner(gain, gain, gains).real)
-                address(out.signal)[row] = s.signal[0].real
+                    address(variance)[row] = predicted
+            if gain_norm.size > 0:
+                address(gain_norm)[row] = math.sqrt(inner(gain, gain, gains).real)
+                address(signal)[row] = s.signal[0].real
             if snapshots.size > 0:
                 copy_memory(live, base, LOCAL_SIZE)
                 size = snapshots.shape[2]
@@ -141,7 +144,11 @@ def kernel(
     recursion: Recursion, layout: StateLayout, dtype: Any, is_block: bool
 ) -> Callable[..., bool]:
     """`drive`, compiled for one recursion, one dtype, and scalars or blocks."""
-    name = recursion.name + " complex" * (dtype == np.complex128) + " blocks" * is_block
+    name = recursion.name
+    if dtype == np.complex128:
+        name += " complex"
+    if is_block:
+        name += " blocks"
     # With constant sizes the loops unroll, and a state this small then lives in registers.
     fixed = name == recursion.name and max(layout.sizes.values()) <= recursion.unrolled_up_to
     if fixed:
@@ -156,6 +163,7 @@ def kernel(
             "bind": layout.binder(fixed),
             "bind_work": blocks.work_layout(1, 1, 0).binder(),
             "diagonal": recursion.diagonal,
+            "note_time": recursion.note_time,
             "step": recursion.step,
             "trace": recursion.trace,
         },

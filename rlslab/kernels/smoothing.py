@@ -11,6 +11,7 @@ exact start, known parameters and a singular Q need no cases of their own.
 
 import numpy as np
 
+from rlslab.kernels.arguments import DECAY, DRIFT
 from rlslab.kernels.compiler import inline, kernel, routine
 from rlslab.kernels.factor import (
     Factor,
@@ -39,7 +40,7 @@ def filter_rows(
     kept: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
-    lam: np.ndarray,
+    timing: np.ndarray,
     drift: np.ndarray,
     theta0: np.ndarray,
     room: np.ndarray,
@@ -48,6 +49,7 @@ def filter_rows(
     """Advance a factor over (T, m, n) rows of unit noise, in which what is missing is 0.
 
     `kept` gets its state at each row: with that row going forwards, and without it backwards.
+    `timing` is that of the step into each row, from the side on which the filter comes.
     `room` has four rows, each as large as a factor of n + len(drift) parameters.
     """
     steps, m, n = x.shape
@@ -57,9 +59,9 @@ def filter_rows(
     joint = factor_at(at(row, 3 * room.shape[1]), joint_work, both, both)
     for step in range(steps):
         t = steps - 1 - step if backwards else step
-        _forget(f, lam[0])
+        _forget(f, timing[t, DECAY])
         if len(drift):
-            let_drift(f, joint, address(drift), 1.0, address(theta0))
+            let_drift(f, joint, address(drift), 1.0, timing[t, DRIFT], address(theta0))
         if backwards:
             copy(f.R, at(address(kept), t * factor_size(n)), factor_size(n))
         for c in range(m):
@@ -79,7 +81,7 @@ def merge_filters(
     variances: np.ndarray,
     room: np.ndarray,
 ) -> None:
-    """Each row's θ and diagonal of P, from the two factors, which it destroys.
+    """Each row's θ and diagonal of P, from the two factors, whose sum replaces the forward one.
 
     The backward factor's variances count `distrust` times. Unless `paths` is empty, its
     (T, 2, n) estimates stand in for those of the two factors.

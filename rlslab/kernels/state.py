@@ -11,7 +11,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from rlslab.kernels.compiler import keep_loops_as_written
+from rlslab.kernels.compiler import inline, keep_loops_as_written
 from rlslab.kernels.simd.packs import LANES, Number, Pointer
 
 State = Any
@@ -26,7 +26,7 @@ class Field:
     triangular: bool = False
     """Only the lower triangle is stored, row after row, and zero rows fill up the last four."""
     scratch: bool = False
-    """It holds nothing from one step to the next, and is not saved."""
+    """It is not saved: it holds nothing from one step to the next, or only what settings say."""
     history: bool = False
     """It is large, and not needed to read the current estimate."""
     added: bool = False
@@ -184,6 +184,11 @@ class Measurement(NamedTuple):
     """x as it was given, NaN included."""
 
 
+@inline
+def _ignore_time(s: State, timing: Pointer) -> None:
+    return None
+
+
 @dataclass(frozen=True)
 class Recursion:
     """A compiled algorithm.
@@ -203,6 +208,8 @@ class Recursion:
     diagonal: Callable[[State], float]
     unrolled_up_to: int = 0
     """Up to this n, it gains enough from a kernel for each n to repay the compiling."""
+    note_time: Callable[[State, Pointer], None] = _ignore_time
+    """It gets each row's timing before that row's steps."""
 
     def layout(self, n: int, k: int = 0, **sizes: int) -> StateLayout:
         """The layout for n parameters and k instruments."""

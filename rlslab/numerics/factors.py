@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rlslab.kernels.factor import COST, EXTRA_ROWS, NORMS, NULL_SHARE, RHS, V
+from rlslab.kernels.projection import LARGE
 from rlslab.numerics.prior import Prior
 
 
@@ -80,6 +81,15 @@ class Factors:
     @property
     def finite_v(self) -> np.ndarray:
         return np.where(np.isfinite(self.v), self.v, 0.0)
+
+    @property
+    def bounded_v(self) -> np.ndarray:
+        """v, with an infinite one as `LARGE` times the largest other, in its column's units."""
+        v, norms = self.finite_v, self.array[:, NORMS].real
+        largest, relative = (a.max(axis=1, keepdims=True, initial=1.0) for a in (v, v * norms))
+        with np.errstate(all="ignore"):
+            large = LARGE * np.where(norms > 0, relative / norms, largest)
+        return np.where(np.isinf(self.v), np.minimum(large, 1e290), v)
 
     @property
     def root(self) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rlslab.errors import InputError, suggest, warn_caller
 from rlslab.runtime.groups import BACKWARD, Grouping, affected
-from rlslab.runtime.trace import Trace, named_rows
+from rlslab.runtime.trace import Deferred, Trace, named_rows
 from rlslab.tables import Summary
 
 if TYPE_CHECKING:
@@ -63,6 +63,8 @@ class GroupedTrace(Trace):
         own |= {key: value[rows] for key, value in own.items() if isinstance(value, np.ndarray)}
         end = self._kept.start + len(rows)
         own["signals"] = {key: values[rows] for key, values in self.signals.items()}
+        own["_derived"] = {key: values[rows] for key, values in self._derived.items()}
+        own["_fit"] = self._fit and Deferred(lambda: self._fit()[rows])  # type: ignore[misc]
         own["index"] = None if self.index is None else self.index[rows]
         own["_kept"], own["_last"] = range(self._kept.start, end), end - 1
         return Trace(**own)
@@ -73,8 +75,10 @@ class GroupedTrace(Trace):
         while name in frame:
             name += "_"
         frame.insert(0, name, self._grouping.row_labels())
-        frame = frame.infer_objects()
-        return frame.reset_index(drop=True) if self.index is None else frame
+        return frame.infer_objects()
+
+    def _frame_index(self) -> Any:
+        return self.index
 
     def plot(self, figure: str | None = None) -> "matplotlib.figure.Figure":
         """Refuses, whichever `figure` is named: many series have no common time."""

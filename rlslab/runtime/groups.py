@@ -1,6 +1,5 @@
 """Many series in one table: which rows belong to which, and running them on all cores."""
 
-import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -11,10 +10,12 @@ import numpy as np
 
 from rlslab.errors import DivergenceWarning, InputError, WindupWarning, warn_caller
 from rlslab.inputs import frames
-from rlslab.inputs.rows import Rows
+from rlslab.inputs.rows import Rows, refuse_infinity
+from rlslab.inputs.times import backward_rows, times_in
 from rlslab.kernels.arguments import LOST, STOP_CODE, STOP_ROW, USABLE, WINDUP_ROW, Outputs
 from rlslab.keys import in_callers_terms
 from rlslab.runtime.backends.base import Backend, Wanted
+from rlslab.runtime.clock import backward_message
 from rlslab.runtime.messages import divergence_message, loss_message
 from rlslab.runtime.threads import available_threads
 from rlslab.settings import masks_as_nan
@@ -24,7 +25,6 @@ BACKWARD = (
     "The times in the index go backward. Rows are used in the order in which they come; sort them "
     "by time if that is wrong."
 )
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 # One call takes as many series as have this many values in their states or their regressors:
 # enough to drown Python's overhead, and few enough to share out evenly and to keep memory flat.
 BATCH_VALUES = 1 << 19
@@ -70,13 +70,22 @@ class Grouping:
 
     def running_backward(self, index: Any) -> list[Any]:
         """The groups in which a row is older than the one before, if the index holds times."""
-        if (times := _times_in(index)) is None:
+        if (times := times_in(index)) is None:
             return []
+        return [self.labels[group] for group in np.unique(self._backward(times.values)[1])]
+
+    def refuse_backward(self, times: np.ndarray) -> None:
+        rows, groups = self._backward(times)
+        if len(rows):
+            place = f"in row {rows[0]}, within group {self.labels[groups[0]]!r}"
+            raise InputError(backward_message(place, times[rows[0]]))
+
+    def _backward(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that are older than the one before them in their group, and those groups."""
         rows = np.arange(len(times)) if self.order is None else self.order
-        places = np.flatnonzero(~np.isnat(times[rows]))
-        times, groups = times[rows[places]], np.searchsorted(self.bounds, places, "right") - 1
-        is_backward = (times[1:] < times[:-1]) & (groups[1:] == groups[:-1])
-        return [self.labels[group] for group in np.unique(groups[1:][is_backward])]
+        groups = np.arange(len(self.labels)).repeat(np.diff(self.bounds))
+        places = backward_rows(times[rows], groups)
+        return rows[places], groups[places]
 
     def row_labels(self) -> np.ndarray:
         labels = np.fromiter(self.labels, object, len(self.labels))
@@ -125,23 +134,6 @@ def group_rows(groups: Any, steps: int) -> Grouping:
     return Grouping(labels, bounds, np.argsort(codes, kind="stable"))
 
 
-def _times_in(index: Any) -> np.ndarray | None:
-    """The dates or durations in a pandas index, or in the last of its levels that has any."""
-    if index is None:
-        return None
-    import pandas as pd
-
-    for place in reversed(range(index.nlevels)):
-        level = index.get_level_values(place)
-        if isinstance(level, pd.PeriodIndex):
-            level = level.to_timestamp()
-        elif level.dtype.kind == "O" and len(level) and _ISO_DATE.match(str(level[0])):
-            level = pd.to_datetime(level, errors="coerce", format="ISO8601", utc=True)
-        if level.dtype.kind in "mM":
-            return np.asarray(level.tz_convert(None) if getattr(level, "tz", None) else level)
-    return None
-
-
 def _label_array(groups: Any) -> np.ndarray:
     if isinstance(groups, list | tuple):
         # NumPy would turn 1 and "1" into one label, and tuples into rows.
@@ -163,6 +155,25 @@ def _label_array(groups: Any) -> np.ndarray:
         present = ~pd.DataFrame(values).isna().any(axis=1)
         return np.where(present, np.fromiter(map(tuple, values.tolist()), object), np.array(None))
     return values
+
+
+def feed_groups(
+    start: Backend, given: Rows, rows: Rows, bounds: np.ndarray, wanted: Wanted
+) -> tuple[Outputs, np.ndarray]:
+    """`feed_series` for `rows` that were gathered from those `given`."""
+    try:
+        known_obstacle = start.obstacle
+        out, events = feed_series(start, rows, bounds, wanted)
+        if start.obstacle != known_obstacle:
+            # A check found the compiled step wrong, so Python takes every group.
+            out, events = feed_series(start, rows, bounds, wanted)
+    except InputError:
+        # Only the rows as they were given have the right numbers for the message.
+        refuse_infinity(given)
+        raise
+    if events[:, STOP_CODE].any():
+        refuse_infinity(given)
+    return out, events
 
 
 def feed_series(

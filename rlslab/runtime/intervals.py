@@ -1,6 +1,7 @@
 """Prediction intervals: the errors that an estimator keeps for them, and their centres."""
 
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -115,6 +116,8 @@ def next_predictions(backend: Backend, x: np.ndarray, has_memory: bool) -> Any:
     # The innovation of y = 0 is minus the prediction, whatever that is made of.
     table = np.ascontiguousarray(x.reshape(1, -1, 1, x.shape[-1]))
     rows = Rows(table, np.zeros(table.shape[:-1]))
+    if backend.clock:
+        rows = replace(rows, times=backend.clock.standing_still(rows.steps))
     out = Wanted().blank(rows, backend.parameters)
     backend.feed_copies(rows, np.arange(rows.steps + 1), Wanted(), out)
     return -out.innovation.reshape(x.shape[:-1])[()]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from rlslab import registry
-from rlslab.settings import Plugin
+from rlslab.settings import Plugin, SharedSetting
 from rlslab.text import listed
 
 _WINDUP_REMEDY = "Use the estimator auto or directional, or a lambda nearer to 1."
@@ -56,6 +56,24 @@ def smoothing_refusal(name: str) -> str:
     plugins = registry.plugins("estimator").items()
     able = listed([key for key, plugin in plugins if getattr(plugin, "can_smooth", False)], 8)
     return f"{name} cannot smooth. Use an estimator that can ({able}), or leave out smooth."
+
+
+def unshared_message(estimator: Plugin, name: str) -> str:
+    """For a `SharedSetting` that this estimator does not have."""
+    plugins, shared = registry.plugins("estimator").items(), SharedSetting.by_name[name]
+    able = listed([key for key, plugin in plugins if getattr(plugin, name, None) is shared], 12)
+    return (
+        f"{estimator.name or type(estimator).__name__} has no setting '{name}'. Leave it out, or "
+        f"use an estimator that has it: {able}."
+    )
+
+
+def times_refusal(estimator: Plugin) -> str:
+    return (
+        f"{estimator.name or type(estimator).__name__} counts rows, and cannot use their times. "
+        "Leave them out, or set a length of time: estimator.half_life of rls, estimator.duration "
+        "of window, or estimator.q_per of kalman."
+    )
 
 
 def refusal(name: str, offer: str) -> str:

@@ -1,19 +1,24 @@
 """Each row's θ from all the rows: the smoothers behind `Estimator.smooth`."""
 
+import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.inputs.rows import Rows
-from rlslab.kernels.arguments import Outputs
+from rlslab.kernels.arguments import DECAY, DRIFT, TIMING_COLUMNS, Outputs
 from rlslab.kernels.factor import EXTRA_ROWS
 from rlslab.kernels.simd.packs import LANES
 from rlslab.kernels.smoothing import filter_rows, merge_filters
-from rlslab.numerics.factors import empty_factor, factor_of
+from rlslab.numerics.constraints import Constraints
+from rlslab.numerics.factors import Factors, empty_factor, factor_of
 from rlslab.numerics.prior import Prior
+from rlslab.numerics.spread import Spread
 from rlslab.runtime.backends.base import Backend, Wanted
+from rlslab.runtime.clock import Clock
+from rlslab.runtime.estimates import Estimates, Reading
 
 SEGMENT_BYTES = 1 << 22
 LARGEST_BYTES = 1 << 30
@@ -32,6 +37,15 @@ class Smoothed:
     variances: np.ndarray
     """(T, n): the diagonal of P; NaN for a smoother without one."""
     stderr: np.ndarray | None = None
+    readings: np.ndarray | None = None
+
+    def with_reading(self, reading: Reading | None) -> "Smoothed":
+        """For a smoother that has no standard errors."""
+        if reading is None:
+            return self
+        # A reading makes a matrix for each row.
+        parts = np.array_split(self.theta, 1 + self.theta.size * self.theta.shape[1] // (1 << 20))
+        return replace(self, readings=np.vstack([reading(Estimates(p)) for p in parts if len(p)]))
 
 
 @dataclass(frozen=True)
@@ -41,7 +55,10 @@ class TwoFilters:
     prior: Prior
     lam: float
     drift: np.ndarray | None = None
-    """The columns of G, as rows."""
+    """The columns of G, as rows. Only this random walk gives standard errors."""
+    clock: Clock | None = None
+    constraints: Constraints | None = None
+    reading: Reading | None = None
 
     def smooth(
         self,
@@ -63,23 +80,50 @@ class TwoFilters:
         drift = _padded(np.empty((0, n)) if self.drift is None else self.drift, dtype)
         # The 2 is for the scratch rows of a factor of one parameter.
         room = np.zeros((4, 2 * _padded(empty_factor(n + len(drift)), dtype).size), dtype)
-        model = np.array([self.lam]), drift, _padded(self.prior.theta, dtype), room
+        model, rows = (drift, _padded(self.prior.theta, dtype), room), rows.dated_only()
+        timing = self._timing(rows)
         kept = np.zeros((2, length, n + EXTRA_ROWS, forward.shape[1]), dtype)
         starts = [forward.copy()]
         for part in segments[:-1]:
-            filter_rows(forward, kept[0], *_whitened(rows, noise_cov, part), *model, False)
+            x, y = _whitened(rows, noise_cov, part)
+            filter_rows(forward, kept[0], x, y, timing[part], *model, False)
             starts.append(forward.copy())
         backward = _padded(empty_factor(n), dtype)
         theta, variances = np.empty((rows.steps, n), dtype), np.empty((rows.steps, n))
         paths = np.empty((0, 2, n), dtype) if paths is None else paths
         distrust = np.ones(rows.steps) if distrust is None else distrust
+        stderr = np.empty((rows.steps, n))
+        readings = np.empty((rows.steps, self.reading.width if self.reading else 0))
         for part in reversed(segments):
             x, y = _whitened(rows, noise_cov, part)
-            filter_rows(starts.pop(), kept[0], x, y, *model, False)
-            filter_rows(backward, kept[1], x, y, *model, True)
+            filter_rows(starts.pop(), kept[0], x, y, timing[part], *model, False)
+            filter_rows(backward, kept[1], x, y, timing[1:][part], *model, True)
             outputs = theta[part], variances[part], room
             merge_filters(kept[0], kept[1], paths[part], distrust[part], *outputs)
-        return Smoothed(theta, variances)
+            estimates = self._estimates(theta[part], variances[part], kept[0, : len(y), :, :n])
+            theta[part] = estimates.theta
+            if self.drift is not None:
+                wanted = Wanted(stderr=True, reading=self.reading)
+                wanted.read(estimates, stderr[part], readings[part])
+        if self.drift is None:
+            return Smoothed(theta, variances)
+        return Smoothed(theta, variances, stderr, readings)
+
+    def _timing(self, rows: Rows) -> np.ndarray:
+        """With one more row, from which the backward filter comes."""
+        timing = np.zeros((rows.steps + 1, TIMING_COLUMNS))
+        timing[:, DECAY], timing[:, DRIFT] = self.lam, 1.0
+        if self.clock:
+            timing[:-1] = self.clock.advanced(rows)[1][0]
+        return timing
+
+    def _estimates(self, theta: np.ndarray, variances: np.ndarray, merged: np.ndarray) -> Estimates:
+        spread = functools.cache(lambda: Spread.of_factors(Factors(merged)))
+        free = Estimates(theta, lambda: np.sqrt(variances), spread, knows_noise=True)
+        if self.constraints is None:
+            return free
+        theta, sides = self.constraints.project(theta, spread())
+        return replace(free, theta=theta, constraints=self.constraints, sides=sides)
 
 
 def both_ways(fresh: Backend, prior: Prior, rows: Rows, forward: Outputs) -> Smoothed:

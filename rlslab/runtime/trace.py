@@ -1,15 +1,17 @@
 """What an estimator's user gets: the trace of a run, and the table of its coefficients."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rlslab.errors import warn_caller
+from rlslab.runtime.estimates import Derived, Estimates
 from rlslab.settings import number
 from rlslab.tables import Summary, Table, numbers, words
-from rlslab.text import counted
+from rlslab.text import counted, listed
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -21,6 +23,21 @@ _LEVEL = number(0.95, "", above=0, below=1)
 
 def standardised(innovation: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return innovation / np.sqrt(np.where((variance > 0) & (variance < np.inf), variance, np.nan))
+
+
+class Deferred:
+    """An array that is computed when it is first asked for, or pickled."""
+
+    def __init__(self, value: np.ndarray | Callable[[], np.ndarray]) -> None:
+        self._value = value
+
+    def __call__(self) -> np.ndarray:
+        value = self._value
+        self._value = value = value if isinstance(value, np.ndarray) else value()
+        return value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Deferred, (self(),)
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,6 +72,31 @@ class Trace:
     """With `interval=`: (T,), the lower end of y's prediction interval, from the rows before it."""
     high: np.ndarray | None = None
     """Its upper end. Both are infinite before the first five errors, and NaN where x is missing."""
+    _derived: Mapping[str, np.ndarray] = field(default_factory=dict)
+    _fit: Deferred | None = None
+    """(T, 2): `sigma` and `r_squared`, which cost many times as much as the run."""
+    _active: tuple[str, ...] = ()
+    """The constraints that hold the last estimate."""
+    _at_bound: tuple[str, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases had no derived quantities.
+        vars(self).update({"_derived": {}} | state)
+
+    @property
+    def derived(self) -> "pd.DataFrame | None":
+        """With `derive=`: each quantity as the columns NAME and stderr_NAME."""
+        return frame_of(list(self._derived.items()), self._frame_index()) if self._derived else None
+
+    @property
+    def sigma(self) -> np.ndarray | None:
+        """With `details=True`, for least squares: (T,), the noise level that the residuals show."""
+        return self._fit()[:, 0] if self._fit else None
+
+    @property
+    def r_squared(self) -> np.ndarray | None:
+        """Likewise R²: about the mean of y if x has a constant, and else about 0."""
+        return self._fit()[:, 1] if self._fit else None
 
     @property
     def step(self) -> np.ndarray:
@@ -77,15 +119,20 @@ class Trace:
 
     def to_frame(self) -> "pd.DataFrame":
         """A column for each parameter and each series, under the input's index and names."""
-        import pandas as pd
-
         columns = list(zip(self.names, self.theta.T, strict=True))
         if self.stderr is not None:
             columns += zip((f"stderr_{name}" for name in self.names), self.stderr.T, strict=True)
         series = ("innovation", "low", "high", "trace_p", "innovation_variance", "gain_norm")
         columns += [(key, getattr(self, key)) for key in series if getattr(self, key) is not None]
-        index = pd.Index(self.step, name="step") if self.index is None else self.index
-        return frame_of([*columns, *self.signals.items()], index)
+        columns += [*self.signals.items(), *self._derived.items()]
+        if self._fit:
+            columns += zip(("sigma", "r_squared"), self._fit().T, strict=True)
+        return frame_of(columns, self._frame_index())
+
+    def _frame_index(self) -> Any:
+        import pandas as pd
+
+        return pd.Index(self.step, name="step") if self.index is None else self.index
 
     def plot(self, figure: str | None = None) -> "matplotlib.figure.Figure":
         """Draw the estimates, or another series, over time with Matplotlib.
@@ -113,10 +160,18 @@ class Trace:
         errors = abs(self.innovation[~np.isnan(self.innovation)])
         if errors.size:
             heading += f"; RMS innovation {np.hypot.reduce(errors) / np.sqrt(errors.size):.4g}"
-        last = [("estimate", self.theta[-1])]
-        if self.stderr is not None and not np.isnan(self.stderr[-1]).all():
-            last.append(("stderr", self.stderr[-1]))
-        return Summary(heading, named_rows("parameter", self.names, last, _SHOWN_PARAMETERS))
+        more = [column[-1] for column in self._derived.values()]
+        names = [*self.names, *list(self._derived)[::2]]
+        stderr = np.full(len(self.names), np.nan) if self.stderr is None else self.stderr[-1]
+        last = [("estimate", np.append(self.theta[-1], more[::2]))]
+        if not np.isnan(stderr := np.append(stderr, more[1::2])).all():
+            last.append(("stderr", stderr))
+        table = named_rows("parameter", names, last, _SHOWN_PARAMETERS)
+        if self._at_bound:
+            marks = ["at bound" if name in self._at_bound else "" for name in names]
+            table = replace(table, columns=[*table.columns, words("", marks[:_SHOWN_PARAMETERS])])
+        closing = f"Active constraints: {listed(self._active, 8)}." if self._active else ""
+        return Summary(heading, table, closing)
 
 
 def named_rows(
@@ -158,3 +213,25 @@ def coefficient_table(
         reach = np.repeat(reach / np.sqrt(2), 2).view(complex)
     columns = {"estimate": theta, "stderr": stderr, "low": theta - reach, "high": theta + reach}
     return pd.DataFrame(columns, pd.Index(names, name="parameter"))
+
+
+def estimates_table(
+    names: Sequence[str], estimates: Estimates, level: float, derived: Derived | None = None
+) -> "pd.DataFrame":
+    """`coefficient_table` of the first estimate, with derived rows, and `at_bound` if it can be."""
+    theta, stderr = estimates.theta[0], np.full(len(names), np.nan)
+    stderr = stderr if estimates.stderr is None else estimates.stderr[0]
+    if derived:
+        values, errors = derived(estimates).reshape(-1, 2).T
+        names = [*names, *derived.names]
+        theta, stderr = np.append(theta, values), np.append(stderr, errors)
+        if undefined := [derived.names[i] for i in np.flatnonzero(np.isnan(values))]:
+            warn_caller(
+                f"There is no value for {listed(undefined, 8)} at this estimate, as for the "
+                "logarithm of a negative number. Check the signs, or keep them with bounds."
+            )
+    table = coefficient_table(names, theta, stderr, level)
+    if estimates.constraints:
+        more = derived.at_bound(estimates)[0] if derived else np.zeros(0, bool)
+        table["at_bound"] = np.append(estimates.covariance.at_bound[0], more)
+    return table

@@ -54,23 +54,25 @@ def drifting_qr_step(s: State, m: Measurement) -> tuple[Number, float, float]:
     e = innovation(s, m)
     if m.first:
         joint = factor_at(s.joint, s.joint_work, s.rank + s.n, s.rank + s.n)
-        let_drift(main_factor(s), joint, s.drift, 1 / m.lam, s.theta)
+        let_drift(main_factor(s), joint, s.drift, 1 / m.lam, s.drift_share[0].real, s.theta)
     predicted, extent = update(s, m, m.variance, 1.0)
     return e, predicted, extent
 
 
 @routine
-def let_drift(f: Factor, joint: Factor, drift: Pointer, growth: float, theta: Pointer) -> None:
-    """P = growth·P + G·Gᴴ, also while P is infinite. Row i of `drift` is column i of G.
+def let_drift(
+    f: Factor, joint: Factor, drift: Pointer, growth: float, share: float, theta: Pointer
+) -> None:
+    """P = growth·P + share·G·Gᴴ, also while P is infinite. Row i of `drift` is column i of G.
 
-    With θ_new = θ + G·w and w of unit variance, each row of R·θ = rhs is an equation in
+    With θ_new = θ + G·w and w of variance `share`, each row of R·θ = rhs is an equation in
     (w, θ_new). Factorising those leaves, in the last n rows, what is known of θ_new alone.
     `joint` is the room for that, and what stays undetermined takes its value from `theta`.
     """
     n, q = f.n, joint.n - f.n
     make_empty(joint)
     for i in range(q):
-        joint.v[i] = 1.0
+        joint.v[i] = share
     for j in range(n):
         if f.v[j].real < np.inf:
             load_row(f, j, f.row)
@@ -92,7 +94,7 @@ def let_drift(f: Factor, joint: Factor, drift: Pointer, growth: float, theta: Po
 
 def _drifting_fields(n: int, k: int, rank: int) -> dict[str, Field]:
     joint = {"joint": scratch(*factor_field(rank + n).shape), "joint_work": work_field(rank + n)}
-    return {**factor_fields(n), "drift": array(rank, n), **joint}
+    return {**factor_fields(n), "drift": array(rank, n), "drift_share": scratch(), **joint}
 
 
 DRIFTING_QR = Recursion(

@@ -74,6 +74,10 @@ def _element(builder: Any, pointer_type: Any, pointer: Any, index: Any) -> Any:
     return builder.bitcast(element, _VECTOR.as_pointer()) if is_real else element
 
 
+def _llvm_name(operation: str, is_pack: bool) -> str:
+    return f"llvm.{operation}.v4f64" if is_pack else f"llvm.{operation}.f64"
+
+
 def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
@@ -200,7 +204,7 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         args = [_spread(builder, value) if is_pack else value for value in args]
-        return _call(builder, f"llvm.fmuladd.{'v4' * is_pack}f64", args[0].type, args)
+        return _call(builder, _llvm_name("fmuladd", is_pack), args[0].type, args)
 
     operands = [kind if kind == _PACK else types.float64 for kind in (a, b, c)]
     return (_PACK if is_pack else types.float64)(*operands), emit
@@ -240,7 +244,7 @@ def root(typing: Any, a: Any) -> Any:
     kind = _PACK if a == _PACK else types.float64
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return _call(builder, f"llvm.sqrt.{'v4' * (kind == _PACK)}f64", args[0].type, list(args))
+        return _call(builder, _llvm_name("sqrt", kind == _PACK), args[0].type, list(args))
 
     return kind(kind), emit
 

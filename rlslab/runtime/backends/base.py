@@ -20,6 +20,9 @@ from rlslab.kernels.arguments import (
     WINDUP_ROW,
     Outputs,
 )
+from rlslab.numerics.constraints import Constraints
+from rlslab.runtime.clock import Clock
+from rlslab.runtime.estimates import Estimates, Reading
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Wanted:
     extras: bool = False
     """The gain's norm and the estimator's own signal."""
     stderr: bool = False
+    reading: Reading | None = None
+    """Such as derived quantities with their standard errors."""
 
     def kept(self, steps: int) -> np.ndarray:
         """The rows that are kept, counted from 1."""
@@ -41,7 +46,7 @@ class Wanted:
     def allocate(self, rows: Rows, parameters: int) -> Outputs:
         """Room for what these rows will give."""
         trials, steps, m = rows.y.shape
-        kept = -(-steps // self.every)
+        kept, width = -(-steps // self.every), self.reading.width if self.reading else 0
         return Outputs(
             theta=np.empty((trials, kept, parameters), rows.y.dtype),
             innovation=np.empty((trials, steps, m), rows.y.dtype),
@@ -50,7 +55,17 @@ class Wanted:
             gain_norm=np.empty((trials, kept * self.extras)),
             signal=np.empty((trials, kept * self.extras)),
             stderr=np.empty((trials, kept * self.stderr, parameters)),
+            readings=np.empty((trials, kept if width else 0, width)),
         )
+
+    def read(self, estimates: Estimates, stderr: np.ndarray, readings: np.ndarray) -> None:
+        """Fill those two outputs in the rows of these `estimates`, as far as they are wanted."""
+        with np.errstate(all="ignore"):
+            if self.stderr:
+                found = estimates.stderr
+                stderr[...] = np.nan if found is None else found
+            if self.reading:
+                readings[...] = self.reading(estimates)
 
     def blank(self, rows: Rows, parameters: int) -> Outputs:
         """The same filled with NaN, for a backend that does not have every kind of value."""
@@ -78,6 +93,12 @@ class Backend(ABC):
     """`feed` releases the interpreter lock, so groups of trials gain from threads."""
     obstacle: str | None = None
     """After `expect`: what keeps it from compiling work that would repay that."""
+    is_least_squares = False
+    """Its `estimates` have `sigma` and `r_squared`."""
+    clock: Clock | None = None
+    """For an estimator that measures in time."""
+    constraints: Constraints | None = None
+    """θ, innovations and standard errors heed them. P and the gain are the free recursion's."""
 
     def __init__(self, shape: Shape, parameters: int, count: int) -> None:
         self.shape = shape
@@ -192,8 +213,13 @@ class Backend(ABC):
     def gain(self) -> np.ndarray | None:
         """The last step's K, as (trials, n) or (trials, n, m)."""
 
+    @abstractmethod
+    def estimates(self) -> Estimates:
+        """θ with its covariance and its active constraints."""
+
     def stderr(self) -> np.ndarray | None:
-        return None
+        with np.errstate(all="ignore"):
+            return self.estimates().stderr
 
     def drift(self) -> np.ndarray | None:
         """The standard deviation of each parameter's steps, for an estimator that learns it."""

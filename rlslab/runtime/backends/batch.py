@@ -1,16 +1,22 @@
 """The backend behind `ls`: it stores every row, and solves with LAPACK."""
 
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from rlslab.inputs.rows import Rows, Shape, refuse_infinity
-from rlslab.kernels.arguments import Outputs
+from rlslab.kernels.arguments import DECAY, Outputs
 from rlslab.kernels.factor import NULL_SHARE
+from rlslab.kernels.projection import LARGE
+from rlslab.numerics.constraints import Constraints
 from rlslab.numerics.factors import adjoint, noise_variance
 from rlslab.numerics.prior import Prior
+from rlslab.numerics.spread import Spread, SumOfSquares
 from rlslab.runtime.backends.base import Backend, Wanted
+from rlslab.runtime.clock import Clock
+from rlslab.runtime.estimates import Estimates
 
 GROWTH_BETWEEN_REFITS = 20
 FADED = 1e-12
@@ -25,6 +31,8 @@ class BatchFit:
 
 
 class BatchBackend(Backend):
+    is_least_squares = True
+
     def __init__(
         self,
         prior: Prior,
@@ -33,9 +41,12 @@ class BatchBackend(Backend):
         lookout: Backend | None,
         shape: Shape,
         count: int,
+        clock: Clock | None = None,
+        constraints: Constraints | None = None,
     ) -> None:
         super().__init__(shape, shape.n, count)
         self.prior, self.lam, self.refit_every = prior, lam, refit_every
+        self.clock, self.constraints = clock, constraints
         self.lookout = lookout
         """A recursion with the same P. Refits are too rare to notice a lost parameter in time."""
         # Rows (x, y), zero where missing. Copies of the backend share these arrays, which is safe
@@ -43,9 +54,11 @@ class BatchBackend(Backend):
         self.table = np.zeros((count, 0, shape.n + 1), shape.dtype)
         self.seen = np.zeros((count, 0), bool)
         self.times = np.zeros(0, np.int64)
+        self.faded = np.zeros((count, 0))
+        """With a clock: how many half-lives had passed at each row."""
         self.stored = 0
         self.refitted_at = 0
-        self.fit = self._solve(0)
+        self.fit = self._solve(0)[0]
 
     def copy(self) -> Self:
         twin = super().copy()
@@ -57,6 +70,7 @@ class BatchBackend(Backend):
         self.shape = replace(self.shape, block=rows.shape.block)
         out = wanted.blank(rows, self.parameters)
         kept, done = wanted.kept(rows.steps), 0
+        rows = rows.dated_only()
         self._store(rows)
         self._look_out(rows)
         while done < rows.steps:
@@ -66,13 +80,13 @@ class BatchBackend(Backend):
             part = slice(*np.searchsorted(kept, [done + 1, end + 1]))
             predicted = (rows.x[:, done:end] * self.fit.theta[:, None, None]).sum(axis=3)
             out.innovation[:, done:end] = rows.y[:, done:end] - predicted
-            self._hold(out, part)
+            self._hold(out, part, wanted)
             if end == due:
                 self.refitted_at = self.steps + end
-                before, self.fit = self.fit, self._solve(self.refitted_at)
+                before, self.fit = self.fit, self._solve(self.refitted_at)[0]
                 for trial in np.flatnonzero(self._has_forgotten(before) & self.running):
                     self.mark_diverged(int(trial), end - 1)
-                self._hold(out, slice(np.searchsorted(kept, end), part.stop))
+                self._hold(out, slice(np.searchsorted(kept, end), part.stop), wanted)
             done = end
         out.innovation[np.isnan(out.innovation)] *= np.nan
         self.steps += rows.steps
@@ -94,10 +108,13 @@ class BatchBackend(Backend):
     def is_wound_up(self, trial: int) -> bool:
         return self.lookout is not None and self.lookout.is_wound_up(trial)
 
-    def _hold(self, out: Outputs, part: slice) -> None:
+    def _hold(self, out: Outputs, part: slice, wanted: Wanted) -> None:
         out.theta[:, part] = self.fit.theta[:, None]
         out.trace_p[:, part] = np.einsum("cii->c", self.fit.P).real[:, None]
         out.stderr[:, part] = self.fit.stderr[:, None]
+        if wanted.reading and part.start < part.stop:
+            with np.errstate(all="ignore"):
+                out.readings[:, part] = wanted.reading(self._solve(self.refitted_at)[1])[:, None]
 
     def _store(self, rows: Rows) -> None:
         trials, steps, m, n = rows.x.shape
@@ -112,27 +129,41 @@ class BatchBackend(Backend):
             self.table = np.pad(self.table, [(0, 0), (0, more), (0, 0)])
             self.seen = np.pad(self.seen, [(0, 0), (0, more)])
             self.times = np.pad(self.times, (0, more))
+            self.faded = np.pad(self.faded, [(0, 0), (0, more if self.clock else 0)])
+        if self.clock:
+            self.clock, timing = self.clock.advanced(rows, self.steps)
+            before = self.faded[:, start - 1 : start] if start else np.zeros((trials, 1))
+            faded = np.hstack([before, -np.log2(timing[..., DECAY])]).cumsum(axis=1)
+            self.faded[:, start:end] = faded[:, 1:].repeat(m, axis=1)
         self.table[:, start:end] = np.where((seen & ~too_large)[..., None], new, 0)
         self.seen[:, start:end] = seen
         self.times[start:end] = self.steps + 1 + np.arange(steps).repeat(m)
         self.stored = end
 
-    def _solve(self, t: int) -> BatchFit:
+    def _roots(self, t: int, used: int) -> tuple[np.ndarray, np.ndarray]:
+        """The roots of the rows' weights after step t, the newest first, and of the prior's."""
+        if self.clock and used:
+            faded = self.faded[:, :used][:, ::-1]
+            return np.exp2((faded - faded[:, :1]) / 2), np.exp2(-faded[:, :1] / 2)
+        roots = np.sqrt(self.lam) ** (t - self.times[:used][::-1])
+        return roots[None], np.full((1, 1), np.sqrt(self.lam) ** t)
+
+    def _solve(self, t: int) -> tuple[BatchFit, Estimates]:
         """Minimise the criterion over the first t steps."""
         n, prior = self.parameters, self.prior
         used = int(np.searchsorted(self.times[: self.stored], t, side="right"))
         # Newest first: Householder QR wants the heaviest rows on top.
-        roots = np.sqrt(self.lam) ** (t - self.times[:used][::-1])
-        prior_root = np.sqrt(self.lam) ** t
+        roots, prior_root = self._roots(t, used)
         prior_rows = np.column_stack([prior.rows, prior.rows @ prior.theta])
-        prior_rows = prior_root * (prior_rows / np.sqrt(prior.row_variances)[:, None])
-        data = self.table[:, :used][:, ::-1] * roots[:, None]
+        prior_rows = prior_root[:, None] * (prior_rows / np.sqrt(prior.row_variances)[:, None])
+        data = self.table[:, :used][:, ::-1] * roots[:, :, None]
         known = np.flatnonzero(prior.known)
         if len(known):
             # A known parameter's share moves into y, and one row of its own fills its column.
             data[:, :, n] -= data[:, :, known] @ prior.theta[known]
-            data[:, :, known], prior_rows[known, known] = 0, 1
-        weighted = np.concatenate([data, np.tile(prior_rows, (len(data), 1, 1))], axis=1)
+            data[:, :, known], prior_rows[:, known, known] = 0, 1
+        prior_rows = np.broadcast_to(prior_rows, (len(data), n, n + 1))
+        weighted, root = np.concatenate([data, prior_rows], axis=1), None
         R = np.asarray(np.linalg.qr(weighted, mode="r"))[:, :n]
         inverse, free, rank = _generalised_inverse(R[:, :, :n], used)
         theta = (inverse @ R[:, :, n:])[:, :, 0]
@@ -142,24 +173,44 @@ class BatchBackend(Backend):
         theta[:, known], inverse[:, known], rank = prior.theta[known], 0, rank - len(known)
         with np.errstate(all="ignore"):
             P = inverse @ adjoint(inverse)
-            if self.lam < 1:
-                again = np.concatenate([roots, np.full(n, prior_root)])
-                root = np.linalg.qr(weighted[:, :, :n] * again[:, None], mode="r")
+            if self.lam < 1 or self.clock:
+                again = np.hstack([roots, prior_root.repeat(n, axis=1)])
+                root = np.asarray(np.linalg.qr(weighted[:, :, :n] * again[:, :, None], mode="r"))
                 inverse = inverse @ adjoint(root @ inverse)
             residuals = data[:, :, n] - (data[:, :, :n] * theta[:, None]).sum(axis=2)
             seen = self.seen[:, :used][:, ::-1]
             count, count2 = ((seen * roots**power).sum(axis=1) for power in (2, 4))
-            sigma2 = noise_variance((abs(residuals) ** 2).sum(axis=1), count, count2, rank)
+            residual_sum = (abs(residuals) ** 2).sum(axis=1)
+            sigma2 = noise_variance(residual_sum, count, count2, rank)
             variances = sigma2[:, None] * (abs(inverse) ** 2).sum(axis=2)
         variances[:, known] = 0
-        return BatchFit(
+        fit = BatchFit(
             theta,
             np.where(free[:, :, None] & free[:, None, :], np.inf, P),
             np.where(free | np.isnan(variances), np.inf, np.sqrt(variances)),
         )
 
+        def sum_of_squares() -> SumOfSquares:
+            weight = prior_root[:, 0] ** 2
+            minimum = residual_sum + weight * prior.penalty(theta)
+            return SumOfSquares(theta, minimum, prior, weight, count, count2, rank)
+
+        spread = partial(_spread, R[:, :, :n], free, prior.known, root)
+        return self._reported(fit, Estimates(theta, lambda: fit.stderr, spread, sum_of_squares))
+
+    def _reported(self, fit: BatchFit, free: Estimates) -> tuple[BatchFit, Estimates]:
+        if self.constraints is None:
+            return fit, free
+        assert free.read_spread
+        theta, sides = self.constraints.project(free.theta, free.read_spread())
+        held = replace(free, theta=theta, constraints=self.constraints, sides=sides)
+        return BatchFit(theta, fit.P, held.covariance.stderr), held
+
     def _current(self) -> BatchFit:
-        return self.fit if self.refitted_at == self.steps else self._solve(self.steps)
+        return self.fit if self.refitted_at == self.steps else self._solve(self.steps)[0]
+
+    def estimates(self) -> Estimates:
+        return self._solve(self.steps)[1]
 
     def theta(self) -> np.ndarray:
         return self._current().theta.copy()
@@ -189,6 +240,9 @@ class BatchBackend(Backend):
             "table": self.table[0, : self.stored],
             "seen": self.seen[0, : self.stored],
             "times": self.times[: self.stored],
+            **(
+                {"faded": self.faded[0, : self.stored], **self.clock.export()} if self.clock else {}
+            ),
             "refitted_at": np.array(self.refitted_at),
             **{f"fit_{key}": value[0] for key, value in vars(self.fit).items()},
         }
@@ -199,6 +253,9 @@ class BatchBackend(Backend):
         table = arrays["table"].reshape(1, self.stored, self.parameters + 1)
         self.table = table.astype(self.shape.dtype)
         self.seen = arrays["seen"].reshape(1, self.stored).copy()
+        if self.clock:
+            self.clock = self.clock.restored(arrays)
+            self.faded = arrays["faded"].reshape(1, self.stored).copy()
         self.fit = BatchFit(*(arrays[f"fit_{field.name}"][None] for field in fields(BatchFit)))
         lookout = {k.removeprefix(_LOOKOUT): a for k, a in arrays.items() if k.startswith(_LOOKOUT)}
         if self.lookout and lookout:
@@ -215,6 +272,19 @@ class BatchBackend(Backend):
         rows = Rows(table[..., :-1], table[..., -1], is_block=bool(place.any()))
         lookout.feed(rows, Wanted(every=rows.steps))
         lookout.clear_events()
+
+
+def _spread(R: np.ndarray, free: np.ndarray, known: np.ndarray, root: np.ndarray | None) -> Spread:
+    """For the information RᴴR, where the `free` parameters get a trace of their own."""
+    norms = (abs(R) ** 2).sum(axis=1)
+    norms = np.where(norms > 1e-280, norms, 1.0)
+    faint = np.sqrt(free * norms / LARGE)[:, None] * np.eye(R.shape[1])
+    R = np.asarray(np.linalg.qr(np.concatenate([R, faint], axis=1), mode="r"))
+    pivots = R.diagonal(0, 1, 2)
+    d = np.where(known, 0.0, 1 / abs(pivots) ** 2)
+    is_large = free & (d * norms > 1e-3 * LARGE)
+    moments = None if root is None else root.__matmul__
+    return Spread(np.linalg.inv(R / pivots[:, :, None]), d, is_large, free, moments)
 
 
 def _generalised_inverse(R: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,12 +12,18 @@ from rlslab.inputs.rows import Rows, Shape
 from rlslab.kernels import driver
 from rlslab.kernels.arguments import Arguments, Inputs, Memory, Outputs
 from rlslab.kernels.blocks import work_layout
+from rlslab.kernels.recursions import variants
 from rlslab.kernels.state import Recursion, StateLayout
+from rlslab.numerics.constraints import Constraints
+from rlslab.numerics.spread import Spread, SumOfSquares
 from rlslab.runtime.backends.base import Backend, FastUpdate, Wanted
 from rlslab.runtime.backends.fast_update import FastUpdater
 from rlslab.runtime.backends.time_slices import Pace, TimeSlice, time_slices
+from rlslab.runtime.clock import LONGEST_GAP, Clock
+from rlslab.runtime.estimates import Estimates
 
 SNAPSHOT_VALUES = 1 << 20
+_UNTIMED = np.empty((0, 0, 0))
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,18 @@ class States:
 
     def __getitem__(self, key: str) -> np.ndarray:
         return self.layout.read(self.flat, key)
+
+    @property
+    def free_theta(self) -> np.ndarray:
+        """The recursion's own estimate, before any constraints."""
+        return self["free" if "free" in self.layout.fields else "theta"]
+
+    @property
+    def prior_weight(self) -> np.ndarray:
+        """What forgetting has left of the prior."""
+        if "prior_weight" in self.layout.fields:
+            return self["prior_weight"].real
+        return self["lam"].real ** self.steps
 
 
 @dataclass(frozen=True)
@@ -50,9 +69,42 @@ class KernelSpec:
     known: np.ndarray | bool = False
     """The parameters whose prior variance is 0."""
     read_drift: Callable[[States], np.ndarray] | None = None
+    read_spread: Callable[[States], Spread] | None = None
+    """By default P itself gives the errors' correlations."""
+    read_sum_of_squares: Callable[[States], SumOfSquares] | None = None
+    longest_gap: float = LONGEST_GAP
+    """In half-lives: how far P can grow in one step without being lost to rounding."""
+    clock: Clock | None = None
+    constraints: Constraints | None = None
 
     def starting(self, **values: Any) -> Self:
         return replace(self, start={**self.start, **values})
+
+    def timed(self, clock: Clock | None) -> Self:
+        """With forgetting and drift by this clock, if there is one."""
+        if clock is None:
+            return self
+        clock = replace(clock, longest_gap=self.longest_gap)
+        spec = replace(self, recursion=variants.timed(self.recursion), clock=clock)
+        return spec.starting(prior_weight=1.0, lam=0.5 if clock.half_life else clock.lam)
+
+    def constrained(self, constraints: Constraints | None) -> Self:
+        if constraints is None:
+            return self
+        theta = self.start["theta"]
+        forms = self.recursion.layout(len(theta), **self.sizes).fields.keys() & {"U", "P", "factor"}
+        return replace(
+            self,
+            recursion=variants.constrained(self.recursion, frozenset(forms)),
+            sizes={**self.sizes, "conditions": constraints.size},
+            constraints=constraints,
+        ).starting(free=theta, **constraints.fields)
+
+    def spread(self, states: States) -> Spread:
+        if self.read_spread:
+            return self.read_spread(states)
+        assert self.read_p
+        return Spread.of_dense(self.read_p(states))
 
 
 class CompiledBackend(Backend):
@@ -60,15 +112,25 @@ class CompiledBackend(Backend):
 
     def __init__(self, spec: KernelSpec, shape: Shape, count: int) -> None:
         super().__init__(shape, len(spec.start["theta"]), count)
-        self.spec = spec
+        self.spec, self.is_least_squares = spec, spec.read_sum_of_squares is not None
         self.layout = spec.recursion.layout(self.parameters, **spec.sizes)
         self.states = self.layout.allocate(count, shape.dtype)
         for key, value in {"lam": 1.0, **spec.start}.items():
             self.layout.write(self.states[:1], key, value)
+        self.absolute, self.clock, self.constraints = True, spec.clock, spec.constraints
+        if self.constraints:
+            self._project_start(self.constraints)
         self.states[1:] = self.states[:1]
         self.fixed_block = spec.sizes.get("block")
-        self.absolute = True
         self._work = self._new_work()
+
+    def _project_start(self, constraints: Constraints) -> None:
+        first = replace(self._current(), flat=self.states[:1])
+        (theta,), (sides,) = constraints.project(first["theta"], self.spec.spread(first))
+        sides = np.append(sides, np.zeros(constraints.size - len(sides)))
+        active = {"order": np.argsort(sides == 0, kind="stable"), "actives": np.sum(sides != 0)}
+        for key, value in {"theta": theta, "sides": sides, **active}.items():
+            self.layout.write(first.flat, key, value)
 
     def copy(self) -> Self:
         twin = super().copy()
@@ -90,12 +152,14 @@ class CompiledBackend(Backend):
 
     def feed(self, rows: Rows, wanted: Wanted) -> Outputs:
         self._fit_block(rows)
+        rows = rows.dated_only()
+        timing = self._timing(rows)
         if self.absolute and rows.noise_cov is None and self.spec.noise_cov is None:
             self.absolute = bool(np.isnan(rows.y[:, :1]).all() and np.isnan(rows.y).all())
         out = wanted.allocate(rows, self.parameters)
-        kernel, whole = self._kernel(), self._arguments(rows, wanted.every, out)
+        kernel, whole = self._kernel(), self._arguments(rows, wanted.every, out, timing)
         most_kept = None
-        if wanted.stderr and self.spec.read_variances:
+        if wanted.reading or (wanted.stderr and self.spec.read_variances):
             # Standard errors are read from snapshots of the state, of which few exist at a time.
             most_kept = max(1, SNAPSHOT_VALUES // self.layout.head)
         else:
@@ -108,9 +172,9 @@ class CompiledBackend(Backend):
             part = _cut(whole, time_slice, self.layout.head if most_kept else 0)
             trial, start = time_slice.trials.start, time_slice.rows.start
             had_wound_up = self.windup_row[trial]
-            kernel(*part)
+            kernel(*part.for_driver())
             if most_kept:
-                self._read_stderr(part, time_slice, wanted)
+                self._read_snapshots(part, time_slice, wanted)
             if not had_wound_up and self.windup_row[trial]:
                 self.windup_row[trial] += start
             if not self.running[trial]:
@@ -121,7 +185,7 @@ class CompiledBackend(Backend):
     def feed_copies(
         self, rows: Rows, bounds: np.ndarray, wanted: Wanted, out: Outputs
     ) -> np.ndarray:
-        if wanted.stderr or len(bounds) == 2:
+        if wanted.stderr or wanted.reading or self.clock or len(bounds) == 2:
             # A series that fills a call may be long, and `feed` can be interrupted.
             return super().feed_copies(rows, bounds, wanted, out)
         copies = self.copy()
@@ -130,8 +194,16 @@ class CompiledBackend(Backend):
         copies.states[:] = self.states
         copies.events = self.events.repeat(len(bounds) - 1, axis=0)
         arguments = copies._arguments(rows, 1, out)
-        copies._kernel()(*arguments._replace(inputs=arguments.inputs._replace(bounds=bounds)))
+        arguments = arguments._replace(inputs=arguments.inputs._replace(bounds=bounds))
+        copies._kernel()(*arguments.for_driver())
         return copies.events
+
+    def _timing(self, rows: Rows) -> np.ndarray:
+        """Advance the clock over these rows."""
+        if self.clock is None:
+            return _UNTIMED
+        self.clock, timing = self.clock.advanced(rows, self.steps)
+        return timing
 
     def _fit_block(self, rows: Rows) -> None:
         if rows.shape.block != self.shape.block:
@@ -146,7 +218,7 @@ class CompiledBackend(Backend):
         return np.eye(m)[None, None] if cov is None else cov
 
     def fast_update(self, like: Rows) -> FastUpdate | None:
-        if self.shape.is_complex:
+        if self.shape.is_complex or self.clock:
             return None
         rows = copy.deepcopy(like)
         out = Wanted().allocate(rows, self.parameters)
@@ -154,12 +226,14 @@ class CompiledBackend(Backend):
         arguments = self._arguments(rows, 1, out._replace(theta=out.theta[:, :0]))
         return FastUpdater(self, rows, self._kernel(), arguments, self._noise_cov).update
 
-    def _arguments(self, rows: Rows, every: int, out: Outputs) -> Arguments:
+    def _arguments(
+        self, rows: Rows, every: int, out: Outputs, timing: np.ndarray = _UNTIMED
+    ) -> Arguments:
         """The caller has checked that the rows fit."""
         dtype, cov = self.shape.dtype, self._noise_cov(rows)
         z = np.empty((0, 0, 0, 0), dtype) if rows.instruments is None else rows.instruments
         x, y, z, cov = (np.ascontiguousarray(array, dtype) for array in (rows.x, rows.y, z, cov))
-        inputs = Inputs(x, y, z, cov, bounds=np.empty(0, np.int64))
+        inputs = Inputs(x, y, z, cov, timing, bounds=np.empty(0, np.int64))
         memory = Memory(
             states=self.states,
             plan=self.layout.plan,
@@ -170,7 +244,7 @@ class CompiledBackend(Backend):
         )
         return Arguments(memory, inputs, out, every)
 
-    def _read_stderr(self, part: Arguments, time_slice: TimeSlice, wanted: Wanted) -> None:
+    def _read_snapshots(self, part: Arguments, time_slice: TimeSlice, wanted: Wanted) -> None:
         trial, steps = (
             time_slice.trials.start,
             wanted.kept(time_slice.rows.stop - time_slice.rows.start),
@@ -180,7 +254,8 @@ class CompiledBackend(Backend):
             taken = part.memory.snapshots[0, : len(steps)]
             steps += self.steps + time_slice.rows.start
             states = States(self.layout, taken, steps, self.absolute)
-            part.outputs.stderr[0, : len(steps)] = self._stderr(states)
+            out, kept = part.outputs, (0, slice(len(steps)))
+            wanted.read(self._estimates(states), out.stderr[kept], out.readings[kept])
 
     def _work_layout(self) -> StateLayout:
         return work_layout(self.shape.block or 1, self.parameters, self.layout.sizes["k"])
@@ -191,8 +266,21 @@ class CompiledBackend(Backend):
     def _current(self) -> States:
         return States(self.layout, self.states, self.steps, self.absolute)
 
-    def _stderr(self, states: States) -> np.ndarray:
-        assert self.spec.read_variances
+    def _estimates(self, states: States) -> Estimates:
+        spec, constraints = self.spec, self.constraints
+        return Estimates(
+            states["theta"],
+            partial(self._stderr, states),
+            partial(spec.spread, states) if spec.read_p else None,
+            spec.read_sum_of_squares and partial(spec.read_sum_of_squares, states),
+            self.absolute and bool(spec.noise_cov or spec.read_sum_of_squares),
+            constraints,
+            states["sides"][:, : len(constraints.A)] if constraints else None,
+        )
+
+    def _stderr(self, states: States) -> np.ndarray | None:
+        if not self.spec.read_variances:
+            return None
         with np.errstate(all="ignore"):
             variances = self.spec.read_variances(states)
             # 0·∞ and 0/0 arise where the data do not yet tell σ² or a variance.
@@ -206,8 +294,10 @@ class CompiledBackend(Backend):
         with np.errstate(all="ignore"):
             return self.spec.read_p(self._current()) if self.spec.read_p else None
 
-    def stderr(self) -> np.ndarray | None:
-        return self._stderr(self._current()) if self.spec.read_variances else None
+    def estimates(self) -> Estimates:
+        # They are read when they are needed, by which time the state may have moved on.
+        head = self.states[:, : self.layout.head].copy()
+        return self._estimates(replace(self._current(), flat=head))
 
     def drift(self) -> np.ndarray | None:
         return self.spec.read_drift(self._current()) if self.spec.read_drift else None
@@ -224,13 +314,14 @@ class CompiledBackend(Backend):
         kept = (key for key, spec in self.layout.fields.items() if spec.size and not spec.scratch)
         return {
             **{key: self.layout.read(self.states[:1], key)[0] for key in kept},
+            **(self.clock.export() if self.clock else {}),
             "absolute": np.array(self.absolute),
             "block_gain": self._work_layout().read(self._work, "gains")[0],
         }
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         counters = {"watched": self.parameters, **self.spec.counters}
-        fresh = self.export()
+        fresh = {key: a for key, a in self.export().items() if key in self.layout.fields}
         if "watched" not in arrays:
             added = (key for key, spec in self.layout.fields.items() if spec.added)
             arrays = {**{key: fresh[key] for key in added if key in fresh}, **arrays}
@@ -239,9 +330,14 @@ class CompiledBackend(Backend):
                 raise ValueError(f"{key} has the wrong shape")
             if key in counters and not 0 <= arrays[key].real <= counters[key]:
                 raise ValueError(f"{key} is out of range")
-            if key in self.layout.fields:
-                self.layout.write(self.states, key, arrays[key])
+            self.layout.write(self.states, key, arrays[key])
+        if self.constraints:
+            active = arrays["order"][: int(arrays["actives"])]
+            is_whole = 0 <= arrays["actives"] == len(active)
+            if not is_whole or not np.array_equal(np.sort(active), np.flatnonzero(arrays["sides"])):
+                raise ValueError("the active constraints do not fit")
         self.absolute = bool(arrays["absolute"])
+        self.clock = self.clock and self.clock.restored(arrays)
         self._work_layout().write(self._work, "gains", arrays["block_gain"])
 
 
@@ -250,10 +346,10 @@ def _cut(whole: Arguments, time_slice: TimeSlice, snapshot_size: int) -> Argumen
     memory, trials = whole.memory, time_slice.trials
     # An axis of length 1 stands for all trials, or for all rows.
     of_trials = (array[trials] if len(array) > 1 else array for array in whole.inputs[:-1])
-    x, y, z, cov = (
+    x, y, z, cov, timing = (
         array[:, time_slice.rows] if array.shape[1] > 1 else array for array in of_trials
     )
-    inputs = Inputs(x, y, z, cov, whole.inputs.bounds)
+    inputs = Inputs(x, y, z, cov, timing, whole.inputs.bounds)
     outputs = Outputs(*(array[trials, time_slice.kept] for array in whole.outputs))
     outputs = outputs._replace(innovation=whole.outputs.innovation[trials, time_slice.rows])
     snapshots = np.empty((*outputs.trace_p.shape, snapshot_size), memory.states.dtype)

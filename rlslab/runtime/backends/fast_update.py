@@ -24,7 +24,7 @@ class FastUpdater:
         noise_cov: Callable[[Rows], np.ndarray],
     ) -> None:
         self._backend, self._rows, self._noise_cov = backend, rows, noise_cov
-        self._kernel, self._arguments = kernel, tuple(arguments)
+        self._kernel, self._arguments = kernel, arguments.for_driver()
         self._states, self._cov = arguments.memory.states, arguments.inputs.cov
         row = (0, 0) if rows.is_block else (0, 0, 0)
         self._x, self._y = rows.x[row], rows.y[0, 0]

@@ -2,7 +2,7 @@
 
 import cmath
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 from typing import Any, Self
 
@@ -11,10 +11,14 @@ import numpy as np
 from rlslab.errors import DivergenceError, InputError
 from rlslab.inputs.rows import Rows, Shape, refuse_infinity
 from rlslab.kernels.arguments import Outputs
+from rlslab.numerics.constraints import Constraints
+from rlslab.numerics.spread import Spread
 from rlslab.runtime.backends.base import Backend, FastUpdate, Wanted
 from rlslab.runtime.backends.plugin_state import IntegerOverflow, copy_of, new_state, settle
 from rlslab.runtime.backends.windup import Watches
+from rlslab.runtime.estimates import Estimates
 
+_KEPT_P_VALUES = 1 << 18
 _NOISE = ("weights", "noise_cov")
 _WATCH = "watch/state"
 
@@ -101,7 +105,9 @@ class Feed:
 class SteppedBackend(Backend):
     """Calls `estimator.start`, `.step` and `.skip`, and keeps the contract around them."""
 
-    def __init__(self, estimator: Any, shape: Shape, count: int) -> None:
+    def __init__(
+        self, estimator: Any, shape: Shape, count: int, constraints: Constraints | None = None
+    ) -> None:
         super().__init__(shape, shape.n, count)
         self.estimator = estimator
         first = {key: np.array(value) for key, value in estimator.start(shape.n).items()}
@@ -111,8 +117,14 @@ class SteppedBackend(Backend):
         self.first = new_state(first)
         self.states = [new_state(first) for _ in range(count)]
         forgets = estimator.settings.get("lam", 1.0) < 1
-        has_p = np.shape(first.get("P", 0)) == (shape.n, shape.n)
-        self.watches = Watches(first["P"], count) if forgets and has_p else None
+        self.has_p = np.shape(first.get("P", 0)) == (shape.n, shape.n)
+        self.watches = Watches(first["P"], count) if forgets and self.has_p else None
+        self.constraints = constraints
+        if constraints and not self.has_p:
+            raise InputError(
+                f"{estimator.name or type(estimator).__name__} cannot take estimator.bounds or "
+                "estimator.constraints: its state has no matrix P. Use rls or kalman."
+            )
 
     def copy(self) -> Self:
         twin = super().copy()
@@ -122,6 +134,44 @@ class SteppedBackend(Backend):
 
     def feed(self, rows: Rows, wanted: Wanted) -> Outputs:
         refuse_infinity(rows)
+        if not self._reads_rows(wanted):
+            return self._feed(rows, wanted)
+        first = self.theta()
+        out = self._feed(rows, replace(wanted, every=1, stderr=True))
+        if self.constraints:
+            before = np.concatenate([first[:, None], out.theta], axis=1)[:, :-1, None]
+            errors = rows.y - (rows.x * before).sum(axis=3)
+            np.copyto(out.innovation, errors, where=~np.isnan(out.innovation))
+        kept = wanted.kept(rows.steps) - 1
+        thinned = Outputs(*(array.take(kept, 1) if array.shape[1] else array for array in out))
+        stderr = thinned.stderr if wanted.stderr else thinned.stderr[:, :0]
+        return thinned._replace(innovation=out.innovation, stderr=stderr)
+
+    def _reads_rows(self, wanted: Wanted) -> bool:
+        """Must `_read_rows` see each row's θ and P?"""
+        return bool(self.constraints or wanted.reading)
+
+    def _read_rows(self, trial: int, feed: Feed, rows: slice, P: np.ndarray) -> None:
+        """Replace what the plugin gave in these rows by what is reported."""
+        out, own = feed.out, (trial, rows)
+        estimates = self._estimates(out.theta[own], P, out.stderr[own].copy())
+        out.theta[own] = estimates.theta
+        feed.wanted.read(estimates, out.stderr[own], out.readings[own])
+        if (has_failed := np.isnan(estimates.theta[:, 0])).any():
+            self.mark_diverged(trial, rows.start + int(has_failed.argmax()))
+
+    def _estimates(self, theta: np.ndarray, P: Any, stderr: np.ndarray | None) -> Estimates:
+        if not self.has_p:
+            return Estimates(theta, lambda: stderr)
+        if self.constraints is None:
+            return Estimates(theta, lambda: stderr, lambda: Spread.of_dense(P))
+        spread = Spread.of_dense(P)
+        theta, sides = self.constraints.project(theta, spread)
+        return Estimates(
+            theta, lambda: stderr, lambda: spread, constraints=self.constraints, sides=sides
+        )
+
+    def _feed(self, rows: Rows, wanted: Wanted) -> Outputs:
         feed = Feed.of(rows, wanted, self.parameters)
         with np.errstate(all="ignore"):
             for trial in np.flatnonzero(self.running).tolist():
@@ -131,7 +181,7 @@ class SteppedBackend(Backend):
         return feed.out
 
     def fast_update(self, like: Rows) -> FastUpdate | None:
-        is_plain = not (like.is_block or like.offers or self.shape.is_complex)
+        is_plain = not (like.is_block or like.offers or self.shape.is_complex or self.constraints)
         return self._plain_update if is_plain else None
 
     def _plain_update(self, x: Any, y: Any, *offered: Any) -> float | None:
@@ -151,13 +201,23 @@ class SteppedBackend(Backend):
         return None
 
     def _feed_trial(self, trial: int, feed: Feed) -> None:
-        self._step_through(trial, feed, 0, feed.rows.steps)
+        length, steps = max(1, _KEPT_P_VALUES // self.parameters**2), feed.rows.steps
+        for start in range(0, steps, length):
+            if self.running[trial]:
+                self._step_through(trial, feed, start, min(start + length, steps))
 
     def _step_through(self, trial: int, feed: Feed, start: int, end: int) -> None:
+        stack: list[np.ndarray] | None = [] if self._reads_rows(feed.wanted) else None
+        self._take_steps(trial, feed, range(start, end), stack)
+        if stack:
+            self._read_rows(trial, feed, slice(start, start + len(stack)), np.array(stack))
+
+    def _take_steps(self, trial: int, feed: Feed, rows: range, stack: list[Any] | None) -> None:
+        """Any `stack` gets P after each step."""
         state, out, wanted, last = self.states[trial], feed.out, feed.wanted, feed.rows.steps - 1
         x, y = feed.rows.x[trial], feed.rows.y[trial]
         theta, innovation, trace_p = out.theta[trial], out.innovation[trial], out.trace_p[trial]
-        for t in range(start, end):
+        for t in rows:
             innovation[t] = y[t] - x[t].dot(state.theta)
             try:
                 healthy = feed.take(self.estimator, state, trial, t)
@@ -176,6 +236,8 @@ class SteppedBackend(Backend):
                 return
             if self.watches and (self.steps + t + 1) % self.watches.interval == 0:
                 self._look(trial, state.P[None], range(t, t + 1))
+            if stack is not None:
+                stack.append(np.array(state.P) if self.has_p else None)
             row, place = divmod(t, wanted.every)
             if place < wanted.every - 1 and t < last:
                 continue
@@ -199,16 +261,19 @@ class SteppedBackend(Backend):
         return np.array(known) if len(known) == len(self.states) else None
 
     def theta(self) -> np.ndarray:
-        return np.array([state.theta for state in self.states])
+        return self.estimates().theta
+
+    def estimates(self) -> Estimates:
+        theta = np.array([state.theta for state in self.states])
+        return self._estimates(
+            theta, self._stack("P") if self.has_p else None, self._stack("stderr")
+        )
 
     def covariance(self) -> np.ndarray | None:
         return self._stack("P")
 
     def gain(self) -> np.ndarray | None:
         return self._stack("gain")
-
-    def stderr(self) -> np.ndarray | None:
-        return self._stack("stderr")
 
     def is_wound_up(self, trial: int) -> bool:
         return self.watches is not None and self.watches.is_alarmed(trial)

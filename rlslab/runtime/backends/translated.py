@@ -107,7 +107,7 @@ class TranslatedBackend(SteppedBackend):
     def _feed_trial(self, trial: int, feed: Feed) -> None:
         compiled, steps = self._compiled, feed.rows.steps
         if compiled is None or self.obstacle or not compiled.takes(feed.rows):
-            return self._step_through(trial, feed, 0, steps)
+            return super()._feed_trial(trial, feed)
         n, m = self.parameters, feed.rows.y.shape[2]
         pace, t, checks = Pace(10 * (n + m) ** 3, self.between_slices), 0, self._checks(steps)
         while t < steps and self.running[trial]:
@@ -123,7 +123,7 @@ class TranslatedBackend(SteppedBackend):
                 checks.pop()
             elif t == end:
                 pace.took(end - start)
-            if t < end:
+            if t < end and self.running[trial]:
                 self._step_through(trial, feed, t, t + 1)
                 t += 1
                 self.between_slices()
@@ -146,11 +146,16 @@ class TranslatedBackend(SteppedBackend):
         due = range(
             start + -(self.steps + start + 1) % interval, end * bool(self.watches), interval
         )
+        rows, reads_rows = range(start, end), self._reads_rows(feed.wanted)
+        keeps_p = reads_rows and self.has_p
         reached, state, looks = compiled.advance(
-            self.states[trial], feed, trial, range(start, end), due
+            self.states[trial], feed, trial, rows, rows if keeps_p else due
         )
         if reached == end:
             self.states[trial] = state
+            if reads_rows:
+                self._read_rows(trial, feed, slice(start, end), looks)
             if due:
+                looks = looks[due.start - start :: interval] if keeps_p else looks
                 self._look(trial, looks, due)
         return reached
