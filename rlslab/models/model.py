@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,25 +12,34 @@ from rlslab.errors import DivergenceError, InputError, warn_caller
 from rlslab.estimators.base import Estimator, load
 from rlslab.inputs.rows import Shape
 from rlslab.inputs.samples import Samples
+from rlslab.keys import in_callers_terms
 from rlslab.models import model_file
+from rlslab.models.clock import Clock
 from rlslab.models.columns import Ranges, ranges_of
+from rlslab.models.continuous import dead_times
 from rlslab.models.dynamics import Dynamics, dynamics_of
-from rlslab.models.model_file import Clock
+from rlslab.models.prediction import Predictor
 from rlslab.models.problem import run_on, smoothed
-from rlslab.models.simulation import Simulator
+from rlslab.models.released_simulation import ReleasedSimulator
+from rlslab.models.simulation import Course, Simulated, Simulator
 from rlslab.models.structure import Columns, Structure
 from rlslab.runtime import intervals
 from rlslab.runtime.trace import Trace
 
 if TYPE_CHECKING:
+    import pandas as pd
     import scipy.signal
+
+    from rlslab.data.records import Records
 
 
 class Model:
     """A fitted model that takes your raw columns, and builds its own lags and powers from them.
 
     It comes from `identify`, `load_model` or the `model` of a `Result`. Its methods take a table:
-    a DataFrame, a dict of columns or the path of a file. Columns are found by name.
+    a DataFrame, a dict of columns or the path of a file, or a list with one for each record.
+    Columns are found by name. A model that was fitted with `record` or `resample` treats in the
+    same way each table that has its column of records or of times.
 
     Attributes
     ----------
@@ -55,8 +64,9 @@ class Model:
     array([nan,  2.,  3.])
     """
 
-    clock: Clock | None = None
-    _last_stamp = np.nan
+    clock = Clock()
+    start_root: np.ndarray | None = None
+    colour: np.ndarray | None = None
 
     def __init__(
         self,
@@ -68,8 +78,10 @@ class Model:
         recent: np.ndarray | None = None,
         rows: int = 0,
         clock: Clock | None = None,
+        start_root: np.ndarray | None = None,
+        colour: np.ndarray | None = None,
     ) -> None:
-        self.clock = clock
+        self.clock, self.start_root, self.colour = clock or Clock(), start_root, colour
         self.estimator, self.structure, self.sample_time = estimator, structure, sample_time
         self.missing, self.ranges, self.rows = list(missing), ranges or {}, rows
         self.recent = np.empty((0, len(structure.sources))) if recent is None else recent
@@ -87,8 +99,28 @@ class Model:
 
     @property
     def gain(self) -> dict[str, float]:
-        """For each input, how far it moves the output in the long run."""
-        return dict(zip(self.structure.u, self.dynamics.gains.tolist(), strict=True))
+        """For each input, how far it moves the output in the long run.
+
+        With an integrator it is a rate: how far it moves the output in each unit of time.
+        """
+        gains = self.dynamics.gains_in(self.sample_time)
+        return dict(zip(self.structure.u, gains.tolist(), strict=True))
+
+    @property
+    def dead_time(self) -> dict[str, float]:
+        """For each input, the delay of the continuous-time model. With `nk=1` there is none."""
+        times = dead_times(self.dynamics) * (self.sample_time or 1.0)
+        return dict(zip(self.structure.u, times.tolist(), strict=True))
+
+    @property
+    def modes(self) -> "pd.DataFrame":
+        """The `time_constant`, natural `frequency` and `damping` of each pole or pair.
+
+        The slowest is first. Frequencies are in cycles per unit of time.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self.dynamics.modes(self.sample_time))
 
     @property
     def time_constants(self) -> np.ndarray:
@@ -103,7 +135,7 @@ class Model:
         return dynamics_of(self.structure, self._theta, self.ranges)
 
     def predict(self, table: Any) -> np.ndarray:
-        """Each row's output from the measured rows before it, with the estimate as it stands.
+        """Each row's output from the measured rows before it, and any model of the noise.
 
         Parameters
         ----------
@@ -112,10 +144,11 @@ class Model:
         """
         if self._takes_ready_regressors(table):
             return self.estimator.predict(table)
-        columns = self._read(table, self._needed)
-        if outside := self.outside_range(columns):
+        optional = () if self.predictor.is_plain else self.scored_by
+        read = self._read(table, self.predicted_from, optional)
+        if outside := self.outside_range(read.columns):
             warn_caller(outside)
-        return self.predicted(columns)
+        return read.by_table_row(self.predicted(read.columns, read.starts))
 
     def predict_interval(self, table: Any, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """`low, high` around each row's `predict`.
@@ -132,10 +165,11 @@ class Model:
         """
         if self._takes_ready_regressors(table):
             return self.estimator.predict_interval(table, level)
-        columns = self._read(table, self._needed, self.scored_by)
-        if outside := self.outside_range(columns):
+        read = self._read(table, self.predicted_from, self.scored_by)
+        if outside := self.outside_range(read.columns):
             warn_caller(outside)
-        return self.predicted_interval(columns, level)
+        low, high = self.predicted_interval(read.columns, level, read.starts)
+        return read.by_table_row(low), read.by_table_row(high)
 
     def smooth(self, table: Any) -> Trace:
         """Each row's estimate from all the rows of a table, as in `Estimator.smooth`.
@@ -145,8 +179,8 @@ class Model:
         table : DataFrame, dict or path
             With the model's columns. Its first rows only fill the lags. The model is unchanged.
         """
-        columns = self._read(table, self.structure.sources)
-        samples = self.structure.samples(columns)
+        read = self._read(table, self.structure.sources)
+        samples = self.structure.samples(read.columns, read.starts)
         if not len(samples.y):
             raise InputError(
                 f"There are no rows to smooth, because the first {self.structure.lags} only fill "
@@ -157,20 +191,24 @@ class Model:
     def simulate(self, table: Any) -> np.ndarray:
         """Each row's output from the inputs alone.
 
-        The measured output only fills the lags, in the first rows, which get NaN. A missing
-        input holds its last value for up to ten rows. After a longer gap the lags fill anew.
+        The first rows only fill the lags, and get NaN. The state at the start is fitted to the
+        measured outputs that the table has, in as many rows as the model has taken. Without any,
+        it is the steady state. A missing input holds its last value for up to ten rows. After a
+        longer gap the simulation starts anew.
 
         Parameters
         ----------
         table : DataFrame, dict or path
-            With the model's columns. The output may be missing after the first rows.
+            With the model's columns. The output may be missing in any of the rows.
         """
         if self._takes_ready_regressors(table):
             return self.estimator.predict(table)
-        output, cautions = self.simulated(self._read(table, self._needed))
+        inputs = [*self.structure.u, *self.structure.x]
+        read = self._read(table, inputs, self.scored_by)
+        output, cautions = self.simulated(read.columns, read.starts)
         for caution in cautions:
             warn_caller(caution)
-        return output
+        return read.by_table_row(output)
 
     def update(self, table: Any, *, interval: float | None = None) -> Trace:
         """Learn from rows that follow the earlier ones, and return the estimates after each.
@@ -178,13 +216,17 @@ class Model:
         Parameters
         ----------
         table : DataFrame, dict or path
-            With the model's columns. If time has passed unrecorded, begin with an empty row, so
-            that no lag reaches across the gap.
+            With the model's columns. If its rows do not follow the earlier ones, give it in a
+            list, so that it is a record of its own and no lag reaches across the gap.
         interval : float, optional
             Also give `low` and `high`, which hold the output with this probability.
         """
-        columns = self._read(table, self.structure.sources, follows=True)
-        return self.take(np.column_stack(list(columns.values())), interval=interval)[0]
+        read = self._read(table, self.structure.sources, follows=True)
+        values = np.column_stack(list(read.columns.values()))
+        starts = read.starts if read.follows else (0, *read.starts)
+        trace = self.take(values, starts, interval=interval)[0]
+        self.clock = self.clock._replace(ending=read.clock.ending)
+        return trace
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, for `load_model` and for the commands `predict` and `stream`.
@@ -196,17 +238,30 @@ class Model:
         """
         model_file.write(path, self.estimator, vars(self))
 
-    def to_scipy(self) -> "scipy.signal.dlti":
-        """The discrete-time system from the inputs to the output, in the columns' units.
+    def to_scipy(
+        self, continuous: bool = False, *, pade: int | None = None
+    ) -> "scipy.signal.dlti | scipy.signal.lti":
+        """The system from the inputs to the output, in the columns' units.
 
         It relates changes of the columns, so the constant and any `x` are left out. With one
         input it is a transfer function, and with several a state-space system.
+
+        Parameters
+        ----------
+        continuous : bool
+            Give the continuous-time system that has the same rows when the inputs are held
+            between them. It cannot hold a `dead_time`, and a warning says if one is left out.
+        pade : int, optional
+            Include the dead time as a Padé approximation of this order. 0 leaves it out without
+            the warning.
         """
-        from rlslab.models.conversions import to_scipy
+        from rlslab.models.conversions import System
 
-        return to_scipy(self._linear_dynamics(), self.sample_time)
+        return System.of(self._linear_dynamics(), self.sample_time, continuous, pade).to_scipy()
 
-    def to_control(self, form: str | None = None) -> Any:
+    def to_control(
+        self, form: str | None = None, *, continuous: bool = False, pade: int | None = None
+    ) -> Any:
         """The same as a system of python-control, with named signals.
 
         Parameters
@@ -215,17 +270,27 @@ class Model:
             A `TransferFunction`, or a `StateSpace`, which python-control can also simulate with
             several inputs. The default is "tf", unless its coefficients are below 1e-14, which
             python-control would drop.
+        continuous : bool
+            As for `to_scipy`.
+        pade : int, optional
+            As for `to_scipy`.
         """
-        from rlslab.models.conversions import to_control
+        from rlslab.models.conversions import System
 
-        signals = self.structure.u, self.structure.y
-        return to_control(self._linear_dynamics(), self.sample_time, *signals, form)
+        system = System.of(self._linear_dynamics(), self.sample_time, continuous, pade)
+        return system.to_control(self.structure.u, self.structure.y, form)
 
     def __repr__(self) -> str:
         fitted = f"{self.equation}\n  " if self.estimator.steps else ""
         return f"Model: {fitted}{self.estimator!r} on {self.rows:,} rows"
 
     # For columns that have been read already.
+
+    @property
+    def predicted_from(self) -> list[str]:
+        """The columns that a prediction needs."""
+        structure = self.structure
+        return [*([structure.y] if structure.order else []), *structure.u, *structure.x]
 
     @property
     def scored_by(self) -> list[str]:
@@ -238,58 +303,93 @@ class Model:
 
     def clock_for(self, named: Sequence[str] = ()) -> Clock:
         """Where to find new rows' times, unless they are `named`, and the step that lags need."""
-        if not self.structure.lags:
-            return Clock(tuple(named), None)
-        if self.clock and tuple(named) in ((), self.clock.columns):
-            return self.clock
-        return Clock(tuple(named), self.sample_time)
+        clock, columns = self.clock, tuple(named)
+        if clock.resamples:
+            return clock._replace(columns=columns or clock.columns)
+        if self.structure.lags and clock.step and columns in ((), clock.columns):
+            return clock
+        return clock._replace(
+            columns=columns, step=self.sample_time if self.structure.lags else None
+        )
 
-    def predicted(self, columns: Columns) -> np.ndarray:
-        x = self._regressors(columns)
-        return self._by_row(x @ self._theta[: x.shape[1]], columns)
+    @property
+    def simulator(self) -> Simulator:
+        return Simulator.of(self.structure, self._theta, self.ranges, self.start_root)
 
-    def predicted_interval(self, columns: Columns, level: float) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def predictor(self) -> Predictor:
+        return Predictor.of(self.estimator, self.structure, self.simulator, self.colour)
+
+    def study(self, course: Course) -> None:
+        """Keep what the fitted rows tell of a simulation's start, and of the noise's colour."""
+        if self.structure.u and self.structure.order:
+            self.start_root = self.simulator.start_root_on(course)
+        self.colour = self.predictor.colour_on(course)
+
+    def predicted(self, columns: Columns, starts: Sequence[int] = ()) -> np.ndarray:
+        return self.predictor.run(Course.of(self.structure, columns, starts)) + self._offset
+
+    def predicted_interval(
+        self, columns: Columns, level: float, starts: Sequence[int] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
         rule = intervals.rule_for(level, "level", self.estimator.revision)
-        predictions = self.predicted(columns)
+        predictions = self.predicted(columns, starts)
         errors = self.measured(columns) - predictions
         intervals.refuse_without_intervals(Shape(self.structure.size), np.iscomplexobj(errors))
-        earlier = intervals.RecentErrors(self.estimator.recent_errors)
+        earlier = intervals.RecentErrors(self.predictor.errors(self.estimator.recent_errors))
         return earlier.around(predictions, errors, rule)
 
-    def simulated(self, columns: Columns) -> tuple[np.ndarray, list[str]]:
+    def simulated(
+        self, columns: Columns, starts: Sequence[int] = ()
+    ) -> tuple[np.ndarray, list[str]]:
         """The output, and what the user must know about it."""
-        if not self.structure.na and self.structure.is_linear:
-            return self.predicted(columns), []
-        if np.iscomplexobj(self._theta) or any(map(np.iscomplexobj, columns.values())):
+        structure, simulator = self.structure, self.simulator
+        course, is_released = Course.of(structure, columns, starts), self.estimator.revision < 3
+        is_complex = np.iscomplexobj(self._theta) or np.iscomplexobj(course.x)
+        is_static = not structure.order and structure.is_linear
+        if is_static and (is_released or is_complex or not structure.u):
+            return course.x @ simulator.theta + self._offset, []
+        if is_complex or np.iscomplexobj(course.y):
             raise InputError("Only real models are simulated. Use predict.")
-        simulator, x = Simulator(self.structure, self.ranges), self._regressors(columns)
-        simulated = simulator.run(x, self._theta)
-        if len(x) and np.isnan(simulated.output).all():
+        simulated: Simulated
+        if is_released:
+            simulated = ReleasedSimulator(simulator).run(course.x, starts=starts)
+        else:
+            simulated = simulator.run(course, self.rows)
+        if len(course.y) > structure.lags and np.isnan(simulated.output).all():
             raise InputError(
-                f"The simulation cannot start. Give '{self.structure.y}' and the inputs in the "
-                f"first {self.structure.lags} rows, which fill the lags."
+                f"The simulation cannot start. Give '{structure.y}' and the inputs in the "
+                f"first {structure.lags} rows, which fill the lags."
             )
-        return self._by_row(simulated.output, columns), simulator.cautions(simulated, self._theta)
+        filling = min(structure.lags * (len(starts) + 1), len(course.y))
+        return simulated.output + self._offset, simulator.cautions(simulated, filling)
 
     def outside_range(self, columns: Columns) -> str | None:
         """A warning if a nonlinear model is asked about values unlike those that it has seen."""
-        return Simulator(self.structure, self.ranges).outside_range(columns)
+        return self.simulator.outside_range(columns)
 
-    def take(self, values: np.ndarray, **options: Any) -> tuple[Trace, Samples]:
-        """`update` for an array with a column for each source. A divergence changes nothing."""
+    def take(
+        self, values: np.ndarray, starts: Sequence[int] = (), **options: Any
+    ) -> tuple[Trace, Samples]:
+        """`update` for an array with a column for each source. A divergence changes nothing.
+
+        A new record begins at each of the rows `starts`.
+        """
+        starts = [len(self.recent) + start for start in starts]
         window = np.concatenate([self.recent, values])
         columns = dict(zip(self.structure.sources, window.T, strict=True))
-        samples, before = self.structure.samples(columns), copy.deepcopy(self.estimator)
+        samples, before = self.structure.samples(columns, starts), copy.deepcopy(self.estimator)
         try:
             trace = run_on(self.estimator, samples, **options)
         except DivergenceError:
             self.estimator = before
             raise
         self.recent, self.rows = window[len(samples.y) :].copy(), self.rows + len(values)
+        self.recent[: max(max(starts, default=0) - len(samples.y), 0)] = np.nan
         self.ranges = ranges_of(self.structure, columns, self.ranges)
         if trace.low is not None and trace.high is not None:
-            offset = self.structure.offsets.get(self.structure.y, 0.0)
-            trace = replace(trace, low=trace.low + offset, high=trace.high + offset)
+            level = self.structure.reference_level(columns)
+            trace = replace(trace, low=trace.low + level, high=trace.high + level)
         return trace, samples
 
     @property
@@ -299,40 +399,26 @@ class Model:
         return self.estimator.theta
 
     @property
-    def _needed(self) -> list[str]:
-        """To predict."""
-        structure = self.structure
-        return [*([structure.y] if structure.na else []), *structure.u, *structure.x]
+    def _offset(self) -> Any:
+        return self.structure.offsets.get(self.structure.y, 0.0)
 
     def _takes_ready_regressors(self, table: Any) -> bool:
-        structure = self.structure
-        is_array = isinstance(table, np.ndarray | list) and not np.asarray(table).dtype.names
-        return is_array and structure.names == structure.x
+        from rlslab.data.frame import is_list_of_tables
+
+        if not isinstance(table, np.ndarray | list) or is_list_of_tables(table):
+            return False
+        return not np.asarray(table).dtype.names and self.structure.names == self.structure.x
 
     def _read(
         self, table: Any, names: Iterable[str], optional: Sequence[str] = (), follows: bool = False
-    ) -> Columns:
-        """`follows` says that the rows come after those of the last such call."""
-        from rlslab.data.frame import columns_in, table_source, time_warnings
+    ) -> "Records":
+        """`follows` says that the rows come after those that the model has taken."""
+        from rlslab.data.frame import records_for
 
-        read = table_source(table, missing=self.missing).table([*optional[:1], *names])
-        columns, doubts = columns_in(read, self.structure, [*names], optional)
-        late, last = time_warnings(read, self.clock_for(), self._last_stamp if follows else np.nan)
-        self._last_stamp = last if follows else self._last_stamp
-        for doubt in doubts + late:
-            warn_caller(doubt)
-        return columns
-
-    def _regressors(self, columns: Columns) -> np.ndarray:
-        plain = replace(
-            self.structure, instruments=(), weights=None, noise_var=None, reference=None
-        )
-        return plain.samples(columns).x
-
-    def _by_row(self, values: np.ndarray, columns: Mapping[str, np.ndarray]) -> np.ndarray:
-        lacking = len(columns[self.structure.y]) - len(values)
-        offset = self.structure.offsets.get(self.structure.y, 0.0)
-        return np.append(np.full(lacking, np.nan), values + offset)
+        records = records_for(self, table, [*names], optional, follows)
+        for doubt in records.warnings:
+            warn_caller(in_callers_terms(doubt))
+        return records
 
     def _linear_dynamics(self) -> Dynamics:
         if not self.structure.u:
@@ -340,7 +426,8 @@ class Model:
         if not self.structure.is_linear:
             raise InputError(
                 "The model is nonlinear, and a transfer function is not. "
-                "For a linear model, fit again with lag_degree=1."
+                "For a linear model, identify it again with lag_degree=1, input_degree=1 and "
+                "friction=False."
             )
         return self.dynamics
 

@@ -115,7 +115,7 @@ def test_awkward_problems(seed):
         roots = 0.5 ** ((times[t] - times[: t + 1]) / 100)
         own, target = x[: t + 1] * roots[:, None], b[: t + 1] * roots
         best = lsq_linear(own, target, (-0.3, 0.8), "bvls", tol=1e-14, max_iter=999).x
-        assert ((-0.3 - 1e-15 <= theta) & (theta <= 0.8 + 1e-15)).all()
+        assert_allclose(theta, theta.clip(-0.3, 0.8), rtol=1e-15)
         assert np.sum((own @ theta - target) ** 2) <= np.sum((own @ best - target) ** 2) + 1e-10
 
 
