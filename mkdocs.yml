@@ -36,6 +36,7 @@ nav:
   - Python:
       - Running an estimator: library.md
       - Comparing and plotting: laboratory.md
+      - Bounds, derived quantities and time: knowledge.md
       - Prediction intervals: intervals.md
       - Smoothing: smoothing.md
       - Many series: groups.md

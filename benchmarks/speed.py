@@ -109,6 +109,7 @@ def against_rls() -> Iterator[list[str]]:
         ("kalman", {"lam": LAM}, "noise_cov", 3),
         ("kalman", {"q": 1e-4}, "noise_cov", 3),
         ("rls", {"lam": LAM, "p0": np.inf}, None, 6),
+        ("rls", {"half_life": 700}, None, None),
         *(
             (name, {"lam": LAM}, None, None)
             for name in ("directional", "resetting", "variable", "robust", "els")
@@ -130,6 +131,25 @@ def against_rls() -> Iterator[list[str]]:
             *(f"{r:.1f}" for r in ratios),
             verdict(max(ratios), at_most=limit) if limit else "",
         ]
+
+
+def with_bounds() -> Iterator[list[str]]:
+    """Every parameter has bounds, and some of the true values are outside them."""
+    for label, share, limit in (("none", 0, 5), ("a quarter", 1 / 4, 5), ("half", 1 / 2, 5)):
+        yield [label, *_bounded_ratios(share, limit)]
+    yield ["all", *_bounded_ratios(1, None)]
+
+
+def _bounded_ratios(share: float, limit: int | None) -> list[str]:
+    ratios = []
+    for n in (4, 16):
+        data = _data(n, 800_000 // n)
+        is_active = np.random.default_rng(0).permutation(n) < share * n
+        highs = np.asarray(data.theta) + np.where(is_active, -0.5, 2)
+        bounded = _ours(data, "rls", {"lam": LAM, "bounds": np.column_stack([highs - 4, highs])})
+        own, plain = best_times(bounded, _ours(data, "rls", {"lam": LAM}), rounds=9)
+        ratios.append(own / plain)
+    return [*(f"{r:.1f}" for r in ratios), verdict(max(ratios), at_most=limit) if limit else ""]
 
 
 class Textbook(rlslab.Estimator):
@@ -175,6 +195,8 @@ def main() -> None:
     table("`rls.run_groups`, n = 4, for each sample", HEADER, many_series())
     header = ("Plugin", "In Python", "Compiled", "`rls`", "Compiled over `rls`", "Target")
     table("Plugins with a P matrix, for each step", header, plugins())
+    header_of_ratios = ("Active bounds", "n = 4", "n = 16", "Target")
+    table("`rls` with bounds, as a multiple of its time without", header_of_ratios, with_bounds())
     table("Other peers, for each step", HEADER, against_the_others())
     table(
         "Time as a multiple of `rls`'s", ("Estimator", "n = 4", "n = 16", "Target"), against_rls()

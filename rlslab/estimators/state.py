@@ -120,11 +120,12 @@ class EstimatorState(EstimatorHooks):
             raise InputError("weights and noise_cov say the same thing. Give only one of them.")
         if self._backend is None:
             fresh = self.primed(rows)
-            before, fresh._known = fresh._known, known
+            # Constraints need the names, which are only kept once the rows have been taken.
+            earlier, fresh._known = fresh._known, known
             try:
                 return fresh.make_backend(rows.shape, 1)
             finally:
-                fresh._known = before
+                fresh._known = earlier
         now, before = rows.shape, self._backend.shape
         self._refuse_unsuited(now)
         self._backend.refuse_change(now)

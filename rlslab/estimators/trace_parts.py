@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rlslab.errors import InputError
 from rlslab.estimators.state import EstimatorState
 from rlslab.inputs.labelled_settings import Known
 from rlslab.inputs.rows import Rows
@@ -38,6 +39,8 @@ class TraceParts(EstimatorState):
 
     def _derived(self, derive: Any, dt: Any, known: Known, rows: Rows | None) -> Derived | None:
         """For `rows` that are about to be taken, or else for the estimate as it is."""
+        if derive is None and dt is not None:
+            raise InputError("dt only serves derive. Leave it out, or give derive too.")
         if derive is None or (isinstance(derive, dict) and not derive):
             return None
         backend = self._backend

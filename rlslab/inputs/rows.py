@@ -66,7 +66,7 @@ class Stamps(NamedTuple):
 
 @dataclass(frozen=True)
 class Rows:
-    """C-contiguous arrays of one dtype, with the axes (trial, time, component, …).
+    """C-contiguous arrays of one dtype, with the axes (trial, time, component, …), and times.
 
     `weights` and `noise_cov` have length 1 on an axis along which they do not change.
     """
@@ -185,12 +185,11 @@ def check_rows(
         arrays["weights"] = arrays["weights"] + unweighted[:, None] * np.eye(m)
     dtype = np.result_type(*arrays.values())
     laid_out = {k: np.require(array, dtype, ["C", "A"])[None] for k, array in arrays.items()}
-    rows = Rows(is_block=x.ndim == 3, **laid_out)
-    return rows if times is None else with_times(rows, times)
+    checked = Rows(is_block=x.ndim == 3, is_zoned=None, **laid_out)
+    return checked if times is None else _with_times(checked, times)
 
 
-def with_times(rows: Rows, times: Stamps) -> Rows:
-    """One trial with its times."""
+def _with_times(rows: Rows, times: Stamps) -> Rows:
     if times.values.shape != (rows.steps,):
         raise InputError(
             f"times has the shape {times.values.shape}, but there are {rows.steps} rows. Give one "

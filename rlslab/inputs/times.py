@@ -32,7 +32,8 @@ def read_times(value: Any, name: str = "times") -> Stamps:
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "mM":
         value = value.filled(value.dtype.type("NaT"))
     value, is_zoned = masks_as_nan(value), None
-    foreign = None if frames.is_pandas(value) else frames.as_narwhals(value)
+    is_plain = isinstance(value, datetime.date | np.ndarray | np.generic) or frames.is_pandas(value)
+    foreign: Any = None if is_plain else frames.as_narwhals(value)
     if hasattr(foreign, "to_list"):
         if hasattr(foreign.dtype, "time_zone"):
             is_zoned = foreign.dtype.time_zone is not None
@@ -59,6 +60,9 @@ def read_times(value: Any, name: str = "times") -> Stamps:
 def _through_pandas(value: Any, name: str) -> tuple[np.ndarray, bool | None]:
     import pandas as pd
 
+    if isinstance(value, datetime.datetime):
+        # A single one, as from `update`, needs no index.
+        return np.array([pd.Timestamp(value).to_datetime64()]), value.tzinfo is not None
     if hasattr(value, "as_py"):
         value = value.as_py()
     index: Any = pd.Index(value if pd.api.types.is_list_like(value) else [value])
@@ -71,6 +75,7 @@ def _through_pandas(value: Any, name: str) -> tuple[np.ndarray, bool | None]:
     if kind.startswith("timedelta"):
         return pd.to_timedelta(index).to_numpy(), None
     if index.dtype.kind == "M":
+        index = pd.DatetimeIndex(index)
         zones = {index.tz is not None}
     elif kind in ("string", "date", "datetime", "datetime64"):
         zones = {pd.Timestamp(item).tzinfo is not None for item in index.dropna()}
@@ -78,7 +83,7 @@ def _through_pandas(value: Any, name: str) -> tuple[np.ndarray, bool | None]:
         raise TypeError
     if len(zones) > 1:
         raise InputError(f"Only some of {name} have a time zone. Give all of them one, or none.")
-    dates = pd.to_datetime(index, utc=True, format="ISO8601")
+    dates = pd.to_datetime(index, utc=True, format="ISO8601", cache=False)
     return dates.tz_convert(None).to_numpy(), zones.pop() if zones else None
 
 

@@ -29,6 +29,9 @@ _DEPENDENT = 1e-13
 
 
 def _parse_bounds(value: Any) -> Any:
+    if type(value) is tuple and len(value) == 2 and isinstance(value[0], list | np.ndarray):
+        # SciPy's least-squares functions would read this as all the lows, then all the highs.
+        raise ValueError("a list of pairs (low, high), or scipy.optimize.Bounds(lows, highs).")
     if hasattr(value, "lb") and hasattr(value, "ub"):
         # SciPy's class has a list of one for a single number.
         pairs = np.column_stack(np.broadcast_arrays(value.lb, value.ub))
@@ -160,7 +163,7 @@ class Constraints:
         is_moved = known & (found != theta)
         if is_met.all() and not is_moved.any():
             return
-        culprits = [self.row(c, sides[c]).text for c in np.flatnonzero(sides)]
+        culprits = [self.row(c, sides[c]).text for c in np.flatnonzero(sides).tolist()]
         for j in np.flatnonzero(known & self.A[sides != 0].any(axis=0)):
             culprits.append(f"{self.names[j]} == {theta[j]:g} (its p0 is 0)")
         raise InputError(

@@ -139,7 +139,7 @@ class Clock:
         since = stamps - clock.origin
         if not self.is_dated:
             return clock, since.astype(float)
-        tick = np.timedelta64(1, np.datetime_data(since.dtype)) / np.timedelta64(1, "ns")
+        tick = np.ones((), since.dtype) / np.timedelta64(1, "ns")
         return clock, np.where(is_missing, np.nan, since.view(np.int64) * tick)
 
     def _taking(self, kind: str) -> Self:

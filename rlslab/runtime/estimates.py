@@ -56,7 +56,7 @@ class Estimates:
         """The constraints that hold estimate i."""
         if self.constraints is None or self.sides is None:
             return ()
-        rows = np.flatnonzero(self.constraints.holding(self.sides[i]))
+        rows = np.flatnonzero(self.constraints.holding(self.sides[i])).tolist()
         return tuple(self.constraints.row(c, self.sides[i, c]) for c in rows)
 
     @cached_property
@@ -86,7 +86,7 @@ class Estimates:
         stderr = np.where(is_free | np.isinf(scale), np.inf, np.linalg.norm(root, axis=2))
         equalities = self.constraints.holding(np.zeros((len(root), len(self.constraints.A))))
         is_fixed = ~self.constraints.conditioned(spread, equalities)[0].any(axis=2)
-        at_bound = ~held.any(axis=2) & ~is_fixed
+        at_bound = np.asarray(~held.any(axis=2) & ~is_fixed)
         stderr = np.where(at_bound, np.nan, np.where(is_fixed, 0.0, stderr))
         return Covariance(root, stderr, at_bound)
 

@@ -165,7 +165,7 @@ class Trace:
         stderr = np.full(len(self.names), np.nan) if self.stderr is None else self.stderr[-1]
         last = [("estimate", np.append(self.theta[-1], more[::2]))]
         if not np.isnan(stderr := np.append(stderr, more[1::2])).all():
-            last.append(("stderr", stderr))
+            last.append(("stderr", np.where(np.isnan(stderr), np.array(None), stderr)))
         table = named_rows("parameter", names, last, _SHOWN_PARAMETERS)
         if self._at_bound:
             marks = ["at bound" if name in self._at_bound else "" for name in names]

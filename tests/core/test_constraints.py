@@ -293,6 +293,7 @@ def test_a_plugins_own_names_keep_their_meaning():
     [
         ({"bounds": {"s": (2, 1)}}, "lower limit first"),
         ({"bounds": {"s": 1}}, "a pair"),
+        ({"bounds": ([0, 0], [1, 1])}, r"Bounds\(lows, highs\)"),
         ({"bounds": {"ss": (0, 1)}}, "Did you mean 's'"),
         ({"bounds": [(0, 1)] * 3}, "3 pairs, but there are 2"),
         ({"constraints": ["s*const <= 1"]}, "not linear"),

@@ -156,6 +156,7 @@ def test_each_group_has_its_own_time(estimator):
     "times",
     [
         pd.Series(DATES),
+        pd.Series(DATES).convert_dtypes(dtype_backend="pyarrow"),
         DATES.tz_convert(None).to_numpy().astype("M8[m]"),
         list(DATES.to_pydatetime()),
         [date.isoformat() for date in DATES],
