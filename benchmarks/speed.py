@@ -145,7 +145,7 @@ def _bounded_ratios(share: float, limit: int | None) -> list[str]:
     for n in (4, 16):
         data = _data(n, 800_000 // n)
         is_active = np.random.default_rng(0).permutation(n) < share * n
-        highs = np.asarray(data.theta) + np.where(is_active, -0.5, 2)
+        highs = np.atleast_2d(np.asarray(data.theta))[-1] + np.where(is_active, -0.5, 2)
         bounded = _ours(data, "rls", {"lam": LAM, "bounds": np.column_stack([highs - 4, highs])})
         own, plain = best_times(bounded, _ours(data, "rls", {"lam": LAM}), rounds=9)
         ratios.append(own / plain)
