@@ -2,8 +2,8 @@
 name: file
 path: null          # the file to read, or a list with a file for each record
 y: null             # the column to explain; without a header, columns are c1, c2, …
-x: []               # columns that are regressors as they stand
-u: []               # input columns of an ARX model
+x: []               # regressors: columns, or expressions such as a*b, lag(y,7) and C(shift)
+u: []               # inputs of an ARX model: columns, or expressions such as sign(v)
 na: 0               # how many past values of y are regressors
 nb: 1               # how many values of each input are regressors
 nk: 1               # the delay of each input, in rows

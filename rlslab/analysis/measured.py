@@ -16,6 +16,8 @@ from rlslab.estimators.base import Estimator
 from rlslab.estimators.state import twin_of
 from rlslab.kernels.arguments import Outputs
 from rlslab.metrics.sums import Timeline
+from rlslab.models.columns import recent_shape
+from rlslab.models.dynamics import MOST_POLES
 from rlslab.models.model import Model
 from rlslab.models.problem import run_on, smoothed
 from rlslab.models.released_simulation import as_released
@@ -24,6 +26,7 @@ from rlslab.numerics.filters import radius
 from rlslab.result import Note, Result
 from rlslab.result_types import Curves, Cusum, Intervals, SimulatedOutput
 from rlslab.runtime.backends.base import Backend
+from rlslab.runtime.estimates import Derived
 from rlslab.runtime.intervals import interval_scores
 from rlslab.runtime.trace import frame_of
 
@@ -53,7 +56,7 @@ class MeasuredRun:
         if result.status == "finished":
             result.model = self._model(twin_of(estimator, backend, self.trial.series("innovation")))
             self._add_predictions()
-            self._add_dynamics()
+            self._add_dynamics(backend)
             self._add_baseline()
             # The run itself has already made notes of whatever these passes would warn of.
             with warnings.catch_warnings(action="ignore"):
@@ -68,7 +71,9 @@ class MeasuredRun:
                 if found := kind.of(result.diagnostics):
                     result.diagnostics |= found.timed(recording.times).by_key()
 
-    def row_table(self, signal: str | None, start: int, out: Outputs, valid: int) -> "pd.DataFrame":
+    def row_table(
+        self, signal: str | None, derived: Derived | None, start: int, out: Outputs, valid: int
+    ) -> "pd.DataFrame":
         """The first `valid` rows of a trace that begins at sample `start`."""
         recording, names, rows = self.recording, self.result.names, slice(start, start + valid)
         columns = recording.row_labels(rows)
@@ -78,6 +83,7 @@ class MeasuredRun:
         columns += [("innovation", innovation[:, 0] if innovation.shape[1] == 1 else innovation)]
         columns += [("trace_p", out.trace_p[0, :valid])]
         columns += [(signal, out.signal[0, :valid])] if signal else []
+        columns += derived.by_column(out.readings[0, :valid]).items() if derived else ()
         return frame_of(columns + [(name, values[rows]) for name, values in self._columns])
 
     def _row_errors(self) -> np.ndarray:
@@ -92,12 +98,14 @@ class MeasuredRun:
     def _model(self, estimator: Estimator) -> Model:
         """New rows follow the fitted ones, unless held-out rows lie between: lags then refill."""
         recording, structure, log = self.recording, self.problem.structure, self.recording.log
-        recent = np.full((structure.lags, len(structure.sources)), np.nan)
-        if log and log.rows == log.fitted:
+        recent = np.full(recent_shape(structure), np.nan)
+        # Running sums cannot refill, so they go on from the end of the log.
+        if log and (log.rows == log.fitted or structure.entries.sums):
             recent = log.last_rows(structure)
         rows = log.fitted if log else estimator.steps
         time, missing, ranges = recording.sample_time, recording.missing, self.problem.ranges
         model = Model(estimator, structure, time, missing, ranges, recent, rows, recording.clock)
+        model.derive = self.result.spec.derive
         if structure.arx and estimator.revision > 2 and np.isrealobj(estimator.theta):
             model.study(self.problem.fitted_course)
         return model
@@ -127,11 +135,16 @@ class MeasuredRun:
                 errors = np.full(y.shape, np.inf)
             self._add_held_out("tracking", y - errors)
 
-    def _add_dynamics(self) -> None:
+    def _add_dynamics(self, backend: Backend) -> None:
         problem, result = self.problem, self.result
-        if problem.structure.arx is None or np.iscomplexobj(self._theta):
+        is_fed = bool(problem.structure.fed_entries)
+        if not (problem.structure.arx or is_fed) or np.iscomplexobj(self._theta):
             return
-        responses = Responses(result.model, problem)
+        if is_fed and problem.structure.lags > MOST_POLES:
+            if problem.structure.u:
+                self._add_simulation(0.0)
+            return
+        responses = Responses(result.model, problem, backend.estimates())
         result.facts["arx"] = responses.facts()
         if not problem.structure.u:
             return
@@ -139,7 +152,7 @@ class MeasuredRun:
         if correlation := input_correlation(self.trial.series("innovation")[:, 0], problem):
             result.diagnostics |= correlation.by_key()
         # An integrator's own pole is known, and no sign of a poor estimate.
-        a = result.model.predictor.a if problem.structure.integrator else responses.dynamics.a
+        a = result.model.predictor.a if responses.dynamics.integrator else responses.dynamics.a
         largest_pole = radius(a)
         self._add_simulation(largest_pole)
         if largest_pole >= 1:
@@ -168,7 +181,9 @@ class MeasuredRun:
         simulated = np.where(np.isinf(whole.output), np.nan, whole.output)
         output = SimulatedOutput(y + offset, simulated + offset, step=np.arange(1, len(y) + 1))
         result.diagnostics |= output.thinned().by_key()
-        if structure.lag_degree == 1:
+        if structure.fed_entries and np.isinf(whole.output).any():
+            has_diverged = True
+        elif structure.lag_degree == 1 and structure.is_linear_in_output:
             has_diverged = largest_pole > _DIVERGED_GROWTH ** (1 / len(y))
         else:
             has_diverged = _ran_away(whole, y) or _ran_away(whole.during(later), y[later])
@@ -232,7 +247,8 @@ class MeasuredRun:
             result.notes.append(Note("interval", message, is_warning=False))
 
     def _add_smoothed(self, estimator: Estimator) -> None:
-        trace, result = smoothed(estimator, self.problem.fitted), self.result
+        result = self.result
+        trace = smoothed(estimator, self.problem.fitted, **result.model.derive_options)
         every_row: Curves = {"smoothed": trace.theta}
         if trace.stderr is not None:
             every_row["smoothed_stderr"] = trace.stderr
@@ -240,6 +256,10 @@ class MeasuredRun:
             curve = values[self.timeline.points - 1]
             result.curves[key] = np.where(np.isfinite(curve), curve, np.nan)
             self._columns += zip((f"{key}_{name}" for name in result.names), values.T, strict=True)
+        if (derived := trace.derived) is not None:
+            # Each value is followed by its standard error.
+            names = derived.columns[:: 2 if trace.stderr is None else 1]
+            self._columns += [(f"smoothed_{name}", derived[name].to_numpy()) for name in names]
 
     def _add_held_out(self, kind: str, modelled: np.ndarray) -> None:
         y = self.problem.outputs[self.problem.fitted_rows :]

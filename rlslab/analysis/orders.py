@@ -9,6 +9,7 @@ import numpy as np
 from rlslab.inputs.rows import ArxOrders
 from rlslab.models.columns import MeasuredColumns
 from rlslab.models.structure import Structure
+from rlslab.models.terms import Power
 from rlslab.numerics.gaps import bridged
 
 HIGHEST_ORDER = 8
@@ -57,8 +58,8 @@ class OrderScan:
             values = values - structure.intercept * np.nanmean(values)
             return bridged((values / (np.nanmax(abs(values)) or 1.0))[:, None])[:, 0]
 
-        series = {name: scaled(name) for name in (structure.y, *structure.u, *structure.x)}
-        plain = [series[name] ** (i + 1) for name in structure.x for i in range(structure.degree)]
+        series = {name: scaled(name) for name in (structure.y, *structure.u)}
+        plain = [scaled(t.column) ** t.degree for t in structure.terms if isinstance(t, Power)]
         plain += [np.ones(len(series[structure.y]))] * structure.intercept
         delayed = [(values, 0) for values in plain]
         self._plain, self._input_starts = len(plain), []

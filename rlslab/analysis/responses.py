@@ -13,8 +13,10 @@ from rlslab.models.problem import Problem
 from rlslab.models.terms import Lag
 from rlslab.numerics.autoregression import Autoregression
 from rlslab.numerics.batch import least_squares
+from rlslab.numerics.constraints import BOUNDS, CONSTRAINTS
 from rlslab.numerics.filters import filtered
 from rlslab.result_types import ArxFacts, Bode, InputCorrelation, Resonance, StepResponse
+from rlslab.runtime.estimates import Estimates
 
 MOST_PARAMETERS = 200
 FREQUENCIES = 150
@@ -24,9 +26,14 @@ LONGEST_STEP = 20_000
 class Responses:
     """Of a model with lags that has taken a problem's fitted rows."""
 
-    def __init__(self, model: Model, problem: Problem) -> None:
+    def __init__(self, model: Model, problem: Problem, last: Estimates | None = None) -> None:
+        """The `last` estimate tells which constraints are active."""
         self.model, self.dynamics, self.unit = model, model.dynamics, model.sample_time or 1.0
-        self.root = covariance_root(model.estimator, problem)
+        self.root, self._is_held = covariance_root(model.estimator, problem), False
+        if last and last.active():
+            root, stderr, at_bound = (stack[0] for stack in last.covariance)
+            self.root = root if (np.isfinite(stderr) | at_bound).all() else None
+            self._is_held = bool(at_bound.any())
         settling = 5 * self.dynamics.time_constants.max(initial=1.0) + 1.2 * model.structure.lags
         self.rows = round(min(max(settling, 10), max(problem.fitted_rows, 10), LONGEST_STEP))
 
@@ -56,7 +63,8 @@ class Responses:
 
     def _transfer_functions(self) -> ArxFacts:
         structure = self.model.structure
-        if not (structure.u and structure.is_linear and structure.order and structure.na <= 2):
+        has_poles = len(self.dynamics.denominator) > 1
+        if not (structure.u and structure.is_linear and has_poles and len(self.dynamics.a) <= 2):
             return {}
         try:
             system = Continuous.of(self.dynamics)
@@ -99,7 +107,8 @@ class Responses:
             up, down = (quantity(dynamics_of(model.structure, one, model.ranges)) for one in moved)
             is_smooth = up.shape == down.shape == centre.shape
             squares += ((up - down) / (2 * step)) ** 2 if is_smooth else np.nan
-        return np.sqrt(squares)
+        # What only a bound keeps still is not known exactly.
+        return np.sqrt(np.where(self._is_held & (squares == 0), np.nan, squares))
 
 
 def poles_and_gains(dynamics: Dynamics, sample_time: float | None = None) -> ArxFacts:
@@ -155,7 +164,9 @@ def _equations(estimator: Estimator, problem: Problem) -> tuple[np.ndarray, ...]
     if estimator.is_instrumental_variables:
         z = problem.noise_free(theta)
         return (z, x, y - x @ theta) if abs(np.nan_to_num(z)).max() < 1e100 else None
-    if estimator.is_least_squares() and not fitted.offers & estimator.accepts:
+    limits = {setting.name: None for setting in (BOUNDS, CONSTRAINTS) if setting.of(estimator)}
+    free = estimator.replace(**limits) if limits else estimator
+    if free.is_least_squares() and not fitted.offers & estimator.accepts:
         return x, x, y - x @ theta
     return None
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from rlslab.data import file_settings as kinds
 from rlslab.data.base import Measured, Recording
-from rlslab.data.file_reading import FileReader
+from rlslab.data.entry_reading import possible_columns, possible_expressions, resolved_in
+from rlslab.data.file_reading import FileReader, chosen_rows
 from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
 from rlslab.models.structure import Structure
@@ -29,8 +30,8 @@ class File(Measured):
 
     path = kinds.file_paths("the file to read, or a list with a file for each record")
     y = kinds.one_name("the column to explain; without a header, columns are c1, c2, …")
-    x = kinds.name_list("columns that are regressors as they stand")
-    u = kinds.name_list("input columns of an ARX model")
+    x = kinds.name_list("regressors: columns, or expressions such as a*b, lag(y,7) and C(shift)")
+    u = kinds.name_list("inputs of an ARX model: columns, or expressions such as sign(v)")
     na = integer(0, "how many past values of y are regressors")
     nb = kinds.per_input("how many values of each input are regressors", at_least=1)
     nk = kinds.per_input("the delay of each input, in rows", at_least=0)
@@ -172,7 +173,19 @@ class File(Measured):
         return ReadOptions(**{**chosen, "missing": tuple(self.missing)})
 
     def structure(self) -> Structure:
-        """The model that the settings describe."""
+        """The model that the settings describe. The tables tell which entries are expressions."""
+        structure = self._structure_of_columns()
+        if not (self.paths("path") and possible_expressions(structure)):
+            return structure
+        tables = self.fitted_tables(structure)
+        return resolved_in(structure, tables, chosen_rows(self, tables))
+
+    def fitted_tables(self, structure: Structure) -> list["Table"]:
+        """Asked for by the same names before and after `structure`, so that each is read once."""
+        columns = possible_columns(structure)
+        return self.tables([*columns, *self.time, *filter(None, [self.record])])
+
+    def _structure_of_columns(self) -> Structure:
         if self.y is None:
             raise InputError("data.y is not set. Name the column to explain, as in data.y=speed.")
         chosen = {item.name: self.settings[item.name] for item in fields(Structure) if item.compare}

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rlslab.data.base import Recording
+from rlslab.data.entry_reading import renamed_columns
 from rlslab.data.file_settings import seconds_in
 from rlslab.data.logger_codes import code_warnings
 from rlslab.data.records import Records, read_records
@@ -15,7 +16,9 @@ from rlslab.data.tables import limits, spacing
 from rlslab.errors import InputError
 from rlslab.inputs.samples import Samples
 from rlslab.models.clock import Clock, Ending
-from rlslab.models.columns import MeasuredColumns
+from rlslab.models.columns import MeasuredColumns, Window, recent_shape
+from rlslab.models.elapsed import Times, forgets_in_time
+from rlslab.models.entries import Columns, EntryFault, unseen_level
 from rlslab.models.structure import Structure
 from rlslab.text import counted
 
@@ -25,6 +28,8 @@ if TYPE_CHECKING:
     from rlslab.models.model import Model
 
 _NEEDS_TIMES = "data.resample needs the time of each row. Name its column with data.time."
+# A table continues a log if it begins within so many steps of its end.
+_CONTINUING_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -41,13 +46,13 @@ class FileReader:
         if data.resample and not data.time:
             raise InputError(_NEEDS_TIMES)
         clock = Clock(tuple(data.time), record=data.record)
-        tables = data.tables([*structure.sources, *data.time, *filter(None, [data.record])])
-        rows = _chosen_rows(data, tables)
+        tables, levels = data.fitted_tables(structure), structure.entries.text_levels
+        rows = chosen_rows(data, tables)
         # Side by side, the shorter of two records ends in empty cells.
         trims = bool(data.validation_columns and not data.validation)
-        records = read_records(tables, structure.sources, clock, rows=rows, trims=trims)
+        records = read_records(tables, structure.sources, clock, (), rows, trims, levels)
         structure.refuse_faults(records.columns, records.place)
-        codes = code_warnings(records.columns, data.missing)
+        codes = code_warnings(structure.entries.quantities(records.columns), data.missing)
         # A share of the table's rows, not of the samples: all orders hold out the same rows.
         fitted = records.rows - round(data.holdout * records.rows)
         if data.resample:
@@ -56,10 +61,13 @@ class FileReader:
             records = _with_checked_times(records)
         width = structure.size + structure.instrument_count
         limits.check_regressors(records.rows, width, records.title)
-        log = MeasuredColumns(
-            records.columns, fitted, data.demean, data.at_rest, starts=records.starts
-        )
-        reading = cls(data, records, log, [*codes, *records.warnings])
+        columns = _with_entries(structure, records)
+        _refuse_held_out_levels(structure, records, fitted)
+        records = _with_summed_times(structure, records)
+        log = MeasuredColumns(columns, fitted, data.demean, data.at_rest, starts=records.starts)
+        records, log = _with_joined_times(records, log, data.sample_time)
+        gaps = _gaps_in_sums(structure, records)
+        reading = cls(data, records, log, [*codes, *records.warnings, *gaps])
         return reading._with_validation(structure) if data.has_validation else reading
 
     def recording(self, structure: Structure) -> Recording:
@@ -92,14 +100,14 @@ class FileReader:
             labels=[(name, values[first_row:]) for name, values in labels],
         )
 
-    def refuse_unusable(self, structure: Structure) -> None:
-        """With the message that a run would give."""
-        self.recording(structure)
-
     def _with_validation(self, structure: Structure) -> "FileReader":
         data, clock = self.data, self.records.clock._replace(ending=Ending())
         scored = replace(structure, instruments=(), weights=None, noise_var=None, reference=None)
-        renamed = {name: data.validation_columns.get(name, name) for name in scored.sources}
+        others = data.validation_columns
+        hints = [others.get(name, name) for name in scored.sources]
+        tables = data.tables(hints, "validation") if data.validation else self.records.tables
+        renamed = renamed_columns(scored, others, tables[0].names)
+        levels = {renamed[name]: own for name, own in scored.entries.text_levels.items()}
         wanted = {
             renamed[name]: role.replace(".", ".validation_") if renamed[name] != name else role
             for name, role in scored.sources.items()
@@ -107,10 +115,11 @@ class FileReader:
         # In the same table, the times are those that have been checked already.
         if not clock.resamples and not (data.validation and structure.lags):
             clock = clock._replace(columns=())
-        tables = data.tables([*wanted], "validation") if data.validation else self.records.tables
         optional = [*(() if clock.resamples else clock.columns), clock.record or ""]
-        records = read_records(tables, wanted, clock, optional, trims=True)
-        codes = code_warnings(records.columns, data.missing)
+        records = read_records(tables, wanted, clock, optional, trims=True, levels=levels)
+        skipped = {renamed[name] for name in scored.entries.categories.values()}
+        numbers = {name: v for name, v in records.columns.items() if name not in skipped}
+        codes = code_warnings(numbers, data.missing)
         records = replace(records, columns={k: records.columns[v] for k, v in renamed.items()})
         scored.refuse_faults(records.columns, records.place)
         records = _on_clock(records, structure.y)
@@ -123,6 +132,7 @@ class FileReader:
             )
         own = [w for w in records.warnings if data.validation or w not in self.warnings]
         warnings = [f"In the validation record: {w}" for w in (*codes, *own)]
+        columns = {**_with_entries(scored, records)}
         log = replace(self.log, validation=columns, validation_starts=records.starts)
         return replace(self, log=log, warnings=[*self.warnings, *warnings])
 
@@ -206,17 +216,118 @@ def read_for_model(
     wanted = dict.fromkeys(sorted([*names, *optional], key=structure.y.__ne__), "in the model")
     named = [*names, *data.time, data.record, *(clock.columns if data.resample else ())]
     may_lack = {*optional, *clock.columns, clock.record or ""} - {*named}
-    records = read_records(data.tables([*wanted, *data.time]), wanted, clock, may_lack)
+    tables, levels = data.tables([*wanted, *data.time]), structure.entries.text_levels
+    records = read_records(tables, wanted, clock, may_lack, levels=levels)
     absent = dict.fromkeys(structure.sources, np.full(records.rows, np.nan))
     structure.refuse_faults(absent | records.columns, records.place)
     labels = {records.label(0), clock.ending.label} - {None}
     columns = {structure.y: absent[structure.y], **records.columns}
     records = replace(records, columns=columns, follows=follows and len(labels) < 2)
-    if not structure.lags and not clock.resamples:
+    if recent_shape(structure)[0] or clock.resamples:
+        records = _on_clock(records, structure.y)
+        is_checked = structure.lags and not (records.logged or follows)
+        joins = records.join_warnings(structure.y) if is_checked else []
+        own = records.warnings
+        own = spacing.in_time(own, structure.lags) if forgets_in_time(model.estimator) else own
+        records = replace(records, warnings=[*own, *joins])
+    if not structure.expressions:
         return records
-    records = _on_clock(records, structure.y)
-    joins = [] if records.logged or follows else records.join_warnings(structure.y)
-    return replace(records, warnings=[*records.warnings, *joins])
+    blank = np.full(records.rows, np.nan)
+    values = np.column_stack([records.columns.get(name, blank) for name in structure.sources])
+    starts = records.starts if records.follows else (0, *records.starts)
+    _refuse(Window.of(structure, model.recent, values, starts).fault, records)
+    restart = _restart_warning(model, records) if len(labels) < 2 else []
+    return _with_summed_times(structure, replace(records, warnings=[*records.warnings, *restart]))
+
+
+def _with_joined_times(
+    records: Records, log: MeasuredColumns, step: float | None
+) -> tuple[Records, MeasuredColumns]:
+    """The log with the times for an estimator, and the clock as it is after the fitted rows."""
+    times, clock = records.plain_times, records.clock
+    if times is None and step:
+        times = Times.counted(records.rows, step, clock)
+    if times is None:
+        return records, log
+    fitted = times._replace(values=times.values[: log.fitted])
+    records = replace(records, clock=fitted.joined(log.fitted_part().starts, clock)[1])
+    return records, replace(log, times=times.joined(log.starts, clock)[0].stamps)
+
+
+def _with_entries(structure: Structure, records: Records) -> Columns:
+    columns, fault = structure.entries.worked_out(records.columns, records.starts)
+    _refuse(fault, records)
+    return columns
+
+
+def _refuse(fault: EntryFault | None, records: Records) -> None:
+    if fault:
+        raise InputError(f"{records.place(fault.row)}: {fault.problem}. {fault.remedy}")
+
+
+def _refuse_held_out_levels(structure: Structure, records: Records, fitted: int) -> None:
+    """Nothing could be learned about a category that only the held-out rows have."""
+    for name in structure.entries.categories.values():
+        values, levels = records.columns[name], structure.levels[name]
+        is_new = ~np.isin(values, values[:fitted]) & ~np.isnan(values)
+        if fitted and is_new.any():
+            row, is_text = int(is_new.argmax()), name in structure.entries.text_levels
+            shown = repr(levels[int(values[row])]) if is_text else f"{values[row]:.15g}"
+            fault = unseen_level(row, shown, name, levels)
+            _refuse(replace(fault, remedy="It is only held out, so lower data.holdout."), records)
+
+
+def _gaps_in_sums(structure: Structure, records: Records) -> list[str]:
+    warnings = []
+    for name in structure.entries.summed_columns:
+        # Missing outputs at the end are those that a forecast is wanted for.
+        is_lost = np.isnan(records.columns[name])
+        is_lost[np.flatnonzero(~is_lost).max(initial=0) :] = False
+        if is_lost.any():
+            warnings.append(
+                f"{records.place(int(is_lost.argmax()))}: '{name}' is missing, in "
+                f"{counted(is_lost.sum(), 'row')} in all. Its running sum adds nothing there, so "
+                "it may be off from then on. Fill those cells if you can."
+            )
+    return warnings
+
+
+def _with_summed_times(structure: Structure, records: Records) -> Records:
+    """With the times in its clock that the running sums have added up after these rows."""
+    if not structure.entries.sums:
+        return records
+    times = _seconds(records, slice(max(records.starts, default=0), None))
+    if not len(times):
+        return replace(records, clock=records.clock._replace(summed=()))
+    anew = bool(records.starts) or not records.follows
+    return replace(records, clock=records.clock.summing(times[0], times[-1], anew))
+
+
+def _restart_warning(model: "Model", records: Records) -> list[str]:
+    """If the table's times show that its sums begin otherwise than those of the fitted log."""
+    clock, times = model.clock, _seconds(records, slice(min(records.starts, default=None)))
+    if not (clock.summed and times):
+        return []
+    began, ended = clock.summed
+    if records.follows and began <= times[0] < ended:
+        return [
+            f"The times of {records.title} lie within the log that the model has read, held-out "
+            "rows included. Its running sums go on from that log's end, so they count these rows "
+            "twice. Give only later rows, or fit again on the whole log."
+        ]
+    if records.follows or not began < times[0] <= ended + _CONTINUING_STEPS * (clock.step or 0):
+        return []
+    return [
+        f"The times of {records.title} continue the fitted log, but a running sum starts from 0 "
+        "at a table's first row. Give the log from its beginning, so that the sum is as fitted."
+    ]
+
+
+def _seconds(records: Records, rows: slice) -> list[float]:
+    """The first and the last time in these rows, if they have any."""
+    times = np.empty(0) if records.times is None else spacing.as_seconds(records.times[rows])
+    times = times[~np.isnan(times)]
+    return times[[0, -1]].tolist() if len(times) else []
 
 
 def _clock_with(data: "File", model: "Model") -> Clock:
@@ -261,7 +372,7 @@ def _with_checked_times(records: Records) -> Records:
     return replace(records, clock=clock, warnings=[*records.warnings, *other, *warnings])
 
 
-def _chosen_rows(data: "File", tables: Sequence["Table"]) -> slice:
+def chosen_rows(data: "File", tables: Sequence["Table"]) -> slice:
     first, last = data.settings["rows"] or (1, None)
     rows = sum(table.rows for table in tables)
     has = f"{tables[0].title} has" if len(tables) == 1 else "the tables have"

@@ -12,11 +12,14 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from rlslab.data.base import InMemory, content_hash
+from rlslab.data.entry_reading import words_in
 from rlslab.data.file import TABLE_KEYS, File
 from rlslab.data.file_reading import read_for_model
 from rlslab.data.records import Records as Records  # For Model, which imports only this module.
+from rlslab.data.tables.names import matches
 from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
+from rlslab.models.structure import Structure
 
 if TYPE_CHECKING:
     from rlslab.data.tables.table import Table
@@ -34,6 +37,8 @@ class _Cells:
     title: str
     names: list[str]
     cells: list[Any]
+    categoricals: Sequence[int] = ()
+    """The places of the columns that hold numbers, but are declared as categories."""
 
     @cached_property
     def digest(self) -> str:
@@ -49,8 +54,6 @@ class _Cells:
     def as_parquet(self, used: set[str]) -> bytes:
         import pyarrow as pa
         import pyarrow.parquet as pq
-
-        from rlslab.data.tables.names import matches
 
         columns = {}
         for name in sorted(used):
@@ -89,15 +92,25 @@ class Frame(File, InMemory):
     def files(self) -> list[Path]:
         return [path for path in super().files() if str(path) not in self._titled]
 
+    def structure(self) -> Structure:
+        structure = super().structure()
+        for held in self._titled.values():
+            for entry in {*structure.x, *structure.u} - {*structure.expressions}:
+                if {*matches(entry, held.names)} & {*held.categoricals}:
+                    raise InputError(
+                        f"Column '{entry}' is categorical, so its numbers are only labels. Put "
+                        f"C({entry}) into x for a term for each category, or convert the column "
+                        "with astype(float) for a slope."
+                    )
+        return structure
+
     def fingerprint(self) -> dict[str, str]:
         return {title: held.digest for title, held in self._titled.items()}
 
     def as_files(self, variants: Sequence[Self]) -> dict[str, list[bytes | str]]:
-        used = {
-            name
-            for one in variants
-            for name in (*one.structure().sources, *one.time, *one.validation_columns.values())
-        }
+        used = {name for one in variants for name in (*one.structure().sources, *one.time)}
+        others = {entry for one in variants for entry in one.validation_columns.values()}
+        used |= {name for entry in others for name in (entry, *words_in(entry))}
         used |= {one.record for one in variants if one.record}
         held = self._titled
         return {
@@ -202,9 +215,10 @@ def from_frame(
     y : str
         The column to explain.
     x : str or list of str
-        Columns that are regressors as they stand.
+        Regressors: columns, or expressions such as "a*b", "lag(y, 7)", "cumsum(amps)" and
+        "C(shift)".
     u : str or list of str
-        The input columns of an ARX model.
+        The inputs of an ARX model: columns, or expressions such as "sign(v)".
     na : int
         How many past values of y are regressors.
     nb, nk : int or list of int

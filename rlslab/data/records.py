@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rlslab.data.entry_reading import codes_of
 from rlslab.data.tables.cells import shown
 from rlslab.data.tables.names import matches
-from rlslab.data.tables.spacing import RECORD_REMEDY
+from rlslab.data.tables.spacing import RECORD_REMEDY, as_seconds
 from rlslab.errors import InputError
 from rlslab.models.clock import Clock
+from rlslab.models.elapsed import Times
 from rlslab.text import listed
 
 if TYPE_CHECKING:
@@ -57,6 +59,10 @@ class Records:
     @property
     def as_logged(self) -> "Records":
         return self.logged or self
+
+    @property
+    def plain_times(self) -> Times | None:
+        return None if self.times is None else Times(as_seconds(self.times), self.in_seconds)
 
     @property
     def title(self) -> str:
@@ -148,21 +154,28 @@ def read_records(
     optional: Collection[str] = (),
     rows: slice = slice(None),
     trims: bool = False,
+    levels: Mapping[str, Sequence[str]] | None = None,
 ) -> Records:
     """The `wanted` columns, y first, each with the setting that names it, and those of the clock.
 
     A table may lack the `optional` ones. `rows` counts through all the tables, and `trims` leaves
-    out the rows without any value at the end of each.
+    out the rows without any value at the end of each. A column that has `levels` holds text, and
+    each cell is read as its place among them.
     """
 
     def is_read(name: str, table: "Table") -> bool:
         return name not in optional or bool(matches(name, table.names))
 
     parts, account, warnings = [], set[str](), list[str]()
+    table_of = np.repeat(np.arange(len(tables)), [table.rows for table in tables])
+    source, levels, first = np.arange(len(table_of))[rows], levels or {}, 0
     for table in tables:
         own = {name: setting for name, setting in wanted.items() if is_read(name, table)}
-        numbers = table.numbers(own)
-        parts.append(numbers.columns)
+        numbers = table.numbers({name: by for name, by in own.items() if name not in levels})
+        low, high = np.searchsorted(source, [first, first + table.rows])
+        used, first = source[low:high] - first, first + table.rows
+        codes = {name: codes_of(table, name, levels[name], used) for name in own if name in levels}
+        parts.append(numbers.columns | codes)
         account.update(numbers.account)
         warnings += [*table.warnings, *numbers.warnings]
     columns = {
@@ -175,11 +188,9 @@ def read_records(
         for name in wanted
         if any(name in part for part in parts)
     }
-    table_of = np.repeat(np.arange(len(tables)), [table.rows for table in tables])
     has_value = np.zeros(len(table_of), bool)
     for values in columns.values():
         has_value |= ~np.isnan(values)
-    source = np.arange(len(table_of))[rows]
     if trims:
         ends = np.zeros(len(tables), int)
         np.maximum.at(ends, table_of[has_value], np.flatnonzero(has_value))

@@ -2,6 +2,7 @@
 
 from rlslab.expressions.parsing import parse
 from rlslab.expressions.tree import (
+    OPERATIONS,
     OVER_ROWS,
     Call,
     Constraint,
@@ -14,6 +15,7 @@ from rlslab.expressions.tree import (
 )
 
 __all__ = [
+    "OPERATIONS",
     "OVER_ROWS",
     "Call",
     "Constraint",

@@ -119,8 +119,13 @@ class Expression:
         """Those that it uses, each once."""
         return tuple(dict.fromkeys(n.name for n in walk(self.tree) if isinstance(n, Name)))
 
-    def evaluate(self, values: Mapping[str, Any], over_rows: RowHook | None = None) -> Evaluated:
-        """NaN where a value is missing or a result is not finite. Equal calls are made once."""
+    def evaluate(
+        self, values: Mapping[str, Any], over_rows: RowHook | None = None, since: int = 0
+    ) -> Evaluated:
+        """NaN where a value is missing or a result is not finite. Equal calls are made once.
+
+        A fault is looked for from row `since` on.
+        """
         faults: list[Fault] = []
         done: dict[Call, np.ndarray] = {}
 
@@ -132,7 +137,7 @@ class Expression:
             elif node not in done:
                 arguments = [value_of(argument) for argument in node.arguments]
                 done[node] = self._apply(node, arguments)
-                faults.extend(_first_fault(node.function, arguments, done[node]))
+                faults.extend(_first_fault(node.function, arguments, done[node], since))
             return done[node]
 
         result = value_of(self.tree)
@@ -163,6 +168,12 @@ class Expression:
         for column, name in enumerate(by):
             gradient[..., column] = np.where(np.isnan(value), np.nan, total.get(name, 0.0))
         return np.broadcast_to(value, shape), gradient
+
+    def is_linear_in(self, name: str) -> bool:
+        """With fixed coefficients: its values are only added up, and multiplied by numbers."""
+        calls = (node for node in walk(self.tree) if isinstance(node, Call))
+        own = (call for call in calls if Name(name) in walk(call))
+        return all(call.function in OVER_ROWS or _is_linear(call) for call in own)
 
     def constraints(self, names: Sequence[str]) -> list[Constraint]:
         """One for each comparison, with the coefficients in the order of `names`."""
@@ -213,15 +224,17 @@ def _leaf(node: Number | Name, values: Mapping[str, Any]) -> np.ndarray:
 
 
 def _first_fault(
-    function: str, arguments: Sequence[np.ndarray], value: np.ndarray
+    function: str, arguments: Sequence[np.ndarray], value: np.ndarray, since: int
 ) -> Iterator[Fault]:
     is_new = np.isnan(value) & ~reduce(np.logical_or, map(np.isnan, arguments))
+    if value.ndim:
+        is_new[:since] = False
     if is_new.any():
         at = np.unravel_index(np.argmax(is_new), value.shape)
         shown = [number(np.broadcast_to(one, value.shape)[at].item()) for one in arguments]
         is_operator = len(shown) == 2 and function not in FUNCTIONS
         call = f" {function} ".join(shown) if is_operator else f"{function}({', '.join(shown)})"
-        yield Fault(int(at[0]) if at else 0, f"{call} is not a finite number")
+        yield Fault(int(at[0]) if at else since, f"{call} is not a finite number")
 
 
 def _links(node: Node) -> list[Node]:
@@ -232,12 +245,16 @@ def _links(node: Node) -> list[Node]:
 
 def _is_linear(call: Call) -> bool:
     """If its arguments are."""
-    varies = [any(isinstance(n, Name) for n in walk(argument)) for argument in call.arguments]
+    varies = [any(map(_varies, walk(argument))) for argument in call.arguments]
     if call.function == "*":
         return not all(varies)
     if call.function == "/":
         return not varies[1]
     return call.function in ("+", "-", "negative") or not any(varies)
+
+
+def _varies(node: Node) -> bool:
+    return node.function in OVER_ROWS if isinstance(node, Call) else isinstance(node, Name)
 
 
 def refusal(text: str, place: Place, reason: str) -> InputError:

@@ -27,10 +27,18 @@ class Clock(NamedTuple):
     record: str | None = None
     """The column that tells records apart."""
     ending: Ending = Ending()
+    summed: Sequence[float] = ()
+    """The first and the last time of the rows that the model's running sums have added up."""
+    elapsed: Sequence[Any] = ()
+    """The last time that the estimator got, and by how much its record was moved, if known."""
 
     @property
     def name(self) -> str:
         return " ".join(self.columns)
+
+    def summing(self, first: float, last: float, anew: bool) -> "Clock":
+        """After further rows, with which the sums go on or start `anew`."""
+        return self._replace(summed=(first if anew or not self.summed else self.summed[0], last))
 
     @classmethod
     def from_saved(cls, saved: Any) -> "Clock":

@@ -1,13 +1,19 @@
 """What a model with lags does: its poles, gains and responses."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from rlslab.inputs.rows import ArxOrders
 from rlslab.models.columns import Ranges
+from rlslab.models.feedback import at_middle, pulse_responses
 from rlslab.models.structure import Structure
+from rlslab.models.terms import Lag, Power
 from rlslab.numerics.filters import filtered, monic
+
+MOST_POLES = 400
+"""A term such as lag(y, 8760) gives more, which would take minutes to find unasked."""
 
 
 @dataclass(frozen=True)
@@ -90,12 +96,55 @@ class Dynamics:
         return np.transpose(numerators / np.polyval(self.denominator[::-1], shift))
 
 
-def dynamics_of(structure: Structure, theta: np.ndarray, ranges: Ranges) -> Dynamics:
+def dynamics_of(
+    structure: Structure, theta: np.ndarray, ranges: Ranges, feeds_entries: bool = True
+) -> Dynamics:
     """A nonlinear model is linearised in the middle of the range that it was fitted on."""
+    feeds_entries &= bool(structure.fed_entries)
+    if feeds_entries:
+        # An integrator's pole does not stay at 1 when the output is fed back.
+        structure, theta = structure.in_levels, structure.theta_in_levels(theta)
     levels = {k: sum(ends) / 2 - structure.offsets.get(k, 0.0) for k, ends in ranges.items()}
     slopes = structure.terms.slopes(theta, levels)
     a, *b = (
         np.array([slope for lag, slope in slopes.items() if lag.column == column])
         for column in (structure.y, *structure.u)
     )
-    return Dynamics(-a, tuple(b), structure.nk, structure.integrator)
+    dynamics = Dynamics(-a, tuple(b), structure.nk, structure.integrator)
+    if not feeds_entries:
+        return dynamics
+    middle = structure.entries.added_to(at_middle(structure, ranges, structure.lags + 1))
+    for term, weight in zip(structure.terms, theta.tolist(), strict=True):
+        if isinstance(term, Power) and term.column in structure.fed_entries:
+            level = middle[term.column][-1] - structure.offsets.get(term.column, 0.0)
+            slope = weight * term.degree * math.prod([level] * (term.degree - 1))
+            slopes[Lag(term.column)] = slopes.get(Lag(term.column), 0.0) + slope
+    return _with_entries(dynamics, structure, slopes, ranges)
+
+
+def _with_entries(
+    dynamics: Dynamics, structure: Structure, slopes: dict[Lag, float], ranges: Ranges
+) -> Dynamics:
+    """With the way from the output and the inputs through the entries that are fed back."""
+    # A running sum is 1/(1 − q⁻¹), so both sides are multiplied by that denominator.
+    depth = max(structure.entries.depth_of_sums(entry) for entry in structure.fed_entries)
+    rows = structure.lags + depth + 1
+
+    def polynomial(own: np.ndarray, column: str, sign: int) -> np.ndarray:
+        total = np.pad(own, (0, rows - len(own)))
+        pulses = pulse_responses(structure, ranges, column, rows) if column in used else {}
+        for lag, slope in slopes.items():
+            # An entry has no slope where the middle of the ranges lies outside its domain.
+            moves = np.nan_to_num(pulses.get(lag.column, 0 * total))
+            total[lag.delay :] += sign * slope * moves[: rows - lag.delay]
+        total = np.diff(total, depth, prepend=np.zeros(depth))
+        return np.trim_zeros(np.where(abs(total) > 1e-9 * abs(total).max(), total, 0.0), "b")
+
+    used = {name for entry in structure.fed_entries for name in structure.entries.sources(entry)}
+    whole = [polynomial(dynamics.numerator(i), name, 1) for i, name in enumerate(structure.u)]
+    nk = [
+        min([own, *np.flatnonzero(b)[:1].tolist()])
+        for b, own in zip(whole, dynamics.nk, strict=True)
+    ]
+    b = [one[delay:] if one.any() else np.zeros(1) for one, delay in zip(whole, nk, strict=True)]
+    return Dynamics(polynomial(dynamics.denominator, structure.y, -1)[1:], tuple(b), tuple(nk))

@@ -15,15 +15,17 @@ from rlslab.inputs.samples import Samples
 from rlslab.keys import in_callers_terms
 from rlslab.models import model_file
 from rlslab.models.clock import Clock
-from rlslab.models.columns import Ranges, ranges_of
+from rlslab.models.columns import Ranges, Window, ranges_of, recent_shape
 from rlslab.models.continuous import dead_times
 from rlslab.models.dynamics import Dynamics, dynamics_of
+from rlslab.models.elapsed import Times, refuse_other_kind
 from rlslab.models.prediction import Predictor
 from rlslab.models.problem import run_on, smoothed
 from rlslab.models.released_simulation import ReleasedSimulator
 from rlslab.models.simulation import Course, Simulated, Simulator
 from rlslab.models.structure import Columns, Structure
 from rlslab.runtime import intervals
+from rlslab.runtime.estimates import Derived
 from rlslab.runtime.trace import Trace
 
 if TYPE_CHECKING:
@@ -51,6 +53,8 @@ class Model:
         The time between rows.
     rows : int
         How many rows it has taken.
+    derive : dict or None
+        The expressions behind `derived`, by name. It may be set at any time.
 
     Examples
     --------
@@ -65,6 +69,7 @@ class Model:
     """
 
     clock = Clock()
+    derive: dict[str, str] | None = None
     start_root: np.ndarray | None = None
     colour: np.ndarray | None = None
 
@@ -80,17 +85,26 @@ class Model:
         clock: Clock | None = None,
         start_root: np.ndarray | None = None,
         colour: np.ndarray | None = None,
+        derive: dict[str, str] | None = None,
     ) -> None:
+        self.derive = derive
         self.clock, self.start_root, self.colour = clock or Clock(), start_root, colour
         self.estimator, self.structure, self.sample_time = estimator, structure, sample_time
         self.missing, self.ranges, self.rows = list(missing), ranges or {}, rows
-        self.recent = np.empty((0, len(structure.sources))) if recent is None else recent
-        """The last rows, which the next ones' lags need; a column for each of the sources."""
+        self.recent = np.empty((0, recent_shape(structure)[1])) if recent is None else recent
+        """The last rows, which the next ones' lags and sums need."""
 
     @property
     def equation(self) -> str:
         """The model in the names of its columns."""
         return self.structure.equation(self._theta)
+
+    @property
+    def derived(self) -> "pd.DataFrame | None":
+        """With `derive`: each quantity's `estimate`, `stderr` and 95% interval, by its name."""
+        if not self.derive:
+            return None
+        return self.estimator.coefficients(**self.derive_options).iloc[len(self._theta) :]
 
     @property
     def poles(self) -> np.ndarray:
@@ -130,7 +144,7 @@ class Model:
     @property
     def dynamics(self) -> Dynamics:
         """The polynomials A and B, from which the poles, gains and time constants follow."""
-        if self.structure.arx is None or np.iscomplexobj(self._theta):
+        if not (self.structure.arx or self.structure.fed_entries) or np.iscomplexobj(self._theta):
             raise InputError("Only a real model with lags has dynamics. Fit one with u or na.")
         return dynamics_of(self.structure, self._theta, self.ranges)
 
@@ -146,7 +160,7 @@ class Model:
             return self.estimator.predict(table)
         optional = () if self.predictor.is_plain else self.scored_by
         read = self._read(table, self.predicted_from, optional)
-        if outside := self.outside_range(read.columns):
+        if outside := self.outside_range(read.columns, read.starts):
             warn_caller(outside)
         return read.by_table_row(self.predicted(read.columns, read.starts))
 
@@ -166,7 +180,7 @@ class Model:
         if self._takes_ready_regressors(table):
             return self.estimator.predict_interval(table, level)
         read = self._read(table, self.predicted_from, self.scored_by)
-        if outside := self.outside_range(read.columns):
+        if outside := self.outside_range(read.columns, read.starts):
             warn_caller(outside)
         low, high = self.predicted_interval(read.columns, level, read.starts)
         return read.by_table_row(low), read.by_table_row(high)
@@ -186,7 +200,9 @@ class Model:
                 f"There are no rows to smooth, because the first {self.structure.lags} only fill "
                 "the lags. Give more rows."
             )
-        return smoothed(self.estimator, samples)
+        fresh = self.clock._replace(elapsed=())
+        samples = self._timed(samples, read.plain_times, read.rows, read.starts, fresh)[0]
+        return smoothed(self.estimator, samples, **self.derive_options)
 
     def simulate(self, table: Any) -> np.ndarray:
         """Each row's output from the inputs alone.
@@ -203,12 +219,31 @@ class Model:
         """
         if self._takes_ready_regressors(table):
             return self.estimator.predict(table)
-        inputs = [*self.structure.u, *self.structure.x]
-        read = self._read(table, inputs, self.scored_by)
+        read = self._read(table, self.structure.inputs, self.scored_by)
         output, cautions = self.simulated(read.columns, read.starts)
         for caution in cautions:
             warn_caller(caution)
         return read.by_table_row(output)
+
+    def forecast(
+        self, history: Any, steps: int | None = None, future: Any = None, level: float = 0.95
+    ) -> "pd.DataFrame":
+        """The rows after a history: `forecast`, `low` and `high`, by the times that follow.
+
+        Parameters
+        ----------
+        history : DataFrame, dict or path
+            The latest rows, with the model's columns. The model does not learn from them.
+        steps : int, optional
+            How many rows to forecast: by default those of `future`, or else 1.
+        future : DataFrame, dict or path, optional
+            The inputs and other regressors in those rows.
+        level : float
+            The share of measurements that such intervals hold.
+        """
+        from rlslab.data.future import forecast_table
+
+        return forecast_table(self, history, steps, future, level)
 
     def update(self, table: Any, *, interval: float | None = None) -> Trace:
         """Learn from rows that follow the earlier ones, and return the estimates after each.
@@ -224,8 +259,9 @@ class Model:
         read = self._read(table, self.structure.sources, follows=True)
         values = np.column_stack(list(read.columns.values()))
         starts = read.starts if read.follows else (0, *read.starts)
-        trace = self.take(values, starts, interval=interval)[0]
-        self.clock = self.clock._replace(ending=read.clock.ending)
+        options = {"interval": interval, **self.derive_options}
+        trace = self.take(values, starts, read.plain_times, **options)[0]
+        self.clock = self.clock._replace(ending=read.clock.ending, summed=read.clock.summed)
         return trace
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -290,7 +326,8 @@ class Model:
     def predicted_from(self) -> list[str]:
         """The columns that a prediction needs."""
         structure = self.structure
-        return [*([structure.y] if structure.order else []), *structure.u, *structure.x]
+        looks_back = structure.order or structure.fed_entries
+        return [*([structure.y] if looks_back else []), *structure.inputs]
 
     @property
     def scored_by(self) -> list[str]:
@@ -306,11 +343,28 @@ class Model:
         clock, columns = self.clock, tuple(named)
         if clock.resamples:
             return clock._replace(columns=columns or clock.columns)
-        if self.structure.lags and clock.step and columns in ((), clock.columns):
+        if recent_shape(self.structure)[0] and clock.step and columns in ((), clock.columns):
             return clock
+        if "times" in self.estimator.accepts:
+            columns = columns or clock.columns
         return clock._replace(
             columns=columns, step=self.sample_time if self.structure.lags else None
         )
+
+    @property
+    def dt(self) -> float | None:
+        """For `derive`: 1 without times, and None if these have no usual step."""
+        return self.sample_time or self.clock.step or (None if self.clock.columns else 1.0)
+
+    @property
+    def derive_options(self) -> dict[str, Any]:
+        """The keywords with which an estimator gives the derived quantities."""
+        if not self.derive:
+            return {}
+        names = self.estimator.parameter_names(self.structure.names)
+        if self.dt is None and Derived(self.derive, names).uses_dt:
+            raise InputError("derive uses dt, but the model has no sample_time. Set it first.")
+        return {"derive": self.derive, "dt": self.dt or 1.0}
 
     @property
     def simulator(self) -> Simulator:
@@ -344,9 +398,10 @@ class Model:
     ) -> tuple[np.ndarray, list[str]]:
         """The output, and what the user must know about it."""
         structure, simulator = self.structure, self.simulator
-        course, is_released = Course.of(structure, columns, starts), self.estimator.revision < 3
+        course = Course.of(structure, columns, starts)
+        is_released = self.estimator.revision < 3 and not structure.fed_entries
         is_complex = np.iscomplexobj(self._theta) or np.iscomplexobj(course.x)
-        is_static = not structure.order and structure.is_linear
+        is_static = not structure.is_fed_back.any() and not structure.order and structure.is_linear
         if is_static and (is_released or is_complex or not structure.u):
             return course.x @ simulator.theta + self._offset, []
         if is_complex or np.iscomplexobj(course.y):
@@ -355,7 +410,7 @@ class Model:
         if is_released:
             simulated = ReleasedSimulator(simulator).run(course.x, starts=starts)
         else:
-            simulated = simulator.run(course, self.rows)
+            simulated = simulator.free(course, self.rows)
         if len(course.y) > structure.lags and np.isnan(simulated.output).all():
             raise InputError(
                 f"The simulation cannot start. Give '{structure.y}' and the inputs in the "
@@ -364,33 +419,56 @@ class Model:
         filling = min(structure.lags * (len(starts) + 1), len(course.y))
         return simulated.output + self._offset, simulator.cautions(simulated, filling)
 
-    def outside_range(self, columns: Columns) -> str | None:
+    def outside_range(self, columns: Columns, starts: Sequence[int] = ()) -> str | None:
         """A warning if a nonlinear model is asked about values unlike those that it has seen."""
-        return self.simulator.outside_range(columns)
+        return self.simulator.outside_range(
+            self.structure.unscaled.entries.added_to(columns, starts)
+        )
 
     def take(
-        self, values: np.ndarray, starts: Sequence[int] = (), **options: Any
+        self,
+        values: np.ndarray,
+        starts: Sequence[int] = (),
+        times: Times | None = None,
+        **options: Any,
     ) -> tuple[Trace, Samples]:
         """`update` for an array with a column for each source. A divergence changes nothing.
 
         A new record begins at each of the rows `starts`.
         """
-        starts = [len(self.recent) + start for start in starts]
-        window = np.concatenate([self.recent, values])
-        columns = dict(zip(self.structure.sources, window.T, strict=True))
-        samples, before = self.structure.samples(columns, starts), copy.deepcopy(self.estimator)
+        columns, within, recent, _ = Window.of(self.structure, self.recent, values, starts)
+        samples, before = self.structure.samples(columns, within), copy.deepcopy(self.estimator)
+        samples, clock = self._timed(samples, times, len(values), starts, self.clock)
         try:
             trace = run_on(self.estimator, samples, **options)
         except DivergenceError:
             self.estimator = before
             raise
-        self.recent, self.rows = window[len(samples.y) :].copy(), self.rows + len(values)
-        self.recent[: max(max(starts, default=0) - len(samples.y), 0)] = np.nan
+        self.recent, self.rows, self.clock = recent, self.rows + len(values), clock
         self.ranges = ranges_of(self.structure, columns, self.ranges)
         if trace.low is not None and trace.high is not None:
             level = self.structure.reference_level(columns)
             trace = replace(trace, low=trace.low + level, high=trace.high + level)
         return trace, samples
+
+    def _timed(
+        self, samples: Samples, times: Times | None, rows: int, starts: Sequence[int], clock: Clock
+    ) -> tuple[Samples, Clock]:
+        """The samples that end so many rows, with the times they need, and the clock after them."""
+        if "times" not in self.estimator.accepts:
+            return samples, clock
+        if times is None and clock.columns:
+            raise InputError(
+                f"The model measures in time, so it needs readable stamps in the column "
+                f"'{clock.name}'. Give them with the rows."
+            )
+        if times is None and self.sample_time:
+            times = Times.counted(rows, self.sample_time, clock)
+        if times is None:
+            return samples, clock
+        refuse_other_kind(self.estimator, times.in_seconds, clock.name)
+        times, clock = times.joined(starts, clock)
+        return replace(samples, times=times.stamps[rows - len(samples.y) :]), clock
 
     @property
     def _theta(self) -> np.ndarray:
@@ -427,7 +505,7 @@ class Model:
             raise InputError(
                 "The model is nonlinear, and a transfer function is not. "
                 "For a linear model, identify it again with lag_degree=1, input_degree=1 and "
-                "friction=False."
+                "friction=False, and with no product or function of past outputs."
             )
         return self.dynamics
 

@@ -12,14 +12,15 @@ import numpy as np
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
 from rlslab.models.clock import Clock
+from rlslab.models.columns import ranged_columns, recent_shape
 from rlslab.models.structure import Structure
 from rlslab.numerics.filters import radius
 
 ATTACHMENT = "stream"
 """A stream's state is a model, and was the first to be saved."""
 VERSION = 3
-"""Version 2 had no clock, start or colour. Version 1 had the structure as the text of its settings,
-and no offsets, ranges or time."""
+"""Version 2 had no clock, start, colour or expressions. Version 1 had the structure as the text of
+its settings, and no offsets, ranges or time."""
 
 
 _ARRAYS = ("start_root", "colour")
@@ -40,6 +41,7 @@ def write(
         "steps": estimator.steps,
         "recent": [list(map(_spelled, row)) for row in parts["recent"].tolist()],
         **{key: parts.get(key) for key in ("rows", "ranges", "sample_time", "missing", "clock")},
+        **({"derive": parts["derive"]} if parts.get("derive") else {}),
         **{key: None if parts.get(key) is None else parts[key].tolist() for key in _ARRAYS},
     }
     estimator.save(path, {**estimator.attachments, ATTACHMENT: attachment})
@@ -81,13 +83,16 @@ def _is_step(value: Any) -> bool:
 
 def _is_clock(clock: Clock, width: int) -> bool:
     names, ending = [*clock.columns, *filter(None, [clock.record])], clock.ending
-    times = [time for time in (ending.time, ending.due) if time is not None]
+    times = [time for time in (ending.time, ending.due, *clock.summed) if time is not None]
+    if clock.elapsed:
+        last, shift = clock.elapsed
+        times += [last, shift or 0.0]
     has_step = _is_step(clock.step) and (clock.step is not None or not clock.resamples)
     has_rows = not ending.rows or np.array(ending.rows).astype(complex).shape[1:] == (1 + width,)
     has_ending = (
         has_rows and all(map(math.isfinite, times)) and isinstance(ending.label, str | None)
     )
-    return all(map(_is_name, names)) and has_step and has_ending
+    return all(map(_is_name, names)) and has_step and has_ending and len(clock.summed) in (0, 2)
 
 
 def _refuse_wrong_values(saved: Mapping[str, Any]) -> None:
@@ -112,9 +117,15 @@ def _refuse_wrong_values(saved: Mapping[str, Any]) -> None:
         "nb": each(whole(1), len(values["u"])),
         "nk": each(whole(0), len(values["u"])),
         "offsets": lambda offsets: all(np.isfinite(_number(text)) for text in offsets.values()),
+        "expressions": lambda entries: all(map(each(_is_name), entries.values())),
+        "levels": lambda levels: all(
+            len(set(own)) == len(own) > 1 and (each(_is_name)(own) or each(math.isfinite)(own))
+            for own in levels.values()
+        ),
         "ranges": lambda ranges: all(low <= high for low, high in ranges.values()),
         "missing": each(lambda value: isinstance(value, str | int | float)),
         "sample_time": _is_step,
+        "derive": lambda derive: all(map(_is_name, [*derive, *derive.values()])),
     }
     for key, is_right in rules.items():
         if key in values and not is_right(values[key]):
@@ -130,21 +141,23 @@ def _parts(saved: Mapping[str, Any], estimator: Estimator) -> dict[str, Any]:
     if not _is_clock(clock, len(structure.sources)):
         raise _WrongValue(f"clock cannot be {json.dumps(saved['clock'])[:80]}")
     recent = np.array([list(map(_number, row)) for row in saved["recent"]])
-    parts_fit = saved["ranges"].keys() <= {lag.column for lag in structure.terms.places}
+    parts_fit = saved["ranges"].keys() <= {*ranged_columns(structure)}
     arrays = {key: None if saved.get(key) is None else np.array(saved[key]) for key in _ARRAYS}
     parts_fit &= arrays["start_root"] is None or len(saved["start_root"]) == structure.order
     parameters = len(estimator.parameter_names(structure.names))
-    if not parts_fit or len(recent) > structure.lags or len(estimator.names) not in (0, parameters):
+    most_rows, width = recent_shape(structure)
+    if not parts_fit or len(recent) > most_rows or len(estimator.names) not in (0, parameters):
         raise _WrongValue("its orders do not match its estimate")
     return {
         **arrays,
         "structure": structure,
-        "recent": recent.reshape(len(recent), len(structure.sources)),
+        "recent": recent.reshape(len(recent), width),
         "rows": int(saved["rows"]),
         "ranges": {name: (float(a), float(b)) for name, (a, b) in saved["ranges"].items()},
         "sample_time": saved["sample_time"] and float(saved["sample_time"]),
         "missing": list(saved["missing"]),
         "clock": clock,
+        "derive": saved.get("derive"),
     }
 
 

@@ -106,7 +106,11 @@ class Problem:
             is_past = structure.in_levels.terms.is_past_output
             x = np.where(is_past, course.x, bridged(course.x, starts=course.starts))
             drifting = replace(simulator, theta=structure.theta_in_levels(path[start - 1 : -1]))
-            own = drifting.from_lags(x[self._first_row + start :])
+            begin = self._first_row + start
+            if structure.fed_entries:
+                own = drifting.looped(course, len(course.y), begin).during(slice(begin, None))
+            else:
+                own = drifting.from_lags(x[begin:])
             output[:start], found.guarded[:start] = np.nan, False
             output[start : len(path)], found.guarded[start : len(path)] = own.output, own.guarded
         return found
@@ -152,10 +156,10 @@ def run_on(estimator: Estimator, samples: Samples, **options: Any) -> Trace:
     return estimator.run(samples.x, samples.y, **_extras(estimator, samples), **options)
 
 
-def smoothed(estimator: Estimator, samples: Samples) -> Trace:
+def smoothed(estimator: Estimator, samples: Samples, **options: Any) -> Trace:
     """The same for `estimator.smooth`."""
     extras = _extras(estimator, samples) if estimator.can_smooth else {}
-    return estimator.smooth(samples.x, samples.y, **extras)
+    return estimator.smooth(samples.x, samples.y, **extras, **options)
 
 
 def _extras(estimator: Estimator, samples: Samples) -> dict[str, Any]:

@@ -4,13 +4,16 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from rlslab.kernels.simulation import free_run
 from rlslab.models.columns import Ranges
-from rlslab.models.dynamics import dynamics_of
+from rlslab.models.dynamics import MOST_POLES, dynamics_of
+from rlslab.models.feedback import Feedback, at_middle
 from rlslab.models.structure import Columns, Structure
 from rlslab.numerics.batch import least_squares
 from rlslab.numerics.filters import radius, responses_to_lags, shifted
@@ -31,17 +34,21 @@ class Course(NamedTuple):
     """The regressors of the structure `in_levels`."""
     y: np.ndarray
     starts: Sequence[int] = ()
+    columns: Columns = MappingProxyType({})
+    """What x was made of, for the entries that are fed back."""
 
     @classmethod
     def of(cls, structure: Structure, columns: Columns, starts: Sequence[int] = ()) -> "Course":
+        columns = structure.in_levels.entries.added_to(columns, starts)
         x = structure.in_levels.samples(columns, starts).x
         y = columns[structure.y] - structure.offsets.get(structure.y, 0.0)
         filling = np.full((len(y) - len(x), x.shape[1]), np.nan)
         y = np.where(structure.weightless(columns), np.nan, y)
-        return cls(np.concatenate([filling, x]), y, starts)
+        return cls(np.concatenate([filling, x]), y, starts, columns)
 
     def before(self, row: int) -> "Course":
-        return Course(self.x[:row], self.y[:row], self.starts)
+        columns = {name: values[:row] for name, values in self.columns.items()}
+        return Course(self.x[:row], self.y[:row], self.starts, columns)
 
 
 class Simulated(NamedTuple):
@@ -85,8 +92,63 @@ class Simulator:
     ) -> "Simulator":
         return cls(structure.in_levels, structure.theta_in_levels(theta), ranges, root)
 
+    def free(self, course: Course, known: int) -> Simulated:
+        """With every term that uses past outputs fed back."""
+        return self.looped(course, known) if self.structure.fed_entries else self.run(course, known)
+
+    def continued(
+        self,
+        columns: Columns,
+        first: int,
+        disturbances: np.ndarray,
+        theta: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """(paths, rows − first): the output of one record from row `first` on, in its own units.
+
+        Each path has its `disturbances` added to the equation, and may have a θ for each row.
+        """
+        course, (paths, steps) = Course.of(self.structure, columns), disturbances.shape
+        loop = Feedback(self.structure, course.columns, steps, paths)
+        theta = self.theta if theta is None else theta
+        return loop.run(course.x[first:], theta, disturbances, self._limits)
+
+    def looped(self, course: Course, known: int, begin: int = 0) -> Simulated:
+        """Row by row from `begin` on, each stretch from the measured outputs before it."""
+        structure, rows = self.structure, len(course.y)
+        found = Simulated(np.full(rows, np.nan), np.zeros(rows, bool), np.zeros(rows, bool))
+        offset, ends = structure.offsets.get(structure.y, 0.0), [0, *course.starts, rows]
+        x = bridged(np.where(structure.is_fed_back, 0.0, course.x), starts=course.starts)
+        held = {
+            name: bridged(course.columns[name][:, None], starts=course.starts)[:, 0]
+            for name in structure.inputs
+        }
+        can_run = ~np.isnan(x).any(axis=1) & (np.arange(rows) >= begin)
+        for values in held.values():
+            can_run &= np.convolve(np.isnan(values), np.ones(structure.lags + 1))[:rows] == 0
+        for start, end in pairwise(np.minimum(ends, rows).tolist()):
+            can_run[start : start + structure.lags] = False
+            for own in stretches(can_run[start:end]):
+                first, stop = start + own.start, start + own.stop
+                columns = {name: values[start:stop] for name, values in held.items()}
+                measured = course.y[start : self._limit(first, stop, known)]
+                before = self._outputs_before(own.start, measured, x[first])
+                if np.isnan(before[-1]):
+                    continue
+                columns[structure.y] = np.pad(before + offset, (0, stop - first))
+                loop = Feedback(structure, columns, stop - first, 1)
+                theta = (
+                    self.theta[first - begin : stop - begin] if self.theta.ndim > 1 else self.theta
+                )
+                output = loop.run(x[first:stop], theta, np.zeros((1, stop - first)), self._limits)
+                found.output[first:stop] = np.where(np.isnan(output), np.inf, output - offset)[0]
+                found.guarded[first:stop] = loop.guarded[structure.lags :, 0]
+        return found
+
     def run(self, course: Course, known: int) -> Simulated:
-        """Each stretch from the start that best fits its outputs among the first `known` rows."""
+        """Each stretch from the start that best fits its outputs among the first `known` rows.
+
+        Entries that use past outputs are taken as logged, as an estimator takes them.
+        """
         rows, order = len(course.y), self.structure.na
         found = Simulated(np.full(rows, np.nan), np.zeros(rows, bool), np.zeros(rows, bool))
         for stretch in self.stretches(course, known):
@@ -99,8 +161,8 @@ class Simulator:
         return found
 
     def scored(self, course: Course, known: int) -> Simulated:
-        """`run`, with NaN in the rows that are no test of the model."""
-        found = self.run(course, known)
+        """`free`, with NaN in the rows that are no test of the model."""
+        found = self.free(course, known)
         found.output[known:][found.used[known:]] = found.output[self.unknowable(course)] = np.nan
         return found
 
@@ -122,10 +184,11 @@ class Simulator:
 
     def unknowable(self, course: Course) -> np.ndarray:
         """A mask of the rows that a lost input may still move. They score the log, not a model."""
-        x = self._driving(course)
+        x = np.where(self.structure.is_fed_back, 0.0, course.x)
         is_lost = np.isnan(x).any(axis=1)
         is_held = is_lost & ~np.isnan(bridged(x, starts=course.starts)).any(axis=1)
-        return after_gaps(is_held) if self.structure.na and is_held.any() else is_held
+        remembers = self.structure.is_fed_back.any()
+        return after_gaps(is_held) if remembers and is_held.any() else is_held
 
     def responses(self, rows: int) -> np.ndarray:
         """(order + rows, order): how the start and the later outputs move with the prior's axes."""
@@ -150,6 +213,8 @@ class Simulator:
 
     def start_root_on(self, course: Course) -> np.ndarray | None:
         """The prior that these rows give; None if their simulation is exact or diverges."""
+        if not self.structure.na:
+            return None
         order, output = self.structure.na, self.run(course, len(course.y)).output
         lags, error = shifted(output, order)[order:], scores(course.y, output)[0]
         lags = lags[np.isfinite(lags).all(axis=1)]
@@ -172,8 +237,14 @@ class Simulator:
     def cautions(self, simulated: Simulated, filling: int) -> list[str]:
         """What a user must know before trusting this output, whose lags fill in so many rows."""
         found = [self.guard_warning(simulated)] if simulated.guarded.any() else []
-        if self.structure.lag_degree == 1 and radius(self._a) > _UNIT_CIRCLE:
+        if self._is_unstable:
             found.append("The model is unstable, so its simulation grows without bound.")
+        elif self.structure.fed_entries and np.isinf(simulated.output).any():
+            entries = ", ".join(f"'{entry}'" for entry in self.structure.fed_entries)
+            found.append(
+                f"The simulation is infinite from row {np.isinf(simulated.output).argmax() + 1} "
+                f"on, where its output has run away or left the domain of {entries}."
+            )
         elif (lacking := int(np.isnan(simulated.output).sum()) - filling) > 0:
             found.append(
                 f"{lacking:,} of {len(simulated.output) - filling:,} rows are not simulated, since "
@@ -189,8 +260,40 @@ class Simulator:
             "range, or use a linear model."
         )
 
+    def _outputs_before(self, first: int, measured: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Those of a record before row `first`, with the gaps in its lags filled if possible."""
+        structure, before, seen = self.structure, measured[:first].copy(), ~np.isnan(measured)
+        rows = np.arange(first - structure.lags, first)
+        if seen.any():
+            before[rows] = np.interp(rows, np.flatnonzero(seen), measured[seen])
+        elif structure.is_linear_in_output and self.theta.ndim == 1 and not self._is_unstable:
+            # The level at which the first inputs would hold the output.
+            lags = structure.lags
+            still = at_middle(structure, self.ranges, lags + 1)
+            ends = []
+            for level in (0.0, 1.0):
+                still[structure.y][:] = level + structure.offsets.get(structure.y, 0.0)
+                fed = Course.of(structure, still).x[lags]
+                ends.append(np.where(structure.is_fed_back, fed, x) @ self.theta)
+            slack = 1 - (ends[1] - ends[0])
+            before[rows] = ends[0] / slack if slack > _UNIT_CIRCLE - 1 else np.nan
+        return before
+
+    @property
+    def _is_unstable(self) -> bool:
+        structure = self.structure
+        if not structure.fed_entries:
+            return structure.lag_degree == 1 and radius(self._a) > _UNIT_CIRCLE
+        if not structure.is_linear_in_output or structure.lags > MOST_POLES:
+            return False
+        return radius(dynamics_of(structure, self.theta, self.ranges).a) > _UNIT_CIRCLE
+
+    @property
+    def _limits(self) -> dict[str, tuple[float, float]]:
+        return {name: self._held_within(name) for name in self.ranges}
+
     def _driving(self, course: Course) -> np.ndarray:
-        """The regressors, with 0 for those that the simulation makes from its own output."""
+        """The regressors, with 0 for those that `free_run` makes from its own output."""
         y, terms = self.structure.y, self.structure.terms
         is_fed_back = [any(lag.column == y for lag in term.factors) for term in terms]
         return np.where(is_fed_back, 0.0, course.x)
@@ -220,7 +323,7 @@ class Simulator:
         """A(q), linearised in the middle of the range."""
         if self.structure.lag_degree == 1:
             return self.structure.terms.denominator(self.theta)
-        return dynamics_of(self.structure, self.theta, self.ranges).a
+        return dynamics_of(self.structure, self.theta, self.ranges, feeds_entries=False).a
 
     @property
     def _root(self) -> np.ndarray:
@@ -277,7 +380,8 @@ class Simulator:
         """Only the factors of products need limits."""
         structure = self.structure
         degree = max(structure.lag_degree, structure.input_degree * (column != structure.y))
-        if degree == 1 or column not in self.ranges:
+        is_lagged = column in (structure.y, *structure.u)
+        if degree == 1 or column not in self.ranges or not is_lagged:
             return -np.inf, np.inf
         low, high = np.subtract(self.ranges[column], structure.offsets.get(column, 0.0))
         return low - GUARD_MARGIN * (high - low), high + GUARD_MARGIN * (high - low)

@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from rlslab.errors import InputError
+from rlslab.expressions import parse
 from rlslab.inputs.rows import MAX_PARAMETERS, ArxOrders
 from rlslab.inputs.samples import Samples
+from rlslab.models.entries import Columns as Columns
+from rlslab.models.entries import Entries, Levels
 from rlslab.models.terms import (
     Constant,
     Lag,
@@ -24,8 +27,6 @@ from rlslab.models.terms import (
     Terms,
     product,
 )
-
-Columns = Mapping[str, np.ndarray]
 
 FEWEST_REFERENCE_LAGS = 8
 
@@ -52,7 +53,11 @@ class Structure:
     friction: bool = False
     integrator: bool = False
     offsets: Mapping[str, Any] = field(default_factory=dict, compare=False)
-    """What is subtracted from each column before anything else."""
+    """What is subtracted from each entry. An expression is of the columns as they were logged."""
+    expressions: Mapping[str, Sequence[str]] = field(default_factory=dict, compare=False)
+    """The entries that are no columns, each with the columns that it uses."""
+    levels: Mapping[str, Levels] = field(default_factory=dict, compare=False)
+    """Those of each column that is a category."""
 
     def __post_init__(self) -> None:
         if self.size == 0:
@@ -77,10 +82,19 @@ class Structure:
                 "List the exogenous regressors among the instruments too."
             )
 
+    @cached_property
+    def entries(self) -> Entries:
+        parsed = {
+            entry: parse(entry, self.expressions[entry], over_rows=True)
+            for entry in (*self.u, *self.x, *self.instruments)
+            if entry in self.expressions
+        }
+        return Entries(self.y, parsed, self.levels)
+
     @property
     def size(self) -> int:
         """The number of regressors."""
-        direct = len(self.x) * self.degree + len(self.u) * self.friction
+        direct = sum(self._degrees(self.x, self.degree).values()) + len(self.u) * self.friction
         return self.na + sum(self.nb) + self._product_count + direct + self.intercept
 
     @property
@@ -98,7 +112,27 @@ class Structure:
     @property
     def is_linear(self) -> bool:
         """In its lags. Powers of `x` are only further inputs."""
-        return self.lag_degree == self.input_degree == 1 and not self.friction
+        is_plain = self.lag_degree == self.input_degree == 1 and not self.friction
+        return is_plain and self.is_linear_in_output
+
+    @cached_property
+    def is_linear_in_output(self) -> bool:
+        """No term is a product, a power or a function of past outputs."""
+        fed = [term for term, is_fed in zip(self.terms, self.is_fed_back, strict=True) if is_fed]
+        expressions = (self.entries.expressions[entry] for entry in self.fed_entries)
+        are_plain = all(len(term.reads) == 1 and not isinstance(term, Sign) for term in fed)
+        return are_plain and all(one.is_linear_in(self.y) for one in expressions)
+
+    @property
+    def fed_entries(self) -> tuple[str, ...]:
+        """The entries of `x` and `u` that use past outputs."""
+        return tuple(entry for entry in self.entries.fed_back if entry in (*self.u, *self.x))
+
+    @cached_property
+    def is_fed_back(self) -> np.ndarray:
+        """A mask of the terms that a simulation makes from its own output."""
+        fed = {self.y, *self.fed_entries}
+        return np.array([any(lag.column in fed for lag in term.reads) for term in self.terms])
 
     @cached_property
     def terms(self) -> Terms:
@@ -115,23 +149,25 @@ class Structure:
         if self.friction:
             newest = map(Lag, self.u, self.nk)
             others += [Sign("", lag, self.offsets.get(lag.column, 0.0)) for lag in newest]
-        others += [Power("", column, i + 1) for column in self.x for i in range(self.degree)]
+        degrees = self._degrees(self.x, self.degree)
+        others += [Power("", name, i + 1) for name, top in degrees.items() for i in range(top)]
         constant = [Constant("const")] if self.intercept else []
         # These are named as they are written, unless a column has the name of another parameter.
         taken = {term.name for term in (*lags, *constant)}
         for i, term in enumerate(others):
-            name = str(term)
+            is_entry = isinstance(term, Power) and term.degree == 1
+            name = term.text({} if is_entry else self.entries.labels)
             while name in taken:
                 name += "_column"
             taken.add(name)
             others[i] = replace(term, name=name)
         return Terms([*lags, *others, *constant] if self.arx else [*constant, *others])
 
-    @property
+    @cached_property
     def lags(self) -> int:
         """How many earlier rows a sample looks back on."""
-        delays = (lag.delay for lag in (*self.terms.places, *self._instruments.places))
-        return max([self.order, *delays])
+        read = {lag for term in (*self.terms, *self._instruments) for lag in term.reads}
+        return max([self.order, *(lag.delay + self.entries.reach(lag.column) for lag in read)])
 
     @property
     def unscaled(self) -> "Structure":
@@ -153,16 +189,31 @@ class Structure:
         return np.concatenate([a, theta[..., self.na :]], axis=-1)
 
     @property
-    def sources(self) -> dict[str, str]:
-        """Each column that is used, y first, with the setting that names it."""
+    def roles(self) -> dict[str, str]:
+        """Each entry, y first, with the setting that names it."""
         roles = {"y": (self.y,), "u": self.u, "x": self.x, "instruments": self.instruments}
         single = {"reference": self.reference, **self.scales}
         roles |= {role: (name,) for role, name in single.items() if name is not None}
-        sources: dict[str, str] = {}
+        found: dict[str, str] = {}
         for role, names in roles.items():
             for name in names:
-                sources.setdefault(name, f"data.{role}")
-        return sources
+                found.setdefault(name, f"data.{role}")
+        return found
+
+    @property
+    def sources(self) -> dict[str, str]:
+        """The same for the columns that they are made of."""
+        found: dict[str, str] = {}
+        for entry, role in self.roles.items():
+            for name in self.entries.sources(entry):
+                found.setdefault(name, role)
+        return found
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The columns other than y that the terms are made of."""
+        names = (name for entry in (*self.u, *self.x) for name in self.entries.sources(entry))
+        return tuple(name for name in dict.fromkeys(names) if name != self.y)
 
     @property
     def scales(self) -> dict[str, str]:
@@ -191,13 +242,13 @@ class Structure:
 
     def equation(self, theta: np.ndarray) -> str:
         """In the names of the columns."""
-        left = Lag(self.y) if self.arx else self.y
-        used = (self.y, *self.u, *self.x)
+        left = f"{self.y}(t)" if self.arx else self.y
+        used = (self.y, *self.u, *self._degrees(self.x))
         offsets = [f"{name} from {v:.6g}" for name in used if (v := self.offsets.get(name))]
         measuring = f", measuring {', '.join(offsets)}" if offsets else ""
-        right = self.terms.written(theta)
+        right = self.terms.written(theta, self.entries.labels)
         if self.integrator:
-            right = f"{Lag(self.y, 1)} " + (f"- {right[1:]}" if right[0] == "-" else f"+ {right}")
+            right = f"{self.y}(t-1) " + (f"- {right[1:]}" if right[0] == "-" else f"+ {right}")
         return f"{left} = {right}{measuring}"
 
     @property
@@ -211,7 +262,8 @@ class Structure:
     def samples(self, columns: Columns, starts: Sequence[int] = ()) -> Samples:
         """A sample for each row after the first `lags`; NaN if it looks back across a start."""
         rows, lags = len(columns[self.y]), self.lags
-        centred = {**columns, **{name: columns[name] - v for name, v in self.offsets.items()}}
+        columns = self.entries.added_to(columns, starts)
+        centred = {k: v - self.offsets[k] if k in self.offsets else v for k, v in columns.items()}
 
         def delayed(lag: Lag) -> np.ndarray:
             return centred[lag.column][lags - lag.delay : max(rows, lags) - lag.delay]
@@ -251,7 +303,7 @@ class Structure:
         degrees |= dict.fromkeys((lag.column for lag in self.terms.places), self.lag_degree)
         degrees |= dict.fromkeys(self.u, max(self.input_degree, self.lag_degree))
         for name, degree in degrees.items():
-            if degree > 1:
+            if degree > 1 and name in columns:
                 overflows = np.isinf(product([columns[name]] * degree))
                 found.append((name, overflows, f"overflows at the power {degree}"))
         for role, name in self.scales.items():
@@ -271,6 +323,21 @@ class Structure:
                 f"{place(row)}, column '{name}': {columns[name][row]:g} {problem}. "
                 "Fix the value, or leave it blank or list it in data.missing to skip that row."
             )
+
+    def _degrees(self, entries: Sequence[str], degree: int = 1) -> dict[str, int]:
+        """The columns that entries stand for, each with its highest power.
+
+        A category's first level is left out once the model has a level of its own.
+        """
+        found: dict[str, int] = {}
+        has_level = self.intercept or self.y in self.offsets
+        for entry in entries:
+            if entry in self.entries.categories:
+                found |= dict.fromkeys(self.entries.dummies(entry)[has_level:], 1)
+                has_level = True
+            else:
+                found[entry] = degree
+        return found
 
     @property
     def _product_count(self) -> int:
@@ -293,7 +360,7 @@ class Structure:
     @cached_property
     def _instruments(self) -> Terms:
         """The listed columns, or else the lags of the reference with the powers of `x`."""
-        listed: list[Term] = [Power("", column, 1) for column in self.instruments]
+        listed: list[Term] = [Power("", column, 1) for column in self._degrees(self.instruments)]
         if self.reference:
             count = max(FEWEST_REFERENCE_LAGS, 2 * (self.na + sum(self.nb)), self.size)
             listed = [Lagged("", (Lag(self.reference, min(self.nk) + i),)) for i in range(count)]
@@ -304,6 +371,9 @@ class Structure:
     def __getstate__(self) -> dict[str, Any]:
         # What is cached may change its form in a later release.
         return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"expressions": {}, "levels": {}} | state)
 
 
 def structure_behind(

@@ -15,6 +15,9 @@ import numpy as np
 
 MOST_PRINTED = 24
 
+Labels = Mapping[str, str]
+"""How an equation shows those columns that it does not show by their name."""
+
 
 class Lag(NamedTuple):
     """A column, so many rows ago."""
@@ -22,8 +25,9 @@ class Lag(NamedTuple):
     column: str
     delay: int = 0
 
-    def __str__(self) -> str:
-        return f"{self.column}(t-{self.delay})" if self.delay else f"{self.column}(t)"
+    def text(self, labels: Labels) -> str:
+        label = labels.get(self.column, self.column)
+        return f"{label}(t-{self.delay})" if self.delay else f"{label}(t)"
 
 
 Values = Callable[[Lag], np.ndarray]
@@ -39,7 +43,7 @@ class Term(ABC):
     """Its regressor is this times what the equation shows."""
 
     @abstractmethod
-    def __str__(self) -> str:
+    def text(self, labels: Labels) -> str:
         """As the equation shows it."""
 
     @abstractmethod
@@ -49,6 +53,11 @@ class Term(ABC):
     def factors(self) -> tuple[Lag, ...]:
         """The lags that a simulation multiplies to get it. Without any, it is taken as logged."""
         return ()
+
+    @property
+    def reads(self) -> tuple[Lag, ...]:
+        """The newest values that it is made of."""
+        return self.factors
 
     def slopes(self, levels: Mapping[str, float]) -> list[tuple[Lag, float]]:
         """The derivative of its regressor by each factor, while the columns are at `levels`."""
@@ -60,7 +69,7 @@ class Term(ABC):
 
 @dataclass(frozen=True)
 class Constant(Term):
-    def __str__(self) -> str:
+    def text(self, labels: Labels) -> str:
         return ""
 
     def regressor(self, values: Values) -> float:
@@ -74,8 +83,13 @@ class Power(Term):
     column: str
     degree: int
 
-    def __str__(self) -> str:
-        return self.column if self.degree == 1 else f"{self.column}^{self.degree}"
+    def text(self, labels: Labels) -> str:
+        label = labels.get(self.column, self.column)
+        return label if self.degree == 1 else f"{label}^{self.degree}"
+
+    @property
+    def reads(self) -> tuple[Lag, ...]:
+        return (Lag(self.column),) * self.degree
 
     def regressor(self, values: Values) -> np.ndarray:
         return product([values(Lag(self.column))] * self.degree)
@@ -87,9 +101,9 @@ class Lagged(Term):
 
     lags: tuple[Lag, ...]
 
-    def __str__(self) -> str:
-        counts = [(lag, len(list(repeats))) for lag, repeats in groupby(self.lags)]
-        return "*".join(f"{lag}^{count}" if count > 1 else str(lag) for lag, count in counts)
+    def text(self, labels: Labels) -> str:
+        counts = [(lag.text(labels), len(list(repeats))) for lag, repeats in groupby(self.lags)]
+        return "*".join(f"{lag}^{count}" if count > 1 else lag for lag, count in counts)
 
     def regressor(self, values: Values) -> np.ndarray:
         return product([values(lag) for lag in self.lags])
@@ -113,8 +127,8 @@ class PastOutput(Lagged):
 class PastChange(PastOutput):
     """The same for a model with an integrator, whose equation is for the output's change."""
 
-    def __str__(self) -> str:
-        return f"({self.lags[0]} - {self._before})"
+    def text(self, labels: Labels) -> str:
+        return f"({self.lags[0].text(labels)} - {self._before.text(labels)})"
 
     def regressor(self, values: Values) -> np.ndarray:
         return values(self._before) - values(self.lags[0])
@@ -132,8 +146,12 @@ class Sign(Term):
     offset: float = 0.0
     """What has been subtracted from the column."""
 
-    def __str__(self) -> str:
-        return f"sign({self.lag})"
+    def text(self, labels: Labels) -> str:
+        return f"sign({self.lag.text(labels)})"
+
+    @property
+    def reads(self) -> tuple[Lag, ...]:
+        return (self.lag,)
 
     def regressor(self, values: Values) -> np.ndarray:
         return np.sign(values(self.lag) + self.offset)
@@ -167,12 +185,12 @@ class Terms(tuple[Term, ...]):
                 total[lag] += weight * slope
         return total
 
-    def written(self, theta: np.ndarray) -> str:
+    def written(self, theta: np.ndarray, labels: Labels) -> str:
         """Their sum, with the digits that it takes for the written model to have the same gain."""
         slack = abs(1 + self.denominator(theta).sum())
         digits = 4 + round(-math.log10(min(max(slack, 1e-8), 1.0))) if math.isfinite(slack) else 4
         parts = [
-            f"{_signed(term.sign * weight, digits)} {term}".rstrip()
+            f"{_signed(term.sign * weight, digits)} {term.text(labels)}".rstrip()
             for term, weight in zip(self, theta.tolist(), strict=False)
         ]
         if len(parts) > MOST_PRINTED:

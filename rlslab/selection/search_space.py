@@ -148,7 +148,7 @@ class SearchSpace:
 
     def _refuse_hopeless(self) -> None:
         columns = self.log.fitted_part().columns
-        for name, role in self.structure.sources.items():
+        for name, role in self.structure.roles.items():
             present = columns[name][~np.isnan(columns[name])]
             if np.iscomplexobj(present):
                 raise InputError(

@@ -85,31 +85,36 @@ class Messages:
 
 
 class CsvFormat:
-    def __init__(self, names: Sequence[str], time_name: str | None, has_interval: bool) -> None:
-        self._has_time = time_name is not None
+    """The parameters' names come with the estimates, since they may depend on the header."""
+
+    def __init__(self, time_name: str | None, has_interval: bool) -> None:
+        self._has_time, self._titles = time_name is not None, _other_titles(has_interval)
+        self._first_title, self._has_begun = time_name or "row", False
+
+    def _header(self, names: Sequence[str]) -> str:
         errors = [f"stderr_{name}" for name in names]
-        titles = [time_name or "row", *names, *errors, *_other_titles(has_interval)]
-        self._header = ",".join(map(_csv_text, titles)) + "\n"
+        titles = [self._first_title, *names, *errors, *self._titles]
+        return ",".join(map(_csv_text, titles)) + "\n"
 
     def lines(self, found: Estimates) -> str:
         pieces: list[Any] = [_csv_texts(found.time) if self._has_time else found.row]
         for column in (*found.theta.T, *found.stderr.T, *found.others):
             pieces += [",", column]
-        header, self._header = self._header, ""
+        header, self._has_begun = "" if self._has_begun else self._header(found.names), True
         return header + _lines([*pieces, "\n"], _csv_number)
 
 
 class JsonFormat:
-    def __init__(self, names: Sequence[str], time_name: str | None, has_interval: bool) -> None:
+    def __init__(self, time_name: str | None, has_interval: bool) -> None:
         self._has_time, self._titles = time_name is not None, _other_titles(has_interval)
-        self._keys = [f"{', ' if i else ''}{json.dumps(name)}: " for i, name in enumerate(names)]
 
     def lines(self, found: Estimates) -> str:
+        keys = [f"{', ' if i else ''}{json.dumps(name)}: " for i, name in enumerate(found.names)]
         pieces: list[Any] = ['{"row": ', found.row]
         if self._has_time:
             pieces += [', "time": ', list(map(_json_time, found.time))]
         for title, array in (("theta", found.theta), ("stderr", found.stderr)):
-            pieces += [f', "{title}": {{', *chain(*zip(self._keys, array.T, strict=True)), "}"]
+            pieces += [f', "{title}": {{', *chain(*zip(keys, array.T, strict=True)), "}"]
         for title, array in zip(self._titles, found.others, strict=True):
             pieces += [f', "{title}": ', array]
         return _lines([*pieces, "}\n"], _json_number)

@@ -3,11 +3,13 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain, takewhile
 
 import numpy as np
 
+from rlslab.data.entry_reading import expressions_in, possible_columns, resolved
 from rlslab.data.file import File
 from rlslab.data.tables.cells import CellReader, Kind, ambiguous_number, reads_either_way, shown
 from rlslab.data.tables.dialect import SPACES, Dialect, sniff, split, split_comment
@@ -21,7 +23,10 @@ from rlslab.data.tables.skipped_lines import (
     looks_like_row,
     skipped_row_warning,
 )
+from rlslab.errors import InputError
 from rlslab.models.clock import Clock
+from rlslab.models.entries import category_in, unseen_level
+from rlslab.models.structure import Structure
 from rlslab.streaming.output import Messages
 from rlslab.text import counted
 
@@ -80,16 +85,28 @@ class _BadRow(Exception):
 
 class RowParser:
     def __init__(
-        self, data: File, form: TableForm | None, messages: Messages, clock: Clock
+        self,
+        data: File,
+        form: TableForm | None,
+        messages: Messages,
+        clock: Clock,
+        saved: Structure | None = None,
     ) -> None:
-        """The input may lack the columns of the `clock`, unless `data` names them."""
+        """The input may lack the columns of the `clock`, unless `data` names them.
+
+        Without a `saved` structure, the header tells which entries are expressions.
+        """
         self.form, self._clock = form, clock
         self._options, self._messages = data.read_options(), messages
         self._reader = CellReader(self._options)
-        self._sources = data.structure().sources
+        self._unsettled = None if saved else data.structure()
+        self._use(saved or data.structure())
         self._named = dict.fromkeys(data.time, "data.time")
         self._named |= {data.record: "data.record"} if data.record else {}
-        self.wanted = [*self._sources, *self._named]
+        self.wanted = [
+            *(self._sources if saved else possible_columns(self.structure)),
+            *self._named,
+        ]
         self._line = 0
         self._waiting: list[str] | None = []
         """The lines so far, until it is clear where the data begin."""
@@ -98,6 +115,22 @@ class RowParser:
         self._record_columns: list[int] = []
         self._has_summary_labels: bool | None = None
         self._is_below_header = False
+
+    def _use(self, structure: Structure) -> None:
+        self.structure, self._sources = structure, structure.sources
+        self._levels = structure.entries.text_levels
+        self._numeric = [name for name in self._sources if name not in self._levels]
+
+    def _settle(self, names: Sequence[str]) -> None:
+        if self._unsettled is None:
+            return
+        expressions = expressions_in(self._unsettled, names)
+        if entry := next((k for k, one in expressions.items() if category_in(one)), None):
+            raise InputError(
+                f"{entry} needs all its categories beforehand, which a stream has yet to see. Fit "
+                "a file that has them with model=FILE, then continue from it with state=FILE."
+            )
+        self._use(resolved(self._unsettled, expressions, {}) if expressions else self._unsettled)
 
     def feed(self, lines: Sequence[str]) -> Iterator[InputRows]:
         """The rows that these lines complete."""
@@ -112,16 +145,26 @@ class RowParser:
     def _feed_in_bulk(self, lines: Sequence[str], form: TableForm) -> Iterator[InputRows]:
         from rlslab.streaming.bulk import PlainLines
 
+        places = dict(zip(self._sources, self._columns, strict=True))
         marks = {
-            column: self._known_mark(name, form) or ("." if form.sep == "," else None)
-            for name, column in zip(self._sources, self._columns, strict=True)
+            places[name]: self._known_mark(name, form) or ("." if form.sep == "," else None)
+            for name in self._numeric
         }
-        texts = [*self._time_columns, *self._record_columns]
+        texts = [*self._time_columns, *self._record_columns, *map(places.__getitem__, self._levels)]
         plain = PlainLines(lines, form.sep, len(form.names), marks, texts, form.headings)
         numbers = (self._line + 1 + np.flatnonzero(plain.mask)).tolist()
-        values = np.column_stack([plain.numbers(column, self._reader) for column in self._columns])
+        columns = {name: plain.numbers(places[name], self._reader) for name in self._numeric}
+        faults: list[str | None] = [None] * len(numbers)
+        for name in (name for name in places if name in self._levels):
+            columns[name] = np.full(len(numbers), np.nan)
+            for i, cell in enumerate(plain.texts([places[name]])):
+                try:
+                    columns[name][i] = self._code(name, cell)
+                except _BadRow as error:
+                    faults[i] = faults[i] or str(error)
+        values = np.column_stack([columns[name] for name in places])
         times, cells = plain.texts(self._time_columns), plain.texts(self._record_columns)
-        rows = self._labelled(InputRows(numbers, values, times, [None] * len(numbers), cells))
+        rows = self._labelled(InputRows(numbers, values, times, faults, cells))
         done = 0
         for others, i in enumerate([*np.flatnonzero(~plain.mask).tolist(), len(lines)]):
             if run := rows[done : i - others]:
@@ -140,6 +183,13 @@ class RowParser:
             if not label and not np.isnan(rows.values[i]).all():
                 faults[i] = f"column '{self._clock.record}' has no label of a record"
         return replace(rows, labels=labels, faults=faults)
+
+    def _code(self, name: str, cell: str) -> float:
+        """The place of a cell among the levels of its category."""
+        label, levels = self._reader.label(cell, markers=True), self._levels[name]
+        if label and label not in levels:
+            raise _BadRow(unseen_level(0, shown(label), name, levels).problem)
+        return float(levels.index(label)) if label else math.nan
 
     def _known_mark(self, name: str, form: TableForm) -> str | None:
         return self._reader.decimal or form.decimals.get(name)
@@ -205,7 +255,7 @@ class RowParser:
         # Names that are numbers would pass for a row, in any order.
         if line in self.form.headings or sorted(map(str.strip, cells)) == sorted(self.form.names):
             return False
-        used = [i for name in self._sources for i in matches(name, self.form.names)]
+        used = [i for name in self._numeric for i in matches(name, self.form.names)]
         if not self.form.needed <= len(cells) <= len(self.form.names) or max(used) >= len(cells):
             return False
         return all(self._reader.kind(cells[i]) is not Kind.TEXT for i in used)
@@ -218,10 +268,15 @@ class RowParser:
             if outline.header is None or len(set(outline.names)) < len(outline.names):
                 return 0, 0
             is_last = True
+        # These lines may still be a preamble, which has none of the columns.
+        with suppress(InputError):
+            self._settle(outline.names)
         if not is_last and not self._is_settled(dialect):
             return None
         dialect.refuse_problem(TITLE, first)
-        for name in self.wanted:
+        find_column(self.structure.y, outline.names, "data.y", TITLE)
+        self._settle(outline.names)
+        for name in (*self._sources, *self._named):
             find_column(name, outline.names, (self._named | self._sources)[name], TITLE)
         headings = [] if outline.header is None else [outline.header, *outline.units]
         self.form = TableForm(
@@ -250,9 +305,10 @@ class RowParser:
         )
         run, has_words = len(list(alike)), Kind.TEXT in kinds[-1]
         opens_input = outline.header == 0 and bool(outline.numeric) and not outline.problem
-        if outline.problem or not all(matches(name, outline.names) for name in self.wanted):
+        needed = (*self._sources, *self._named)
+        if outline.problem or not all(matches(name, outline.names) for name in needed):
             return run >= _PATIENCE or (opens_input and len(outline.numeric) > 1)
-        used = [i for name in self._sources for i in matches(name, outline.names)]
+        used = [i for name in self._numeric for i in matches(name, outline.names)]
         is_clean = all(i < len(kinds[-1]) and kinds[-1][i] is not Kind.TEXT for i in used)
         if outline.found:
             return is_clean or opens_input or run >= _PATIENCE
@@ -294,7 +350,9 @@ class RowParser:
 
     def _warn_of_commented_row(self, line: str, form: TableForm, number: int) -> None:
         cells = split_comment(line[:MAX_LINE], form.sep)
-        if looks_like_row(cells, len(form.names), self._columns, self._reader):
+        places = zip(self._sources, self._columns, strict=True)
+        numeric = [column for name, column in places if name in self._numeric]
+        if looks_like_row(cells, len(form.names), numeric, self._reader):
             self._messages.warn_at(number, f"line {number}: {skipped_row_warning(line)}")
 
     def _check_width(self, line: str, cells: list[str], form: TableForm, number: int) -> None:
@@ -324,6 +382,9 @@ class RowParser:
             raise _BadRow(f"{shown(form.sep.join(cells))} looks like a summary, not data")
         values = []
         for name, index in zip(self._sources, self._columns, strict=True):
+            if name in self._levels:
+                values.append(self._code(name, cells[index]))
+                continue
             mark = self._known_mark(name, form)
             mark = mark or self._decimal_mark(name, cells, index, form, number)
             value = self._reader.number(cells[index], mark)

@@ -15,11 +15,13 @@ from rlslab.errors import InputError, RlslabError
 from rlslab.estimators.base import Estimator
 from rlslab.job import completed, plugins_of
 from rlslab.keys import by_key
+from rlslab.models.elapsed import refuse_other_kind
 from rlslab.models.model import Model
 from rlslab.models.problem import accepted_inputs, prepared
 from rlslab.models.structure import Structure
 from rlslab.result import RunSpec
 from rlslab.runtime.backends.translated import FEWEST_STEPS
+from rlslab.runtime.estimates import checked_derive
 from rlslab.settings import Setting, integer, number
 from rlslab.streaming.lines import LineDecoder
 from rlslab.streaming.online import ClockWatch, OnlineFit
@@ -60,6 +62,7 @@ def stream(
     estimator: str | Estimator | None = None,
     *,
     interval: float | None = None,
+    derive: Mapping[str, str] | None = None,
     state: str | os.PathLike[str] | None = None,
     save_every: int = 1000,
     save_seconds: float = 5.0,
@@ -77,6 +80,9 @@ def stream(
         A name, or an instance whose settings are used; by default "rls".
     interval : float, optional
         Give each estimate `low` and `high`, which hold the output with this probability.
+    derive : dict, optional
+        Named expressions of the parameters and `dt`, which follow them in `theta` and `stderr`.
+        By default, those of the saved model.
     state : str or path, optional
         A file to save to, and to resume from if it exists. It is also saved when the lines end
         or the iterator is closed. Without `y`, the settings are those of the model in it.
@@ -102,7 +108,7 @@ def stream(
     spec = RunSpec(estimator or "rls", "file", data_settings=columns)
     given = by_key("estimator", spec.estimator_settings) | by_key("data", columns)
     given |= {"estimator": spec.estimator} if estimator else {}
-    spec = spec_to_run(replace(spec, interval=interval), state, given)
+    spec = spec_to_run(replace(spec, interval=interval, derive=checked_derive(derive)), state, given)
     messages = Messages(warnings.warn, tell=lambda message: None)
     running = Stream(spec, messages, state=state, save_every=save_every, save_seconds=save_seconds)
     blocks = chain(map(as_block, lines), [b""])
@@ -118,7 +124,7 @@ def spec_to_run(
     if spec.value_of("data.path"):
         raise InputError(REFUSED["path"])
     if state and spec.value_of("data.y") is None and Path(state).expanduser().exists():
-        return replace(StateFile(state).spec(given), interval=spec.interval)
+        return replace(StateFile(state).spec(given), interval=spec.interval, derive=spec.derive)
     return spec
 
 
@@ -137,7 +143,7 @@ class Stream:
         )
         structure, form = data.structure(), None
         estimator = _prepared(estimator, structure, messages)
-        model = Model(estimator, structure, data.sample_time, data.missing)
+        model = fresh = Model(estimator, structure, data.sample_time, data.missing)
         self._state = StateFile(str(state)) if state else None
         if self._state:
             self._state.check_writable()
@@ -150,6 +156,11 @@ class Stream:
                 "estimator.passes needs all the rows beforehand. Leave it out, or fit a file with "
                 "model=FILE and continue from it with state=FILE."
             )
+        model.derive = spec.derive or model.derive
+        if data.time and (model.derive or "times" in model.estimator.accepts):
+            model.clock = model.clock._replace(columns=tuple(data.time))
+        if not model.clock.columns:
+            refuse_other_kind(model.estimator, False, None)
         self._model, self._fit = model, OnlineFit(model, messages, spec.interval)
         self._first_row = self._saved_rows = self._tried_rows = model.rows
         self._unsaved_since = 0.0
@@ -160,9 +171,10 @@ class Stream:
                 f"they come. Send complete rows that are {model.clock.step:g} apart."
             )
         self._clock = ClockWatch(model, data.time, messages)
-        self._parser = RowParser(data, form, messages, model.clock_for(data.time))
+        saved = None if model is fresh else model.structure
+        self._parser = RowParser(data, form, messages, model.clock_for(data.time), saved)
         self._decoder = LineDecoder(data.encoding, self._parser.wanted)
-        self.names, self.time_name = self._fit.names, " ".join(data.time) or None
+        self.time_name = " ".join(data.time) or None
 
     def estimates(self, blocks: Iterable[bytes | None]) -> Generator[Estimates, None, None]:
         """Those of the rows that each block completes. The state is saved at the end.
@@ -191,6 +203,8 @@ class Stream:
             if not block:
                 parts.extend(self._parser.finish())
         finally:
+            if parts and self._parser.structure is not self._model.structure:
+                self._fit.begin_with(self._parser.structure)
             # The rows before a line that stops the stream still count.
             for record in _by_record(InputRows.joined(parts)) if parts else ():
                 for batch in self._batches(record):
@@ -204,6 +218,8 @@ class Stream:
             size = max(_BATCH_VALUES // len(self._fit.names) ** 2, 1)
             # A plugin would be compiled for more, and its bits depend on how the rows arrive.
             size = min(size, FEWEST_STEPS - 1)
+            # Which row first knows dt must not depend on how the rows arrive.
+            size = 1 if self._fit.awaits_dt else size
             if self._state:
                 size = min(size, self._tried_rows + self._save_every - self._model.rows)
             yield rows[start : start + size]
@@ -214,9 +230,8 @@ class Stream:
             self._unsaved_since = time.monotonic()
         begins_record = self._fit.begins_record(rows)
         self._clock.see(rows, begins_record)
-        if self._clock.columns and not self.time_name:
-            rows = replace(rows, times=[""] * len(rows))
-        yield from self._fit.advance(rows, begins_record)
+        for found in self._fit.advance(rows, begins_record):
+            yield found if self.time_name else replace(found, time=[""] * len(found.time))
         if self._model.rows - self._tried_rows >= self._save_every:
             self._try_to_save()
 

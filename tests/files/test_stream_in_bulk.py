@@ -87,9 +87,9 @@ def test_lines_are_written_alike_in_bulk(form, time_name, scale, monkeypatch):
     table, times = np.column_stack([column, column[::-1]]), ["1.5", "", 'a,"é"', "=1", "18:00"]
     theta = table.astype(type(scale * 1.0))
     found = output.Estimates(["a", "b"], np.arange(5), times, theta, table, [column] * 4)
-    singly = form(found.names, time_name, True).lines(found)
+    singly = form(time_name, True).lines(found)
     monkeypatch.setattr(output, "_BULK_ROWS", 1)
-    assert form(found.names, time_name, True).lines(found) == singly
+    assert form(time_name, True).lines(found) == singly
 
 
 def untidy_log():
@@ -112,7 +112,7 @@ def test_output_and_messages_do_not_depend_on_how_the_rows_arrive(form, estimato
         told, text = [], ""
         spec = RunSpec("rls", "file", estimator, {"y": "y", "x": "u", "time": "t"}, interval=0.9)
         stream = Stream(spec, output.Messages(told.append, told.append))
-        writer = form(stream.names, stream.time_name, True)
+        writer = form(stream.time_name, True)
         try:
             for estimates in stream.estimates([*blocks, b""]):
                 text += writer.lines(estimates)

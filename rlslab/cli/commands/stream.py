@@ -47,7 +47,7 @@ def configure(arguments: Sequence[str]) -> tuple[Stream, CsvFormat | JsonFormat]
     messages = Messages(lambda warning: _tell(f"Warning: {warning}"), _tell)
     stream = Stream(spec, messages, **{key: settings[key] for key in SAVING})
     output = JsonFormat if settings["format"] == "json" else CsvFormat
-    return stream, output(stream.names, stream.time_name, spec.interval is not None)
+    return stream, output(stream.time_name, spec.interval is not None)
 
 
 def _format(value: object) -> str:

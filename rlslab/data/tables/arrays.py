@@ -202,23 +202,37 @@ def from_arrow(column: pa.ChunkedArray) -> Any:
         return np.fromiter(map(str, column.to_pylist()), object)
 
 
-def columns_of(frame: Any) -> tuple[list[str], list[Any]]:
-    """The names and a copy of the cells."""
+def columns_of(frame: Any) -> tuple[list[str], list[Any], list[int]]:
+    """The names, a copy of the cells, and the places of categoricals of whole numbers."""
     try:
         if isinstance(frame, Mapping) or getattr(getattr(frame, "dtype", None), "names", None):
             frame = pd.DataFrame(frame)
         if isinstance(frame, pd.DataFrame):
-            named = [(name, _from_pandas(values)) for name, values in _with_index(frame)]
+            series = _with_index(frame)
+            named = [(name, _from_pandas(values)) for name, values in series]
+            declared = [_has_numbers_as_labels(values.dtype) for _, values in series]
         else:
             table = pa.table(frame)
             named = list(zip(table.column_names, map(from_arrow, table.columns), strict=True))
+            declared = [
+                pa.types.is_dictionary(kind) and pa.types.is_integer(kind.value_type)
+                for kind in table.schema.types
+            ]
     except (TypeError, ValueError, AttributeError) as error:
         raise InputError(
             f"This {type(frame).__name__} is not a table ({error}). Give a DataFrame or a dict of "
             "columns, or a list with one for each record; for arrays, use from_arrays."
         ) from None
     names = with_positions([str(name) for name, _ in named], len(named))
-    return names, [cells.copy() if isinstance(cells, np.ndarray) else cells for _, cells in named]
+    copies = [cells.copy() if isinstance(cells, np.ndarray) else cells for _, cells in named]
+    return names, copies, np.flatnonzero(declared).tolist()
+
+
+def _has_numbers_as_labels(kind: Any) -> bool:
+    """Whole numbers, which missing cells may have made floats, or their text."""
+    if not isinstance(kind, pd.CategoricalDtype) or kind.categories.dtype.kind not in "iufO":
+        return False
+    return bool((pd.to_numeric(kind.categories.astype(str), errors="coerce") % 1 == 0).all())
 
 
 def _with_index(frame: pd.DataFrame) -> list[tuple[Any, pd.Series]]:

@@ -111,9 +111,11 @@ class CellReader:
             return complex((match[1] or match[2]).replace(" ", "") + "j")
         return _WORDS.get(text)
 
-    def label(self, cell: str) -> str:
-        """The name of a record, in which 1.0 is the same as 1; blank if it is missing."""
-        if plain(cell) in self.missing_words:
+    def label(self, cell: str, markers: bool = False) -> str:
+        """The name of a record or a category, in which 1.0 is the same as 1; blank if missing."""
+        marks = self._patterns if markers and self.missing_numbers else ()
+        is_marker = any(self.number(cell, mark) in self.missing_numbers for mark in marks)
+        if is_marker or plain(cell) in self.missing_words:
             return ""
         return re.sub(r"^(-?\d+)[.,]0+$", r"\1", unicodedata.normalize("NFKC", cell).strip())
 

@@ -103,7 +103,8 @@ def _from_text(
     for code, cell in enumerate(spellings):
         parsed.append(reader.number(cell, decimal))
         if parsed[-1] is None:
-            raise _not_a_number(place(odd_rows[np.argmax(codes == code)]), cell, reader, decimal)
+            row, is_all_text = odd_rows[np.argmax(codes == code)], not len(digits)
+            raise _not_a_number(place(row), cell, reader, decimal, is_all_text)
     odd_values = np.array(parsed)
     values = np.empty(len(cells), odd_values.dtype)
     values[where(ordinary)] = digits.cast(pa.float64()).to_numpy()
@@ -149,7 +150,9 @@ def _decimal_mark(
     )
 
 
-def _not_a_number(place: str, cell: str, reader: CellReader, decimal: str) -> InputError:
+def _not_a_number(
+    place: str, cell: str, reader: CellReader, decimal: str, is_all_text: bool
+) -> InputError:
     kind = reader.kind(cell)
     if kind is Kind.NUMBER:
         mark = "point" if decimal == "." else "comma"
@@ -160,4 +163,6 @@ def _not_a_number(place: str, cell: str, reader: CellReader, decimal: str) -> In
         remedy = "Fix the cell, or list it in data.missing if it marks a missing value."
         if reader.decimal and any(mark in cell for mark in ".,"):
             remedy += " Check data.decimal and data.thousands too."
+        elif is_all_text:
+            remedy += " A column of categories goes into data.x as C(…)."
     return InputError(f"{place}: {shown(cell)} is not a number. {remedy}")

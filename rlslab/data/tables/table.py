@@ -84,16 +84,17 @@ class Table:
             warnings=[column.warning for column in read if column.warning][:1],
         )
 
-    def labels(self, name: str) -> np.ndarray:
-        """The text in the column that tells records apart; blank where it is missing."""
-        (cells,) = self.fetch([find_column(name, self.names, "data.record", self.title)])
+    def labels(self, name: str, setting: str = "data.record", markers: bool = False) -> np.ndarray:
+        """A column as text, blank where it is missing. `markers`: obey data.missing's numbers."""
+        (cells,) = self.fetch([find_column(name, self.names, setting, self.title)])
         if isinstance(cells, np.ndarray) and cells.dtype.kind != "O":
             cells, codes = np.unique(cells, return_inverse=True)
             spellings = as_text(cells)
         else:
             encoded = as_text(cells).dictionary_encode()
             spellings, codes = encoded.dictionary, encoded.indices.to_numpy()
-        return np.array([*map(CellReader(self.options).label, spellings.to_pylist())], object)[
+        reader = CellReader(self.options)
+        return np.array([reader.label(cell, markers) for cell in spellings.to_pylist()], object)[
             codes
         ]
 
