@@ -1,4 +1,4 @@
-"""The coverage of prediction intervals, and what smoothing gains for `auto`."""
+"""The coverage of prediction and forecast intervals, and what smoothing gains for `auto`."""
 
 from collections.abc import Callable, Iterator
 
@@ -48,6 +48,23 @@ def measured_coverage() -> Iterator[list[str]]:
             yield [path.stem, f"{len(y):,}", *(f"{share:.1%}" for share in shares)]
 
 
+def forecast_coverage() -> Iterator[list[str]]:
+    """From up to 200 origins in the last half of each series, with `auto` learning in between."""
+    for path in sorted((FOLDER / "drift").glob("*.csv")):
+        frame = pd.read_csv(path)
+        half, others = len(frame) // 2, [name for name in frame if name != "y"]
+        data, stride = rlslab.from_frame(frame[:half], y="y", x=others), half // 200 + 1
+        model, held = rlslab.run(rlslab.RunSpec("auto", data), quiet=True).model, []
+        for end in range(half, len(frame) - 20, stride):
+            ahead = frame[end : end + 20]
+            future = ahead.ffill().bfill().fillna(0)
+            found = model.forecast(frame[:end].dropna()[-1:], 20, future).set_axis(ahead.index)
+            is_held = (found["low"] <= ahead["y"]) & (ahead["y"] <= found["high"])
+            held.append(is_held.where(ahead.notna().all(axis=1)).to_numpy(float)[[0, 4, 19]])
+            model.update(frame[end : end + stride])
+        yield [path.stem, str(len(held)), *(f"{share:.0%}" for share in np.nanmean(held, axis=0))]
+
+
 def smoothing() -> Iterator[list[str]]:
     for n, drift in ((1, 0.03), (4, 0.003), (4, 0.03), (4, 0.3), (10, 0.03)):
         rng, squares = np.random.default_rng(0), np.zeros(2)
@@ -65,5 +82,7 @@ def main() -> None:
     table("Coverage of 95% intervals", ("Noise", "Mean", "95% of the series"), coverage())
     header: tuple[str, ...] = ("Series", "Rows", "`auto`", "`rls`, λ = 0.99")
     table("Coverage of 95% intervals on measured series", header, measured_coverage())
+    header = ("Series", "Origins", "1 step", "5 steps", "20 steps")
+    table("Coverage of 95% forecast intervals on measured series", header, forecast_coverage())
     header = ("n", "Step of the walk", "Smoothed over filtered error", "Target")
     table("`auto.smooth` on a random walk", header, smoothing())

@@ -56,6 +56,7 @@ _LAZY = {
     "identify": "rlslab.lab.identify",
     "compare": "rlslab.lab.compare",
     "load_comparison": "rlslab.lab.comparison",
+    "plot_forecast": "rlslab.report.plots",
     "load_results": "rlslab.tracking",
     "reproduce": "rlslab.lab.reproduce",
     "run_study": "rlslab.cli.hydra_adapter.studies",
@@ -69,6 +70,7 @@ if TYPE_CHECKING:
     from rlslab.lab.comparison import load_comparison as load_comparison
     from rlslab.lab.identify import identify as identify
     from rlslab.lab.reproduce import reproduce as reproduce
+    from rlslab.report.plots import plot_forecast as plot_forecast
     from rlslab.sklearn import RecursiveRegressor as RecursiveRegressor
     from rlslab.streaming.stream import stream as stream
     from rlslab.tracking import load_results as load_results

@@ -108,6 +108,7 @@ def blended_form(prior: Prior, members: int, revision: int) -> KernelSpec:
         counters={"constant": n},
         known=prior.known,
         read_drift=_drift,
+        has_p_in_history=True,
     )
 
 
@@ -159,7 +160,9 @@ def first_form(prior: Prior, members: int) -> KernelSpec:
         "lowest": np.inf,
         "p_limit": prior.P.diagonal().real.max(),
     }
-    return KernelSpec(FIRST_REVISION, start, _first_p, sizes={"members": members})
+    return KernelSpec(
+        FIRST_REVISION, start, _first_p, sizes={"members": members}, has_p_in_history=True
+    )
 
 
 def _first_p(states: States) -> np.ndarray:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from rlslab.numerics.prediction_error import UNBROKEN, Continuity, Criterion
 from rlslab.numerics.prior import Prior, as_matrix, as_vector
 from rlslab.runtime.backends.base import Backend
 from rlslab.runtime.backends.translated import TranslatedBackend
-from rlslab.runtime.clock import HALF_LIFE
+from rlslab.runtime.clock import HALF_LIFE, Clock
 from rlslab.runtime.estimates import Reading
 from rlslab.runtime.messages import WINDUP
 from rlslab.runtime.smoothing import Smoothed
@@ -26,6 +26,16 @@ from rlslab.settings import Setting, SharedSetting, numbers, shown_in_editors
 
 
 @shown_in_editors
+class Outlook(NamedTuple):
+    """What a forecast must know of the parameters: two covariances."""
+
+    error: np.ndarray
+    drift: np.ndarray
+    """Of their change in one row."""
+    noise: float | None = None
+    """The noise's variance, if those rest on an assumed one."""
+
+
 class EstimatorHooks(LabelledSettings):
     """What an estimator declares and may define. The manual lists the hooks that are stable."""
 
@@ -184,6 +194,12 @@ class EstimatorHooks(LabelledSettings):
     def equation_errors(self, innovations: np.ndarray) -> np.ndarray:
         """y − x·θ in consecutive rows that had these `innovations`, if it predicts from memory."""
         return innovations
+
+    def assumed_drift(self, covariance: np.ndarray, clock: Clock | None) -> Outlook:
+        """What its way of following change implies, beside this `covariance` of its estimate."""
+        lam = self._values.get("lam", 1.0) * (clock.decay_per_row if clock else 1.0)
+        # Forgetting is the best answer to a random walk whose steps have this covariance.
+        return Outlook(covariance, (1 / lam**2 - 1) * covariance)
 
     def noise_model(self) -> NoiseModel | None:
         """Its estimate of one; white if it leaves the colour open, and None if it assumes none."""

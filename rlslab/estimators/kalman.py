@@ -5,6 +5,7 @@ import numpy as np
 
 from rlslab.estimators import forms
 from rlslab.estimators.compiled import ConstrainedEstimator
+from rlslab.estimators.hooks import Outlook
 from rlslab.inputs.rows import Rows, Shape
 from rlslab.kernels.arguments import Outputs
 from rlslab.kernels.recursions.dense import JOSEPH
@@ -70,6 +71,13 @@ class Kalman(ConstrainedEstimator):
         drift = _root(as_matrix(self.q, n, self.label("q")))
         filters = TwoFilters(self.prior(n), self.lam, drift, Clock.of(self), constraints, reading)
         return filters.smooth(rows, self._noise_cov(rows.noise_cov, rows.y.shape[2]))
+
+    def assumed_drift(self, covariance: np.ndarray, clock: Clock | None) -> Outlook:
+        q = as_matrix(self.q, len(covariance), self.label("q"))
+        q = q / clock.rows_in(clock.q_per) if clock and clock.q_per else q
+        # Its covariance already allows for the lag that forgetting leaves.
+        drift = q + super().assumed_drift(covariance, clock).drift / 2
+        return Outlook(covariance, drift, float(self._noise_cov(None, 1).real.item()))
 
     def knows_noise(self, offers: frozenset[str]) -> bool:
         return True

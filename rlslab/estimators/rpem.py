@@ -14,6 +14,7 @@ from rlslab.kernels.recursions import rpem
 from rlslab.numerics.factors import Factors, empty_factor, factor_of, noise_variance
 from rlslab.numerics.filters import NoiseModel
 from rlslab.numerics.prediction_error import UNBROKEN, Continuity, Criterion
+from rlslab.numerics.spread import Spread
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec, States
 from rlslab.settings import Setting, choice, integer, shown_in_editors
@@ -176,7 +177,7 @@ class RPEM(ForgettingEstimator):
         start["start_rows"] = rpem.START_ROWS * len(prior.theta)
         sizes, counters = {"na": na, "nc": nc, "nd": nd}, {"given_rows": na}
         spec = KernelSpec(rpem.RPEM, start, factor_p, _variances, sizes, counters=counters)
-        return spec.starting(**self._batch_start or {})
+        return replace(spec, read_spread=_spread).starting(**self._batch_start or {})
 
     @property
     def _orders(self) -> tuple[int, int, int]:
@@ -184,6 +185,10 @@ class RPEM(ForgettingEstimator):
         nc, nd = (_NOISE_ORDER if order is None else order for order in (self.nc, self.nd))
         na = self.na or 0
         return {"oe": (na, 0, 0), "armax": (0, nc, 0), "bj": (na, nc, nd)}[self.structure]
+
+
+def _spread(states: States) -> Spread:
+    return Spread.of_factors(Factors(states["factor"]), Factors(states["moments"]).root)
 
 
 def _variances(states: States) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from rlslab.errors import DivergenceError, InputError, UncompiledWarning, WindupWarning, warn_caller
-from rlslab.estimators.hooks import EstimatorHooks
+from rlslab.estimators.hooks import EstimatorHooks, Outlook
 from rlslab.inputs import labels
 from rlslab.inputs.frames import Labels, as_labels, labels_as_json
 from rlslab.inputs.rows import Rows, Shape, check_rows, refuse_infinity
@@ -189,3 +189,12 @@ def _saved_labels(header: dict[str, Any]) -> dict[str, Labels]:
         names = stream.get("parameters")
     is_named = isinstance(names, list | tuple) and len(names) >= n
     return known | {"x": tuple(map(str, names[:n]))} if is_named else known
+
+
+def outlook_of(estimator: EstimatorState) -> Outlook:
+    """After some rows. Whatever it has no theory for, or has not yet determined, counts as 0."""
+    backend = estimator._backend
+    assert backend is not None
+    root, drift = np.nan_to_num(backend.estimates().covariance.root[0]), backend.drift()
+    outlook = estimator.assumed_drift(root @ root.T, backend.clock)
+    return outlook if drift is None else outlook._replace(drift=np.diag(drift[0] ** 2))

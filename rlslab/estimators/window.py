@@ -7,6 +7,7 @@ import numpy as np
 from rlslab.errors import InputError
 from rlslab.estimators.compiled import CompiledEstimator
 from rlslab.estimators.forms import on_factor
+from rlslab.estimators.hooks import Outlook
 from rlslab.inputs.rows import Shape
 from rlslab.kernels.factor import factor_field
 from rlslab.kernels.recursions.window import DURATION_WINDOW, WINDOW
@@ -102,6 +103,11 @@ class Window(CompiledEstimator):
             )
         sizes = {"length": self.window, "block": m}
         return replace(spec, sizes=sizes, counters={"slot": self.window * m})
+
+    def assumed_drift(self, covariance: np.ndarray, clock: Clock | None) -> Outlook:
+        rows = clock.rows_in(clock.duration) if clock and clock.duration else self.window
+        # As for the forgetting factor 1 − 2/rows.
+        return Outlook(covariance, 4 / rows * covariance)
 
     def prior_weight(self, steps: int) -> float:
         return float(steps <= self.window and not DURATION.of(self))

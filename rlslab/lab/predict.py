@@ -1,6 +1,7 @@
 """A saved model on a new file."""
 
 from dataclasses import dataclass, fields
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,13 +9,16 @@ import numpy as np
 
 from rlslab.data.file import File
 from rlslab.data.file_reading import read_for_model
+from rlslab.data.future import after_last_output
 from rlslab.data.logger_codes import code_warnings
+from rlslab.data.records import Records
 from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
 from rlslab.keys import ROW_OPTIONS, setting_of
 from rlslab.lab import locations
 from rlslab.lab.plan import Plan, chosen_settings
 from rlslab.lab.plugin_errors import plugin_errors_named
+from rlslab.models.forecast import MOST_STEPS, Forecast
 from rlslab.models.model import Model, load_model
 from rlslab.models.simulation import Course, scores
 from rlslab.runtime.intervals import checked_level, interval_scores
@@ -23,6 +27,8 @@ from rlslab.runtime.trace import frame_of
 if TYPE_CHECKING:
     import pandas as pd
 
+LEVEL = 0.95
+"""Of a forecast's intervals, unless `interval` gives another."""
 _READING_KEYS = {
     f"data.{name}"
     for name in ("path", "time", "record", "resample", *(f.name for f in fields(ReadOptions)))
@@ -39,6 +45,10 @@ class Prediction:
     equation: str
     reading: str
     warnings: list[str]
+
+    @property
+    def forecast_rows(self) -> int:
+        return int(self.frame["forecast_low"].count()) if "forecast_low" in self.frame else 0
 
 
 def predict_as_requested(plan: Plan, output_dir: Path) -> tuple[Prediction, Path]:
@@ -61,6 +71,11 @@ def predict_as_requested(plan: Plan, output_dir: Path) -> tuple[Prediction, Path
     path = output_dir / "predictions" / f"{locations.unique_name()}.csv"
     with locations.rows_file(path) as write:
         write(found.frame)
+    if found.forecast_rows:
+        from rlslab.report.figures.forecast import fan
+        from rlslab.report.plots import export_figure
+
+        export_figure(fan(found.frame), path)
     return found, path
 
 
@@ -72,7 +87,7 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
     structure = model.structure
     data = data.replace(missing=[*model.missing, *data.missing])
     # A model with inputs can simulate without the output.
-    needed = [*structure.u, *structure.x] if structure.u else model.predicted_from
+    needed = [*structure.inputs] if structure.u else model.predicted_from
     records = read_for_model(data, model, needed, model.scored_by)
     columns, starts, logged = records.columns, records.starts, records.as_logged
     has_output = not np.isnan(logged.columns[structure.y]).all()
@@ -103,6 +118,7 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
                 f"The model holds too few errors, so the first {infinite} intervals are infinite. "
                 f"Give '{structure.y}' in the file, or fit the model again on more rows."
             )
+    outputs |= _forecasts(model, records, interval or LEVEL, cautions) if has_output else {}
     given = logged.row_labels(by_time=bool(data.time or records.logged))
     given += [(structure.y, logged.columns[structure.y])] if has_output else []
     frame = frame_of(
@@ -114,3 +130,23 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
     if not has_output:
         reading += f". It has no column '{structure.y}' with values, so nothing is scored."
     return Prediction(frame, metrics, model.equation, reading, warnings)
+
+
+def _forecasts(
+    model: Model, records: Records, level: float, cautions: list[str]
+) -> dict[str, np.ndarray]:
+    """Columns for the rows at the end of each record whose output is blank, if there are any."""
+    found, y = np.full((len(Forecast._fields), records.rows), np.nan), model.structure.y
+    for start, end in pairwise([0, *records.starts, records.rows]):
+        columns = {name: records.columns[name][start:end] for name in (y, *model.structure.inputs)}
+        first = start + len(np.trim_zeros(~np.isnan(columns[y]), "b"))
+        if start + max(model.structure.lags, 1) <= first < end and np.isrealobj(columns[y]):
+            own = after_last_output(model, columns, level)
+            found[:, first : first + len(own.forecast)] = own
+            if lacking := np.flatnonzero(np.isnan(found[0, first:end]))[:1].tolist():
+                cautions.append(
+                    f"{records.place(first + lacking[0])}: the forecast ends here. It needs the "
+                    f"inputs in each row, and reaches at most {MOST_STEPS:,} rows ahead."
+                )
+    names = ("forecast", "forecast_low", "forecast_high")
+    return {} if np.isnan(found).all() else dict(zip(names, found, strict=True))

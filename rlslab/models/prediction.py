@@ -75,6 +75,24 @@ class Predictor:
             equation_errors, np.convolve(plant, monic(stabilised(noise.c)))[1:], noise.d
         )
 
+    def disturbances(self, history: Course, steps: int) -> np.ndarray:
+        """What the noise is expected to add to the equation, in the rows after one record."""
+        noise, is_on_output = self._noise_of_levels, self.noise.is_on_output
+        if is_on_output:
+            errors = history.y - self.simulator.run(history, len(history.y)).output
+        else:
+            errors = history.y - history.x @ self.simulator.theta
+        errors = np.append(errors, np.full(steps, np.nan))
+        errors = np.where(np.isnan(errors), noise.foretold(errors), errors)
+        return (filtered(errors, np.empty(0), self._a_of_levels) if is_on_output else errors)[-steps:]
+
+    @property
+    def disturbance_filter(self) -> tuple[np.ndarray, np.ndarray]:
+        """The denominator and the numerator that make what the noise adds from its own errors."""
+        noise = self._noise_of_levels
+        plant = monic(self._a_of_levels) if noise.is_on_output else np.ones(1)
+        return noise.d, np.convolve(plant, monic(noise.c))[1:]
+
     def colour_on(self, course: Course) -> np.ndarray | None:
         """D from these rows, if it is not the estimator's own."""
         if not self.has_fitted_colour:
@@ -87,8 +105,12 @@ class Predictor:
         return Autoregression.of(np.where(np.isfinite(errors), errors, np.nan)).d
 
     @property
+    def _a_of_levels(self) -> np.ndarray:
+        return self.simulator.structure.terms.denominator(self.simulator.theta)
+
+    @property
     def _noise_of_levels(self) -> NoiseModel:
-        if not self.structure.integrator:
+        if not (self.structure.integrator and self.noise.is_on_output):
             return self.noise
         return replace(self.noise, d=np.convolve(monic(self.noise.d), [1, -1])[1:])
 

@@ -19,6 +19,7 @@ from matplotlib.mathtext import MathTextParser
 from rlslab.errors import InputError, suggest
 from rlslab.report.content import RUN_FIGURES, Content
 from rlslab.report.figures.drawn import drawn_trace
+from rlslab.report.figures.forecast import fan
 from rlslab.report.figures.shapes import (
     BAND_OPACITY,
     GRID,
@@ -95,6 +96,19 @@ def plot_trace(trace: Trace, name: str | None) -> matplotlib.figure.Figure:
         raise InputError("The trace has no rows, so there is nothing to plot.")
     drawn = [drawn_trace(trace)]
     return _plot([figure for make in RUN_FIGURES for figure in make(drawn)], name)
+
+
+def plot_forecast(forecast: Any, measured: Any = None) -> matplotlib.figure.Figure:
+    """Draw a forecast as a fan, with Matplotlib.
+
+    Parameters
+    ----------
+    forecast : DataFrame
+        From `Model.forecast`, or the table that the command `predict` writes.
+    measured : Series, optional
+        The earlier outputs, with an index of the same kind.
+    """
+    return _plot([fan(forecast, measured)], None)
 
 
 def _plot(offered: Sequence[Figure], name: str | None, *usual: str) -> matplotlib.figure.Figure:

@@ -18,6 +18,9 @@ HALF_LIFE = SharedSetting(
 Q_PER = SharedSetting("q_per", "time in which the change is Q, such as 1 or 1h", parse_duration)
 DURATION = SharedSetting("duration", "length of the window in time, such as 30D", parse_duration)
 
+TWO_FORGETTINGS = (
+    "lambda and estimator.half_life both say how fast to forget. Give only one of them."
+)
 LONGEST_GAP = 50
 """In half-lives. Older rows are then below rounding error, but settle what new ones do not."""
 
@@ -69,11 +72,17 @@ class Clock:
             )
         lam = estimator.settings.get("lam", 1.0)
         if "half_life" in given and lam != 1:
-            raise InputError(
-                "lambda and estimator.half_life both say how fast to forget. Give only one of them."
-            )
+            raise InputError(TWO_FORGETTINGS)
         lengths: dict[str, Any] = {name: length_of(value) for name, value in given.items()}
         return cls(spelled[0], is_dated.pop(), lam, **lengths)
+
+    def rows_in(self, length: float) -> float:
+        """How many of the latest rows make up this length of time."""
+        return length / (self.step * (1e9 if self.is_dated else 1) if self.step > 0 else 1.0)
+
+    @property
+    def decay_per_row(self) -> float:
+        return 0.5 ** (1 / self.rows_in(self.half_life)) if self.half_life else 1.0
 
     def advanced(self, rows: Rows, steps: int = 0) -> tuple[Self, np.ndarray]:
         """The clock after rows that follow so many `steps`, and their timing for a kernel."""

@@ -146,6 +146,20 @@ class Reading(Protocol):
         """(count, width)."""
 
 
+def checked_derive(derive: Any) -> dict[str, str] | None:
+    """A user's `derive` as plain text, before the parameters are known; None if it is empty."""
+    derive = {} if derive is None else derive
+    if not isinstance(derive, Mapping) or not all(isinstance(k, str) and k for k in derive):
+        raise InputError("derive must map names to expressions, as in {'ratio': 'b/a'}.")
+    for name, text in derive.items():
+        if text is None or isinstance(text, Mapping | list):
+            raise InputError(
+                f"derive.{name} is {text!r}, but must be one expression, such as b/a. On the "
+                "command line, its name cannot hold a dot."
+            )
+    return {name: str(text) for name, text in derive.items()} or None
+
+
 class Derived:
     """Named functions of the parameters and of the sample time `dt`.
 
@@ -153,8 +167,7 @@ class Derived:
     """
 
     def __init__(self, derive: Any, parameters: Sequence[str], dt: float = 1.0) -> None:
-        if not isinstance(derive, Mapping) or not all(isinstance(name, str) for name in derive):
-            raise InputError("derive must map names to expressions, as in {'ratio': 'b/a'}.")
+        derive = checked_derive(derive) or {}
         others = {*parameters, *(f"stderr_{name}" for name in derive)}
         if taken := [name for name in derive if name in others]:
             raise InputError(
@@ -165,7 +178,8 @@ class Derived:
         self.width = len(self.columns)
         self._parameters, self._dt = list(parameters), _DT.checked(dt, "dt")
         known = [*parameters, "dt"]
-        self.expressions = [parse(str(text), known, noun="parameter") for text in derive.values()]
+        self.expressions = [parse(text, known, noun="parameter") for text in derive.values()]
+        self.uses_dt = "dt" not in parameters and any("dt" in e.names for e in self.expressions)
 
     def values(self, theta: np.ndarray) -> np.ndarray:
         """From (…, n) to (…, len(names)), with NaN where an expression has no value."""

@@ -49,15 +49,12 @@ class Probe:
         _, first, second = self.low_orders
         return (second if self._ratio(second, first) < 0.98 else first).nk
 
-    @property
-    def for_powers(self) -> list[Structure]:
-        """With the delays of the inputs' squares, which an even function needs."""
-        structure, columns = self._space.structure, dict(self._log.columns)
-        if not any("input_degree" in terms for terms in self._space.input_terms):
-            return []
-        columns |= {u: (columns[u] - np.nanmean(columns[u])) ** 2 for u in structure.u}
+    def with_delays_of_squares(self) -> Structure:
+        """Of first order. An even function of an input hides its delay from a linear model."""
+        columns, names = dict(self._log.columns), self._space.structure.u
+        columns |= {u: (columns[u] - np.nanmean(columns[u])) ** 2 for u in names}
         squares = Probe(self._space, replace(self._log, columns=columns))
-        return [self.low_orders[2], squares._delayed(self._first, whitens=True)]
+        return squares._delayed(self._first, whitens=True)
 
     def around_delays(self, na: int, nb: int, integrator: bool = False) -> Structure:
         nk = tuple(max(delay - nb // 2, 0) for delay in self.delays)

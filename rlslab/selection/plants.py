@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -16,7 +17,9 @@ from rlslab.selection.delays import CONVERGED, Probe
 from rlslab.selection.search_space import SearchSpace
 
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24)
-POLYNOMIAL_ORDERS = ((1, 1), (2, 1), (2, 2), (1, 3), (3, 3), (4, 4), (3, 6), (1, 8))
+POLYNOMIAL_ORDERS = ((1, 1), (2, 2), (4, 4), (2, 1), (1, 3), (3, 3), (3, 6), (1, 8))
+# If so many of those gain nothing, the others are not tried.
+_TELLING_ORDERS = 3
 SPLITS = (0.55, 0.7, 0.85)
 """A candidate is also fitted to these shares of the rows, and then simulates the rest."""
 ABOUT_AS_GOOD = 0.1
@@ -25,7 +28,7 @@ CLEARLY_BETTER = 0.8
 ROWS_PER_PARAMETER, MOST_PARAMETERS = 8, 100
 # A model may imitate a drift, and then has an absurd gain. The factors on its score are by its
 # slowest time constant over the log's length, and by its `wobble`.
-_SLOW_HANDICAP, _WOBBLE_HANDICAP = ((0.25, 1.0), (1.0, 1.2)), ((0.2, 1.0), (1.0, 1.5))
+_SLOW_HANDICAP, _WOBBLE_HANDICAP = ((0.25, 1.0), (1.0, 1.2)), ((0.2, 1, 10), (1.0, 1.5, 2.0))
 _USUAL_FITS = 60
 
 
@@ -51,6 +54,10 @@ class Plant(Scored):
         """0 for none, 1 for that of the inputs alone, and 2 for polynomials of all the lags."""
         structure = self.candidate.structure
         return 2 if structure.lag_degree > 1 else int(not structure.is_linear)
+
+    @cached_property
+    def redundancy(self) -> float:
+        return Autoregression.of(self.misses).redundancy
 
     @property
     def wobble(self) -> float:
@@ -86,8 +93,10 @@ class PlantSearch:
         self.probe = Probe(space, self.log)
         self.found: dict[Candidate, Plant | None] = {}
         self.refusal: RlslabError | None = None
+        self._fitted_errors: dict[Candidate | None, float] = {}
+        self._spread = float(np.nanstd(self.log.columns[space.structure.y]))
         # Errors below this are rounding, and none of them is better than another.
-        self._floor = 1e-7 * float(np.nanstd(self.log.columns[space.structure.y]))
+        self._floor = 1e-7 * self._spread
 
     def ranked(self) -> list[Plant]:
         """The chosen model, then the others by their score."""
@@ -100,9 +109,7 @@ class PlantSearch:
             )
             raise InputError(f"No model could be fitted. {cause}")
         self._try_integrator()
-        for candidate in self._nonlinear():
-            chosen = self._chosen()
-            self.scored(candidate, CLEARLY_BETTER * max(chosen.error, chosen.unseen_error))
+        self._try_nonlinear()
         self._try_integrator()
         chosen = self._chosen()
         return sorted(self._scored, key=lambda one: (one is not chosen, one.error))
@@ -131,8 +138,8 @@ class PlantSearch:
             yield Note(
                 "search_limit",
                 f"The search reached its limit: it tries delays of up to {longest} rows, and "
-                f"orders up to {ORDERS[-1]}. For more, set data.nk or data.na. If the log is sampled "
-                "much faster than the plant moves, use data.resample.",
+                f"orders up to {ORDERS[-1]}. For more, set data.nk or data.na. If the log is "
+                "sampled much faster than the plant moves, use data.resample.",
             )
 
     @property
@@ -161,13 +168,28 @@ class PlantSearch:
             structure = replace(own, na=own.order - 1, integrator=True)
             self.scored(replace(chosen.candidate, structure=structure))
 
-    def _nonlinear(self) -> Iterator[Candidate | None]:
+    def _try_nonlinear(self) -> None:
+        """Terms in the inputs alone come first, and then polynomials of all the lags."""
+        space, probe, linear = self.space, self.probe, self._chosen()
         small = [one for one in self._scored if one.candidate.structure.na <= 4]
-        bases = [self._simplest(small or self._scored).candidate.structure, *self.probe.for_powers]
-        for base, terms in product(bases, self.space.input_terms):
-            yield self.space.candidate(base, **terms)
-        for (na, nb), terms in product(POLYNOMIAL_ORDERS, self.space.polynomials):
-            yield self.space.candidate(self.probe.around_delays(na, nb), **terms)
+        bases = [self._simplest(small or self._scored).candidate.structure, probe.low_orders[2]]
+        if space.input_terms and linear.unseen_error > self._spread / 2:
+            bases.append(probe.with_delays_of_squares())
+        for base, terms in product(bases, space.input_terms):
+            self._try(space.candidate(base, **terms))
+        for terms in space.polynomials:
+            lowest = math.inf
+            for count, (na, nb) in enumerate(POLYNOMIAL_ORDERS, start=1):
+                error = self._try(space.candidate(probe.around_delays(na, nb), **terms))
+                lowest = min(lowest, error)
+                if count == _TELLING_ORDERS and not lowest < 0.95 * rms(linear.misses):
+                    break
+
+    def _try(self, candidate: Candidate | None) -> float:
+        """Score it if it could clearly beat the choice so far. Its error on the fitted rows."""
+        chosen = self._chosen()
+        self.scored(candidate, CLEARLY_BETTER * max(chosen.error, chosen.unseen_error))
+        return self._fitted_errors.get(candidate, math.inf)
 
     def _chosen(self) -> Plant:
         """Each kind of nonlinearity must clearly beat the simpler kinds."""
@@ -181,14 +203,15 @@ class PlantSearch:
 
     def _simplest(self, plants: Iterable[Plant]) -> Plant:
         best, *others = sorted(plants, key=lambda one: one.error)
-        chance = math.sqrt(Autoregression.of(best.misses).redundancy / self.log.rows)
+        chance = math.sqrt(best.redundancy / self.log.rows)
         limit = (1 + min(ABOUT_AS_GOOD, chance)) * best.error
         good = [best, *(one for one in others if one.error <= limit)]
         return min(good, key=lambda one: one.candidate.size)
 
     def _score(self, candidate: Candidate, to_beat: float) -> Plant | None:
         fit, misses = self._simulated(candidate, self.log.rows)
-        if not (error := math.hypot(rms(misses), self._floor)) < to_beat:
+        error = self._fitted_errors[candidate] = math.hypot(rms(misses), self._floor)
+        if not error < to_beat:
             return None
         ends = [round(share * self.log.rows) for share in SPLITS]
         splits = [self._simulated(candidate, end) for end in ends]

@@ -313,3 +313,15 @@ def test_refusals(settings, message):
 def test_others_refuse_by_name(name):
     with pytest.raises(InputError, match=f"{name} has no setting 'bounds'.* rls"):
         rlslab.make_estimator(name, bounds=(0, 1))
+
+
+@pytest.mark.parametrize("name", ["auto", "window", "kalman"])
+def test_a_derived_copy_of_a_parameter_has_its_standard_error(name):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((80, 2))
+    estimator = rlslab.make_estimator(name)
+    trace = estimator.run(
+        x, x @ [1, 2] + rng.standard_normal(80), stderr=True, derive={"k": "theta2"}
+    )
+    assert_allclose(trace.derived["stderr_k"][20:], trace.stderr[20:, 1])
+    assert_allclose(estimator.coefficients(derive={"k": "theta2"}).stderr["k"], estimator.stderr[1])

@@ -6,10 +6,10 @@ from rlslab.cli.hydra_adapter.command import read_command
 from rlslab.cli.terminal import Terminal
 from rlslab.errors import InputError
 from rlslab.lab import locations
-from rlslab.lab.predict import predict_as_requested
+from rlslab.lab.predict import LEVEL, predict_as_requested
 from rlslab.report.table import json_text
 from rlslab.tables import listing
-from rlslab.text import number
+from rlslab.text import counted, number
 
 
 def main(arguments: Sequence[str], terminal: Terminal) -> int:
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
     out = terminal.out
     if settings["format"] == "json":
         line = {"metrics": found.metrics, "warnings": found.warnings, "rows_file": path}
-        out.line(json_text(line))
+        out.line(json_text(line | {"forecast_rows": found.forecast_rows}))
         return 0
     out.say(found.equation, "bold", indent="    ")
     out.say(f"{found.reading}\n")
@@ -39,4 +39,8 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
     for warning in found.warnings:
         out.say(f"Warning: {warning}", "yellow", indent="  ")
     out.say(f"Predictions for every row: {locations.shown(path)}")
+    if found.forecast_rows:
+        rows, level = counted(found.forecast_rows, "row"), plan.spec.interval or LEVEL
+        picture = locations.shown(path.with_suffix(".png"))
+        out.say(f"Forecast of {rows}, with {100 * level:g}% intervals: {picture}")
     return 0

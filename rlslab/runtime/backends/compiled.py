@@ -73,6 +73,8 @@ class KernelSpec:
     """By default P itself gives the errors' correlations."""
     read_sum_of_squares: Callable[[States], SumOfSquares] | None = None
     longest_gap: float = LONGEST_GAP
+    has_p_in_history: bool = False
+    """Reading P then takes the whole state, and not only its head."""
     """In half-lives: how far P can grow in one step without being lost to rounding."""
     clock: Clock | None = None
     constraints: Constraints | None = None
@@ -158,10 +160,10 @@ class CompiledBackend(Backend):
             self.absolute = bool(np.isnan(rows.y[:, :1]).all() and np.isnan(rows.y).all())
         out = wanted.allocate(rows, self.parameters)
         kernel, whole = self._kernel(), self._arguments(rows, wanted.every, out, timing)
-        most_kept = None
+        most_kept, size = None, self._spread_size if wanted.reading else self.layout.head
         if wanted.reading or (wanted.stderr and self.spec.read_variances):
             # Standard errors are read from snapshots of the state, of which few exist at a time.
-            most_kept = max(1, SNAPSHOT_VALUES // self.layout.head)
+            most_kept = max(1, SNAPSHOT_VALUES // size)
         else:
             out.stderr.fill(np.nan)
         trials, steps, m = rows.y.shape
@@ -169,7 +171,7 @@ class CompiledBackend(Backend):
         for time_slice in time_slices(trials, steps, wanted.every, pace, most_kept):
             if not self.running[time_slice.trials].any():
                 continue
-            part = _cut(whole, time_slice, self.layout.head if most_kept else 0)
+            part = _cut(whole, time_slice, size if most_kept else 0)
             trial, start = time_slice.trials.start, time_slice.rows.start
             had_wound_up = self.windup_row[trial]
             kernel(*part.for_driver())
@@ -296,8 +298,13 @@ class CompiledBackend(Backend):
 
     def estimates(self) -> Estimates:
         # They are read when they are needed, by which time the state may have moved on.
-        head = self.states[:, : self.layout.head].copy()
+        head = self.states[:, : self._spread_size].copy()
         return self._estimates(replace(self._current(), flat=head))
+
+    @property
+    def _spread_size(self) -> int:
+        """How much of a state it takes to read the covariance."""
+        return self.layout.size if self.spec.has_p_in_history else self.layout.head
 
     def drift(self) -> np.ndarray | None:
         return self.spec.read_drift(self._current()) if self.spec.read_drift else None

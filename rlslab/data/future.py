@@ -1,0 +1,100 @@
+"""From the tables of a history and of future inputs to a table of forecasts."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rlslab.data.frame import records_for
+from rlslab.data.records import Records
+from rlslab.errors import InputError, in_callers_terms, warn_caller
+from rlslab.models.forecast import MOST_STEPS, Forecast, forecast
+from rlslab.models.structure import Columns
+from rlslab.runtime.intervals import checked_level
+from rlslab.settings import integer
+from rlslab.text import listed
+
+if TYPE_CHECKING:
+    from rlslab.models.model import Model
+
+_STEPS = integer(None, "", at_least=1, at_most=MOST_STEPS)
+
+
+def forecast_table(
+    model: "Model", history: Any, steps: int | None, future: Any, level: float
+) -> pd.DataFrame:
+    structure, level = model.structure, checked_level(level, "level")
+    steps, inputs = _STEPS.checked(steps, "steps"), [*structure.inputs]
+    needed = model.predicted_from if structure.lags else []
+    past = records_for(model, history, needed, [structure.y, *inputs], follows=False)
+    ahead = None if future is None else records_for(model, future, inputs, (), follows=True)
+    steps = _STEPS.checked(steps or (ahead.rows if ahead else 1), "steps")
+    for doubt in past.warnings + (ahead.warnings if ahead else []):
+        warn_caller(in_callers_terms(doubt))
+    record = slice(max(past.starts, default=0), None)
+    columns = {}
+    for name in (structure.y, *inputs):
+        given = ahead.columns[name][:steps] if ahead and name != structure.y else np.empty(0)
+        earlier = past.columns.get(name, np.full(past.rows, np.nan))[record]
+        columns[name] = np.concatenate([earlier, given, np.full(steps - len(given), np.nan)])
+    found = after_last_output(model, columns, level, steps)
+    frame = pd.DataFrame({name: values[-steps:] for name, values in found._asdict().items()})
+    if frame["forecast"].isna().any():
+        raise InputError(_without_inputs(columns, inputs, frame["forecast"].isna().argmax(), steps))
+    return frame.set_index(_continued_index(model, history, past, steps))
+
+
+def after_last_output(model: "Model", columns: Columns, level: float, least: int = 0) -> Forecast:
+    """For the rows at the end of one record whose output is blank, or at `least` so many."""
+    is_blank = np.isnan(columns[model.structure.y])
+    first = len(np.trim_zeros(~is_blank, "b")) or len(is_blank) - least
+    rows = {name: values[: first + max(MOST_STEPS, least)] for name, values in columns.items()}
+    return forecast(model.estimator, model.predictor, rows, first, level)
+
+
+def _without_inputs(columns: Columns, inputs: list[str], step: int, steps: int) -> str:
+    """Why the forecast so many rows after the first has no value."""
+    end = len(next(iter(columns.values()))) - steps + step + 1
+    lacking = [
+        f"'{name}'" for name in inputs if np.isnan(columns[name][end - step - 1 : end]).any()
+    ]
+    if not lacking:
+        return (
+            "The last rows of the history lack a value that the model looks back on. Fill it in, "
+            "or end the history earlier."
+        )
+    shorter = f", or set steps={step}" if step else ""
+    return (
+        f"The forecast {step + 1} ahead needs future values of {listed(lacking)}. Give future= a "
+        f"table with a row for each of the {steps} steps{shorter}."
+    )
+
+
+def _continued_index(model: "Model", history: Any, past: Records, steps: int) -> pd.Index:
+    """The times that follow, or else the row numbers. A calendar's rule wins over a fixed step."""
+    clock, own = model.clock, getattr(history, "index", None)
+    times = None if past.times is None else pd.Index(past.times, name=past.clock.name)
+    if isinstance(history, pd.DataFrame) and not clock.resamples:
+        # The table's own stamps have their time zone.
+        column = history.get(clock.name) if clock.columns else None
+        if column is not None and column.dtype.kind == "M":
+            times = pd.Index(column)
+        elif isinstance(own, pd.DatetimeIndex) and (times is None or column is None):
+            times = own
+        elif isinstance(own, pd.PeriodIndex):
+            return pd.period_range(own[-1] + 1, periods=steps, name=own.name)
+    ahead = np.arange(1, steps + 1)
+    if times is None:
+        is_numbered = isinstance(own, pd.Index) and own.dtype.kind == "i"
+        return pd.Index(ahead + (history.index[-1] if is_numbered else past.rows - 1))
+    times = times[-(past.rows - max(past.starts, default=0)) :].dropna()[-50:]
+    if isinstance(times, pd.DatetimeIndex) and len(times) > 2 and (rule := pd.infer_freq(times)):
+        return pd.date_range(times[-1], periods=steps + 1, freq=rule, name=times.name)[1:]
+    usual: Any = pd.Series(times).diff().median() if len(times) > 1 else None
+    if clock.step and times.dtype.kind in "mM":
+        usual = pd.Timedelta(seconds=clock.step) if usual is None else usual
+    elif clock.step:
+        usual = past.clock.step or clock.step
+    if usual is None or not len(times):
+        return pd.Index(ahead + past.rows - 1)
+    return pd.Index([times[-1] + usual * step for step in ahead.tolist()], name=times.name)
