@@ -24,6 +24,8 @@ nav:
       - Finding a model: identify.md
       - Using a model: models.md
       - Streams: streams.md
+      - "Example: a battery cell": cell.md
+      - "Example: a panel": panel.md
       - Uncertainty and advice: uncertainty.md
   - Comparing estimators:
       - Estimators: estimators.md

@@ -20,6 +20,7 @@ metrics: []          # your own metrics, to compute beside the built-in ones
 rank_by: null        # the metric that ranks a sweep; by default the one that suits the data
 interval: null       # on measured data, add prediction intervals of this level, such as 0.95
 smooth: false        # on measured data, add each row's estimate from all the rows
+derive: {}           # named functions of the parameters and dt, as in derive.tau=-dt/log(-a1)
 model: null          # a file to save the model of a run on measured data to
 fresh: false         # run a sweep again instead of reusing stored runs
 report: false        # write a page for a single run too

@@ -11,10 +11,14 @@ from rlslab.data.base import Chunk, DataSource, Description, Recording, Simulati
 from rlslab.errors import InputError
 from rlslab.estimators.base import Estimator
 from rlslab.inputs.rows import Rows, refuse_infinity
+from rlslab.inputs.times import backward_rows
 from rlslab.metrics import builtin
+from rlslab.models.elapsed import refuse_other_kind
 from rlslab.result import RunSpec
 from rlslab.runtime import intervals
 from rlslab.runtime.backends.base import Backend
+from rlslab.runtime.clock import backward_message
+from rlslab.runtime.estimates import Derived, checked_derive
 from rlslab.runtime.messages import smoothing_refusal
 from rlslab.settings import Plugin, flag, integer
 
@@ -38,6 +42,7 @@ class Job:
     trials: int
     recording: Recording | None = None
     fitted_rows: Rows | None = None
+    derived: Derived | None = None
 
     def backend(self, trials: int) -> Backend:
         """Fresh states for some of the trials, ready for a run of this size."""
@@ -84,6 +89,7 @@ def completed(spec: RunSpec) -> RunSpec:
         if spec.interval is None
         else intervals.checked_level(spec.interval, "interval"),
         smooth=bool(flag(False, "").checked(spec.smooth, "smooth")),
+        derive=checked_derive(spec.derive),
         **sizes,
     )
     if filled.row_options and isinstance(data, Simulation):
@@ -105,8 +111,11 @@ def prepare(spec: RunSpec) -> Job:
     recording = rows = None
     if isinstance(data, Simulation):
         description = data.describe(steps)
+        if data.is_built_in():
+            refuse_other_kind(estimator, False, None)
     else:
         recording = data.load().as_arrays()  # type: ignore[attr-defined]
+        refuse_unsuited_times(estimator, recording)
         rows = _fitted_rows(recording)
         steps, trials = rows.steps, 1
         offers = recording.samples.offers
@@ -117,11 +126,41 @@ def prepare(spec: RunSpec) -> Job:
             "estimator.passes goes over a measured record again. A simulation is made as it "
             "runs, so leave it out."
         )
+    estimator.name_regressors(description.names)
     if spec.interval:
         intervals.refuse_without_intervals(estimator.make_backend(description.shape, 1).shape)
-    estimator.name_regressors(description.names)
     estimator.revision = spec.revision
-    return Job(spec, estimator, data, description, steps, trials, recording, rows)
+    derived = _derived(spec, estimator, description, recording)
+    return Job(spec, estimator, data, description, steps, trials, recording, rows, derived)
+
+
+def _derived(
+    spec: RunSpec, estimator: Estimator, description: Description, recording: Recording | None
+) -> Derived | None:
+    if not spec.derive:
+        return None
+    step = recording.sample_time if recording else None
+    derived = Derived(spec.derive, estimator.parameter_names(description.names), step or 1.0)
+    if derived.uses_dt and recording and recording.times is not None and not step:
+        raise InputError(
+            f"derive uses dt, but the stamps in '{recording.time_name}' are too uneven to have a "
+            "sample time. Set data.resample=true, or give it with data.sample_time."
+        )
+    if estimator.make_backend(description.shape, 1).shape.is_complex:
+        raise InputError("derive needs real parameters, and these are complex. Leave it out.")
+    return derived
+
+
+def refuse_unsuited_times(estimator: Estimator, recording: Recording) -> None:
+    """For an estimator that measures in time. The samples must be plain arrays."""
+    if "times" not in estimator.accepts:
+        return
+    times, column = recording.samples.times, recording.time_name
+    refuse_other_kind(estimator, times is not None and times.dtype.kind in "mM", column)
+    if times is not None and len(backward := backward_rows(times)):
+        row, own = int(backward[0]), times if recording.times is None else recording.times
+        message = backward_message(f"in row {recording.first_row + row + 1} of the data", own[row])
+        raise InputError(f"{message} If a separate record begins there, set data.record.")
 
 
 def plugin_class(spec: RunSpec, kind: str) -> Any:

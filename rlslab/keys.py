@@ -10,6 +10,8 @@ GROUPS = (*KINDS, "tracking")
 SIZE_KEYS = ("steps", "trials", "seed")
 ROW_OPTIONS: dict[str, Any] = {"interval": None, "smooth": False}
 """The keys that add series to a run on measured data, with the values that leave them out."""
+SPEC_KEYS = (*SIZE_KEYS, *ROW_OPTIONS, "derive")
+"""The root keys that are fields of a `RunSpec`, and may differ between the runs of a sweep."""
 ROOT_SETTINGS = {"lambda": "lam", "p0": "p0"}
 """Root key -> the estimator's setting that it stands for."""
 

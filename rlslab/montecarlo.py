@@ -16,6 +16,7 @@ from rlslab.inputs.rows import Rows, refuse_infinity
 from rlslab.job import Job
 from rlslab.metrics.base import WholeTrials
 from rlslab.metrics.builtin import plugins_for
+from rlslab.metrics.knowledge import DerivedErrors, Finals
 from rlslab.metrics.sums import SAMPLE_TRIALS, BinSums, Timeline, Totals
 from rlslab.runtime.backends.base import Backend, Wanted
 from rlslab.runtime.messages import divergence_message, loss_message
@@ -42,6 +43,7 @@ class Group:
     seconds: float
     backend: Backend
     """With the trials' last states."""
+    derived_errors: DerivedErrors
 
 
 def offered_rows(job: Job, rows: Rows, backend: Backend) -> Rows:
@@ -89,6 +91,7 @@ class MonteCarlo:
         self._lock = threading.Lock()
         self._cancelled = False
         self.totals = Totals(self.timeline, 1 + self.backend.shape.is_complex)
+        self.finals = Finals(job.estimator.parameter_names(job.description.names), job.derived)
         self.first_trial, self.seconds = FirstTrial(0), 0.0
         self.troubled: Counter[str] = Counter()
         self.first_troubles: dict[str, str] = {}
@@ -96,6 +99,7 @@ class MonteCarlo:
     def add(self, group: Group) -> None:
         self.totals.add(group.bins, group.contributions, group.values)
         self.first_trial, self.last_states = group.first_trial or self.first_trial, group.backend
+        self.finals.add(group.backend, group.derived_errors)
         self.seconds += group.seconds
         for code, message in group.troubles:
             self.troubled[code] += 1
@@ -141,6 +145,7 @@ class MonteCarlo:
         job = self.job
         bins, seconds = BinSums(self.timeline, trials, backend), 0.0
         whole = WholeTrials(self.metrics, self.other_truths)
+        derived = DerivedErrors(job.derived, self.timeline.tail, self.other_truths)
         limit = (
             job.steps
             if job.recording
@@ -170,6 +175,7 @@ class MonteCarlo:
                 newly = (wound_up_at == 0) & (backend.windup_row > 0)
                 wound_up_at[newly] = before + backend.windup_row[newly]
                 bins.add(out, chunk.truth, backend, knows_noise)
+                derived.add(out, chunk.truth, bins.done - rows.steps)
                 whole.add(rows, out, chunk.truth)
                 if first_trial and was_running:
                     valid = rows.steps if backend.running[0] else backend.stop_row[0]
@@ -181,7 +187,7 @@ class MonteCarlo:
                 first_trial.close(backend)
             troubles = list(self._troubles(backend, bins.stopped_at, wound_up_at))
             sums, values = bins.contributions(backend), whole.values(backend.running)
-            return Group(bins, sums, values, first_trial, troubles, seconds, backend)
+            return Group(bins, sums, values, first_trial, troubles, seconds, backend, derived)
 
     def _troubles(
         self, backend: Backend, stopped_at: np.ndarray, wound_up_at: np.ndarray

@@ -1,9 +1,9 @@
 """What a run is asked to do, and what it found. Both are plain data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -58,6 +58,8 @@ class RunSpec:
         On measured data, add each row's estimate from all the rows. No metric depends on it.
     metrics : list of str
         Registered metrics to compute beside the built-in ones.
+    derive : dict, optional
+        Named expressions of the parameters and the sample time `dt`, to report beside them.
     """
 
     estimator: str
@@ -71,6 +73,7 @@ class RunSpec:
     interval: float | None = None
     smooth: bool = False
     metrics: tuple[str, ...] = ()
+    derive: dict[str, str] | None = None
 
     def __init__(
         self,
@@ -86,6 +89,7 @@ class RunSpec:
         interval: float | None = None,
         smooth: bool = False,
         metrics: Sequence[str] = (),
+        derive: Mapping[str, str] | None = None,
     ) -> None:
         vars(self).update(
             estimator=plugin_name("estimator", estimator),
@@ -99,7 +103,19 @@ class RunSpec:
             interval=interval,
             smooth=smooth,
             metrics=builtin.names_of(metrics),
+            derive=(dict(derive) or None) if isinstance(derive, Mapping) else derive,
         )
+
+    def as_dict(self) -> dict[str, Any]:
+        """The fields as they are stored: `derive` only if it is set."""
+        return {k: v for k, v in asdict(self).items() if k != "derive" or v is not None}
+
+    @property
+    def forgetting_factor(self) -> Any:
+        """λ; None if the estimator has none, or a half-life in its place."""
+        has_half_life = self.estimator_settings.get("half_life") is not None
+        lam = self.estimator_settings.get("lam")
+        return None if has_half_life and lam == 1 else lam
 
     @property
     def row_options(self) -> dict[str, Any]:
@@ -202,7 +218,8 @@ class Result:
     (points, p) is the first trial's estimate and `truth` its true value; `theta_mean` is the mean
     over trials. Where they apply: `stderr` (points, p) and `time` on measured data, `gain_norm`,
     `smoothed` and `smoothed_stderr` (points, p), `theory_param_error`, and the estimator's own
-    signals, such as `effective_lambda`.
+    signals, such as `effective_lambda`. With `derive`, the first trial's `derived.NAME`,
+    `derived_stderr.NAME` and `derived_truth.NAME`.
     """
     errors: np.ndarray = field(default_factory=lambda: np.empty(0))
     """Squared errors for paired comparisons.
@@ -259,13 +276,23 @@ class Result:
     def coefficients(self, level: float = 0.95) -> "pd.DataFrame":
         """The final estimates with their standard errors and intervals, by parameter.
 
+        Derived quantities are further rows. With bounds, `at_bound` marks those that are held.
+
         Parameters
         ----------
         level : float
             The share of such intervals that hold the true value.
         """
-        table = coefficient_table(self.names, self.theta, self.stderr, level)
-        return table if self.truth is None else table.assign(truth=self.truth)
+        names, values, stderr, truth = FinalValues.of(self)
+        table = coefficient_table(names, values, stderr, level)
+        if "constraints" in self.facts:
+            table["at_bound"] = [name in self.facts["constraints"]["at_bound"] for name in names]
+        return table if truth is None else table.assign(truth=truth)
+
+    @property
+    def derived(self) -> "pd.DataFrame | None":
+        """With `derive`: the rows of `coefficients()` for the derived quantities."""
+        return self.coefficients().iloc[len(self.names) :] if "derived" in self.facts else None
 
     def plot(self, figure: str | None = None) -> "matplotlib.figure.Figure":
         """Draw one of the figures of the run's report with Matplotlib.
@@ -289,3 +316,24 @@ class Result:
         from rlslab.report.summary import summary_of
 
         return summary_of(self).as_html()
+
+
+class FinalValues(NamedTuple):
+    """A result's parameters, followed by its derived quantities."""
+
+    names: list[str]
+    values: np.ndarray
+    stderr: np.ndarray
+    truth: np.ndarray | None
+
+    @classmethod
+    def of(cls, result: Result) -> Self:
+        derived = result.facts.get("derived", {})
+        rows = [(one["value"], one["stderr"], one["truth"]) for one in derived.values()]
+        values, stderr, truth = np.array(rows, float).reshape(-1, 3).T
+        return cls(
+            [*result.names, *derived],
+            np.append(result.theta, values),
+            np.append(result.stderr, stderr),
+            None if result.truth is None else np.append(result.truth, truth),
+        )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields, replace
-from typing import ClassVar, Literal, NewType, NotRequired, Self, TypedDict
+from typing import Any, ClassVar, Literal, NewType, NotRequired, Self, TypedDict
 
 import numpy as np
 
@@ -68,6 +68,24 @@ class IdentifyFacts(TypedDict):
     """One that fits the chosen model again, if the data are a file."""
 
 
+class DerivedFacts(TypedDict):
+    """A derived quantity at the end, as the mean over the trials. None means no value."""
+
+    value: float | None
+    stderr: float | None
+    truth: float | None
+    error: float | None
+    """The RMS distance from the truth in the last quarter of the steps."""
+
+
+class ConstraintFacts(TypedDict):
+    """Each with the number of trials that end so."""
+
+    active: dict[str, int]
+    at_bound: dict[str, int]
+    """Parameters that are pinned, and derived quantities that depend on one."""
+
+
 class Facts(TypedDict, total=False):
     """JSON values, each only where it applies."""
 
@@ -92,6 +110,8 @@ class Facts(TypedDict, total=False):
     holdout_std: float
     simulation_diverged: bool
     identify: IdentifyFacts
+    derived: dict[str, DerivedFacts]
+    constraints: ConstraintFacts
 
 
 Curve = Literal[
@@ -125,6 +145,21 @@ Curve = Literal[
 PluginCurve = NewType("PluginCurve", str)
 """A name that an estimator gives to its signal, or a metric to its curve."""
 Curves = dict[Curve | PluginCurve, np.ndarray]
+
+
+def derived_key(name: str, part: str = "value") -> PluginCurve:
+    """The curve, column or MLflow metric for a field of a quantity's `DerivedFacts`."""
+    return PluginCurve(f"derived.{name}" if part == "value" else f"derived_{part}.{name}")
+
+
+def derived_columns(facts: Facts) -> dict[str, Any]:
+    """Those fields that have a value, by `derived_key`."""
+    return {
+        derived_key(name, part): value
+        for name, parts in facts.get("derived", {}).items()
+        for part, value in parts.items()
+        if value is not None
+    }
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -13,21 +13,26 @@ from rlslab.analysis.advice import Adviser
 from rlslab.analysis.first_trial import FirstTrial
 from rlslab.analysis.measured import MeasuredRun
 from rlslab.analysis.responses import poles_and_gains
+from rlslab.data.tables import spacing
 from rlslab.errors import InputError, warn_caller
 from rlslab.estimators.state import REVISION
+from rlslab.inputs.rows import Rows
 from rlslab.job import Job, prepare
 from rlslab.keys import by_key
 from rlslab.metrics.builtin import plugins_for
+from rlslab.metrics.knowledge import true_values
 from rlslab.metrics.sums import Timeline, Totals
 from rlslab.models.dynamics import Dynamics
+from rlslab.models.elapsed import forgets_in_time
 from rlslab.models.model import Model
 from rlslab.montecarlo import MonteCarlo, Progress, offered_rows, other_truths, run_trials
 from rlslab.result import Note, Result, RunSpec
-from rlslab.result_types import Spread
+from rlslab.result_types import Spread, derived_key
 from rlslab.runtime.backends.base import Wanted
 from rlslab.runtime.messages import uncompiled_message
 from rlslab.runtime.threads import available_threads, one_blas_thread
 from rlslab.settings import integer
+from rlslab.text import listed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,13 +93,19 @@ def _result(trials: MonteCarlo, on_rows: OnRows | None, remedies: bool) -> Resul
     result.seconds_per_sample = trials.seconds / (job.steps * job.trials)
     # A bad reading in the data is the likely cause of whatever else is noted.
     if job.recording:
-        result.notes += [Note("data", text) for text in job.recording.warnings]
+        warnings, structure = [*job.recording.warnings], job.recording.structure
+        if structure and forgets_in_time(job.estimator):
+            warnings = spacing.in_time(warnings, structure.lags)
+        result.notes += [Note("data", str(text)) for text in warnings]
     result.notes += _notes_on_troubles(trials)
+    _add_finals(trials, result)
     if job.recording:
         measured = MeasuredRun(job.recording, first_trial, trials.timeline, result)
         measured.complete(job.estimator, trials.last_states)
-        _trace_rows(job, measured, trials.length, on_rows)
+        _trace_rows(trials, result, measured, on_rows)
         problem = measured.problem
+    elif job.derived:
+        _trace_rows(trials, result)
     _add_asked_metrics(result, trials.totals)
     # A run of an earlier revision is only ever computed to be compared.
     remedies &= job.spec.revision == REVISION
@@ -177,6 +188,39 @@ def _add_theory(job: Job, timeline: Timeline, result: Result) -> None:
         }
 
 
+def _add_finals(trials: MonteCarlo, result: Result) -> None:
+    """The active constraints, and the derived quantities with their score."""
+    finals, derived = trials.finals, trials.job.derived
+    if trials.backend.constraints:
+        result.facts["constraints"] = {"active": dict(finals.active), "at_bound": finals.at_bound}
+        result.stderr = finals.stderr[: len(result.names)]
+    if derived is None:
+        return
+    facts = result.facts["derived"] = finals.derived_facts()
+    if (errors := finals.relative_errors) is not None:
+        error = math.sqrt(np.nansum(errors) / max(trials.totals.finished, 1))
+        is_whole = 0 < trials.totals.finished == np.isfinite(errors).sum()
+        result.metrics["derived_error"] = error if is_whole else None
+        if is_whole and not result.measured:
+            result.paired_errors["derived_error"] = errors
+        truth = result.curves["truth"][:, : trials.job.description.shape.n]
+        curves = true_values(derived, truth, trials.other_truths).T
+        keys = (derived_key(name, "truth") for name in derived.names)
+        result.curves |= dict(zip(keys, curves, strict=True))
+    is_scored = errors is not None
+    lacking = [k for k, v in facts.items() if v["error" if is_scored else "value"] is None]
+    if lacking and trials.totals.finished:
+        where = "in some late steps, so there is no derived_error" if is_scored else "at the end"
+        message = (
+            f"There is no value for {listed(lacking, 8)} {where}. The usual cause is the logarithm "
+            "or root of a negative number. Check the signs, or keep them with estimator.bounds."
+        )
+        result.notes.append(Note("derived", message))
+    if derived.uses_dt and trials.job.recording and not trials.job.recording.sample_time:
+        message = "In derive, dt is 1 row. For another unit, give data.time or data.sample_time."
+        result.notes.append(Note("derived", message, is_warning=False))
+
+
 def _add_asked_metrics(result: Result, totals: Totals) -> None:
     """The plugins' means over the trials that finished, and a note on each that has no value."""
     for metric in plugins_for(result.spec.metrics):
@@ -214,24 +258,52 @@ def _notes_on_troubles(trials: MonteCarlo) -> Iterator[Note]:
         yield note
 
 
-def _trace_rows(job: Job, measured: MeasuredRun, length: int, on_rows: OnRows | None) -> None:
-    """A second pass for standard errors, which cost more than the estimate and spoil its timing."""
-    rows, backend, result = job.fitted_rows, job.backend(1), measured.result
-    assert rows is not None
-    if on_rows is None and np.isnan(result.stderr).all() and result.status == "finished":
+def _trace_rows(
+    trials: MonteCarlo,
+    result: Result,
+    measured: MeasuredRun | None = None,
+    on_rows: OnRows | None = None,
+) -> None:
+    """The first trial again, for standard errors and derived quantities.
+
+    These cost more than the estimate, and would spoil its timing.
+    """
+    job, points = trials.job, result.curves["step"]
+    backend, signal, derived = job.backend(1), job.estimator.signal, job.derived
+    has_stderr = not np.isnan(result.stderr).all() or result.status != "finished"
+    if not (on_rows or derived or has_stderr or backend.constraints):
         return
-    points, signal = result.curves["step"], job.estimator.signal
-    curve = np.full((len(points), len(result.names)), np.nan)
-    ends = [*range(length, job.steps, length), job.steps] if on_rows else points.tolist()
-    for start, end in itertools.pairwise([0, *ends]):
-        wanted = Wanted(1 if on_rows else end - start, extras=signal is not None, stderr=True)
-        out = backend.feed(offered_rows(job, rows.during(slice(start, end)), backend), wanted)
-        valid = end - start if backend.running[0] else int(backend.stop_row[0])
+    stderr = np.full((len(points), len(result.names)), np.nan)
+    readings = np.full((len(points), derived.width if derived else 0), np.nan)
+    for start, rows in _pieces(job, trials.length, () if on_rows else points):
+        every = 1 if on_rows else rows.steps
+        wanted = Wanted(every, extras=signal is not None, stderr=True, reading=derived)
+        out = backend.feed(offered_rows(job, rows, backend), wanted)
+        valid = rows.steps if backend.running[0] else int(backend.stop_row[0])
         inside = (points > start) & (points <= start + valid)
-        curve[inside] = out.stderr[0, (points[inside] - start - 1) // wanted.every]
-        if on_rows:
-            on_rows(measured.row_table(signal, start, out, valid))
+        kept = (points[inside] - start - 1) // every
+        stderr[inside] = out.stderr[0, kept]
+        if derived:
+            readings[inside] = out.readings[0, kept]
+        if measured and on_rows:
+            on_rows(measured.row_table(signal, derived, start, out, valid))
         if not backend.running[0]:
             break
-    if np.isfinite(curve).any():
-        result.curves["stderr"] = np.where(np.isfinite(curve), curve, np.nan)
+    if measured and np.isfinite(stderr).any():
+        result.curves["stderr"] = np.where(np.isfinite(stderr), stderr, np.nan)
+    names = derived.names if derived else ()
+    keys = (derived_key(name, part) for name in names for part in ("value", "stderr"))
+    result.curves.update(
+        zip(keys, np.where(np.isfinite(readings), readings, np.nan).T, strict=True)
+    )
+
+
+def _pieces(job: Job, length: int, ends: Iterable[int]) -> Iterator[tuple[int, Rows]]:
+    """The first trial's chunks, cut after each of the steps `ends`, with the steps before each."""
+    done = 0
+    for chunk in job.chunks(range(1), length):
+        steps = chunk.rows.steps
+        cuts = [int(end) - done for end in ends if done < end < done + steps]
+        for start, end in itertools.pairwise([0, *cuts, steps]):
+            yield done + start, chunk.rows.during(slice(start, end))
+        done += steps

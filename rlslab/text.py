@@ -56,6 +56,8 @@ def spelled(value: Any) -> str:
         return value
     if isinstance(value, list | tuple):
         return f"[{','.join(map(spelled, value))}]"
+    if isinstance(value, dict):
+        return f"{{{','.join(f'{key}:{spelled(value[key])}' for key in sorted(value, key=str))}}}"
     if isinstance(value, float):
         # 14 digits hide the rounding of a swept range, as in 0.30000000000000004.
         brief = f"{value:g}"

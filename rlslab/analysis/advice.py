@@ -15,6 +15,7 @@ from rlslab.inputs.samples import Samples
 from rlslab.models.problem import Problem
 from rlslab.models.structure import structure_behind
 from rlslab.result import Note, Result
+from rlslab.runtime.clock import DURATION, HALF_LIFE
 from rlslab.runtime.messages import users_of
 from rlslab.text import listed
 
@@ -26,6 +27,12 @@ NOTICEABLE_GAIN = 0.01
 WEAK_F = 10
 INPUT_ROWS = 100_000
 _LONGER_MEMORY = {"lambda": None, "estimator.window": None}
+
+
+def _longer_memory(estimator: Estimator) -> tuple[str, dict[str, None]]:
+    for key in (f"estimator.{one.name}" for one in (HALF_LIFE, DURATION) if one.of(estimator)):
+        return f"Use a longer {key}.", {key: None}
+    return "Use a lambda nearer to 1, or a longer window.", _LONGER_MEMORY
 
 
 @dataclass
@@ -158,7 +165,7 @@ class Adviser:
                 "few_rows",
                 "The estimator remembers too few rows to estimate the noise variance, so there are "
                 "no standard errors.",
-            ).advising("Use a lambda nearer to 1, or a longer window.", _LONGER_MEMORY)
+            ).advising(*_longer_memory(self.estimator))
 
     def _poor_input(self) -> Iterator[Note]:
         arx = self.data.arx
@@ -270,6 +277,9 @@ class Adviser:
         if remedies is None:
             return note
         helpful = remedies.estimators(self.result.measured)
+        if helpful is None:
+            keys = listed([f"estimator.{name}" for name in remedies.knowledge])
+            return note.advising(f"The estimators for coloured noise do not take {keys}.")
         if not helpful:
             return note.advising(
                 "Estimators for coloured noise were tried, and fit these data no better."
@@ -295,6 +305,9 @@ class Adviser:
 
     def _changing(self) -> Iterator[Note]:
         if self.estimator.follows_change() or self.estimator.looks_ahead() or len(self._x) < 30:
+            return
+        # A constraint leaves a steady pull in the residuals, which the test would take for change.
+        if "constraints" in self.result.facts and self.result.facts["constraints"]["active"]:
             return
         if regressors.constancy_p_value(self._x, self._residuals) >= FALSE_ALARM:
             return

@@ -16,6 +16,7 @@ from rlslab.inputs.rows import ArxOrders
 from rlslab.keys import setting_of
 from rlslab.models.problem import Problem
 from rlslab.quoting import settings_line
+from rlslab.settings import SharedSetting
 
 MOST_ROWS = 20_000
 """Remedies are tried on the first so many rows of a longer log."""
@@ -55,13 +56,21 @@ class Remedies:
             self.problem = Problem.on(self.log, problem.structure) if self.log else first
         self.simulates = bool(problem.structure.u)
 
-    def estimators(self, is_measured: bool) -> list[Outcome]:
-        """Those for coloured noise that help, the best first."""
+    @cached_property
+    def knowledge(self) -> dict[str, Any]:
+        """The user's bounds and lengths of time, which any other estimator must take too."""
+        shared = SharedSetting.by_name.items()
+        return {name: value for name, one in shared if (value := one.of(self.estimator))}
+
+    def estimators(self, is_measured: bool) -> list[Outcome] | None:
+        """Those for coloured noise that help, the best first; None if none takes `knowledge`."""
         options: list[Changes] = [{"estimator": "els"}]
         if self.simulates and self.problem.structure.lag_degree == 1:
             options = [{"estimator": "ivrls"}]
             if is_measured:
                 options.append({"estimator": "rpem", "estimator.passes": PASSES})
+        if not (options := [*filter(self._can_make, options)]):
+            return None
         tried = sorted(map(self._tried, options), key=lambda outcome: outcome.error)
         return [outcome for outcome in tried if outcome.improves_on(self.present)]
 
@@ -151,6 +160,13 @@ class Remedies:
         except RlslabError:
             return Outcome(changes)
 
+    def _can_make(self, changes: Changes) -> bool:
+        try:
+            self._estimator_with(changes)
+        except RlslabError:
+            return not self.knowledge
+        return True
+
     def _problem_with(self, changes: Changes) -> Problem:
         orders = dict(_settings("data", changes))
         if not orders or self.log is None:
@@ -166,7 +182,7 @@ class Remedies:
         if "estimator" not in changes:
             return self.estimator.replace(**settings)
         shared = {k: v for k, v in self.estimator.settings.items() if k in ("lam", "p0")}
-        return make_estimator(changes["estimator"], **shared, **settings)
+        return make_estimator(changes["estimator"], **shared, **self.knowledge, **settings)
 
 
 def _settings(kind: str, changes: Changes) -> Iterator[tuple[str, Any]]:

@@ -135,7 +135,7 @@ def _show_summary(screen: Screen, result: Result) -> None:
     screen.say()
     if "equation" in result.facts:
         screen.say(f"{result.facts['equation']}\n", indent="    ")
-    estimates = summary.parameters_table(result).abridged(MOST_PARAMETERS)
+    estimates = summary.parameters_table(result, MOST_PARAMETERS)
     screen.table(estimates, rest=", which format=json lists")
     for table in (summary.metrics_table(result), summary.facts_table(result)):
         if table.columns:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rlslab.data import entry_checks
 from rlslab.data.base import Recording
 from rlslab.data.entry_reading import renamed_columns
 from rlslab.data.file_settings import seconds_in
@@ -16,9 +17,8 @@ from rlslab.data.tables import limits, spacing
 from rlslab.errors import InputError
 from rlslab.inputs.samples import Samples
 from rlslab.models.clock import Clock, Ending
-from rlslab.models.columns import MeasuredColumns, Window, recent_shape
+from rlslab.models.columns import MeasuredColumns, recent_shape
 from rlslab.models.elapsed import Times, forgets_in_time
-from rlslab.models.entries import Columns, EntryFault, unseen_level
 from rlslab.models.structure import Structure
 from rlslab.text import counted
 
@@ -28,8 +28,6 @@ if TYPE_CHECKING:
     from rlslab.models.model import Model
 
 _NEEDS_TIMES = "data.resample needs the time of each row. Name its column with data.time."
-# A table continues a log if it begins within so many steps of its end.
-_CONTINUING_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -61,13 +59,13 @@ class FileReader:
             records = _with_checked_times(records)
         width = structure.size + structure.instrument_count
         limits.check_regressors(records.rows, width, records.title)
-        columns = _with_entries(structure, records)
-        _refuse_held_out_levels(structure, records, fitted)
-        records = _with_summed_times(structure, records)
+        columns = entry_checks.with_entries(structure, records)
+        entry_checks.refuse_held_out_levels(structure, records, fitted)
+        records = entry_checks.with_summed_times(structure, records)
         log = MeasuredColumns(columns, fitted, data.demean, data.at_rest, starts=records.starts)
         records, log = _with_joined_times(records, log, data.sample_time)
-        gaps = _gaps_in_sums(structure, records)
-        reading = cls(data, records, log, [*codes, *records.warnings, *gaps])
+        doubts = entry_checks.doubts(structure, records)
+        reading = cls(data, records, log, [*codes, *records.warnings, *doubts])
         return reading._with_validation(structure) if data.has_validation else reading
 
     def recording(self, structure: Structure) -> Recording:
@@ -132,7 +130,7 @@ class FileReader:
             )
         own = [w for w in records.warnings if data.validation or w not in self.warnings]
         warnings = [f"In the validation record: {w}" for w in (*codes, *own)]
-        columns = {**_with_entries(scored, records)}
+        columns = {**entry_checks.with_entries(scored, records)}
         log = replace(self.log, validation=columns, validation_starts=records.starts)
         return replace(self, log=log, warnings=[*self.warnings, *warnings])
 
@@ -232,12 +230,9 @@ def read_for_model(
         records = replace(records, warnings=[*own, *joins])
     if not structure.expressions:
         return records
-    blank = np.full(records.rows, np.nan)
-    values = np.column_stack([records.columns.get(name, blank) for name in structure.sources])
-    starts = records.starts if records.follows else (0, *records.starts)
-    _refuse(Window.of(structure, model.recent, values, starts).fault, records)
-    restart = _restart_warning(model, records) if len(labels) < 2 else []
-    return _with_summed_times(structure, replace(records, warnings=[*records.warnings, *restart]))
+    # A table without the output only holds the inputs of a forecast.
+    is_same_log = len(labels) < 2 and (not follows or structure.y in names)
+    return entry_checks.checked_for_model(model, records, is_same_log)
 
 
 def _with_joined_times(
@@ -252,82 +247,6 @@ def _with_joined_times(
     fitted = times._replace(values=times.values[: log.fitted])
     records = replace(records, clock=fitted.joined(log.fitted_part().starts, clock)[1])
     return records, replace(log, times=times.joined(log.starts, clock)[0].stamps)
-
-
-def _with_entries(structure: Structure, records: Records) -> Columns:
-    columns, fault = structure.entries.worked_out(records.columns, records.starts)
-    _refuse(fault, records)
-    return columns
-
-
-def _refuse(fault: EntryFault | None, records: Records) -> None:
-    if fault:
-        raise InputError(f"{records.place(fault.row)}: {fault.problem}. {fault.remedy}")
-
-
-def _refuse_held_out_levels(structure: Structure, records: Records, fitted: int) -> None:
-    """Nothing could be learned about a category that only the held-out rows have."""
-    for name in structure.entries.categories.values():
-        values, levels = records.columns[name], structure.levels[name]
-        is_new = ~np.isin(values, values[:fitted]) & ~np.isnan(values)
-        if fitted and is_new.any():
-            row, is_text = int(is_new.argmax()), name in structure.entries.text_levels
-            shown = repr(levels[int(values[row])]) if is_text else f"{values[row]:.15g}"
-            fault = unseen_level(row, shown, name, levels)
-            _refuse(replace(fault, remedy="It is only held out, so lower data.holdout."), records)
-
-
-def _gaps_in_sums(structure: Structure, records: Records) -> list[str]:
-    warnings = []
-    for name in structure.entries.summed_columns:
-        # Missing outputs at the end are those that a forecast is wanted for.
-        is_lost = np.isnan(records.columns[name])
-        is_lost[np.flatnonzero(~is_lost).max(initial=0) :] = False
-        if is_lost.any():
-            warnings.append(
-                f"{records.place(int(is_lost.argmax()))}: '{name}' is missing, in "
-                f"{counted(is_lost.sum(), 'row')} in all. Its running sum adds nothing there, so "
-                "it may be off from then on. Fill those cells if you can."
-            )
-    return warnings
-
-
-def _with_summed_times(structure: Structure, records: Records) -> Records:
-    """With the times in its clock that the running sums have added up after these rows."""
-    if not structure.entries.sums:
-        return records
-    times = _seconds(records, slice(max(records.starts, default=0), None))
-    if not len(times):
-        return replace(records, clock=records.clock._replace(summed=()))
-    anew = bool(records.starts) or not records.follows
-    return replace(records, clock=records.clock.summing(times[0], times[-1], anew))
-
-
-def _restart_warning(model: "Model", records: Records) -> list[str]:
-    """If the table's times show that its sums begin otherwise than those of the fitted log."""
-    clock, times = model.clock, _seconds(records, slice(min(records.starts, default=None)))
-    if not (clock.summed and times):
-        return []
-    began, ended = clock.summed
-    if records.follows and began <= times[0] < ended:
-        return [
-            f"The times of {records.title} lie within the log that the model has read, held-out "
-            "rows included. Its running sums go on from that log's end, so they count these rows "
-            "twice. Give only later rows, or fit again on the whole log."
-        ]
-    if records.follows or not began < times[0] <= ended + _CONTINUING_STEPS * (clock.step or 0):
-        return []
-    return [
-        f"The times of {records.title} continue the fitted log, but a running sum starts from 0 "
-        "at a table's first row. Give the log from its beginning, so that the sum is as fitted."
-    ]
-
-
-def _seconds(records: Records, rows: slice) -> list[float]:
-    """The first and the last time in these rows, if they have any."""
-    times = np.empty(0) if records.times is None else spacing.as_seconds(records.times[rows])
-    times = times[~np.isnan(times)]
-    return times[[0, -1]].tolist() if len(times) else []
 
 
 def _clock_with(data: "File", model: "Model") -> Clock:

@@ -144,6 +144,12 @@ def length_of(duration: float | str) -> float:
     return float(_nanoseconds(duration) if isinstance(duration, str) else duration)
 
 
+def spelled_length(seconds: float) -> str:
+    """To three digits, in the largest unit that it fills."""
+    unit = next((unit for unit, size in _NANOSECONDS.items() if size <= 1e9 * seconds), "ns")
+    return f"{float(f'{1e9 * seconds / _NANOSECONDS[unit]:.3g}'):g}{unit}"
+
+
 def _nanoseconds(value: Any) -> int:
     """0 for what is no fixed length of time."""
     import pandas as pd

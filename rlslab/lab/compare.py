@@ -11,7 +11,7 @@ from rlslab import registry
 from rlslab.data.base import DataSource
 from rlslab.errors import InputError, suggest, warn_caller
 from rlslab.estimators.base import Estimator
-from rlslab.keys import KINDS, ROW_OPTIONS, SIZE_KEYS, setting_of, usual_key
+from rlslab.keys import KINDS, SPEC_KEYS, setting_of, usual_key
 from rlslab.lab.comparison import Comparison
 from rlslab.lab.plan import RUN_KEYS, Plan, check_all, notes_on_unused, plan_for, refuse_unused
 from rlslab.lab.study import Combination, Layer, Study
@@ -36,6 +36,7 @@ def compare(
     interval: float | None = None,
     smooth: bool = False,
     metrics: str | Iterable[str] = (),
+    derive: Mapping[str, str] | None = None,
     rank_by: str | None = None,
     tracking: str | os.PathLike[str] | None = None,
     fresh: bool = False,
@@ -62,6 +63,8 @@ def compare(
         On measured data, add each row's estimate from all the rows. The ranking ignores it.
     metrics : list of str, optional
         Registered metrics to compute beside the built-in ones. That of `rank_by` always is.
+    derive : dict, optional
+        Named expressions of the parameters and `dt`. A simulation scores them as `derived_error`.
     rank_by : str, optional
         The metric to rank by. By default it is the parameter error where the truth is known, the
         held-out simulation error of a plant with held-out rows, and else the prediction error.
@@ -82,7 +85,7 @@ def compare(
     'ivrls lambda=1'
     """
     own = {"steps": steps, "trials": trials, "seed": seed}
-    named = {**own, "interval": interval, "smooth": smooth or None}
+    named = {**own, "interval": interval, "smooth": smooth or None, "derive": derive}
     given = choices_from({**{k: v for k, v in named.items() if v is not None}, **(grid or {})})
     rank_by = criteria.checked(given.pop("rank_by", [rank_by])[0])
     common = {"metrics": names_of(given.pop("metrics", [metrics])[0]), "rank_by": rank_by}
@@ -149,7 +152,7 @@ def _layers(kind: str, chosen: Any) -> tuple[Layer, ...]:
 
 def _plan(combination: Combination, common: dict[str, Any]) -> Plan:
     values = dict(combination.values)
-    config = common | {key: values.pop(key) for key in (*SIZE_KEYS, *ROW_OPTIONS) if key in values}
+    config = common | {key: values.pop(key) for key in SPEC_KEYS if key in values}
     for kind in KINDS:
         plugin = values.pop(kind)
         config[kind] = {"name": plugin_name(kind, plugin), **getattr(plugin, "settings", {})}

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from rlslab.analysis.candidates import Candidate
 from rlslab.data.file import File
 from rlslab.data.file_reading import FileReader
 from rlslab.data.frame import Names, table_source
 from rlslab.errors import InputError, warn_caller
 from rlslab.estimators.base import Estimator
-from rlslab.job import plugins_of
+from rlslab.job import plugins_of, refuse_unsuited_times
 from rlslab.keys import by_key
 from rlslab.lab.compute import compute, compute_with_rows
 from rlslab.lab.plan import Plan
@@ -26,6 +27,7 @@ from rlslab.report import build_report
 from rlslab.report.summary import ModelSummary, described
 from rlslab.result import RunSpec
 from rlslab.result_types import RunnerUp
+from rlslab.runtime.estimates import Derived, checked_derive
 from rlslab.runtime.intervals import checked_level
 from rlslab.selection.cautions import add_cautions
 from rlslab.selection.choice import Choice, choose
@@ -76,6 +78,7 @@ def identify(
     estimator: str | Estimator | None = None,
     lam: float | None = None,
     interval: float | None = None,
+    derive: Mapping[str, str] | None = None,
     tracking: str | os.PathLike[str] | None = None,
     progress: bool | Progress = True,
     **settings: Any,
@@ -107,6 +110,8 @@ def identify(
         The forgetting factor.
     interval : float, optional
         Score prediction intervals of this level, and draw them in the report.
+    derive : dict, optional
+        Named expressions of the chosen model's parameters and `dt`, to report beside them.
     tracking : str or path, optional
         An output folder or the URI of an MLflow store, to keep the run in.
     progress : bool or function
@@ -133,7 +138,7 @@ def identify(
         fixed = {"estimator": spec.estimator} | by_key("estimator", spec.estimator_settings) | fixed
     workspace = Workspace().storing_in(tracking)
     with chosen_progress(progress, "Trying models") as update:
-        record, _ = identify_in(data, fixed, workspace, update, interval)
+        record, _ = identify_in(data, fixed, workspace, update, interval, derive)
     workspace.store(record)
     for note in record.result.notes:
         if note.is_warning:
@@ -147,6 +152,7 @@ def identify_in(
     workspace: Workspace,
     progress: Progress,
     interval: float | None,
+    derive: Mapping[str, str] | None,
     config: Mapping[str, Any] | None = None,
 ) -> tuple[Record, Path | None]:
     """The chosen model as an ordinary run and, with a command's `config`, the file of its rows.
@@ -155,12 +161,14 @@ def identify_in(
     """
     data.refuse_no_output()
     interval = None if interval is None else checked_level(interval, "interval")
+    derive = checked_derive(derive)
     if "data.holdout" not in fixed and not data.has_validation:
         data = data.replace(holdout=HOLDOUT)
     smallest = smallest_structure(data, fixed)
     reading = FileReader.of(data, smallest)
-    reading.refuse_unusable(smallest)
+    recording = reading.recording(smallest)  # It refuses what a run would.
     space = SearchSpace(data, fixed, reading.log)
+    refuse_unsuited_times(space.equation_estimator, recording)
     with threadpool_limits(1), np.errstate(all="ignore"):
         choice = choose(space, progress)
     candidate = choice.chosen.candidate
@@ -168,6 +176,7 @@ def identify_in(
     source = data.replace(
         **settings, at_rest=candidate.at_rest, demean=candidate.demeans(space.log)
     )
+    _refuse_underivable(derive, candidate)
     # A file is named by its settings, so that the run is the same as that of the command.
     spec = RunSpec(
         fixed.get("estimator") or candidate.estimator.name,
@@ -175,6 +184,7 @@ def identify_in(
         candidate.estimator.settings,
         source.settings,
         interval=interval,
+        derive=derive,
     )
     plan = Plan(spec, context=config or {}).checked()
     if config:
@@ -192,6 +202,18 @@ def identify_in(
     }
     add_cautions(result, space, choice)
     return record, rows_file
+
+
+def _refuse_underivable(derive: Mapping[str, str] | None, chosen: Candidate) -> None:
+    structure, estimator = chosen.structure, chosen.estimator
+    try:
+        Derived(derive, estimator.parameter_names(structure.names))
+    except InputError as error:
+        model = described(structure.settings, estimator.name, estimator.settings)
+        raise InputError(
+            f"derive does not suit the chosen model ({model}). Correct it, or fix the orders for "
+            f"which it was written with data.na, data.nb and data.nk. {error}"
+        ) from None
 
 
 def _standing(one: Scored, choice: Choice, model: Model) -> RunnerUp:
@@ -219,7 +241,7 @@ def _command(plan: Plan) -> str:
             k: v[0] for k, v in changed.items() if k in ("u", "x", "time") and len(v) == 1
         }
         keys |= {plugin.kind: plugin.name, **by_key(plugin.kind, changed | single_names)}
-    keys |= plan.spec.row_options
+    keys |= plan.spec.row_options | ({"derive": plan.spec.derive} if plan.spec.derive else {})
     if plugins := plan.context.get("plugins"):
         keys["plugins"] = plugins
     return command_line(argument(key, value) for key, value in keys.items())

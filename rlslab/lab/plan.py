@@ -9,18 +9,19 @@ from typing import Any
 from rlslab import registry
 from rlslab.errors import InputError, RlslabError, UnknownPluginError, suggest
 from rlslab.job import completed, prepare
-from rlslab.keys import KINDS, ROOT_SETTINGS, ROW_OPTIONS, SIZE_KEYS, by_key, key_of, setting_of
+from rlslab.keys import KINDS, ROOT_SETTINGS, SPEC_KEYS, by_key, key_of, setting_of
 from rlslab.lab.plugin_errors import plugin_errors_named
 from rlslab.lab.search import SearchGrid, search_grid
 from rlslab.metrics.builtin import with_ranked
 from rlslab.registry import declared_by
 from rlslab.result import Note, Result, RunSpec
+from rlslab.runtime.clock import HALF_LIFE, TWO_FORGETTINGS
 from rlslab.settings import Setting
 from rlslab.tracking.address import without_credentials
 from rlslab.tracking.provenance import provenance_of, run_key
 from rlslab.tracking.record import Provenance, Record
 
-RUN_KEYS = (*KINDS, *ROOT_SETTINGS, *SIZE_KEYS, *ROW_OPTIONS)
+RUN_KEYS = (*KINDS, *ROOT_SETTINGS, *SPEC_KEYS)
 """The root keys in which the runs of a sweep may differ."""
 
 
@@ -95,7 +96,7 @@ class Plan:
                 for key, value in context["tracking"].items()
             }
         config |= {key: spec.value_of(key) for key in ROOT_SETTINGS}
-        config |= {key: getattr(spec, key) for key in (*SIZE_KEYS, *ROW_OPTIONS)}
+        config |= {key: getattr(spec, key) for key in SPEC_KEYS if key != "derive" or spec.derive}
         config["metrics"] = list(spec.metrics)
         return config | {key: value for key, value in context.items() if key not in config}
 
@@ -146,11 +147,20 @@ def plan_for(
             if name in declared and not (value is None and key_of(kind, name) in ROOT_SETTINGS)
         }
     names = [config[kind]["name"] for kind in KINDS]
-    own = {key: config[key] for key in (*SIZE_KEYS, *ROW_OPTIONS) if key in config}
+    if _has_half_life(names[0], settings["estimator"]) and settings["estimator"].get("lam", 1) != 1:
+        # In a sweep, lambda is for the other runs.
+        settings["estimator"]["lam"] = 1.0
+        unused.add("lambda")
+    own = {key: config[key] for key in SPEC_KEYS if key in config}
     own["metrics"] = with_ranked(config.get("metrics"), config.get("rank_by"))
     spec = RunSpec(names[0], names[1], settings["estimator"], settings["data"], **own)
     context = {k: v for k, v in config.items() if k not in RUN_KEYS}
     return Plan(spec, label, scenario, frozenset(given), frozenset(unused), context)
+
+
+def _has_half_life(estimator: str, settings: Mapping[str, Any]) -> bool:
+    is_shared = (declared_by("estimator", estimator) or {}).get(HALF_LIFE.name) is HALF_LIFE
+    return is_shared and settings.get(HALF_LIFE.name) is not None
 
 
 def chosen_settings(plan: Plan) -> dict[str, Any]:
@@ -186,6 +196,9 @@ def refuse_unused(plans: Sequence[Plan], given: Mapping[str, Sequence[Any]]) -> 
     used = {key for plan in plans for key in plan.given - plan.unused}
     known = {key for kind in KINDS for key in by_key(kind, _declared_by_any(kind, plans))}
     for plan in plans:
+        is_overruled = "lambda" in (plan.unused - used) and "lam" in plan.spec.estimator_settings
+        if is_overruled and "lambda" in given:
+            raise InputError(TWO_FORGETTINGS)
         for key in sorted(plan.unused):
             # Choosing another plugin leaves some of a study's keys idle.
             is_displaced = key not in given and key.partition(".")[0] in given

@@ -19,6 +19,7 @@ from rlslab.ranking.ranking import magnitude
 from rlslab.report.manifest import Run, find_data, read_manifest, sha256
 from rlslab.report.table import RESULTS, TIMING, result_row
 from rlslab.result import Result, RunSpec
+from rlslab.result_types import derived_key
 from rlslab.settings import to_float
 from rlslab.text import counted, listed, shortened, spreadsheet_safe
 from rlslab.tracking import provenance
@@ -248,7 +249,7 @@ def _differences(
         if column in _IGNORED or column not in stored:
             continue
         value = fresh.get(column)
-        is_found = column in result.metrics or column.startswith(("theta", "stderr."))
+        is_found = column in result.metrics or column.startswith(("theta", "stderr.", "derived"))
         floor = floors.get(column, floors.get(column.partition(".")[0], 0.0))
         if not _agree(stored[column], value, tolerance if is_found else _ROUNDING, floor):
             yield f"{column} is {_shown(stored[column])} in {RESULTS}, but now {_shown(value)}"
@@ -263,7 +264,15 @@ def _floors(result: Result) -> Mapping[str, float]:
     # an intercept of 0, which has the units of y.
     is_exact = spread <= output
     parameter += output * is_exact
+    # A derived quantity has a unit of its own, and its formula may magnify the rounding.
+    derived = {
+        derived_key(name, part): 1e3 * _ROUNDING * abs(facts["value"] or 0.0)
+        for name, facts in result.facts.get("derived", {}).items()
+        for part in facts
+    }
     return {
+        **derived,
+        "derived_error": 1e3 * _ROUNDING,
         **dict.fromkeys(["theta", "theta_imag", "stderr", "param_error"], parameter),
         **dict.fromkeys(["prediction_error", "holdout_prediction_error"], output),
         **dict.fromkeys(["holdout_simulation_error", "interval_width"], output),

@@ -2,16 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from rlslab.errors import InputError
+import numpy as np
+
+from rlslab.data.base import Measured
+from rlslab.errors import InputError, RlslabError
+from rlslab.inputs.times import length_of, read_times, spelled_length, usual_step
+from rlslab.job import plugins_of
 from rlslab.keys import KINDS, by_key
 from rlslab.ranking.ranking import Entry, rank
 from rlslab.registry import declared_by
 from rlslab.report.remarks import notes_among
 from rlslab.result import RunSpec
-from rlslab.settings import Setting
+from rlslab.runtime.clock import DURATION, HALF_LIFE
+from rlslab.settings import Setting, to_float
 from rlslab.tracking.record import Record
 
 BEST = "best"
@@ -99,6 +106,50 @@ class ForgettingFactors(SearchGrid):
         return values
 
 
+@dataclass(frozen=True)
+class Lengths(SearchGrid):
+    """Lengths of time, from the step between two rows to well beyond all of them."""
+
+    step: float
+    rows: int
+    is_dated: bool
+    """The step is then in seconds, and the values are text such as 30D."""
+
+    refinements = 3
+    extensions = 0
+
+    @classmethod
+    def of(cls, key: str, setting: Setting[Any], spec: RunSpec) -> "Lengths":
+        step, rows, is_dated = 1.0, int(np.nan_to_num(to_float(spec.steps), nan=1)), False
+        # The run itself will say what is wrong with its data.
+        with suppress(RlslabError):
+            data = plugins_of(spec.with_value(key, None))[1]
+            if isinstance(data, Measured):
+                samples = data.load().samples
+                rows = len(samples.y)
+                if samples.times is not None:
+                    times = read_times(samples.times).values
+                    step, is_dated = usual_step(times), times.dtype.kind in "mM"
+        return cls(key, setting, step if step > 0 else 1.0, max(rows, 1), is_dated)
+
+    @property
+    def example(self) -> Any:
+        return self._spelled(100 * self.step)
+
+    def first(self) -> list[Any]:
+        counts = (digit * 10**power for power in range(12) for digit in (1, 3))
+        lengths = [self._spelled(self.step * n) for n in counts if n <= 30 * self.rows]
+        return self._allowed(lengths)
+
+    def around(self, best: Any, tried: Sequence[Any]) -> list[Any]:
+        place, unit = tried.index(best), 1e9 if self.is_dated else 1.0
+        others = [other for other in tried[max(place - 1, 0) : place + 2] if other != best]
+        return [self._spelled(math.sqrt(length_of(best) * length_of(o)) / unit) for o in others]
+
+    def _spelled(self, length: float) -> float | str:
+        return spelled_length(length) if self.is_dated else float(f"{length:.3g}")
+
+
 def search_grid(spec: RunSpec) -> SearchGrid | None:
     """The grid for the spec's setting of "best", if it has one."""
     searched = {
@@ -123,6 +174,8 @@ def search_grid(spec: RunSpec) -> SearchGrid | None:
         )
     if key == "lambda":
         return ForgettingFactors(key, setting)
+    if setting in (HALF_LIFE, DURATION):
+        return Lengths.of(key, setting, spec)
     is_whole = not any(_takes(setting, value) for value in (0.5, 1.5, 1000.5))
     return (WholeNumbers if is_whole else SearchGrid)(key, setting)
 
@@ -170,7 +223,7 @@ class Search:
         asked: set[float] = set()
 
         def new(values: Sequence[float]) -> list[float]:
-            unasked = sorted(set(values) - asked)
+            unasked = sorted(set(values) - asked, key=length_of)
             asked.update(unasked)
             return list(filter(suits, unasked))
 
@@ -192,7 +245,7 @@ class Search:
         rankings = rank([*self.records, *records], self.rank_by)
         self.metric = rankings[0].metric
         entries = (entry for ranking in rankings for entry in ranking.entries)
-        self.entries = sorted(entries, key=lambda entry: self.value(entry.record))
+        self.entries = sorted(entries, key=lambda entry: length_of(self.value(entry.record)))
 
     def settle_advice(self) -> None:
         """Once it has ended: the best run may be reported without the others that were tried."""

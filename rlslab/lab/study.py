@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 MAX_RUNS = 100_000
 FORMAT_VERSION = 3
-"""Version 3 adds `metrics`.
+"""Version 3 adds `metrics` and `derive`.
 
 Version 1, which need not say so, ranks measured data by their prediction error alone.
 """
@@ -190,7 +190,7 @@ def _flat(entry: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any
     """Keys as on the command line, so that `data: {name: arx, noise: 1}` works too."""
     for name, value in entry.items():
         key = f"{prefix}{name}"
-        if isinstance(value, dict) and (key in GROUPS or key.startswith("hydra")):
+        if isinstance(value, dict) and (key in (*GROUPS, "derive") or key.startswith("hydra")):
             yield from _flat(value, f"{key}.")
         else:
             yield usual_key(key), value

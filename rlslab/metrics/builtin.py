@@ -187,6 +187,15 @@ registry.reserve("metric", "interval", "smooth", "metrics", "seconds_per_sample"
 registry.reserve("metric", "ratio", "ratio_low", "ratio_high")
 registry.reserve("metric", "difference", "difference_low", "difference_high")
 
+declare(
+    "derived_error",
+    "error of derived quantities",
+    "their RMS distance from the truth, as a share of it",
+    can_rank=True,
+    needs="derive, and true parameters, which a simulation has",
+    shown_in=("page", "result"),
+)
+
 
 def known() -> dict[str, MetricInfo]:
     """Every metric by name: the built-in ones, then the registered ones."""

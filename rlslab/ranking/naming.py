@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 from rlslab.keys import ROW_OPTIONS, SIZE_KEYS, by_key
+from rlslab.settings import SharedSetting
 from rlslab.text import shortened, spelled
 from rlslab.tracking.record import Record
 
@@ -14,7 +15,11 @@ Settings = Mapping[str, Any]
 def estimator_settings(record: Record) -> dict[str, Any]:
     spec = record.result.spec
     options = (ROW_OPTIONS if record.result.measured else {}) | spec.row_options
-    return by_key("estimator", spec.estimator_settings) | options
+    options |= {"derive": spec.derive} if spec.derive else {}
+    settings = by_key("estimator", spec.estimator_settings) | options
+    if spec.forgetting_factor is None and settings.get("lambda") == 1:
+        del settings["lambda"]
+    return settings
 
 
 def data_settings(record: Record) -> dict[str, Any]:
@@ -28,8 +33,10 @@ def size_settings(record: Record) -> dict[str, Any]:
 def differing(group: Iterable[Settings]) -> list[str]:
     """The keys that take more than one value among the settings that have them."""
     seen = defaultdict(set)
+    # These are left out while they are not set.
+    unset = by_key("estimator", dict.fromkeys(SharedSetting.by_name))
     for settings in group:
-        for key, value in settings.items():
+        for key, value in {**settings, **{k: None for k in unset if k not in settings}}.items():
             seen[key].add(spelled(value))
     return [key for key, values in seen.items() if len(values) > 1]
 

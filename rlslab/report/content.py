@@ -24,10 +24,12 @@ MOST_CHAPTERS = 24
 
 # A page on one model opens with these.
 _PLANT_FIGURES = (model.output_figures, model.response_figures, checks.residual_figures)
+_MODEL_FIGURES = (over_time.derived_figures, *_PLANT_FIGURES)
 RUN_FIGURES = (
     over_time.error_figures,
     over_time.calibration_figures,
     checks.interval_figures,
+    over_time.derived_figures,
     over_time.estimate_figures,
     over_time.smoothed_figures,
     over_time.gain_figures,
@@ -151,7 +153,7 @@ class Content:
         standing = named(ranking_figures(ranking, {run.name: run.colour for run in drawn}))
         parts: list[Figure | Table] = []
         for make in RUN_FIGURES if drawn else ():
-            if self.model and make in _PLANT_FIGURES:
+            if self.model and make in _MODEL_FIGURES:
                 standing += named(make(drawn))
             else:
                 parts += named(make(drawn))

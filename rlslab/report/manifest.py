@@ -129,14 +129,14 @@ def _built(kind: type, content: Any) -> Any:
     """A dataclass from JSON, with every field present and of its outer type."""
     values = {}
     if kind is RunSpec and isinstance(content, dict):
-        content = {"revision": 1, "metrics": (), **ROW_OPTIONS, **content}
+        content = {"revision": 1, "metrics": (), "derive": None, **ROW_OPTIONS, **content}
     for name, hint in get_type_hints(kind).items():
         if not isinstance(content, dict) or name not in content:
             raise ValueError(f"'{name}' is missing")
         value = values[name] = _built(hint, content[name]) if hint is RunSpec else content[name]
         outer = get_origin(hint) if get_origin(hint) in (dict, list, tuple) else hint
         # A run may have failed over just such a value, as in steps=many.
-        if not isinstance(value, outer) and not (kind is RunSpec and outer not in (str, dict)):
+        if not (kind is RunSpec and outer not in (str, dict)) and not isinstance(value, outer):
             raise ValueError(f"'{name}' has the wrong type")
     return kind(**values)
 

@@ -1,7 +1,7 @@
 """What a run found, for people: its tables, and the few lines that sum it up."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from rlslab.metrics.base import MetricInfo
 from rlslab.metrics.builtin import DECLARED
 from rlslab.ranking.baseline import baseline_of
 from rlslab.report.dynamics import DynamicsInWords
-from rlslab.result import METRICS, Result
+from rlslab.result import METRICS, FinalValues, Result
 from rlslab.result_types import RunnerUp, Spread
 from rlslab.selection.cautions import fit_of_whole, main_score
 from rlslab.tables import Cell, Column, Summary, Table, listing, numbers, order_of, words
@@ -43,7 +43,8 @@ def _with_changes(kind: str, name: str, settings: Mapping[str, Any]) -> str:
     changes = [
         f"{key_of(kind, key).rpartition('.')[2]}={text.shortened(text.spelled(value), 30)}"
         for key, value in settings.items()
-        if key == "lam" or value != declared[key].checked(declared[key].default, key)
+        if (key == "lam" and "half_life" not in settings)
+        or value != declared[key].checked(declared[key].default, key)
     ]
     return f"{name} ({', '.join(changes)})" if changes else name
 
@@ -55,20 +56,55 @@ def summary_of(result: Result) -> Summary:
         return Summary(heading, closing=f"It failed: {result.error}")
     size = text.counted(result.steps, "row" if result.measured else "step")
     size = size if result.measured else f"{text.counted(result.trials, 'trial')} of {size}"
-    lam = spec.value_of("lambda")
-    heading += f" ({size}{'' if lam is None else f', lambda={lam:g}'})"
-    table = estimates_table({"estimate": result}, len(result.names)).abridged(MOST_ROWS).narrowed()
+    if (lam := spec.forgetting_factor) is not None:
+        size += f", lambda={lam:g}"
+    elif half_life := spec.value_of("estimator.half_life"):
+        size += f", half_life={text.spelled(half_life)}"
+    heading += f" ({size})"
+    table = estimates_table({"estimate": result}, MOST_ROWS).narrowed()
+    table = replace(table, left_out=max(len(result.names) - MOST_ROWS, 0))
     shown = (info.name for info in metrics_for("result", [result]))
     errors = ", ".join(f"{name} {text.number(result.metrics[name], 4)}" for name in shown)
     if baseline := baseline_of([result], "prediction_error"):
         errors += f". {baseline.sentence}"
-    lines = [errors, *(f"{name}: {value}" for name, value in _plant_lines(result))]
+    more = [*_constraint_lines(result), *_plant_lines(result)]
+    lines = [errors, *(f"{name}: {value}" for name, value in more)]
     return Summary(heading, table, "\n".join(lines), _warnings(result))
 
 
 def _plant_lines(result: Result) -> list[tuple[str, str]]:
     """The dynamics of a measured model with inputs."""
     return DynamicsInWords(result).lines if result.facts.get("arx", {}).get("inputs") else []
+
+
+def _constraint_lines(result: Result) -> list[tuple[str, str]]:
+    if "constraints" not in result.facts:
+        return []
+    active = result.facts["constraints"]["active"]
+    texts = [one + _in_trials(result, count) for one, count in active.items()]
+    return [("active constraints", text.listed(texts, 8) if texts else "none")]
+
+
+def _bound_marks(result: Result) -> dict[str, str]:
+    held = result.facts["constraints"]["at_bound"] if "constraints" in result.facts else {}
+    return {name: "at bound" + _in_trials(result, count) for name, count in held.items()}
+
+
+def _in_trials(result: Result, count: int) -> str:
+    return f" in {count} of {result.trials} trials" if result.trials > 1 else ""
+
+
+def _final_cells(result: Result) -> dict[str, Cell]:
+    """Each parameter and derived quantity, with its errors."""
+    names, values, stderr, _ = FinalValues.of(result)
+    cells, marks = {}, _bound_marks(result)
+    for i, (name, value) in enumerate(zip(names, values.tolist(), strict=False)):
+        shown = text.number(value, 4)
+        for form, sizes in ((" ± {}", stderr), (" (spread {})", spread_of(result))):
+            if i < len(sizes) and np.isfinite(sizes[i]):
+                shown += form.format(text.number(float(sizes[i].real), 2))
+        cells[name] = Cell(f"{shown} ({marks[name]})" if name in marks else shown, order_of(value))
+    return cells
 
 
 def _warnings(result: Result) -> list[str]:
@@ -99,41 +135,46 @@ def metrics_table(result: Result) -> Table:
     return listing(rows, number_at=1)
 
 
-def parameters_table(result: Result) -> Table:
-    """One run's estimates in full, for a terminal."""
+def parameters_table(result: Result, most: int) -> Table:
+    """One run's estimates for a terminal: the first `most`, and all its derived quantities."""
+    names, values, stderr, truth = FinalValues.of(result)
+    shown = [i for i in range(len(names)) if not most <= i < len(result.names)]
+    spread, marks = spread_of(result).tolist(), _bound_marks(result)
+    spread += [None] * (len(names) - len(spread))
     digits = 4 if np.iscomplexobj(result.theta) else 7 if result.measured else 5
     fine, rough = partial(text.number, digits=digits), partial(text.number, digits=4)
     beside = [
-        numbers("truth", [] if result.truth is None else result.truth.tolist(), fine),
-        numbers(
-            "std. error", result.stderr.tolist() if np.isfinite(result.stderr).any() else [], rough
-        ),
-        numbers("spread over trials", spread_of(result).tolist(), rough),
+        numbers("truth", [] if truth is None else truth[shown].tolist(), fine),
+        numbers("std. error", stderr[shown].tolist() if np.isfinite(stderr).any() else [], rough),
+        numbers("spread over trials", [spread[i] for i in shown if spread[0] is not None], rough),
+        words("", [marks.get(names[i], "") for i in shown if marks]),
     ]
     title = "mean estimate" if result.trials > 1 else "estimate"
-    columns = [words("parameter", result.names), numbers(title, result.theta.tolist(), fine)]
-    return Table(columns + [column for column in beside if column.cells])
+    columns = [
+        words("parameter", [names[i] for i in shown]),
+        numbers(title, values[shown].tolist(), fine),
+        *(column for column in beside if column.cells),
+    ]
+    return Table(columns, left_out=len(names) - len(shown))
 
 
 def estimates_table(runs: Runs, most: int = MOST_PARAMETERS) -> Table:
     """The estimates of several runs side by side, each in one cell with its errors."""
     names = list(dict.fromkeys(name for result in runs.values() for name in result.names))
+    derived = (name for result in runs.values() for name in result.facts.get("derived", ()))
+    shown = list(dict.fromkeys([*names[:most], *derived]))
 
-    def column(title: str, own: list[str], values: np.ndarray, *errors: np.ndarray) -> Column:
-        cells = {}
-        for i, (name, value) in enumerate(zip(own, values.tolist(), strict=False)):
-            shown = text.number(value, 4)
-            for form, sizes in zip((" ± {}", " (spread {})"), errors, strict=False):
-                if i < len(sizes) and np.isfinite(sizes[i]):
-                    shown += form.format(text.number(float(sizes[i].real), 2))
-            cells[name] = Cell(shown, order_of(value))
-        return Column(text.shortened(title, 80), [cells.get(n, Cell()) for n in names[:most]])
+    def column(title: str, cells: Mapping[str, Cell]) -> Column:
+        return Column(text.shortened(title, 80), [cells.get(name, Cell()) for name in shown])
 
     knowing = max(runs.values(), key=lambda result: (result.truth is not None, len(result.names)))
-    columns = [words("parameter", names[:most])]
-    if knowing.truth is not None:
-        columns.append(column("truth", knowing.names, knowing.truth))
-    columns += [column(name, r.names, r.theta, r.stderr, spread_of(r)) for name, r in runs.items()]
+    columns, known = [words("parameter", shown)], FinalValues.of(knowing)
+    if known.truth is not None:
+        truths = zip(known.names, known.truth.tolist(), strict=False)
+        columns.append(
+            column("truth", {k: Cell(text.number(v, 4), order_of(v)) for k, v in truths})
+        )
+    columns += [column(name, _final_cells(result)) for name, result in runs.items()]
     caption = "With one standard error, where the estimator has one."
     if knowing.trials > 1:
         caption += " Both are means over the trials."
@@ -144,6 +185,9 @@ def estimates_table(runs: Runs, most: int = MOST_PARAMETERS) -> Table:
         )
     if most < len(names):
         caption += f" The first {most} of {len(names)}; results.csv has them all."
+    for name, result in runs.items():
+        for _, active in _constraint_lines(result):
+            caption += f" Active constraints{f' of {name}' if len(runs) > 1 else ''}: {active}."
     return Table(columns, "Final estimates", caption).filled()
 
 
@@ -176,7 +220,7 @@ def dynamics_table(runs: Runs) -> Table:
 def facts_table(result: Result) -> Table:
     """One run's dynamics, and what theory expects of it."""
     dynamics, facts = DynamicsInWords(result), result.facts
-    rows = [("poles", dynamics.poles), *dynamics.lines]
+    rows = [*_constraint_lines(result), ("poles", dynamics.poles), *dynamics.lines]
     if "bound" in facts:
         lowest = text.number(facts["bound"]["param_error"], 4)
         rows.append(
@@ -231,6 +275,7 @@ def described(data: Mapping[str, Any], estimator: str, settings: Mapping[str, An
     kind = _STRUCTURES.get(settings.get("structure", ""), "") if estimator == "rpem" else ""
     parts = [f"{kind} (rpem)" if kind else estimator]
     parts += [f"lambda={settings['lam']:g}"] if settings.get("lam", 1) < 1 else []
+    parts += [f"half_life={text.spelled(v)}" for k, v in settings.items() if k == "half_life"]
     keys = ("na", "nb", "nk") if data.get("u") else ("na",)
     parts += [f"{key}={text.spelled(data[key])}" for key in keys if key in data]
     if data.get("lag_degree", 1) > 1:
@@ -258,8 +303,10 @@ class ModelSummary:
     @property
     def lines(self) -> list[tuple[str, str]]:
         """Headings, each with its value."""
-        dynamics = _plant_lines(self.result)
-        return [("model", self.kind), *self._fit(), *dynamics, *self._forecasts()]
+        result, cells = self.result, _final_cells(self.result)
+        own = [(name, cells[name].text) for name in result.facts.get("derived", ())]
+        own += _constraint_lines(result)
+        return [("model", self.kind), *self._fit(), *own, *_plant_lines(result), *self._forecasts()]
 
     def as_text(self) -> str:
         equation, table = self.result.facts["equation"], listing(self.lines)

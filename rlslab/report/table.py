@@ -12,6 +12,7 @@ from rlslab.ranking import naming
 from rlslab.ranking.ranking import Ranking
 from rlslab.report.summary import spread_of
 from rlslab.result import METRICS
+from rlslab.result_types import derived_columns
 from rlslab.tables import by_parameter, csv_lines, curve_columns
 from rlslab.text import spreadsheet_safe
 from rlslab.tracking.codec import plain_json
@@ -85,6 +86,7 @@ def result_row(number: int, record: Record) -> dict[str, Any]:
         TIMING: result.seconds_per_sample,
         **by_parameter("theta", result.theta, result.names),
         **by_parameter("stderr", result.stderr, result.names),
+        **derived_columns(result.facts),
         "error": result.error,
     }
 
@@ -108,7 +110,10 @@ def _column_order(name: str) -> int:
     if name in _LEADING or name in SIZE_KEYS:
         return 0
     places = {"estimator": 1, "data": 2, TIMING: 4, "theta": 5, "theta_imag": 6, "stderr": 7}
-    return (places | {"error": 8}).get(name.partition(".")[0], 3)
+    places |= dict.fromkeys(["derived", "derived_stderr", "derived_truth"], 8)
+    if name.startswith("derived_error."):
+        return 8
+    return (places | {"derive": 2, "error": 9}).get(name.partition(".")[0], 3)
 
 
 def csv_text(frame: "pd.DataFrame") -> str:
@@ -142,6 +147,7 @@ def json_line(record: Record, **more: Any) -> str:
         "stderr": by_name(result.stderr),
         "spread": by_name(spread_of(result)),
         "truth": None if result.truth is None else by_name(result.truth),
+        **({"derived": result.facts["derived"]} if "derived" in result.facts else {}),
         "metrics": result.metrics,
         "seconds_per_sample": result.seconds_per_sample,
         "facts": result.facts,

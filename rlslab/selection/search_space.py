@@ -123,7 +123,11 @@ class SearchSpace:
         """Box–Jenkins, unless the data or the user's settings ask for something else."""
         if self.structure.offers or self.structure.lag_degree > 1:
             return None
-        own = self._allowed([("rpem", {"structure": "bj", "passes": PASSES})])[0]
+        try:
+            own = self._allowed([("rpem", {"structure": "bj", "passes": PASSES})])[0]
+        except InputError:
+            # The user's settings, such as bounds, are those of another estimator.
+            return None
         return own if own.looks_ahead() and own.settings.get("structure") == "bj" else None
 
     @property

@@ -91,7 +91,9 @@ def _refuse_differences(path: Path, saved: Mapping[str, Any], ours: Mapping[str,
 
 
 def _settings(estimator: Estimator) -> dict[str, Any]:
-    return {"estimator": estimator.name, **by_key("estimator", estimator.settings)}
+    # Settings such as bounds are left out while they are not set.
+    settings = dict.fromkeys(estimator.declared()) | dict(estimator.settings)
+    return {"estimator": estimator.name, **by_key("estimator", settings)}
 
 
 def _deciding_settings(model: Model) -> dict[str, Any]:

@@ -108,7 +108,9 @@ def stream(
     spec = RunSpec(estimator or "rls", "file", data_settings=columns)
     given = by_key("estimator", spec.estimator_settings) | by_key("data", columns)
     given |= {"estimator": spec.estimator} if estimator else {}
-    spec = spec_to_run(replace(spec, interval=interval, derive=checked_derive(derive)), state, given)
+    spec = spec_to_run(
+        replace(spec, interval=interval, derive=checked_derive(derive)), state, given
+    )
     messages = Messages(warnings.warn, tell=lambda message: None)
     running = Stream(spec, messages, state=state, save_every=save_every, save_seconds=save_seconds)
     blocks = chain(map(as_block, lines), [b""])

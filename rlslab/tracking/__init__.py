@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rlslab.result import METRICS
+from rlslab.result_types import derived_columns
 from rlslab.tracking.address import Address
 from rlslab.tracking.codec import flat_config
 from rlslab.tracking.failures import StoreError, StoreWarning
@@ -69,4 +70,4 @@ def _row(record: Record) -> dict[str, Any]:
         row.update(steps=result.steps, trials=result.trials, seed=None)
     for group, values in (("theta", result.theta), ("stderr", result.stderr)):
         row |= {f"{group}.{name}": v for name, v in zip(result.names, values, strict=False)}
-    return row
+    return row | derived_columns(result.facts)

@@ -18,7 +18,7 @@ import numpy as np
 from rlslab.errors import InputError
 from rlslab.metrics.base import MetricInfo
 from rlslab.result import METRICS, Note, Result, RunSpec
-from rlslab.result_types import PluginCurve
+from rlslab.result_types import PluginCurve, derived_columns, derived_key
 from rlslab.tables import csv_lines, curve_columns
 from rlslab.tracking.provenance import digest
 from rlslab.tracking.record import Provenance, Record
@@ -77,7 +77,7 @@ def describe(record: Record) -> dict[str, Any]:
     """All of a record but its arrays, as plain data."""
     names = (field.name for field in fields(Result) if field.name not in _VECTORS + _SERIES)
     result = {name: getattr(record.result, name) for name in names}
-    result.update(spec=asdict(result["spec"]), notes=[asdict(note) for note in result["notes"]])
+    result.update(spec=result["spec"].as_dict(), notes=[asdict(note) for note in result["notes"]])
     result["plugin_metrics"] = [asdict(info) for info in record.result.plugin_metrics.values()]
     return {
         "result": result,
@@ -187,7 +187,7 @@ class RunEntries:
 def run_name(record: Record, swept: Sequence[str]) -> str:
     """MLflow's charts tell runs apart by nothing else."""
     spec, config = record.result.spec, flat_config(record.config)
-    lam = spec.estimator_settings.get("lam")
+    lam = spec.forgetting_factor
     # Long names are cut off, so a lambda that all the runs share makes way for what differs.
     has_others = any(key not in _NAMED_APART for key in swept)
     setting = "" if lam is None or (has_others and "lambda" not in swept) else f" lambda={lam}"
@@ -222,16 +222,16 @@ def params(record: Record) -> dict[str, str]:
 def metrics(result: Result, curve_points: int) -> Iterator[tuple[str, float, int]]:
     """Name, value and step. MLflow would turn infinity into 1.8e308, so it is left out."""
     final = {**result.metrics, "seconds_per_sample": result.seconds_per_sample}
-    for name, value in final.items():
+    for name, value in (final | derived_columns(result.facts)).items():
         if value is not None and math.isfinite(value):
             # At step 0, MLflow compares the runs' values in a bar chart.
             yield _key(name), float(value), 0
     steps = result.curves.get("step", ())
     kept = range(len(steps) - 1, -1, -max(1, round(len(steps) / curve_points)))[::-1]
-    for name in map(PluginCurve, METRICS):
+    for name in (*map(PluginCurve, METRICS), *map(derived_key, result.facts.get("derived", ()))):
         for i in kept if name in result.curves else ():
             if math.isfinite(value := float(result.curves[name][i])):
-                yield f"curve/{name}", value, int(steps[i])
+                yield f"curve/{_key(name)}", value, int(steps[i])
 
 
 def _key(name: str) -> str:

@@ -6,7 +6,6 @@ import json
 import os
 import platform
 import sys
-from dataclasses import asdict
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -65,7 +64,7 @@ def provenance_of(job: Job | RunSpec) -> Provenance:
 
 def run_key(spec: RunSpec, provenance: Provenance) -> str:
     """Equal for two runs just when their settings, data and code are."""
-    settings = asdict(spec)
+    settings = spec.as_dict()
     data = type(spec.instance("data")) if spec.instance("data") else registry.get("data", spec.data)
     if data is not None and issubclass(data, Measured):
         settings.update(steps=None, trials=None, seed=None)

@@ -40,6 +40,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
                 workspace,
                 progress,
                 plan.spec.interval,
+                plan.spec.derive,
                 settings,
             )
     if output.is_table:

@@ -12,6 +12,7 @@ from rlslab.lab.comparison import open_up_to_date, stored_comparison
 def main(arguments: Sequence[str], terminal: Terminal) -> int:
     command, names = read_command(arguments, terminal.warn)
     added = [*command.plans[0].spec.row_options, *(command.given.keys() & {"metrics"})]
+    added += ["derive"] if command.plans[0].spec.derive else []
     if key := next(iter(added), None):
         raise InputError(
             f"report computes nothing, so it cannot add {key}. Give {key} to the runs."

@@ -17,7 +17,7 @@ from rlslab.cli.hydra_adapter.conf_files import declared_node
 from rlslab.errors import InputError, suggest
 from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, ROW_OPTIONS, setting_of
 
-LATER_KEYS = {"model": None, "metrics": [], "rank_by": None, **ROW_OPTIONS}
+LATER_KEYS = {"model": None, "metrics": [], "rank_by": None, "derive": {}, **ROW_OPTIONS}
 
 
 class RunConfigs:
@@ -96,7 +96,9 @@ class RunConfigs:
 def _apply(config: DictConfig, key: str, value: Any) -> None:
     path = key.lstrip("+~")
     kind, name = setting_of(key)
-    if not (key.startswith("+") or (kind in GROUPS and name) or _has_key(config, path)):
+    if not (
+        key.startswith("+") or (kind in (*GROUPS, "derive") and name) or _has_key(config, path)
+    ):
         raise InputError(f"There is no setting '{path}'. {_nearest_key(path, config)}")
     if key.startswith("~"):
         parent, _, last = path.rpartition(".")

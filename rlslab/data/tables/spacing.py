@@ -15,6 +15,24 @@ RECORD_REMEDY = (
 _GRID_REMEDY = "fit with data.resample=true, which puts the rows on an even grid"
 
 
+class _Uneven(str):
+    """A warning that lags and forgetting count rows."""
+
+    of_lags: str
+
+    @classmethod
+    def of(cls, finding: str, consequence: str) -> "_Uneven":
+        warning = cls(f"{finding} Lags and forgetting count rows, {consequence}")
+        warning.of_lags = f"{finding} Lags count rows, {consequence}"
+        return warning
+
+
+def in_time(warnings: Sequence[str], lags: int) -> list[str]:
+    """Those that hold for an estimator that forgets in time, on a model with so many lags."""
+    kept = (one for one in warnings if lags or not isinstance(one, _Uneven))
+    return [one.of_lags if isinstance(one, _Uneven) else one for one in kept]
+
+
 def backward_warning(place: str, name: str, count: str = "", remedy: str = RECORD_REMEDY) -> str:
     return (
         f"{place}: the time stamps in '{name}' go backward{count}. {remedy} Otherwise sort the "
@@ -25,19 +43,20 @@ def backward_warning(place: str, name: str, count: str = "", remedy: str = RECOR
 def gap_warning(
     place: str, name: str, step: float, usual: float, count: str = "", remedy: str = RECORD_REMEDY
 ) -> str:
-    return (
+    return _Uneven.of(
         f"{place}: the time stamps in '{name}' are uneven, with a long gap{count} of {step:g} "
-        f"where {usual:g} is usual. Lags and forgetting count rows, so they ignore it. {remedy}"
+        f"where {usual:g} is usual.",
+        f"so they ignore it. {remedy}",
     )
 
 
 def uneven_warning(
     place: str, name: str, step: float, usual: float, count: str = "", remedy: str = _GRID_REMEDY
 ) -> str:
-    return (
+    return _Uneven.of(
         f"{place}: the time stamps in '{name}' are uneven{count}, with a step of {step:g} where "
-        f"{usual:g} is usual. Lags and forgetting count rows, not time: {remedy}, or add a row "
-        "with missing values for each sample that was lost."
+        f"{usual:g} is usual.",
+        f"not time: {remedy}, or add a row with missing values for each sample that was lost.",
     )
 
 

@@ -19,7 +19,7 @@ from rlslab.report.figures.shapes import (
     settled_axis,
 )
 from rlslab.result import Result
-from rlslab.result_types import Curve, OverTime, PluginCurve
+from rlslab.result_types import Curve, OverTime, PluginCurve, derived_key
 from rlslab.text import counted
 
 MOST_BANDS = 3
@@ -151,6 +151,28 @@ def _estimates(
     if len(shown) < len(names):
         caption += f"The first {len(shown)} of {len(names)} parameters; curves.csv has them all."
     return figure_of(key, title, caption, panels)
+
+
+def derived_figures(drawn: Sequence[Drawn]) -> list[Figure]:
+    runs = few([run for run in drawn if "derived" in run.result.facts])
+    names = list(dict.fromkeys(name for run in runs for name in run.result.facts["derived"]))
+    lines, panels = _Lines(drawn), []
+    for name in names[:MOST_PANELS]:
+        value, stderr, truth = (derived_key(name, part) for part in ("value", "stderr", "truth"))
+        series: list[Series] = []
+        true: list[Series] = []
+        for run in (run for run in runs if value in run.result.curves):
+            curves, x = run.result.curves, lines.x[run]
+            series.append(run.series(x, curves[value], reach=1.96 * curves[stderr]))
+            if truth in curves:
+                true = true or [Series(x, curves[truth], "truth", style="dashed")]
+        panels.append(lines.panel(name, "", series + true, log=False))
+    caption = "" if drawn[0].result.measured else "The first trial. "
+    if any(one.band for panel in panels for one in panel.series):
+        caption += "Bands reach 1.96 standard errors each way, to first order. "
+    if len(names) > MOST_PANELS:
+        caption += f"The first {MOST_PANELS} of {len(names)}; curves.csv has them all."
+    return figure_of("derived", "Derived quantities", caption, panels)
 
 
 def gain_figures(drawn: Sequence[Drawn]) -> list[Figure]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from rlslab import text
+from rlslab.inputs.times import length_of
 from rlslab.ranking import naming
 from rlslab.ranking.ranking import Entry, Ranking
 from rlslab.ranking.scenarios import family
@@ -15,6 +16,7 @@ from rlslab.result_types import TheoryFacts
 from rlslab.settings import to_float
 
 MOST_TICKS = 8
+_LENGTHS = ("estimator.half_life", "estimator.duration", "estimator.q_per")
 
 
 @dataclass(frozen=True)
@@ -155,6 +157,9 @@ class Scale:
 
 def scale_for(key: str, spellings: Sequence[str]) -> Scale:
     numbers = {spelling: to_float(spelling) for spelling in spellings}
+    is_dated = key in _LENGTHS and all(math.isnan(n) and length_of(k) for k, n in numbers.items())
+    if is_dated:
+        numbers = {spelling: length_of(spelling) for spelling in spellings}
     if not any(map(math.isnan, numbers.values())):
         numbers = dict(sorted(numbers.items(), key=lambda item: item[1]))
     values = list(numbers.values())
@@ -169,7 +174,8 @@ def scale_for(key: str, spellings: Sequence[str]) -> Scale:
     is_wide = spans_decades(values)
     clear = _spaced({name: math.log(v) for name, v in numbers.items()} if is_wide else numbers)
     is_count = not is_wide and all(value.is_integer() for value in values)
-    ticks = [(numbers[name], name) for _, name in clear if is_count or len(values) <= MOST_TICKS]
+    has_own_ticks = is_count or is_dated or len(values) <= MOST_TICKS
+    ticks = [(numbers[name], name) for _, name in clear if has_own_ticks]
     return Scale(Axis(key, is_wide, ticks=ticks), numbers)
 
 
