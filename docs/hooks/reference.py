@@ -15,11 +15,11 @@ from rlslab import registry, result_types, settings
 
 # A name goes on the page that lists the longest start of its module's name.
 PAGES = {
-    "estimator": ("Estimator and Trace", ["estimators.base", "runtime"]),
+    "estimator": ("Estimator and Trace", ["estimators.base", "runtime", "numerics.constraints"]),
     "estimators": ("The estimators", ["estimators", "sklearn"]),
     "laboratory": ("Runs and comparisons", [""]),
     "results": ("A result's facts and diagnostics", ["result_types"]),
-    "models": ("Models and streams", ["models", "lab.identify", "streaming"]),
+    "models": ("Models and streams", ["models", "lab.identify", "report.plots", "streaming"]),
     "data": ("Data", ["data", "inputs.rows"]),
     "residuals": ("Residual tests", ["analysis"]),
     "plugins": ("For plugins", ["registry", "settings", "testing", "numerics.prior", "metrics"]),
@@ -34,6 +34,7 @@ _RESULT_TYPES = [
 IN_SUBMODULES = [
     *(f"analysis.residuals.{name}" for name in ("BandTest", "Whiteness")),
     "runtime.grouped_trace.GroupedTrace",
+    "numerics.constraints.ActiveConstraint",
     "metrics.base.MetricInfo",
     *(f"result_types.{name}" for name in _RESULT_TYPES),
     "streaming.output.Estimate",
@@ -44,6 +45,7 @@ IN_SUBMODULES = [
 NOT_CONSTRUCTED = {
     *("Estimator", "Measured", "Simulation", "Trace", "GroupedTrace", "Estimate"),
     *("Result", "Comparison", "Model", "BandTest", "Whiteness", "Metric", "Trial", "MetricInfo"),
+    "ActiveConstraint",
 }
 
 

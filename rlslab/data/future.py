@@ -41,6 +41,8 @@ def forecast_table(
     frame = pd.DataFrame({name: values[-steps:] for name, values in found._asdict().items()})
     if frame["forecast"].isna().any():
         raise InputError(_without_inputs(columns, inputs, frame["forecast"].isna().argmax(), steps))
+    if ahead and ahead.times is not None and ahead.rows >= steps:
+        return frame.set_index(_times_of(model, future, ahead)[:steps])
     return frame.set_index(_continued_index(model, history, past, steps))
 
 
@@ -70,31 +72,35 @@ def _without_inputs(columns: Columns, inputs: list[str], step: int, steps: int) 
     )
 
 
+def _times_of(model: "Model", table: Any, read: Records) -> Any:
+    """An index, or None. A DataFrame's own stamps have their time zone or their period."""
+    if isinstance(table, pd.DataFrame) and not model.clock.resamples:
+        own = table.get(model.clock.name, table.index)
+        if own.dtype.kind == "M" or isinstance(own, pd.PeriodIndex):
+            return pd.Index(own)
+    return None if read.times is None else pd.Index(read.times, name=read.clock.name)
+
+
 def _continued_index(model: "Model", history: Any, past: Records, steps: int) -> pd.Index:
-    """The times that follow, or else the row numbers. A calendar's rule wins over a fixed step."""
-    clock, own = model.clock, getattr(history, "index", None)
-    times = None if past.times is None else pd.Index(past.times, name=past.clock.name)
-    if isinstance(history, pd.DataFrame) and not clock.resamples:
-        # The table's own stamps have their time zone.
-        column = history.get(clock.name) if clock.columns else None
-        if column is not None and column.dtype.kind == "M":
-            times = pd.Index(column)
-        elif isinstance(own, pd.DatetimeIndex) and (times is None or column is None):
-            times = own
-        elif isinstance(own, pd.PeriodIndex):
-            return pd.period_range(own[-1] + 1, periods=steps, name=own.name)
-    ahead = np.arange(1, steps + 1)
-    if times is None:
-        is_numbered = isinstance(own, pd.Index) and own.dtype.kind == "i"
-        return pd.Index(ahead + (history.index[-1] if is_numbered else past.rows - 1))
-    times = times[-(past.rows - max(past.starts, default=0)) :].dropna()[-50:]
-    if isinstance(times, pd.DatetimeIndex) and len(times) > 2 and (rule := pd.infer_freq(times)):
+    """The times that follow, or else the row numbers."""
+    times, ahead = _times_of(model, history, past), np.arange(1, steps + 1)
+    if times is not None:
+        times = times[max(past.starts, default=0) :].dropna()[-50:]
+    if isinstance(times, pd.PeriodIndex):
+        return pd.period_range(times[-1] + 1, periods=steps, name=times.name)
+    if isinstance(times, pd.DatetimeIndex) and (rule := _calendar_rule(times)):
         return pd.date_range(times[-1], periods=steps + 1, freq=rule, name=times.name)[1:]
-    usual: Any = pd.Series(times).diff().median() if len(times) > 1 else None
-    if clock.step and times.dtype.kind in "mM":
-        usual = pd.Timedelta(seconds=clock.step) if usual is None else usual
-    elif clock.step:
-        usual = past.clock.step or clock.step
-    if usual is None or not len(times):
-        return pd.Index(ahead + past.rows - 1)
-    return pd.Index([times[-1] + usual * step for step in ahead.tolist()], name=times.name)
+    if times is not None and len(times) and (step := past.clock.step or model.clock.step):
+        step = pd.Timedelta(seconds=step) if times.dtype.kind in "mM" else step
+        return pd.Index([times[-1] + step * row for row in ahead.tolist()], name=times.name)
+    is_numbered = isinstance(history, pd.DataFrame) and history.index.dtype.kind == "i"
+    return pd.Index(ahead + (history.index[-1] if is_numbered else past.rows - 1))
+
+
+def _calendar_rule(dates: pd.DatetimeIndex) -> Any:
+    """Such as months, or working days despite holidays; or else the usual step."""
+    if len(dates) < 3:
+        return dates.freq
+    usual = dates.to_series().diff().median()
+    is_for_work = usual == pd.Timedelta(days=1) and len(dates) > 5 and dates.weekday.max() < 5
+    return pd.infer_freq(dates) or ("B" if is_for_work else usual)

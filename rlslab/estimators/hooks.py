@@ -25,7 +25,6 @@ from rlslab.runtime.smoothing import Smoothed
 from rlslab.settings import Setting, SharedSetting, numbers, shown_in_editors
 
 
-@shown_in_editors
 class Outlook(NamedTuple):
     """What a forecast must know of the parameters: two covariances."""
 
@@ -36,6 +35,7 @@ class Outlook(NamedTuple):
     """The noise's variance, if those rest on an assumed one."""
 
 
+@shown_in_editors
 class EstimatorHooks(LabelledSettings):
     """What an estimator declares and may define. The manual lists the hooks that are stable."""
 

@@ -102,7 +102,7 @@ def test_few_rows_widen_it_by_the_error_of_the_parameters():
     "dates",
     [
         pd.date_range("2020-01-01", periods=63, freq="MS"),
-        pd.date_range("2025-01-01", periods=63, freq="B"),
+        pd.date_range("2025-01-01", periods=64, freq="B").delete(40),
         pd.date_range("2025-01-29", periods=63, freq="D", tz="Europe/Oslo"),
         pd.Index(0.25 * np.arange(63)),
     ],
@@ -114,6 +114,12 @@ def test_it_continues_the_times(dates):
     if dates.dtype.kind == "M":
         indexed = frame.set_index("when")
         assert list(fitted(indexed, na=1).forecast(indexed, 3).index) == list(dates[60:])
+
+
+def test_the_times_of_the_future_table_are_kept():
+    frame = autoregression(63).assign(t=[*range(60), 70, 71, 75], x=np.cos(np.arange(63)))
+    model = fitted(frame[:60], x="x", na=1, time="t")
+    assert list(model.forecast(frame[:60], future=frame[60:]).index) == [70, 71, 75]
 
 
 def test_future_inputs_are_needed_once_the_delay_has_passed():
