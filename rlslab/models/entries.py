@@ -216,4 +216,7 @@ def unseen_level(row: int, shown: str, column: str, levels: Levels) -> EntryFaul
 
 
 def _spelled(level: str | float) -> str:
-    return level if isinstance(level, str) else repr(level).removesuffix(".0")
+    if not isinstance(level, str):
+        return repr(level).removesuffix(".0")
+    # A terminal would obey a colour code in a parameter's name.
+    return level if level.isprintable() else repr(level)[1:-1]

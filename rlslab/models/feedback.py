@@ -49,14 +49,14 @@ class Feedback:
     def run(
         self, x: np.ndarray, theta: np.ndarray, disturbances: np.ndarray, limits: Limits
     ) -> np.ndarray:
-        """(paths, steps). Of the regressors x, only those that are not fed back are used."""
+        """(paths, steps), for one θ or one for each row. The fed-back columns of x are ignored."""
         structure, first = self._structure, self._first
-        theta = np.broadcast_to(theta, (*disturbances.shape, x.shape[1]))
+        theta = np.broadcast_to(theta, x.shape)
         is_fed = structure.is_fed_back
-        driven = np.einsum("ptn,tn->tp", theta, np.where(is_fed, 0.0, x)) + disturbances.T
+        driven = (theta * np.where(is_fed, 0.0, x)).sum(axis=1, keepdims=True) + disturbances.T
         driven += structure.offsets.get(structure.y, 0.0)
         fed = [
-            (term, theta[..., i].T, limits if len(term.factors) > 1 else {})
+            (term, theta[:, i], limits if len(term.factors) > 1 else {})
             for i, term in enumerate(structure.terms)
             if is_fed[i]
         ]

@@ -16,7 +16,7 @@ from rlslab.models.dynamics import MOST_POLES, dynamics_of
 from rlslab.models.feedback import Feedback, at_middle
 from rlslab.models.structure import Columns, Structure
 from rlslab.numerics.batch import least_squares
-from rlslab.numerics.filters import radius, responses_to_lags, shifted
+from rlslab.numerics.filters import filtered, radius, responses_to_lags, shifted
 from rlslab.numerics.gaps import after_gaps, bridged, stretches
 
 GUARD_MARGIN = 0.1
@@ -96,21 +96,14 @@ class Simulator:
         """With every term that uses past outputs fed back."""
         return self.looped(course, known) if self.structure.fed_entries else self.run(course, known)
 
-    def continued(
-        self,
-        columns: Columns,
-        first: int,
-        disturbances: np.ndarray,
-        theta: np.ndarray | None = None,
-    ) -> np.ndarray:
+    def continued(self, columns: Columns, first: int, disturbances: np.ndarray) -> np.ndarray:
         """(paths, rows − first): the output of one record from row `first` on, in its own units.
 
-        Each path has its `disturbances` added to the equation, and may have a θ for each row.
+        Each path has its `disturbances` added to the equation.
         """
         course, (paths, steps) = Course.of(self.structure, columns), disturbances.shape
         loop = Feedback(self.structure, course.columns, steps, paths)
-        theta = self.theta if theta is None else theta
-        return loop.run(course.x[first:], theta, disturbances, self._limits)
+        return loop.run(course.x[first:], self.theta, disturbances, self._limits)
 
     def looped(self, course: Course, known: int, begin: int = 0) -> Simulated:
         """Row by row from `begin` on, each stretch from the measured outputs before it."""
@@ -134,14 +127,11 @@ class Simulator:
                 before = self._outputs_before(own.start, measured, x[first])
                 if np.isnan(before[-1]):
                     continue
-                columns[structure.y] = np.pad(before + offset, (0, stop - first))
-                loop = Feedback(structure, columns, stop - first, 1)
-                theta = (
-                    self.theta[first - begin : stop - begin] if self.theta.ndim > 1 else self.theta
-                )
-                output = loop.run(x[first:stop], theta, np.zeros((1, stop - first)), self._limits)
-                found.output[first:stop] = np.where(np.isnan(output), np.inf, output - offset)[0]
-                found.guarded[first:stop] = loop.guarded[structure.lags :, 0]
+                columns[structure.y] = np.pad(before, (0, stop - first)) + offset
+                own_rows = slice(first - begin, stop - begin) if self.theta.ndim > 1 else ...
+                output, guarded = self._fed_back(columns, x[first:stop], self.theta[own_rows])
+                found.output[first:stop] = np.where(np.isnan(output), np.inf, output)
+                found.guarded[first:stop] = guarded
         return found
 
     def run(self, course: Course, known: int) -> Simulated:
@@ -259,6 +249,20 @@ class Simulator:
             f"were held at the edge. {self._fitted_ranges}. Record data that cover the wider "
             "range, or use a linear model."
         )
+
+    def _fed_back(
+        self, columns: Columns, x: np.ndarray, theta: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The output and its guarded rows, in the last rows, in which the columns have it at 0."""
+        structure, steps = self.structure, len(x)
+        if structure.is_linear_in_output and theta.ndim == 1 and not structure.entries.sums:
+            # A filter does the same far sooner, which a search among many models needs.
+            x = np.where(structure.is_fed_back, structure.samples(columns).x[-steps:], x)
+            a = dynamics_of(structure, theta, self.ranges).a
+            return filtered(x @ theta, a), np.zeros(steps, bool)
+        loop = Feedback(structure, columns, steps, 1)
+        output = loop.run(x, theta, np.zeros((1, steps)), self._limits)[0]
+        return output - structure.offsets.get(structure.y, 0.0), loop.guarded[-steps:, 0]
 
     def _outputs_before(self, first: int, measured: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Those of a record before row `first`, with the gaps in its lags filled if possible."""

@@ -13,7 +13,8 @@ X = ["a*b", "log(p)", "diff(p)", "cumsum(a)", "lag(y, 3)", "lag(cumsum(b), 2)"]
 
 
 def fitted(table, estimator="rls", **settings):
-    return rlslab.run(rlslab.RunSpec(estimator, rlslab.from_frame(table, y="y", **settings)))
+    data = rlslab.from_frame(table, y="y", **settings)
+    return rlslab.run(rlslab.RunSpec(estimator, data), remedies=False)
 
 
 def lines_of(frame):
@@ -44,13 +45,13 @@ def plant(step, rows=300, noise=0.0):
 def test_terms_are_those_that_pandas_builds_in_each_record(log):
     log.loc[100, "a"] = np.nan
     records = [log[:170], log[170:]]
-    result = fitted(records, x=X)
+    with pytest.warns(match="'a' is missing, in 1 row"):
+        result = fitted(records, x=X)
     x = np.vstack([by_pandas(one) for one in records])
     good = ~np.isnan(x).any(axis=1)
     assert result.names == ["const", *X]
     assert result.theta == pytest.approx(np.linalg.lstsq(x[good], log.y[good])[0])
     assert result.model.predict(records) == pytest.approx(x @ result.theta, nan_ok=True)
-    assert any("'a' is missing, in 1 row" in note.message for note in result.notes)
 
 
 def test_an_input_may_be_an_expression():
@@ -220,6 +221,12 @@ def test_a_categorical_of_integers_is_no_slope(log):
     log["gear"] = pd.Categorical(np.arange(len(log)) % 3 + 1)
     with pytest.raises(InputError, match=r"C\(gear\)"):
         rlslab.from_frame(log, y="y", x="gear")
+
+
+def test_a_misspelt_category_draws_a_warning(log):
+    log.loc[9, "shift"] = "Day"
+    (warning,) = rlslab.from_frame(log, y="y", x="C(shift)").load().warnings
+    assert "row 10: no other row has 'Day'" in warning
 
 
 def test_a_category_that_is_only_held_out_is_refused(log):
