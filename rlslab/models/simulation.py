@@ -195,10 +195,10 @@ class Simulator:
 
     def from_lags(self, x: np.ndarray) -> Simulated:
         """From the measured lags in the first row, and in the first after a missing input."""
-        columns, theta, *tables = self._tables
+        columns, theta, delays, factors, limits = self._tables
         output, guarded = np.empty(len(x)), np.zeros(len(x), np.int64)
         x = np.ascontiguousarray(x[:, columns] if len(columns) > x.shape[1] else x, float)
-        free_run(x, theta, *tables, np.empty(len(columns)), output, guarded)
+        free_run(x, theta, delays, factors, limits, np.empty(len(columns)), output, guarded)
         return Simulated(output, guarded.astype(bool), np.zeros(len(x), bool))
 
     def start_root_on(self, course: Course) -> np.ndarray | None:
