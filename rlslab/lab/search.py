@@ -146,7 +146,7 @@ class Lengths(SearchGrid):
         others = [other for other in tried[max(place - 1, 0) : place + 2] if other != best]
         return [self._spelled(math.sqrt(length_of(best) * length_of(o)) / unit) for o in others]
 
-    def _spelled(self, length: float) -> float | str:
+    def _spelled(self, length: float) -> Any:
         return spelled_length(length) if self.is_dated else float(f"{length:.3g}")
 
 

@@ -72,8 +72,8 @@ class MeasuredColumns:
         if self.times is None:
             return whole
         # No estimator takes the validation record, so no time passes in it.
-        rows = np.minimum(self.first_row(structure) + np.arange(len(whole.y)), self.rows - 1)
-        return replace(whole, times=self.times[rows])
+        places = np.minimum(self.first_row(structure) + np.arange(len(whole.y)), self.rows - 1)
+        return replace(whole, times=self.times[places])
 
     def with_rest(self, structure: Structure, rows: int) -> Columns:
         """The columns, after so many rows of rest if the plant starts from there."""

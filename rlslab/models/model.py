@@ -318,7 +318,9 @@ class Model:
 
     def __repr__(self) -> str:
         fitted = f"{self.equation}\n  " if self.estimator.steps else ""
-        return f"Model: {fitted}{self.estimator!r} on {self.rows:,} rows"
+        active = ", ".join(map(str, self.estimator.active_constraints))
+        held = f"\n  Active constraints: {active}" if active else ""
+        return f"Model: {fitted}{self.estimator!r} on {self.rows:,} rows{held}"
 
     # For columns that have been read already.
 

@@ -228,4 +228,4 @@ def _levels(values: np.ndarray) -> int:
 def _crossings(values: np.ndarray) -> int:
     """How often it goes from the lowest third of its range to the highest, or back."""
     thirds = np.digitize(values, np.linspace(values.min(), values.max(), 4)[1:3])
-    return np.count_nonzero(np.diff(thirds[thirds != 1]))
+    return int(np.count_nonzero(np.diff(thirds[thirds != 1])))

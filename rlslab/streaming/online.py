@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -114,9 +115,9 @@ class OnlineFit:
         for name, mask, problem in structure.faults(columns):
             for i in np.flatnonzero(mask).tolist():
                 faults[i] = faults[i] or f"the value in column '{name}' {problem}"
-        for i in np.flatnonzero(np.isnan(times.values)) if (times := self._times(rows)) else ():
-            if not np.isnan(values[i]).all():
-                kind = "an ISO date, such as 2025-03-31 14:00" if times.in_seconds else "a number"
+        if times := self._times(rows):
+            kind = "an ISO date, such as 2025-03-31 14:00" if times.in_seconds else "a number"
+            for i in np.flatnonzero(np.isnan(times.values) & ~np.isnan(values).all(1)).tolist():
                 faults[i] = faults[i] or f"its time {shown(rows.times[i])} is not {kind}"
         if any(faults):
             values[[*map(bool, faults)]] = np.nan
@@ -163,7 +164,7 @@ class OnlineFit:
 
     def _estimate(self, rows: InputRows, starts: Sequence[int]) -> Estimates:
         numbers, trace = self.model.rows + 1 + np.arange(len(rows)), self._take(rows, starts)
-        series = [trace.theta, trace.stderr, trace.innovation, trace.trace_p]
+        series: list[Any] = [trace.theta, trace.stderr, trace.innovation, trace.trace_p]
         if self._derived.names:
             blank = np.full((len(trace), self._derived.width), np.nan)
             derived = blank if (frame := trace.derived) is None else frame.to_numpy()

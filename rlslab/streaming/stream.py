@@ -259,6 +259,8 @@ class Stream:
             self._messages.tell(
                 f"{counted(read, 'row', thousands='')} read: {fit.used} used, {fit.bad} bad.{held}"
             )
+            if active := self._model.estimator.active_constraints:
+                self._messages.tell(f"Active constraints: {', '.join(map(str, active))}.")
 
     def _save(self) -> None:
         if self._state and self._model.rows > self._saved_rows:

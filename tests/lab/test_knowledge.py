@@ -10,7 +10,7 @@ from scipy.optimize import lsq_linear
 import rlslab
 from rlslab import RLS, InputError, RunSpec, from_frame
 from rlslab.cli.main import main
-from rlslab.tracking import load_runs
+from rlslab.tracking import load_results
 
 D = {"s": [0, 1, 2, 3, 4], "y": [1, 3, 2, 5, 4]}
 TAU = {"tau": "-dt/log(-a1)"}
@@ -105,7 +105,7 @@ def test_a_study_ranks_stores_and_reproduces_them(tmp_path, monkeypatch, capsys)
     assert table.loc["rls", "derived.k"] == pytest.approx(own["derived"]["k"]["value"])
     assert "Derived quantities" in (folder / "index.html").read_text("utf-8")
     assert rlslab.reproduce(folder, progress=False)
-    assert "derived_stderr.k" in load_runs()
+    assert "derived_stderr.k" in load_results()
 
 
 def test_without_derive_a_spec_is_stored_as_before():
@@ -148,6 +148,7 @@ def test_bounds_by_name_in_a_run(plant):
     assert result.coefficients()["at_bound"].to_dict() == {"a1": True, "b1": False, "tau": True}
     assert "-0.7000 (at bound)" in repr(result)
     assert "active constraints: a1 >= -0.7" in repr(result)
+    assert "Active constraints: a1 >= -0.7" in repr(result.model)
     # With a1 held, the gain's error is that of a regression on u alone.
     stderr = np.sqrt(((y - x @ theta) ** 2).sum() / (len(y) - 1) / (x[:, 1] ** 2).sum())
     assert result.facts["arx"]["static_gain_stderr"] == pytest.approx([stderr / 0.3])
