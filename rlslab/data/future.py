@@ -17,18 +17,18 @@ from rlslab.text import listed
 if TYPE_CHECKING:
     from rlslab.models.model import Model
 
-_STEPS = integer(None, "", at_least=1, at_most=MOST_STEPS)
+_STEPS = integer(1, "", at_least=1, at_most=MOST_STEPS)
 
 
 def forecast_table(
-    model: "Model", history: Any, steps: int | None, future: Any, level: float
+    model: "Model", history: Any, asked: int | None, future: Any, level: float
 ) -> pd.DataFrame:
     structure, level = model.structure, checked_level(level, "level")
-    steps, inputs = _STEPS.checked(steps, "steps"), [*structure.inputs]
+    inputs = [*structure.inputs]
     needed = model.predicted_from if structure.lags else []
     past = records_for(model, history, needed, [structure.y, *inputs], follows=False)
     ahead = None if future is None else records_for(model, future, inputs, (), follows=True)
-    steps = _STEPS.checked(steps or (ahead.rows if ahead else 1), "steps")
+    steps = _STEPS.checked((ahead.rows if ahead else 1) if asked is None else asked, "steps")
     for doubt in past.warnings + (ahead.warnings if ahead else []):
         warn_caller(in_callers_terms(doubt))
     record = slice(max(past.starts, default=0), None)

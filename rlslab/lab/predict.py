@@ -125,7 +125,11 @@ def predict_file(model: Model, data: File, interval: float | None = None) -> Pre
         [(name, logged.by_table_row(values)) for name, values in given]
         + [(name, records.by_table_row(values)) for name, values in outputs.items()]
     )
-    warnings = [*code_warnings(logged.columns, data.missing), *records.warnings, *cautions]
+    warnings = [
+        *code_warnings(structure.entries.quantities(logged.columns), data.missing),
+        *records.warnings,
+        *cautions,
+    ]
     reading = f"{records.reading}; {records.rows} rows"
     if not has_output:
         reading += f". It has no column '{structure.y}' with values, so nothing is scored."

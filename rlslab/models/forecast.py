@@ -115,8 +115,9 @@ def _allowance(predictor: Predictor, error: np.ndarray) -> float:
 
 def _parameter_variance(response: np.ndarray, x: np.ndarray, doubt: _Doubt) -> np.ndarray:
     """An error of θ disturbs the equation in every row, and a step of θ in every later row."""
-    steps = len(x)
-    variance = sum(np.convolve(response, column)[:steps] ** 2 for column in (x @ doubt.error).T)
+    steps, variance = len(x), np.zeros(len(x))
+    for column in (x @ doubt.error).T:
+        variance += np.convolve(response, column)[:steps] ** 2
     pushes = x @ doubt.drift
     for step in range(steps if doubt.drift.any() else 0):
         effects = np.cumsum(response[: step + 1, None] * pushes[step::-1], axis=0)

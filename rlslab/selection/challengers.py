@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
+from statistics import fmean
 
 import numpy as np
 
@@ -158,7 +159,7 @@ class Challenge:
         # A slow mode that the inputs really drive has a steady gain, and foretells the slow part.
         is_real = chosen.wobble < 0.2 and plant.unseen_error > 1.25 * chosen.unseen_error
         is_real &= chosen.disagreement(plant) > 0.1
-        return self._drifts(plant) and plant.wobble < 0.1 and np.mean(ratios) < 1.1 and not is_real
+        return self._drifts(plant) and plant.wobble < 0.1 and fmean(ratios) < 1.1 and not is_real
 
 
 def _fast(series: np.ndarray, span: int) -> np.ndarray:

@@ -74,11 +74,9 @@ class Plant(Scored):
 
     def _distance(self, other: Fit) -> float:
         """Each input counts by how far it moves the output."""
-        ranges, own = self.fit.problem.ranges, self.fit.dynamics.gains
-        spans = np.array([np.ptp(ranges[name]) for name in self.candidate.structure.u])
-        distance = np.linalg.norm((other.dynamics.gains - own) * spans) / np.linalg.norm(
-            own * spans
-        )
+        spans = np.array([np.ptp(self.fit.problem.ranges[u]) for u in self.candidate.structure.u])
+        own, others = self.fit.dynamics.gains * spans, other.dynamics.gains * spans
+        distance = np.linalg.norm(others - own) / np.linalg.norm(own)
         return float(np.nan_to_num(distance, nan=math.inf))
 
 
@@ -125,7 +123,7 @@ class PlantSearch:
                     self.found[candidate] = self._score(candidate, to_beat)
             except RlslabError as error:
                 self.refusal = self.refusal or error
-        return candidate and self.found[candidate]
+        return self.found[candidate] if candidate else None
 
     def limits(self, chosen: Plant) -> Iterator[Note]:
         """A warning if the chosen model lies at the edge of what was tried."""

@@ -57,10 +57,8 @@ class SearchSpace:
             self.structure = replace(structure, intercept=not self.log.at_rest)
         # In a loop, a model without delay could fit the controller in place of the plant.
         self.least_delay = int(bool(structure.reference))
-        shortest = min(
-            np.diff([0, *log.fitted_part().starts, log.fitted]).max() // 4, LONGEST_DELAY
-        )
-        self.longest_delay = max(int(shortest), 2)
+        longest_record = np.diff([0, *log.fitted_part().starts, log.fitted]).max()
+        self.longest_delay = int(np.clip(longest_record // 4, 2, LONGEST_DELAY))
 
     def allows(self, **settings: Any) -> bool:
         return all(k in self.open or getattr(self.structure, k) == v for k, v in settings.items())
