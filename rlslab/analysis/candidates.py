@@ -51,16 +51,20 @@ class Candidate:
 
     def fit(self, log: MeasuredColumns, converged: float = CONVERGED) -> "Fit":
         log = replace(log, demean=self.demeans(log), at_rest=self.at_rest)
-        return Fit(Problem.on(log, self.structure), self.estimator, converged)
+        return Fit(Problem.on(log, self.structure), self._prepared, converged)
+
+    @cached_property
+    def _prepared(self) -> Estimator:
+        return prepared(self.estimator, self.structure)
 
 
 class Fit:
-    """An estimator on a problem's fitted rows."""
+    """A `prepared` estimator on a problem's fitted rows."""
 
     def __init__(
         self, problem: Problem, estimator: Estimator, converged: float = CONVERGED
     ) -> None:
-        self.problem, self.estimator = problem, prepared(estimator, problem.structure)
+        self.problem, self.estimator = problem, estimator
         self.rows, self._converged = problem.fitted_rows, converged
         if problem.fitted.usable.sum() < 2 * Candidate(problem.structure, self.estimator).size:
             raise InputError("There are too few complete rows. Record more, or set low orders.")

@@ -14,7 +14,7 @@ from rlslab.errors import RlslabError
 from rlslab.estimators.base import Estimator, make_estimator
 from rlslab.inputs.rows import ArxOrders
 from rlslab.keys import setting_of
-from rlslab.models.problem import Problem
+from rlslab.models.problem import Problem, prepared
 from rlslab.quoting import settings_line
 from rlslab.settings import SharedSetting
 
@@ -147,7 +147,8 @@ class Remedies:
     def _tried(self, changes: Changes, simulates: bool | None = None) -> Outcome:
         try:
             with np.errstate(all="ignore"):
-                fit = Fit(self._problem_with(changes), self._estimator_with(changes))
+                problem = self._problem_with(changes)
+                fit = Fit(problem, prepared(self._estimator_with(changes), problem.structure))
                 if not (self.simulates if simulates is None else simulates):
                     innovations = fit.innovations()
                     scored = max(self.problem.fitted_rows * 9 // 10, 1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from rlslab.runtime.estimates import Estimates
 MOST_PARAMETERS = 200
 FREQUENCIES = 150
 LONGEST_STEP = 20_000
+_STEP = 1e-3
 
 
 class Responses:
@@ -96,17 +98,26 @@ class Responses:
             phase_stderr=np.degrees(self._stderr(lambda other: relative(other).imag)),
         )
 
+    @cached_property
+    def _moved(self) -> list[list[Dynamics]]:
+        """With θ a small step to either side, along each axis of its covariance."""
+        assert self.root is not None
+        model, theta = self.model, self.model.estimator.theta
+        return [
+            [dynamics_of(model.structure, theta + move, model.ranges) for move in (step, -step)]
+            for step in _STEP * self.root.T
+        ]
+
     def _stderr(self, quantity: Callable[[Dynamics], np.ndarray]) -> np.ndarray:
         """To first order. NaN where there is none."""
-        model, centre, step = self.model, quantity(self.dynamics), 1e-3
+        centre = quantity(self.dynamics)
         if self.root is None:
             return np.full(centre.shape, np.nan)
         squares = np.zeros(centre.shape)
-        for direction in self.root.T:
-            moved = (model.estimator.theta + sign * step * direction for sign in (1, -1))
-            up, down = (quantity(dynamics_of(model.structure, one, model.ranges)) for one in moved)
+        for pair in self._moved:
+            up, down = map(quantity, pair)
             is_smooth = up.shape == down.shape == centre.shape
-            squares += ((up - down) / (2 * step)) ** 2 if is_smooth else np.nan
+            squares += ((up - down) / (2 * _STEP)) ** 2 if is_smooth else np.nan
         # What only a bound keeps still is not known exactly.
         return np.sqrt(np.where(self._is_held & (squares == 0), np.nan, squares))
 

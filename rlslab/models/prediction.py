@@ -84,7 +84,9 @@ class Predictor:
             errors = history.y - history.x @ self.simulator.theta
         errors = np.append(errors, np.full(steps, np.nan))
         errors = np.where(np.isnan(errors), noise.foretold(errors), errors)
-        return (filtered(errors, np.empty(0), self._a_of_levels) if is_on_output else errors)[-steps:]
+        return (filtered(errors, np.empty(0), self._a_of_levels) if is_on_output else errors)[
+            -steps:
+        ]
 
     @property
     def disturbance_filter(self) -> tuple[np.ndarray, np.ndarray]:

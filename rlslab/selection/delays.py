@@ -62,7 +62,7 @@ class Probe:
 
     def trimmed(self, order: int, integrator: bool = False) -> Structure:
         """With up to order + 1 terms for each input, less those at the ends that do nothing."""
-        widest = order + integrator + 1
+        widest = order + (integrator or self._first.integrator) + 1
         whole = narrow = self.around_delays(order, widest, integrator)
         for index, nk in enumerate(whole.nk):
             delays = range(max(nk - order - 2, 0), nk + order + 3)

@@ -98,8 +98,7 @@ class PlantSearch:
 
     def ranked(self) -> list[Plant]:
         """The chosen model, then the others by their score."""
-        for candidate in self._linear():
-            self.scored(candidate)
+        self._try_linear()
         if not self._scored:
             cause = self.refusal or (
                 "The last rows have too few values to check a model on. "
@@ -112,15 +111,18 @@ class PlantSearch:
         chosen = self._chosen()
         return sorted(self._scored, key=lambda one: (one is not chosen, one.error))
 
-    def scored(self, candidate: Candidate | None, to_beat: float = math.inf) -> Plant | None:
-        """None if it cannot be fitted, or misses the fitted rows themselves by over `to_beat`."""
+    def scored(
+        self, candidate: Candidate | None, to_beat: float = math.inf, rival: Plant | None = None
+    ) -> Plant | None:
+        """None if it cannot be fitted, or misses the fitted rows themselves by over `to_beat`,
+        or any unseen rows by more than the `rival` does."""
         if candidate and candidate not in self.found:
             self._tell(len(self.found), max(_USUAL_FITS, len(self.found) + 1))
             self.found[candidate] = None
             largest = min(self.log.rows // ROWS_PER_PARAMETER, MOST_PARAMETERS)
             try:
                 if candidate.size <= largest or not self._scored:
-                    self.found[candidate] = self._score(candidate, to_beat)
+                    self.found[candidate] = self._score(candidate, to_beat, rival)
             except RlslabError as error:
                 self.refusal = self.refusal or error
         return self.found[candidate] if candidate else None
@@ -144,12 +146,11 @@ class PlantSearch:
     def _scored(self) -> list[Plant]:
         return [one for one in self.found.values() if one]
 
-    def _linear(self) -> Iterator[Candidate | None]:
+    def _try_linear(self) -> None:
         """Linear, that is, unless the user has asked for other terms."""
         probe, space, lowest, idle = self.probe, self.space, math.inf, 0
-        yield from map(space.candidate, probe.low_orders)
-        for order in range(3) if space.allows(integrator=True) else ():
-            yield space.candidate(probe.trimmed(order, integrator=True))
+        for structure in probe.low_orders:
+            self.scored(space.candidate(structure))
         for order in ORDERS:
             candidate = space.candidate(probe.trimmed(order))
             plant = self.scored(candidate, (1 + ABOUT_AS_GOOD) * lowest)
@@ -162,7 +163,9 @@ class PlantSearch:
         """In place of a mode of the chosen model that hardly decays within the log."""
         chosen = self._chosen()
         own, slowest = chosen.candidate.structure, chosen.fit.dynamics.time_constants.max(initial=0)
-        if "integrator" in self.space.open and own.lag_degree == 1 and slowest > self.log.rows / 4:
+        if "integrator" in self.space.open and own.lag_degree == 1 and slowest > self.log.rows / 10:
+            for order in range(3):
+                self.scored(self.space.candidate(self.probe.trimmed(order, integrator=True)))
             structure = replace(own, na=own.order - 1, integrator=True)
             self.scored(replace(chosen.candidate, structure=structure))
 
@@ -174,19 +177,19 @@ class PlantSearch:
         if space.input_terms and linear.unseen_error > self._spread / 2:
             bases.append(probe.with_delays_of_squares())
         for base, terms in product(bases, space.input_terms):
-            self._try(space.candidate(base, **terms))
+            self._try(space.candidate(base, **terms), linear)
+        simpler = self._chosen()
         for terms in space.polynomials:
             lowest = math.inf
             for count, (na, nb) in enumerate(POLYNOMIAL_ORDERS, start=1):
-                error = self._try(space.candidate(probe.around_delays(na, nb), **terms))
+                error = self._try(space.candidate(probe.around_delays(na, nb), **terms), simpler)
                 lowest = min(lowest, error)
                 if count == _TELLING_ORDERS and not lowest < 0.95 * rms(linear.misses):
                     break
 
-    def _try(self, candidate: Candidate | None) -> float:
-        """Score it if it could clearly beat the choice so far. Its error on the fitted rows."""
-        chosen = self._chosen()
-        self.scored(candidate, CLEARLY_BETTER * max(chosen.error, chosen.unseen_error))
+    def _try(self, candidate: Candidate | None, chosen: Plant) -> float:
+        """Score it if it could clearly beat a simpler kind. Its error on the fitted rows."""
+        self.scored(candidate, CLEARLY_BETTER * max(chosen.error, chosen.unseen_error), chosen)
         return self._fitted_errors.get(candidate, math.inf)
 
     def _chosen(self) -> Plant:
@@ -206,14 +209,17 @@ class PlantSearch:
         good = [best, *(one for one in others if one.error <= limit)]
         return min(good, key=lambda one: one.candidate.size)
 
-    def _score(self, candidate: Candidate, to_beat: float) -> Plant | None:
+    def _score(self, candidate: Candidate, to_beat: float, rival: Plant | None) -> Plant | None:
         fit, misses = self._simulated(candidate, self.log.rows)
         error = self._fitted_errors[candidate] = math.hypot(rms(misses), self._floor)
         if not error < to_beat:
             return None
-        ends = [round(share * self.log.rows) for share in SPLITS]
-        splits = [self._simulated(candidate, end) for end in ends]
-        splits = [(own, series[end:]) for (own, series), end in zip(splits, ends, strict=True)]
+        splits = []
+        for index, end in enumerate(round(share * self.log.rows) for share in SPLITS):
+            own, series = self._simulated(candidate, end)
+            splits.append((own, series[end:]))
+            if rival and not rms(series[end:]) <= rms(rival.splits[index][1]):
+                return None
         errors = [math.hypot(rms(series), self._floor) for _, series in splits]
         # The geometric mean, since one part may hold too little of an input to fit it at all.
         unseen, radius = math.exp(np.log(errors).mean()), abs(fit.poles).max(initial=0.0)
