@@ -113,7 +113,7 @@ def _gains(result: Result, space: SearchSpace, choice: Choice) -> Iterator[Note]
     rivals = (one for one in choice.others if isinstance(one, Plant))
     for rival in (one for one in rivals if one.error <= (1 + ABOUT_AS_GOOD) * chosen.error):
         if rival.wobble < _OTHER_GAIN / 2 and _OTHER_GAIN < chosen.disagreement(rival) < math.inf:
-            pairs = (one.fit.dynamics.gains_in(model.sample_time) for one in (chosen, rival))
+            pairs = (one.dynamics.gains_in(model.sample_time) for one in (model, rival.fit))
             own, other = (", ".join(number(gain, 3) for gain in gains) for gains in pairs)
             yield Note(
                 "other_gain",

@@ -29,6 +29,8 @@ class Probe:
     def __init__(self, space: SearchSpace, log: MeasuredColumns) -> None:
         self._space, self._log, self._estimator = space, log, RPEM(passes=PASSES, p0=math.inf)
         self.fits: dict[Candidate, Fit] = {}
+        self.longest_found = 0
+        """Of the delays that `low_orders` had good reason for."""
         self._first = self._shaped(space.structure, na=1, nb=1, nk=1)
 
     @cached_property
@@ -41,6 +43,8 @@ class Probe:
             chance = Autoregression.of(self._fit(far).simulation_errors).redundancy / self._log.rows
             if self._ratio(far, first) < max(1 - 40 * chance, 0.7):
                 first = self._delayed(far, whitens=True)
+                self.longest_found = max(far.nk) if self._log.at_rest else 0
+        self.longest_found = max(self.longest_found, *first.nk)
         second = self._delayed(self._shaped(first, na=2), whitens=True)
         return [self._shaped(first, na=0), first, second]
 

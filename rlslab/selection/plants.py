@@ -76,7 +76,11 @@ class Plant(Scored):
         """Each input counts by how far it moves the output."""
         spans = np.array([np.ptp(self.fit.problem.ranges[u]) for u in self.candidate.structure.u])
         own, others = self.fit.dynamics.gains * spans, other.dynamics.gains * spans
-        distance = np.linalg.norm(others - own) / np.linalg.norm(own)
+        size = np.linalg.norm(own)
+        if self.nonlinearity and not self.candidate.structure.integrator:
+            # An even function has no slope in the middle, to which a change could be relative.
+            size = max(size, np.nanstd(self.fit.problem.fitted.y))
+        distance = np.linalg.norm(others - own) / size
         return float(np.nan_to_num(distance, nan=math.inf))
 
 
@@ -129,9 +133,9 @@ class PlantSearch:
 
     def limits(self, chosen: Plant) -> Iterator[Note]:
         """A warning if the chosen model lies at the edge of what was tried."""
-        longest, delays = self.space.longest_delay, self.probe.low_orders[1].nk
+        longest = self.space.longest_delay
         reached = {
-            "nk": max(delays) >= 0.95 * longest,
+            "nk": self.probe.longest_found >= 0.95 * longest,
             "na": chosen.candidate.structure.order >= ORDERS[-1],
         }
         if any(is_reached and key in self.space.open for key, is_reached in reached.items()):

@@ -58,7 +58,9 @@ class SearchSpace:
         # In a loop, a model without delay could fit the controller in place of the plant.
         self.least_delay = int(bool(structure.reference))
         longest_record = np.diff([0, *log.fitted_part().starts, log.fitted]).max()
-        self.longest_delay = int(np.clip(longest_record // 4, 2, LONGEST_DELAY))
+        # From rest, a delay costs no rows.
+        share = 2 if self.log.at_rest else 4
+        self.longest_delay = int(np.clip(longest_record // share, 2, LONGEST_DELAY))
 
     def allows(self, **settings: Any) -> bool:
         return all(k in self.open or getattr(self.structure, k) == v for k, v in settings.items())

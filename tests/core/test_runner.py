@@ -156,7 +156,7 @@ def test_a_file_is_fitted_scored_and_written_row_by_row(tmp_path, monkeypatch):
 
     x = np.column_stack([-y[:-1], u[:-1]])
     a, b = np.linalg.lstsq(x[:349], y[1:350])[0]
-    simulated = signal.lfilter([b], [1, a], u[349:-1], zi=[-a * y[349]])[0]
+    simulated = signal.lfilter([b], [1, a], u[:-1])[349:]
     assert_allclose(result.theta, [a, b])
     assert_allclose(
         result.metrics["holdout_prediction_error"] ** 2, np.mean((y[350:] - x[349:] @ [a, b]) ** 2)

@@ -39,7 +39,9 @@ def test_published_plants_fit_as_the_manual_says_and_as_they_were_scored(
     log.to_csv(tmp_path / "log.csv", index=False)
     command = predict_file(model, rlslab.make_data("file", path=tmp_path / "log.csv")).frame
     for simulated in (hidden, command["simulation"].to_numpy()):
-        assert_allclose(scores(log.y[fitted:], simulated[fitted:])[1], fit(identified), atol=0.01)
+        assert_allclose(
+            scores(log.y.to_numpy()[fitted:], simulated[fitted:])[1], fit(identified), atol=0.01
+        )
     assert abs(model.poles).max() <= 1
     errors = identified.result.metrics
     if identified.estimator.name == "rpem":
@@ -61,7 +63,7 @@ def test_the_tanks_on_their_test_record(shared_data):
     assert_allclose(
         fit(model), figures("docs/identify.md", "test record with a fit of #%"), atol=0.5
     )
-    assert_allclose(scores(test["yEst"], model.simulate(test))[1], fit(model), atol=2)
+    assert_allclose(scores(test["yEst"].to_numpy(), model.simulate(test))[1], fit(model), atol=2)
     assert_array_equal(
         identify(frame, "yEst", "uEst", holdout=0).estimator.theta, model.estimator.theta
     )

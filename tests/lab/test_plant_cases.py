@@ -35,7 +35,7 @@ def step_test(delay, seed=0, size=0.01):
     return {"u": u, "y": 20 + lagged(u, [150], 2, delay) + noise(seed, 1000, size)}
 
 
-@pytest.mark.parametrize(("delay", "seed"), [(40, 0), (40, 1), (40, 2), (130, 0)])
+@pytest.mark.parametrize(("delay", "seed"), [(40, 0), (40, 1), (40, 2), (130, 0), (260, 0)])
 def test_58_and_59_one_step_gives_a_linear_model_with_its_delay(delay, seed):
     model = identify(step_test(delay, seed), "y", "u")
     assert model.structure.is_linear
@@ -49,7 +49,7 @@ def test_a_noisy_step_test_keeps_its_dead_time():
 
 
 def test_59_a_delay_beyond_the_search_is_pointed_out():
-    assert "up to 175 rows" in notes(identify(step_test(260), "y", "u"))["search_limit"]
+    assert "up to 300 rows" in notes(identify(step_test(350), "y", "u"))["search_limit"]
 
 
 @pytest.fixture(scope="module")

@@ -167,7 +167,7 @@ def test_advice_keeps_its_type_in_the_store(tmp_path):
 
 
 def test_the_tanks_rise_is_no_spike(shared_data):
-    _, messages = warned(identify, shared_data / "tanks.csv", "yEst", "uEst")
+    _, messages = warned(identify, shared_data / "tanks.csv", "yEst", "uEst", na=0)
     (message,) = (one for one in messages if "Nothing fits well" in one)
     assert "Spikes" not in message
 
