@@ -135,12 +135,11 @@ def against_rls() -> Iterator[list[str]]:
 
 def with_bounds() -> Iterator[list[str]]:
     """Every parameter has bounds, and some of the true values are outside them."""
-    for label, share, limit in (("none", 0, 5), ("a quarter", 1 / 4, 5), ("half", 1 / 2, 5)):
-        yield [label, *_bounded_ratios(share, limit)]
-    yield ["all", *_bounded_ratios(1, None)]
+    for label, share in (("none", 0), ("a quarter", 1 / 4), ("half", 1 / 2), ("all", 1)):
+        yield [label, *_bounded_ratios(share)]
 
 
-def _bounded_ratios(share: float, limit: int | None) -> list[str]:
+def _bounded_ratios(share: float) -> list[str]:
     ratios = []
     for n in (4, 16):
         data = _data(n, 800_000 // n)
@@ -149,7 +148,7 @@ def _bounded_ratios(share: float, limit: int | None) -> list[str]:
         bounded = _ours(data, "rls", {"lam": LAM, "bounds": np.column_stack([highs - 4, highs])})
         own, plain = best_times(bounded, _ours(data, "rls", {"lam": LAM}), rounds=9)
         ratios.append(own / plain)
-    return [*(f"{r:.1f}" for r in ratios), verdict(max(ratios), at_most=limit) if limit else ""]
+    return [*(f"{r:.1f}" for r in ratios), verdict(max(ratios), at_most=5)]
 
 
 class Textbook(rlslab.Estimator):

@@ -8,13 +8,13 @@ from rlslab.kernels.recursions.rpem import BRIDGED_ROWS
 
 
 def bridged(columns: np.ndarray, fading: bool = False, starts: Sequence[int] = ()) -> np.ndarray:
-    """(T, k) with the last values held over short gaps. The array itself if nothing is missing.
+    """(T, k) with the last values held over short gaps. The array itself if there is no gap.
 
     With `fading` they tend to the column's mean, as fast as its autocorrelation says. That is
     their expected value, which biases no fit. Nothing is held across the `starts` of records.
     """
     missing = np.isnan(columns)
-    if not missing.any():
+    if not (missing[1:] > missing[:-1]).any():
         return columns
     rows = np.arange(len(columns))[:, None]
     before = np.maximum.accumulate(np.where(missing, -1, rows))

@@ -141,15 +141,15 @@ class Challenge:
     def _suspects_drift(self) -> bool:
         """A model of low order leaves a drift in its errors, and a larger one imitates it."""
         search, chosen = self._search, self._chosen
+        # The response to inputs that change only a few times is as slow as any drift.
+        if 4 * _SEPARATION * min(map(_redundancy, self._inputs)) > self._log.rows:
+            return False
         low = (search.scored(self._space.candidate(one)) for one in search.probe.low_orders[1:])
         is_slow = abs(chosen.fit.dynamics.poles).max(initial=0) > 1 - 10 / self._log.rows
         return not self._log.at_rest and (is_slow or any(map(self._drifts, filter(None, low))))
 
     def _drifts(self, plant: Plant) -> bool:
-        response, errors = (
-            Autoregression.of(series - np.nanmean(series)).redundancy
-            for series in (self._y - plant.misses, plant.misses)
-        )
+        response, errors = map(_redundancy, (self._y - plant.misses, plant.misses))
         return errors > max(self._log.rows / FEWEST_INDEPENDENT_ERRORS, _SEPARATION * response)
 
     def _explains_drift(self, plant: Plant) -> bool:
@@ -160,6 +160,10 @@ class Challenge:
         is_real = chosen.wobble < 0.2 and plant.unseen_error > 1.25 * chosen.unseen_error
         is_real &= chosen.disagreement(plant) > 0.1
         return self._drifts(plant) and plant.wobble < 0.1 and fmean(ratios) < 1.1 and not is_real
+
+
+def _redundancy(series: np.ndarray) -> float:
+    return Autoregression.of(series - np.nanmean(series)).redundancy
 
 
 def _fast(series: np.ndarray, span: int) -> np.ndarray:

@@ -20,7 +20,8 @@ CONVERGED = 1e-3
 """The search ends a fit earlier than a run does."""
 # However coloured the errors, a term that lowers their variance by this share is real.
 _CLEAR_GAIN = 0.06
-_LAGS_AT_ONCE = 100
+# Lags are scanned in blocks of about so many values, which stay in the processor's cache.
+_BLOCK_VALUES, _FEWEST_LAGS = 100_000, 20
 
 
 class Probe:
@@ -135,8 +136,9 @@ def _costs(fit: Fit, index: int, delays: range, widths: range, whitens: bool) ->
 
     others = basis_of(whitened(np.delete(gradient, own, axis=1)))
     target, residuals = whitened(errors + gradient[:, own] @ theta[own]), []
-    for first in delays[::_LAGS_AT_ONCE]:
-        count, width = min(_LAGS_AT_ONCE, delays.stop - first), widths[-1]
+    at_once = max(_BLOCK_VALUES // len(errors), _FEWEST_LAGS, 3 * widths[-1])
+    for first in delays[::at_once]:
+        count, width = min(at_once, delays.stop - first), widths[-1]
         lags = _lags(problem.log, name, range(first, first + count + width - 1))[-len(errors) :]
         columns = criterion.gradient_of(lags - structure.offsets.get(name, 0.0), theta)
         columns = np.column_stack([whitened(columns), target])

@@ -164,13 +164,14 @@ class PlantSearch:
                 break
 
     def _try_integrator(self) -> None:
-        """In place of a mode of the chosen model that hardly decays within the log."""
-        chosen = self._chosen()
-        own, slowest = chosen.candidate.structure, chosen.fit.dynamics.time_constants.max(initial=0)
-        if "integrator" in self.space.open and own.lag_degree == 1 and slowest > self.log.rows / 10:
+        """If the chosen model, or that of second order, has a mode that hardly decays."""
+        chosen, second = self._chosen(), self.scored(self.space.candidate(self.probe.low_orders[2]))
+        slowest = max(p.fit.dynamics.time_constants.max(initial=0) for p in (chosen, second) if p)
+        own = chosen.candidate.structure
+        if "integrator" in self.space.open and own.lag_degree == 1 and slowest > self.log.rows / 4:
             for order in range(3):
                 self.scored(self.space.candidate(self.probe.trimmed(order, integrator=True)))
-            structure = replace(own, na=own.order - 1, integrator=True)
+            structure = replace(own, na=max(own.order - 1, 0), integrator=True)
             self.scored(replace(chosen.candidate, structure=structure))
 
     def _try_nonlinear(self) -> None:
