@@ -29,6 +29,7 @@ def forecast_table(
     past = records_for(model, history, needed, [structure.y, *inputs], follows=False)
     ahead = None if future is None else records_for(model, future, inputs, (), follows=True)
     steps = _STEPS.checked((ahead.rows if ahead else 1) if asked is None else asked, "steps")
+    assert steps is not None
     for doubt in past.warnings + (ahead.warnings if ahead else []):
         warn_caller(in_callers_terms(doubt))
     record = slice(max(past.starts, default=0), None)
