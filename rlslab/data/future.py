@@ -103,5 +103,5 @@ def _calendar_rule(dates: pd.DatetimeIndex) -> Any:
     if len(dates) < 3:
         return dates.freq
     usual = dates.to_series().diff().median()
-    is_for_work = usual == pd.Timedelta(days=1) and len(dates) > 5 and dates.weekday.max() < 5
+    is_for_work = usual == pd.Timedelta(days=1) and len(dates) > 5 and dates.day_of_week.max() < 5
     return pd.infer_freq(dates) or ("B" if is_for_work else usual)
