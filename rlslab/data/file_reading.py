@@ -100,7 +100,7 @@ class FileReader:
 
     def _with_validation(self, structure: Structure) -> "FileReader":
         data, clock = self.data, self.records.clock._replace(ending=Ending())
-        scored = replace(structure, instruments=(), weights=None, noise_var=None, reference=None)
+        scored = structure.unscaled
         others = data.validation_columns
         hints = [others.get(name, name) for name in scored.sources]
         tables = data.tables(hints, "validation") if data.validation else self.records.tables

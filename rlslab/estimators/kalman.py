@@ -10,7 +10,7 @@ from rlslab.inputs.rows import Rows, Shape
 from rlslab.kernels.arguments import Outputs
 from rlslab.kernels.recursions.dense import JOSEPH
 from rlslab.kernels.recursions.qr import DRIFTING_QR
-from rlslab.numerics.factors import Factors
+from rlslab.numerics.factors import Factors, eigen_root
 from rlslab.numerics.prior import Prior, as_matrix, covariance
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
@@ -123,8 +123,5 @@ def _drifting_form(prior: Prior, q: np.ndarray, clock: Clock | None) -> KernelSp
 
 def _root(q: np.ndarray) -> np.ndarray:
     """The columns of a G with G·Gᴴ = Q, as many as its rank."""
-    # Scaling Q to a unit diagonal keeps small variances exact beside large ones.
-    spread = np.sqrt(q.diagonal().real)
-    divisor = np.where(spread > 0, spread, 1.0)
-    values, vectors = np.linalg.eigh(q / np.outer(divisor, divisor))
-    return (spread[:, None] * vectors * np.sqrt(values.clip(0))).T[values > 1e-14]
+    root, values = eigen_root(q)
+    return root.T[values > 1e-14]

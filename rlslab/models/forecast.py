@@ -11,6 +11,7 @@ from rlslab.estimators.state import outlook_of
 from rlslab.models.prediction import Predictor
 from rlslab.models.simulation import Course
 from rlslab.models.structure import Columns
+from rlslab.numerics.factors import eigen_root
 from rlslab.numerics.filters import filtered
 
 MOST_STEPS = 10_000
@@ -92,7 +93,7 @@ def _doubt(estimator: Estimator, predictor: Predictor, history: Course, x: np.nd
     if len(errors) < _FEWEST_ERRORS:
         return _Doubt(np.inf, np.zeros((n, n)), np.zeros((n, n)))
     outlook, total = outlook_of(estimator), float(np.mean(errors**2))
-    error, drift = (_root(covariance[:n, :n]) for covariance in (outlook.error, outlook.drift))
+    error, drift = (eigen_root(one[:n, :n])[0] for one in (outlook.error, outlook.drift))
     if not estimator.follows_change():
         return _Doubt(np.sqrt(total), _allowance(predictor, error) * error, drift)
     x = x[np.isfinite(x).all(axis=1)]
@@ -123,11 +124,3 @@ def _parameter_variance(response: np.ndarray, x: np.ndarray, doubt: _Doubt) -> n
         effects = np.cumsum(response[: step + 1, None] * pushes[step::-1], axis=0)
         variance[step] += (effects**2).sum()
     return variance
-
-
-def _root(covariance: np.ndarray) -> np.ndarray:
-    """Whatever the parameters' units."""
-    scales = np.sqrt(covariance.diagonal())
-    safe = np.where(scales > 0, scales, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
-    return scales[:, None] * vectors * np.sqrt(np.maximum(values, 0))

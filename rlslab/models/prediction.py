@@ -78,11 +78,7 @@ class Predictor:
     def disturbances(self, history: Course, steps: int) -> np.ndarray:
         """What the noise is expected to add to the equation, in the rows after one record."""
         noise, is_on_output = self._noise_of_levels, self.noise.is_on_output
-        if is_on_output:
-            errors = history.y - self.simulator.run(history, len(history.y)).output
-        else:
-            errors = history.y - history.x @ self.simulator.theta
-        errors = np.append(errors, np.full(steps, np.nan))
+        errors = np.append(self._noise_in(history), np.full(steps, np.nan))
         errors = np.where(np.isnan(errors), noise.foretold(errors), errors)
         return (filtered(errors, np.empty(0), self._a_of_levels) if is_on_output else errors)[
             -steps:
@@ -99,12 +95,16 @@ class Predictor:
         """D from these rows, if it is not the estimator's own."""
         if not self.has_fitted_colour:
             return None
-        if self.noise.is_on_output:
-            errors = course.y - self.simulator.run(course, len(course.y)).output
-            errors = np.diff(errors) if self.structure.integrator else errors
-        else:
-            errors = course.y - course.x @ self.simulator.theta
+        errors = self._noise_in(course)
+        if self.noise.is_on_output and self.structure.integrator:
+            errors = np.diff(errors)
         return Autoregression.of(np.where(np.isfinite(errors), errors, np.nan)).d
+
+    def _noise_in(self, course: Course) -> np.ndarray:
+        """The errors of the simulation or of the equation, whichever the noise is on."""
+        if self.noise.is_on_output:
+            return course.y - self.simulator.run(course, len(course.y)).output
+        return course.y - course.x @ self.simulator.theta
 
     @property
     def _a_of_levels(self) -> np.ndarray:

@@ -131,3 +131,12 @@ class Factors:
         """The criterion at any θ."""
         misfit = self.array[:, RHS] - np.einsum("cij,cj->ci", self.R, theta)
         return self.cost + (abs(misfit) ** 2 / self.v).sum(axis=1)
+
+
+def eigen_root(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A G with G·Gᴴ = covariance, and for each of its columns an eigenvalue of the correlations."""
+    # Scaling to a unit diagonal keeps small variances exact beside large ones.
+    spread = np.sqrt(covariance.diagonal().real)
+    divisor = np.where(spread > 0, spread, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(divisor, divisor))
+    return spread[:, None] * vectors * np.sqrt(values.clip(0)), values

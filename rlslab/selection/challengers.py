@@ -77,10 +77,13 @@ class Challenge:
         if space.structure.lag_degree > 1 or space.structure.integrator:
             return None
         candidate = replace(self._arx, estimator=space.equation_estimator)
-        fits = (candidate.fit(replace(self._log, fitted=end)) for end in (rows, rows // 2))
-        if not all(abs(fit.poles).max(initial=0) > 1 + _CLEAR_GROWTH / rows for fit in fits):
-            return None
+
+        def grows(fit: Fit) -> bool:
+            return abs(fit.poles).max(initial=0) > 1 + _CLEAR_GROWTH / rows
+
         fit, misses = candidate.fit(self._log), self._chosen.misses
+        if not (grows(fit) and grows(candidate.fit(replace(self._log, fitted=rows // 2)))):
+            return None
         error = rms(self._errors(fit))
         is_better = error**2 < Autoregression.of(misses - np.nanmean(misses)).variance
         return Plant(candidate, self._chosen.error, fit, misses, [], error) if is_better else None
@@ -109,10 +112,11 @@ class Challenge:
                     penalty = candidate.size * math.log(fit.rows) / fit.rows
                     error = rms(errors[fit.rows // 20 :]) or 1e-300
                     ranked.append((2 * math.log(error) + penalty, candidate, errors))
-        for _, candidate, errors in sorted(ranked, key=lambda entry: entry[0])[:1]:
-            if plant := self._search.scored(candidate):
-                return plant, errors
-        return None
+        if not ranked:
+            return None
+        _, candidate, errors = min(ranked, key=lambda entry: entry[0])
+        plant = self._search.scored(candidate)
+        return (plant, errors) if plant else None
 
     def _noise_candidates(self, least_delay: int) -> Iterator[Candidate]:
         space, arx = self._space, self._arx

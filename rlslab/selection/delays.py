@@ -32,7 +32,7 @@ class Probe:
         self.fits: dict[Candidate, Fit] = {}
         self.longest_found = 0
         """Of the delays that `low_orders` had good reason for."""
-        self._first = self._shaped(space.structure, na=1, nb=1, nk=1)
+        self._first = self._space.linear(space.structure, na=1, nb=1, nk=1)
 
     @cached_property
     def low_orders(self) -> list[Structure]:
@@ -46,8 +46,8 @@ class Probe:
                 first = self._delayed(far, whitens=True)
                 self.longest_found = max(far.nk) if self._log.at_rest else 0
         self.longest_found = max(self.longest_found, *first.nk)
-        second = self._delayed(self._shaped(first, na=2), whitens=True)
-        return [self._shaped(first, na=0), first, second]
+        second = self._delayed(self._space.linear(first, na=2), whitens=True)
+        return [self._space.linear(first, na=0), first, second]
 
     @cached_property
     def delays(self) -> tuple[int, ...]:
@@ -63,7 +63,7 @@ class Probe:
 
     def around_delays(self, na: int, nb: int, integrator: bool = False) -> Structure:
         nk = tuple(max(delay - nb // 2, 0) for delay in self.delays)
-        return self._shaped(self._first, na=na, nb=nb, nk=nk, integrator=integrator)
+        return self._space.linear(self._first, na=na, nb=nb, nk=nk, integrator=integrator)
 
     def trimmed(self, order: int, integrator: bool = False) -> Structure:
         """With up to order + 1 terms for each input, less those at the ends that do nothing."""
@@ -73,9 +73,6 @@ class Probe:
             delays = range(max(nk - order - 2, 0), nk + order + 3)
             narrow = self._moved(narrow, index, delays, range(1, widest + 1), whitens=False)
         return narrow if narrow == whole or self._ratio(narrow, whole) < 1.05 else whole
-
-    def _shaped(self, structure: Structure, **orders: int | tuple[int, ...]) -> Structure:
-        return self._space.linear(structure, **orders)
 
     def _fit(self, structure: Structure) -> Fit:
         candidate = Candidate(structure, self._estimator, self._log.at_rest)
