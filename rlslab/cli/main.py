@@ -18,7 +18,8 @@ from rlslab.tracking.address import without_credentials
 INTERRUPTED = 130
 
 # Each command's module is imported only when it is called, which keeps the others quick.
-_COMMANDS = ("identify", "predict", "stream", "report", "reproduce", "check", "ui", "list")
+_ON_MODELS = ("identify", "predict", "stream", "codegen")
+_COMMANDS = (*_ON_MODELS, "report", "reproduce", "check", "ui", "list")
 
 
 def entry_point() -> int:

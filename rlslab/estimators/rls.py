@@ -1,15 +1,29 @@
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from rlslab.errors import InputError
 from rlslab.estimators import forms
 from rlslab.estimators.compiled import ConstrainedEstimator
 from rlslab.inputs.rows import Rows, Shape
 from rlslab.kernels.arguments import Outputs
+from rlslab.kernels.recursions.limited import LIMITED_QR
+from rlslab.numerics.factors import factor_of
+from rlslab.numerics.prior import Prior
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
 from rlslab.runtime.clock import HALF_LIFE, Clock
 from rlslab.runtime.estimates import Reading
 from rlslab.runtime.smoothing import Smoothed, TwoFilters
-from rlslab.settings import Setting, choice, shown_in_editors
+from rlslab.settings import Setting, SharedSetting, choice, number, shown_in_editors
+
+WINDUP_LIMIT = SharedSetting(
+    "windup_limit",
+    "how far forgetting may raise a variance above its least value, as a factor such as 100",
+    number(None, "", above=1).parse,
+)
 
 _FORMS = {
     "auto": forms.stable_form,
@@ -41,14 +55,41 @@ class RLS(ConstrainedEstimator):
         "auto", "numerical method; auto means ud, or qr if p0 is inf", tuple(_FORMS)
     )
     half_life: Setting[Any] = HALF_LIFE
+    windup_limit: Setting[Any] = WINDUP_LIMIT
+
+    def check(self) -> None:
+        if WINDUP_LIMIT.of(self) and self.form not in ("auto", "qr"):
+            raise InputError(
+                f"estimator.windup_limit works on a QR factor, and estimator.form={self.form} "
+                "has none. Leave out one of them."
+            )
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
-        return _FORMS[self.form](self.prior(shape.n))
+        prior = self.prior(shape.n)
+        if limit := WINDUP_LIMIT.of(self):
+            return _limited_form(prior, limit, self._names_for(shape.n, self._known))
+        return _FORMS[self.form](prior)
 
     def smooth_rows(self, rows: Rows, filtered: Outputs, reading: Reading | None) -> Smoothed:
+        if WINDUP_LIMIT.of(self):
+            raise InputError("rls cannot smooth with estimator.windup_limit. Leave that out.")
         constraints = self._constraints_for(rows.shape)
         filters = TwoFilters(self.prior(rows.shape.n), self.lam, None, Clock.of(self), constraints)
         return filters.smooth(rows).with_reading(reading)
 
     def is_least_squares(self) -> bool:
         return not self._has_shared_settings()
+
+
+def constant_first(names: Sequence[str]) -> list[int]:
+    """The order of the columns in which the windup limit does not depend on their offsets."""
+    return sorted(range(len(names)), key=lambda i: names[i] != "const")
+
+
+def _limited_form(prior: Prior, limit: float, names: Sequence[str]) -> KernelSpec:
+    order = constant_first(names)
+    guide = Prior(prior.theta[order], prior.P[np.ix_(order, order)])
+    spec = replace(forms.qr_form(prior), recursion=LIMITED_QR, counters={"lead": len(order) - 1})
+    with np.errstate(over="ignore"):
+        ceilings = limit * guide.ud[1]
+    return spec.starting(guide=factor_of(guide), ceilings=ceilings, lead=order[0], limit=limit)

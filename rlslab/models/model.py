@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import scipy.signal
 
+    from rlslab.codegen.export import Export
     from rlslab.data.frame import Records
 
 
@@ -315,6 +316,41 @@ class Model:
 
         system = System.of(self._linear_dynamics(), self.sample_time, continuous, pade)
         return system.to_control(self.structure.u, self.structure.y, form)
+
+    def to_c(
+        self,
+        folder: str | os.PathLike[str],
+        name: str = "model",
+        precision: str = "single",
+        check: Any = None,
+        *,
+        learn: bool = True,
+        windup_limit: float | None = None,
+    ) -> "Export":
+        """Write the model as C99, and return the files and the verdict of their check.
+
+        Parameters
+        ----------
+        folder : str or path
+            Gets NAME.h and NAME.c. Files that rlslab did not write are not replaced.
+        name : str
+            Of the files, and the start of every name in them.
+        precision : {"single", "double"}
+            A warning says if the check finds that it is not enough.
+        check : DataFrame, dict or path, optional
+            A log to replay in C and in Python. It also gives the rows of NAME_selftest.c.
+        learn : bool
+            False exports any model for prediction only.
+        windup_limit : float, optional
+            As for `RLS`. By default it is the estimator's own, or 100; inf means none.
+        """
+        from rlslab.codegen.export import export
+
+        options = {"precision": precision, "learn": learn, "windup_limit": windup_limit}
+        found = export(self, folder, check, name=name, **options)
+        if check is not None and not found.passed:
+            warn_caller(found.verdict)
+        return found
 
     def __repr__(self) -> str:
         fitted = f"{self.equation}\n  " if self.estimator.steps else ""

@@ -22,6 +22,7 @@ usage: python -m rlslab [COMMAND] [KEY=VALUE ...]
   identify data.path=F data.y=COL data.u=COL  find a model of a measured log
   predict model=FILE data.path=F              use a saved model on a new file
   stream data.y=COL data.x=COL                estimate from standard input
+  codegen model=FILE data.path=F              export a model as C, and check it
   report [SWEEP]                              write a report from stored runs
   reproduce DIR                               recompute a report, and compare
   check NAME                                  test a plugin
@@ -45,6 +46,11 @@ results to a CSV file, and prints their errors.""",
 
 Reads rows of text from standard input, and writes an estimate for each at once.
 A bad row is reported on standard error and counts as missing.""",
+    "codegen": """model=FILE [data.path=F] [KEY=VALUE ...]
+
+Writes a saved model as a header and a source file of C99. Given a log, it also
+writes a self-test, replays the log in C and in Python, and says whether single
+precision is enough. It exits with 1 if the chosen precision is not.""",
     "report": """[SWEEP | RUN_ID ... | all] [rank_by=METRIC] [export=true]
 
 Writes a report from stored runs, by default from those of the last sweep.""",
@@ -61,9 +67,9 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
     out = terminal.out
     if command := next((item for item in arguments[:2] if item in _COMMANDS), None):
         out.line(f"usage: python -m rlslab {command} {_COMMANDS[command]}")
-        if command == "stream":
+        if keys := {"stream": _stream_keys, "codegen": _codegen_keys}.get(command):
             out.say()
-            out.table(listing(_stream_keys()))
+            out.table(listing(keys()))
         return 0
     names_after_loading([item for item in arguments if item.startswith("plugins=")], terminal)
     out.line(USAGE)
@@ -72,6 +78,12 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
         out.line(textwrap.fill(f"{key + '=':12}{' '.join(names)}", 80, subsequent_indent=" " * 12))
     out.line("`COMMAND --help` says more about a command.")
     return 0
+
+
+def _codegen_keys() -> list[tuple[str, str]]:
+    from rlslab.cli.commands.codegen import KEYS
+
+    return [*settings_of(KEYS), ("derive.NAME=", "a further derived quantity")]
 
 
 def _stream_keys() -> list[tuple[str, str]]:
