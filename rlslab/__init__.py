@@ -18,8 +18,10 @@ from rlslab.errors import (
     WindupWarning,
 )
 from rlslab.estimators import (
+    APA,
     ELS,
     IVRLS,
+    LMS,
     LS,
     NLMS,
     RLS,
@@ -76,8 +78,10 @@ if TYPE_CHECKING:
     from rlslab.tracking import load_results as load_results
 
 __all__ = [
+    "APA",
     "ELS",
     "IVRLS",
+    "LMS",
     "LS",
     "NLMS",
     "RLS",

@@ -16,8 +16,16 @@ P = TypeVar("P", bound=type[Plugin])
 
 ENTRY_POINT_GROUP = "rlslab.plugins"
 
+RELEASED = {
+    "estimator": "auto directional els ivrls kalman ls nlms resetting rls robust rpem variable "
+    "window wrls",
+    "data": "arrays arx drifting file nile published static",
+}
+"""These names are reserved. Add none: a user's plugin may have a later one already, and wins."""
+
 _plugins: dict[str, dict[str, type[Plugin]]] = {"estimator": {}, "data": {}, "metric": {}}
-_reserved: set[tuple[str, str]] = set()
+_built_in: dict[tuple[str, str], type[Plugin]] = {}
+_reserved = {(kind, name) for kind, names in RELEASED.items() for name in names.split()}
 _broken: dict[str, str] = {}
 _entry_points_loaded = False
 
@@ -38,10 +46,14 @@ def register(name: str) -> Callable[[P], P]:
             raise InputError(
                 f"Plugin '{name}' must subclass Estimator, Simulation or Measured, or Metric."
             )
+        if plugin.is_built_in():
+            plugin.name, _built_in[plugin.kind, name] = name, plugin
+            _plugins[plugin.kind].setdefault(name, plugin)
+            return plugin
         taken = _plugins[plugin.kind].get(name, plugin)
         # The same class again is a reload, as in a notebook.
         is_same = (taken.__module__, taken.__qualname__) == (plugin.__module__, plugin.__qualname__)
-        if not is_same or (plugin.kind, name) in _reserved:
+        if is_reserved(plugin.kind, name) or not (is_same or taken.is_built_in()):
             raise InputError(f"The {plugin.kind} name '{name}' is taken. Choose another one.")
         plugin.name = name
         _plugins[plugin.kind][name] = plugin
@@ -55,6 +67,16 @@ def reserve(kind: str, *names: str) -> None:
     _reserved.update((kind, name) for name in names)
 
 
+def is_reserved(kind: str, name: str) -> bool:
+    """Any other built-in name gives way to a user's plugin, or to a user's config file."""
+    return (kind, name) in _reserved
+
+
+def built_in(kind: str, name: str) -> Any:
+    """rlslab's own class of that name, even if a user's plugin has taken it; or None."""
+    return _built_in.get((kind, name))
+
+
 def plugins(kind: str) -> dict[str, type[Plugin]]:
     """Every plugin of a kind ("estimator", "data" or "metric"), installed ones included."""
     _load_entry_points()
@@ -63,7 +85,12 @@ def plugins(kind: str) -> dict[str, type[Plugin]]:
 
 def get(kind: str, name: str) -> type[Plugin] | None:
     """The class registered under `name`, if there is one."""
-    return _plugins[kind].get(name) or plugins(kind).get(name)
+    plugin = _plugins[kind].get(name)
+    if plugin and (is_reserved(kind, name) or not plugin.is_built_in()):
+        return plugin
+    # An installed plugin may have the name, and keeps it even while it is broken.
+    plugin = plugins(kind).get(name)
+    return None if plugin and plugin.is_built_in() and name in _broken else plugin
 
 
 def declared_by(kind: str, plugin: Any) -> dict[str, Setting[Any]] | None:

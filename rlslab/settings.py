@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from keyword import iskeyword
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform, overload
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast, dataclass_transform, overload
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from rlslab.errors import InputError, suggest
 
 T = TypeVar("T")
 
+AUTO = "auto"
 _LISTS = (list, tuple, deque)
 
 
@@ -91,6 +92,26 @@ class SharedSetting(Setting[Any]):
         return plugin._values.get(self.name) if is_shared else None
 
 
+class ScaledSetting(Setting[Any]):
+    """A positive number whose right value depends on the size of the regressors.
+
+    `rule` gives it from the mean of ‖x‖². That applies if it is `auto`, and on a delay line also
+    if it is left out. None counts as left out, which is how a config file says so.
+    """
+
+    def __init__(self, default: float | None, help: str, rule: Callable[[float], float]) -> None:
+        def parse(value: Any) -> float | str:
+            if isinstance(value, str) and value == AUTO:
+                return AUTO
+            if not 0 < (parsed := to_float(value)) < math.inf:
+                raise ValueError("a number above 0, or auto.")
+            return parsed
+
+        usual = "" if default is None else f", and else {default:g}"
+        super().__init__(default, f"{help}; by default auto in a filter{usual}", parse)
+        self.rule = rule
+
+
 @dataclass_transform(kw_only_default=True, eq_default=False)
 def shown_in_editors(plugin: type[T]) -> type[T]:
     """Class decorator: editors and type checkers take the annotated settings for its keywords.
@@ -109,6 +130,7 @@ class Plugin:
     name: ClassVar[str] = ""
     kind: ClassVar[str] = ""
     __signature__: ClassVar[inspect.Signature | None] = None
+    _not_given = cast("frozenset[str]", frozenset())
 
     def __init_subclass__(cls, **options: Any) -> None:
         """Show the settings in `help` and `inspect.signature`."""
@@ -138,6 +160,11 @@ class Plugin:
         if key := min(settings.keys() - declared.keys(), default=""):
             title = self.name or type(self).__name__
             raise InputError(f"{title} has no setting '{key}'. {suggest(key, declared)}")
+        scaled = {key for key, setting in declared.items() if isinstance(setting, ScaledSetting)}
+        settings = {
+            k: value for k, value in settings.items() if value is not None or k not in scaled
+        }
+        self._not_given = frozenset(declared.keys() - settings.keys())
         self._values: dict[str, Any] = {}
         for key, setting in declared.items():
             value = setting.checked(settings.get(key, setting.default), self.label(key))
@@ -191,12 +218,19 @@ class Plugin:
         **changes
             The new values, by the settings' names.
         """
-        return type(self)(**{**self.settings, **changes})
+        fresh = type(self)(**{**self.settings, **changes})
+        fresh._not_given |= self._not_given - changes.keys()
+        return fresh
 
     def __repr__(self) -> str:
         declared = self.declared()
         changed = (f"{k}={v!r}" for k, v in self.settings.items() if v != declared[k].default)
         return f"{type(self).__name__}({', '.join(changed)})"
+
+
+def not_given(plugin: Plugin) -> frozenset[str]:
+    """The settings that have their defaults because the user left them out."""
+    return plugin._not_given
 
 
 def _with_parameters(docstring: str, declared: Mapping[str, Setting[Any]]) -> str:

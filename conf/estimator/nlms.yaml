@@ -2,4 +2,4 @@
 name: nlms
 theta0: 0  # initial estimate: one number, or one for each parameter
 mu: 0.1    # step size μ: larger follows faster, with more noise
-eps: 1e-6  # constant added to the divisor, in case x is near 0
+eps: null  # added to the divisor; by default auto in a filter, and else 1e-06

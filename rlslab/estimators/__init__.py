@@ -1,11 +1,13 @@
 """The estimator contract, and the built-in estimators, which register as they are imported."""
 
+from rlslab.estimators.apa import APA
 from rlslab.estimators.auto import Auto
 from rlslab.estimators.base import Estimator, load, make_estimator
 from rlslab.estimators.directional import Directional
 from rlslab.estimators.els import ELS
 from rlslab.estimators.ivrls import IVRLS
 from rlslab.estimators.kalman import Kalman
+from rlslab.estimators.lms import LMS
 from rlslab.estimators.ls import LS
 from rlslab.estimators.nlms import NLMS
 from rlslab.estimators.resetting import Resetting
@@ -18,8 +20,10 @@ from rlslab.estimators.wrls import WRLS
 from rlslab.runtime.trace import Trace
 
 __all__ = [
+    "APA",
     "ELS",
     "IVRLS",
+    "LMS",
     "LS",
     "NLMS",
     "RLS",

@@ -4,14 +4,16 @@ import os
 from abc import ABCMeta
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from rlslab import registry
-from rlslab.errors import DivergenceError, InputError, warn_caller
+from rlslab.errors import DivergenceError, InputError, UnknownPluginError, warn_caller
+from rlslab.estimators import scaling
 from rlslab.estimators.trace_parts import TraceParts
 from rlslab.inputs import labels
+from rlslab.inputs.delay_line import TAPS, checked_signals
 from rlslab.inputs.frames import is_pandas, shared_index
 from rlslab.inputs.rows import Rows, one_step
 from rlslab.inputs.times import read_times, runs_backward
@@ -30,8 +32,8 @@ from rlslab.runtime.groups import (
     warn_of_windup,
 )
 from rlslab.runtime.messages import divergence_message, smoothing_refusal
-from rlslab.runtime.trace import Trace, estimates_table
-from rlslab.settings import integer, to_array
+from rlslab.runtime.trace import FilterTrace, Trace, estimates_table
+from rlslab.settings import integer, number, to_array
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,6 +41,10 @@ if TYPE_CHECKING:
 _NO_DATA = "The estimator has seen no data. Call update or run first."
 _FOR_USERS = ("name", "accepts", "settings", "replace", "attachments", "revision", "drift")
 _EVERY = integer(1, "", at_least=1)
+_POWER = number(1.0, "", above=0)
+_KEPT_ROWS = 200
+# Reading n taps costs the lattice as much as about n/4 samples.
+_TAPS_FOR_EACH_SAMPLE = 16
 
 
 class _HooksUnlisted(ABCMeta):
@@ -67,6 +73,13 @@ class Estimator(TraceParts, metaclass=_HooksUnlisted):
     def __init__(self, *unnamed: Any, **settings: Any) -> None:
         self._refuse_unused_hooks()
         self._set_up(*unnamed, **settings)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A plugin's own `filter` wins, also one from a base class that is listed after this."""
+        for base in reversed(cls.__mro__ if cls.filter is Estimator.filter else ()):
+            if base is not Estimator and "filter" in vars(base):
+                cls.filter = vars(base)["filter"]  # type: ignore[method-assign]
+        super().__init_subclass__(**options)
 
     def update(
         self,
@@ -106,8 +119,9 @@ class Estimator(TraceParts, metaclass=_HooksUnlisted):
         rows = one_step(**matched.inputs, times=None if time is None else read_times(time, "time"))
         with self._settings_matched(matched.known, rows.shape.n) as known:
             errors = self._take(rows, Wanted(), known).innovation[0, 0]
-        if self._backend and not np.isnan(errors).all():
-            self._fast_update = self._backend.fast_update(rows)
+        backend = self._started_backend
+        if backend and self._filter_row is None and not np.isnan(errors).all():
+            self._fast_update = backend.fast_update(rows)
         return errors if rows.is_block else errors.item()
 
     def run(
@@ -163,7 +177,7 @@ class Estimator(TraceParts, metaclass=_HooksUnlisted):
         before, rule = self.steps, self._interval_rule(interval, rows)
         if rows.times is None and runs_backward(matched.index):
             warn_caller(BACKWARD)
-        start, earlier, ends = self._backend, self._recent_errors, np.empty((0, 2))
+        start, earlier, ends = self._started_backend, self._recent_errors, np.empty((0, 2))
         every = min(every, max(rows.steps, 1))
         wanted = Wanted(every, details, details or self.signal is not None, stderr)
         if rows.steps == 0 and (self._backend or np.ndim(matched.inputs["x"]) == 1):
@@ -188,6 +202,61 @@ class Estimator(TraceParts, metaclass=_HooksUnlisted):
             _is_exact=is_exact,
             _fit=self._deferred_fit(start, rows, every) if details else None,
         )
+
+    def filter(self, u: Any, y: Any, taps: int | None = None, *, every: int | None = None) -> Trace:
+        """Run as an adaptive filter, on x(t) = (u(t), u(t−1), …) with zeros before the start.
+
+        The trace has an innovation for every sample, and the taps at some of them. A later call
+        goes on where this one ended. Unless they were given, `p0`, `eps` and the `mu` of `lms` are
+        scaled to the input of the first call that is not silent.
+
+        Parameters
+        ----------
+        u : array_like
+            The input: (T,), real or complex. NaN makes each row that holds it a missing one.
+        y : array_like
+            The output to be matched: (T,), with NaN where it is missing.
+        taps : int, optional
+            The length of the filter. Only the first call needs it.
+        every : int, optional
+            The trace keeps the taps at each `every`-th sample, and the last. By default that is
+            about 200 times, but at most once in `taps`/16 samples.
+        """
+        u, y, index = checked_signals(u, y)
+        rows = self._rows_of_signals(u, y, TAPS.checked(taps, "taps"))
+        if every is None:
+            every = max(-(-rows.steps // _KEPT_ROWS), rows.shape.n // _TAPS_FOR_EACH_SAMPLE, 1)
+        every = min(_EVERY.checked(every, "every") or 1, max(rows.steps, 1))
+        before, wanted = self.steps, Wanted(every, extras=self.signal is not None)
+        if rows.steps:
+            with self._settings_matched(self._known, rows.shape.n) as known:
+                out = self._take(rows, wanted, known)
+        else:
+            out = wanted.allocate(rows, len(self._names_for(rows.shape.n, self._known)))
+            self._filter_row = np.zeros(rows.shape.n) if not self._backend else self._filter_row
+        return FilterTrace(
+            **self._trace_columns(out, rows, wanted, None),
+            **self._held_back(),
+            _kept=range(before + every, self.steps + every, every),
+            _last=self.steps,
+            index=None if index is None else index[wanted.kept(rows.steps) - 1],
+        )
+
+    def for_delay_line(self, power: float, taps: int) -> Self:
+        """A fresh copy with the numbers that `filter` would choose for an input of this power.
+
+        Use it where the first call is too short or too quiet to stand for the whole input.
+
+        Parameters
+        ----------
+        power : float
+            The mean of |u|².
+        taps : int
+            The length of the filter.
+        """
+        energy = (_POWER.checked(power, "power") or 0) * (_EVERY.checked(taps, "taps") or 0)
+        names = scaling.left_open(self) | scaling.automatic(self)
+        return self.replace(**scaling.values_for(self, names, energy))
 
     def run_groups(
         self,
@@ -251,6 +320,8 @@ class Estimator(TraceParts, metaclass=_HooksUnlisted):
         grouping, rule = group_rows(groups, given.steps), self._interval_rule(interval, given)
         wanted = Wanted(1, details, details or self.signal is not None, stderr)
         with twin._settings_matched(matched.known, given.shape.n) as known:
+            if twin._started_backend is None:
+                twin._scale_to(given)
             start = twin._backend_for(given, known)
         twin._keep(start, known)
         rows = grouping.gathered(given.as_complex() if start.shape.is_complex else given)
@@ -316,7 +387,7 @@ class Estimator(TraceParts, metaclass=_HooksUnlisted):
             raise InputError(smoothing_refusal(self.name))
         matched, rows = self._checked_rows({"x": X, "y": y, "noise_cov": noise_cov, "times": times})
         twin = self._twin()
-        twin._backend = None
+        twin._backend, twin._silent_steps = None, 0
         if not rows.steps:
             raise InputError("There are no rows to smooth. Give at least one.")
         with twin._settings_matched(matched.known, rows.shape.n) as known:
@@ -410,7 +481,7 @@ class Estimator(TraceParts, metaclass=_HooksUnlisted):
     @property
     def steps(self) -> int:
         """How many rows it has taken, missing ones included."""
-        return self._backend.steps if self._backend else 0
+        return self._silent_steps + (self._backend.steps if self._backend else 0)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -464,7 +535,9 @@ class Estimator(TraceParts, metaclass=_HooksUnlisted):
             raise InputError(f"Only a registered estimator can be saved. Add @register to {self}.")
         header, state = self.__getstate__()
         header["attachments"] = self.attachments if attachments is None else attachments
-        storage.write(path, {"estimator": self.name, **header}, state)
+        storage.write(
+            path, {"estimator": self.name, "is_built_in": self.is_built_in(), **header}, state
+        )
 
     def name_regressors(self, names: Sequence[str]) -> None:
         """Before any data: name the columns of x, as a first frame would.
@@ -527,7 +600,16 @@ def load(path: str | os.PathLike[str]) -> Estimator:
         The file, which may be from an earlier release.
     """
     header, state = storage.read(path)
-    plugin = registry.find("estimator", str(header.get("estimator")))
+    name = str(header.get("estimator"))
+    # Before version 3, the only built-in estimators were those with reserved names.
+    is_built_in = header.get("is_built_in", registry.is_reserved("estimator", name))
+    own = registry.built_in("estimator", name) if is_built_in else None
+    plugin = own or registry.find("estimator", name)
+    if plugin.is_built_in() and not is_built_in:
+        raise UnknownPluginError(
+            f"'{path}' was saved by a plugin named '{name}', not by the built-in estimator of that "
+            "name. Load the plugin's file first."
+        )
     estimator = plugin.__new__(plugin)
     try:
         estimator.__setstate__((header, state))

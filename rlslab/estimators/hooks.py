@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self, cast
 import numpy as np
 
 from rlslab.errors import InputError
+from rlslab.estimators import scaling
 from rlslab.inputs.labelled_settings import Known, LabelledSettings
 from rlslab.inputs.labels import regressor_names
 from rlslab.inputs.rows import ArxOrders, Rows, Shape, numbered_names
@@ -22,7 +23,7 @@ from rlslab.runtime.clock import HALF_LIFE, Clock
 from rlslab.runtime.estimates import Reading
 from rlslab.runtime.messages import WINDUP
 from rlslab.runtime.smoothing import Smoothed
-from rlslab.settings import Setting, SharedSetting, numbers, shown_in_editors
+from rlslab.settings import AUTO, Setting, SharedSetting, numbers, shown_in_editors
 
 
 class Outlook(NamedTuple):
@@ -60,6 +61,8 @@ class EstimatorHooks(LabelledSettings):
     """Its innovation is not y − x·θ, because past residuals or outputs enter its prediction."""
     is_instrumental_variables: ClassVar[bool] = False
     """θ solves Σ z·e = 0, for the instruments given, or else for the noise-free regressors."""
+    needs_delay_line: ClassVar[bool] = False
+    """It takes only rows x(t) = (u(t), u(t−1), …)."""
     can_smooth: ClassVar[bool] = False
     """It defines `smooth_rows`."""
     windup_message: ClassVar[str] = WINDUP
@@ -78,7 +81,8 @@ class EstimatorHooks(LabelledSettings):
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A plugin that may have a P takes bounds and constraints, unless it uses those names."""
-        if cls.runs_step and ("p0" in cls.declared() or cls.start is not EstimatorHooks.start):
+        has_own_start = cls.start is not EstimatorHooks.start and not cls.is_built_in()
+        if cls.runs_step and ("p0" in cls.declared() or has_own_start):
             for setting in (BOUNDS, CONSTRAINTS):
                 if not hasattr(cls, setting.name):
                     setattr(cls, setting.name, setting)
@@ -239,6 +243,9 @@ class EstimatorHooks(LabelledSettings):
 
     def make_backend(self, shape: Shape, count: int) -> Backend:
         """`count` fresh states for measurements of this `shape`, which is checked."""
+        if any(self._values[key] == AUTO for key in scaling.automatic(self)):
+            # Only the shape is being tried. Rows give these settings their numbers first.
+            return scaling.for_regressors(self, ()).make_backend(shape, count)
         shape = replace(
             shape,
             instruments=shape.instruments * ("instruments" in self.accepts),

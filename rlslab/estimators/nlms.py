@@ -1,3 +1,5 @@
+from typing import Any
+
 import numpy as np
 
 from rlslab.estimators.compiled import CompiledEstimator
@@ -7,7 +9,7 @@ from rlslab.numerics.prior import as_vector
 from rlslab.registry import register
 from rlslab.runtime.backends.compiled import KernelSpec
 from rlslab.runtime.backends.windup import windup_start
-from rlslab.settings import Setting, number, shown_in_editors
+from rlslab.settings import ScaledSetting, Setting, number, shown_in_editors
 
 
 @register("nlms")
@@ -19,6 +21,8 @@ class NLMS(CompiledEstimator):
 
         θ = θ + μ·x·e/(eps + xᵀx)
 
+    `eps=auto` is a hundredth of the mean of xᵀx over the first call, and then stays fixed.
+
     >>> NLMS(mu=0.5).run([[2]], [8]).theta[-1].round(3)
     array([2.])
     """
@@ -26,15 +30,14 @@ class NLMS(CompiledEstimator):
     windup_message = (
         "The input of {name} has faded at step {step}: {lost} no longer determined. Each step is "
         "divided by the input's power, so noise can now cause large errors. Raise "
-        "estimator.eps to about a hundredth of the usual sum of squares of a row of x."
+        "estimator.eps to about a hundredth of the usual sum of squares of a row of x, or set it "
+        "to auto."
     )
 
     mu: Setting[float] = number(
         0.1, "step size μ: larger follows faster, with more noise", above=0, below=2
     )
-    eps: Setting[float] = number(
-        1e-6, "constant added to the divisor, in case x is near 0", above=0
-    )
+    eps: Setting[Any] = ScaledSetting(1e-6, "added to the divisor", lambda energy: energy / 100)
 
     def kernel_spec(self, shape: Shape) -> KernelSpec:
         theta = as_vector(self.theta0, shape.n, self.label("theta0"))

@@ -8,8 +8,10 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from rlslab.errors import DivergenceError, InputError, UncompiledWarning, WindupWarning, warn_caller
+from rlslab.estimators import scaling
 from rlslab.estimators.hooks import EstimatorHooks, Outlook
 from rlslab.inputs import labels
+from rlslab.inputs.delay_line import DelayLine
 from rlslab.inputs.frames import Labels, as_labels, labels_as_json
 from rlslab.inputs.rows import Rows, Shape, check_rows, refuse_infinity
 from rlslab.inputs.times import times_in
@@ -35,6 +37,7 @@ Whatever was stored keeps its revision, and so goes on or reproduces as it was c
 """
 
 _RECENT_ERRORS = "intervals/errors"
+_LAST_ROW = "filter/last_row"
 
 E = TypeVar("E", bound="EstimatorState")
 
@@ -46,7 +49,17 @@ class EstimatorState(EstimatorHooks):
     @abstractmethod
     def names(self) -> tuple[str, ...]: ...
 
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """Every setting's value, as plain data. One that came with labels is a dictionary.
+
+        Bounds, constraints and lengths of time are left out unless they are set. A setting that
+        was scaled to the input is shown as it was given, and its attribute has the number in use.
+        """
+        return {**super().settings, **self._before_scaling}
+
     def _set_up(self, *unnamed: Any, **settings: Any) -> None:
+        self._before_scaling: dict[str, Any] = {}
         if "lambda" in settings and "lam" not in settings:
             settings["lam"] = settings.pop("lambda")
         if lacking := settings.keys() & SharedSetting.by_name.keys() - self.declared().keys():
@@ -60,6 +73,10 @@ class EstimatorState(EstimatorHooks):
         self._backend: Backend | None = None
         self._fast_update: FastUpdate | None = None
         self._recent_errors = intervals.RecentErrors()
+        self._filter_row: np.ndarray | None = None
+        """The last x, once `filter` has been called."""
+        self._silent_steps = 0
+        """The first rows, which the backend never took because its settings awaited an input."""
         self._known = {}
         self._order_settings({})
 
@@ -72,10 +89,14 @@ class EstimatorState(EstimatorHooks):
             "names": tuple(map(str, labels.regressor_names(self._known) or ())) or None,
             "labels": {key: labels_as_json(own) for key, own in self._known.items()},
             "attachments": self.attachments,
+            "left_open": sorted(scaling.left_open(self)),
+            "scaled": {key: self._values[key] for key in self._before_scaling},
+            "silent_steps": self._silent_steps,
         }
-        if self._backend is None:
-            return header, {}
-        return header, self._backend.export() | {_RECENT_ERRORS: self._recent_errors.export()}
+        state = {} if self._filter_row is None else {_LAST_ROW: self._filter_row}
+        if self._backend:
+            state |= self._backend.export() | {_RECENT_ERRORS: self._recent_errors.export()}
+        return header, state
 
     def __setstate__(self, saved: tuple[dict[str, Any], dict[str, np.ndarray]]) -> None:
         header, state = saved
@@ -87,8 +108,38 @@ class EstimatorState(EstimatorHooks):
         state = dict(state)
         # Version 1 of the format has none, so its intervals start afresh.
         self._recent_errors = intervals.RecentErrors(state.pop(_RECENT_ERRORS, None))
+        # Before version 3 nothing was scaled or filtered, and every setting counts as given.
+        self._not_given = frozenset(header.get("left_open", ()))
+        self._use_scaled(dict(header.get("scaled", {})))
+        self._silent_steps = int(header.get("silent_steps", 0))
+        self._filter_row = state.pop(_LAST_ROW, None)
         if header["shape"]:
-            self._backend = self._restored(Shape(**header["shape"]), int(header["steps"]), state)
+            shape, steps = Shape(**header["shape"]), int(header["steps"]) - self._silent_steps
+            if self._filter_row is not None and self._filter_row.shape != (shape.n,):
+                raise ValueError("the delay line has the wrong shape")
+            self._backend = self._restored(shape, steps, state)
+
+    @property
+    def _started_backend(self) -> Backend | None:
+        """None also for one that only stands in, while settings await an input."""
+        return None if self._silent_steps == self.steps > 0 else self._backend
+
+    def _use_scaled(self, values: dict[str, Any]) -> None:
+        given, declared = self._values | self._before_scaling, self.declared()
+        self._values = given | {key: declared[key].checked(v, key) for key, v in values.items()}
+        self._before_scaling = {key: given[key] for key in values}
+
+    def _scale_to(self, rows: Rows) -> bool:
+        """Fill in what follows the size of the first input. False if these rows have none."""
+        names = scaling.automatic(self)
+        if isinstance(rows, DelayLine) or self._filter_row is not None:
+            names |= scaling.left_open(self)
+        if not names:
+            self._use_scaled({})
+            return True
+        energy = rows.energy() if isinstance(rows, DelayLine) else scaling.energy_of([rows.x])
+        self._use_scaled(scaling.values_for(self, names, energy))
+        return energy > 0
 
     def _twin(self) -> Self:
         """A copy that can take rows without changing this one."""
@@ -118,7 +169,10 @@ class EstimatorState(EstimatorHooks):
             raise InputError(times_refusal(self))
         if rows.weights is not None and rows.noise_cov is not None:
             raise InputError("weights and noise_cov say the same thing. Give only one of them.")
-        if self._backend is None:
+        if self._backend:
+            self._refuse_unsuited(rows.shape)
+            self._backend.refuse_change(rows.shape)
+        if (backend := self._started_backend) is None:
             fresh = self.primed(rows)
             # Constraints need the names, which are only kept once the rows have been taken.
             earlier, fresh._known = fresh._known, known
@@ -126,14 +180,10 @@ class EstimatorState(EstimatorHooks):
                 return fresh.make_backend(rows.shape, 1)
             finally:
                 fresh._known = earlier
-        now, before = rows.shape, self._backend.shape
-        self._refuse_unsuited(now)
-        self._backend.refuse_change(now)
-        if now.is_complex and not before.is_complex:
-            return self._restored(
-                replace(before, is_complex=True), self.steps, self._backend.export()
-            )
-        return self._backend.copy()
+        if rows.shape.is_complex and not backend.shape.is_complex:
+            shape = replace(backend.shape, is_complex=True)
+            return self._restored(shape, backend.steps, backend.export())
+        return backend.copy()
 
     def _expect(self, backend: Backend, rows: Rows) -> None:
         backend.expect(rows.steps, rows.shape, rows.offers)
@@ -141,26 +191,39 @@ class EstimatorState(EstimatorHooks):
             warn_caller(uncompiled_message(self, backend.obstacle), UncompiledWarning)
 
     def _take(self, rows: Rows, wanted: Wanted, known: Mapping[str, Labels]) -> Outputs:
+        is_scaled = self._started_backend is not None or self._scale_to(rows)
         backend = self._backend_for(rows, known)
         rows = rows.as_complex() if backend.shape.is_complex else rows
+        if not is_scaled:
+            out = _through_silence(backend, rows, wanted)
+            self._silent_steps += rows.steps
+            self._keep(backend, known, out.innovation)
+            self._note_last_row(rows)
+            return out
         self._expect(backend, rows)
-        before, out = self.steps, backend.feed(rows, wanted)
+        before, out = self.steps, _feed(backend, rows, wanted)
         if not backend.running[0]:
-            refuse_infinity(rows)
+            _refuse_infinity(rows)
             row = int(backend.stop_row[0])
             backend = self._backend_for(rows, known)
             backend.expect(rows.steps, rows.shape, rows.offers)
-            out = backend.feed(rows.during(slice(row)), Wanted(every=row + 1))
-            self._keep(backend, known, out.innovation)
+            taken = rows.during(slice(row))
+            self._keep(backend, known, _feed(backend, taken, Wanted(every=row + 1)).innovation)
+            self._note_last_row(taken)
             step = before + row + 1
             raise DivergenceError(divergence_message(self.name, step, backend.is_wound_up(0)), step)
         wound_up_at, lost = int(backend.windup_row[0]), backend.lost(0)
         self._keep(backend, known, out.innovation)
+        self._note_last_row(rows)
         if wound_up_at:
             names = [self.names[j] for j in lost]
             message = loss_message(self.windup_message, self.name, before + wound_up_at, names)
             warn_caller(in_callers_terms(message), WindupWarning)
         return out
+
+    def _note_last_row(self, rows: Rows) -> None:
+        if rows.steps and (isinstance(rows, DelayLine) or self._filter_row is not None):
+            self._filter_row = rows.x[0, -1, -1].copy()
 
     def _keep(
         self, backend: Backend, known: Mapping[str, Labels], innovation: np.ndarray | None = None
@@ -169,6 +232,25 @@ class EstimatorState(EstimatorHooks):
             self._recent_errors = self._recent_errors.followed_by(innovation[0, :, 0])
         backend.clear_events()
         self._backend, self._fast_update, self._known = backend, None, known
+
+
+def _feed(backend: Backend, rows: Rows, wanted: Wanted) -> Outputs:
+    if isinstance(rows, DelayLine):
+        return backend.feed_line(rows, wanted)
+    return backend.feed(rows, wanted)
+
+
+def _refuse_infinity(rows: Rows) -> None:
+    if not isinstance(rows, DelayLine):
+        refuse_infinity(rows)
+
+
+def _through_silence(backend: Backend, rows: Rows, wanted: Wanted) -> Outputs:
+    """The outputs for rows whose regressors are all 0 or missing, and so teach nothing."""
+    _refuse_infinity(rows)
+    out = wanted.blank(rows, backend.parameters)
+    out.theta[:], out.innovation[:] = backend.theta(), rows.y - rows.x.sum(axis=3)
+    return out
 
 
 def twin_of(estimator: E, backend: Backend | None = None, innovations: Any = None) -> E:

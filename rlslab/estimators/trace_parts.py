@@ -7,6 +7,7 @@ import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.estimators.state import EstimatorState
+from rlslab.inputs.delay_line import DelayLine
 from rlslab.inputs.labelled_settings import Known
 from rlslab.inputs.rows import Rows
 from rlslab.inputs.times import usual_step
@@ -18,7 +19,7 @@ from rlslab.runtime.trace import Deferred
 
 
 class TraceParts(EstimatorState):
-    """What `run`, `run_groups` and `smooth` share."""
+    """What `run`, `filter`, `run_groups` and `smooth` share."""
 
     def _trace_columns(
         self, out: Outputs, rows: Rows, wanted: Wanted, ends: np.ndarray | None
@@ -36,6 +37,20 @@ class TraceParts(EstimatorState):
             "_derived": derived.by_column(out.readings[0]) if isinstance(derived, Derived) else {},
             **({} if ends is None else {"low": ends[:, 0], "high": ends[:, 1]}),
         }
+
+    def _rows_of_signals(self, u: np.ndarray, y: np.ndarray, taps: int | None) -> DelayLine:
+        """The rows of these samples, after those that the estimator has taken."""
+        backend, last_row = self._backend, self._filter_row
+        last_row = backend.last_row() if backend and last_row is None else last_row
+        known = backend.shape.n if backend else None if last_row is None else len(last_row)
+        if taps and known and taps != known:
+            raise InputError(
+                f"taps is {taps}, but the estimator has {known}. Leave it out, or make a new "
+                "estimator."
+            )
+        if not (taps := taps or known):
+            raise InputError("The first call of filter needs the number of taps, as in taps=64.")
+        return DelayLine.of(np.zeros(taps) if last_row is None else last_row, u, y)
 
     def _derived(self, derive: Any, dt: Any, known: Known, rows: Rows | None) -> Derived | None:
         """For `rows` that are about to be taken, or else for the estimate as it is."""

@@ -43,10 +43,6 @@ class LabelledSettings(Plugin):
 
     @property
     def settings(self) -> Mapping[str, Any]:
-        """Every setting's value, as plain data. One that came with labels is a dictionary.
-
-        Bounds, constraints and lengths of time are left out unless they are set.
-        """
         labelled = self._setting_labels.items()
         return self._values | {key: _with_labels(self._values[key], own) for key, own in labelled}
 

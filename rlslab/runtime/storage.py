@@ -14,7 +14,7 @@ import numpy as np
 from rlslab.errors import InputError
 
 FORMAT = "rlslab.estimator"
-VERSION = 2
+VERSION = 3
 
 _STATE = "state/"
 _RETRY_SECONDS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4)

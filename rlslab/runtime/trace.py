@@ -174,6 +174,28 @@ class Trace:
         return Summary(heading, table, closing)
 
 
+class FilterTrace(Trace):
+    """A trace whose `innovation` has every sample. Its table and its plots show the kept rows."""
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A column for each tap and each series, in the rows that were kept."""
+        return self._thinned().to_frame()
+
+    def plot(self, figure: str | None = None) -> "matplotlib.figure.Figure":
+        """As `Trace.plot`, with the RMS of the innovations since the last kept row."""
+        if not len(self):
+            return super().plot(figure)
+        starts = np.arange(len(self)) * self._kept.step
+        squares = abs(self.innovation) ** 2
+        sums = np.add.reduceat(np.nan_to_num(squares), starts)
+        with np.errstate(invalid="ignore"):
+            sizes = np.sqrt(sums / np.add.reduceat(~np.isnan(squares), starts, dtype=int))
+        return replace(self._thinned(), innovation=sizes).plot(figure)
+
+    def _thinned(self) -> Trace:
+        return Trace(**vars(self) | {"innovation": self.innovation[self.step - self._last - 1]})
+
+
 def named_rows(
     title: str, names: Sequence[str], columns: Iterable[tuple[str, np.ndarray]], most: int
 ) -> Table:

@@ -22,7 +22,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from rlslab import registry
-from rlslab.cli.hydra_adapter.conf_files import Repository, declared_node
+from rlslab.cli.hydra_adapter.conf_files import Repository, declared_node, gives_way
 from rlslab.errors import InputError, suggest
 from rlslab.keys import GROUPS, KINDS
 from rlslab.lab.locations import packaged
@@ -64,6 +64,8 @@ class Composer:
         """Load the files, and make a config for each plugin that is not built in."""
         for file in (file for file in files if file not in self.plugin_files):
             self.plugin_files.append(file)
+            # Its plugins may take the place of built-in ones.
+            self._composed.clear()
             try:
                 registry.load_plugin_file(file)
             except InputError as error:
@@ -92,7 +94,9 @@ class Composer:
                     files = OmegaConf.select(config, "plugins") or []
                     files = [files] if isinstance(files, str) else [str(file) for file in files]
                 self._refuse_overridden_settings()
-            self.load_plugins(files if self.loads_configs_plugins else [])
+            if self.loads_configs_plugins and not set(files) <= set(self.plugin_files):
+                self.load_plugins(files)
+                return self.compose(groups)
             self._composed[tuple(groups)] = config
         return self._composed[tuple(groups)]
 
@@ -155,13 +159,14 @@ def _search_path(flags: argparse.Namespace, warn: Callable[[str], None]) -> Any:
     ours, last = packaged("conf"), SearchPathQuery(provider="schema")
     search_path = create_config_search_path(f"file://{Path(flags.config_path or ours).resolve()}")
     if flags.config_path:
-        search_path.prepend("rlslab", f"file://{ours}", last)
+        search_path.prepend("rlslab", f"file://{ours.resolve()}", last)
     if flags.config_dir:
         theirs = Path(flags.config_dir).resolve()
         search_path.prepend("command-line", f"file://{theirs}", last)
         for file in sorted(ours.rglob("*.yaml")):
             twin = theirs / file.relative_to(ours)
-            if not flags.config_path and twin.is_file() and twin.read_bytes() != file.read_bytes():
+            is_hidden = not (flags.config_path or gives_way(file.relative_to(ours).as_posix()))
+            if is_hidden and twin.is_file() and twin.read_bytes() != file.read_bytes():
                 warn(
                     f"Warning: {twin} is ignored, because a packaged file has the same name. "
                     "Use --config-path to read it."

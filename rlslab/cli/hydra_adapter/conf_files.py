@@ -14,7 +14,8 @@ import yaml
 from hydra._internal.config_repository import ConfigRepository
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.core.config_search_path import ConfigSearchPath
-from hydra.plugins.config_source import ConfigResult
+from hydra.core.object_type import ObjectType
+from hydra.plugins.config_source import ConfigResult, ConfigSource
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -25,7 +26,7 @@ from rlslab.errors import InputError
 from rlslab.keys import KINDS, ROOT_SETTINGS, key_of
 from rlslab.lab.locations import packaged
 from rlslab.lab.study import Study, study_of
-from rlslab.settings import Plugin
+from rlslab.settings import Plugin, ScaledSetting
 from rlslab.text import spelled
 
 _DEEPEST = 30
@@ -48,6 +49,22 @@ class Repository(ConfigRepository):
             _Folder(source.provider, source.full_path()) if source.scheme() == "file" else source
             for source in self.sources
         ]
+
+    def _find_object_source(
+        self, config_path: str, object_type: ObjectType | None
+    ) -> ConfigSource | None:
+        if object_type == ObjectType.CONFIG and gives_way(config_path):
+            ours = f"file://{packaged('conf').resolve()}"
+            for source in self.sources:
+                if source.full_path() != ours and source.is_config(config_path):
+                    return source
+        return super()._find_object_source(config_path, object_type)
+
+
+def gives_way(config_path: str) -> bool:
+    """Does a user's plugin or config file of this name win over the packaged file?"""
+    kind, _, name = config_path.removesuffix(".yaml").partition("/")
+    return kind in KINDS and not registry.is_reserved(kind, name)
 
 
 class _Folder(FileConfigSource):
@@ -110,7 +127,8 @@ def declared_node(plugin: type[Plugin]) -> dict[str, Any]:
     node = {"name": plugin.name}
     for name, setting in plugin.declared().items():
         key = key_of(plugin.kind, name)
-        node[name] = f"${{{key}}}" if key in ROOT_SETTINGS else escape(_as_data(setting.default))
+        default = None if isinstance(setting, ScaledSetting) else setting.default
+        node[name] = f"${{{key}}}" if key in ROOT_SETTINGS else escape(_as_data(default))
     return node
 
 

@@ -16,6 +16,7 @@ from rlslab.cli.hydra_adapter.composer import Composer, calling_hydra
 from rlslab.cli.hydra_adapter.conf_files import declared_node
 from rlslab.errors import InputError, suggest
 from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, ROW_OPTIONS, setting_of
+from rlslab.settings import ScaledSetting
 
 LATER_KEYS = {"model": None, "metrics": [], "rank_by": None, "derive": {}, **ROW_OPTIONS}
 
@@ -52,6 +53,11 @@ class RunConfigs:
         config._metadata.resolver_cache = self._cache
         with calling_hydra(whole):
             resolved: Any = OmegaConf.to_container(config, resolve=True)
+        own = resolved["estimator"]
+        for name, setting in (registry.declared_by("estimator", own.get("name")) or {}).items():
+            # Its default depends on the data, so it must not look as if it had been given.
+            if isinstance(setting, ScaledSetting) and own.get(name) is None:
+                own.pop(name, None)
         return resolved
 
     def whole(self, values: Mapping[str, Any], job: DictConfig, number: int | None) -> DictConfig:

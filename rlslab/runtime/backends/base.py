@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from rlslab.errors import InputError
+from rlslab.inputs.delay_line import DelayLine
 from rlslab.inputs.rows import Rows, Shape
 from rlslab.kernels.arguments import (
     DIVERGED,
@@ -21,8 +22,12 @@ from rlslab.kernels.arguments import (
     Outputs,
 )
 from rlslab.numerics.constraints import Constraints
+from rlslab.runtime.backends.time_slices import Pace, time_slices
 from rlslab.runtime.clock import Clock
 from rlslab.runtime.estimates import Estimates, Reading
+
+# So many regressor values of a delay line are laid out at a time.
+_LINE_VALUES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -183,6 +188,22 @@ class Backend(ABC):
     def feed(self, rows: Rows, wanted: Wanted) -> Outputs:
         """Advance every running trial. One that fails stops, as `events` then says."""
 
+    def feed_line(self, line: DelayLine, wanted: Wanted) -> Outputs:
+        """`feed` for one trial on a delay line, of whose rows only a few exist at a time."""
+        out = wanted.allocate(line, self.parameters)
+        pace = Pace(1, self.between_slices, _LINE_VALUES // line.shape.n)
+        for _, rows, kept in time_slices(1, line.steps, wanted.every, pace):
+            had_wound_up = self.windup_row[0]
+            part = self.feed(line.during(rows).laid_out(), wanted)
+            for name, whole, own in zip(Outputs._fields, out, part, strict=True):
+                whole[:, rows if name == "innovation" else kept] = own
+            if not had_wound_up and self.windup_row[0]:
+                self.windup_row[0] += rows.start
+            if not self.running[0]:
+                self.stop_row[0] += rows.start
+                break
+        return out
+
     def feed_copies(
         self, rows: Rows, bounds: np.ndarray, wanted: Wanted, out: Outputs
     ) -> np.ndarray:
@@ -220,6 +241,10 @@ class Backend(ABC):
     def stderr(self) -> np.ndarray | None:
         with np.errstate(all="ignore"):
             return self.estimates().stderr
+
+    def last_row(self) -> np.ndarray | None:
+        """The first trial's last x, if the next row must continue it as a delay line."""
+        return None
 
     def drift(self) -> np.ndarray | None:
         """The standard deviation of each parameter's steps, for an estimator that learns it."""

@@ -13,9 +13,11 @@ GROWTH = 8
 class Pace:
     """How many steps to take at once: first a cautious guess, then by the clock."""
 
-    def __init__(self, operations: int, between: Callable[[], None]) -> None:
+    def __init__(
+        self, operations: int, between: Callable[[], None], longest: int = 1 << 62
+    ) -> None:
         """`operations` bounds the work of a step. `between` is called after each slice."""
-        self.length = max(1, FIRST_OPERATIONS // operations)
+        self.length, self._longest = max(1, min(FIRST_OPERATIONS // operations, longest)), longest
         self._between, self._started = between, time.perf_counter()
 
     def took(self, steps: int) -> None:
@@ -23,7 +25,7 @@ class Pace:
         self._between()
         now = time.perf_counter()
         fitting = int(steps * SECONDS / max(now - self._started, 1e-9))
-        self.length, self._started = max(1, min(fitting, GROWTH * self.length)), now
+        self.length, self._started = max(1, min(fitting, GROWTH * self.length, self._longest)), now
 
 
 class TimeSlice(NamedTuple):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rlslab.errors import InputError, UncompiledWarning, warn_caller
+from rlslab.inputs.delay_line import DelayLine
 from rlslab.inputs.rows import Rows, Shape
 from rlslab.kernels.arguments import Outputs
 from rlslab.plugin_compiler.obstacle import Obstacle
@@ -93,6 +94,14 @@ class TranslatedBackend(SteppedBackend):
         warn_caller(uncompiled_message(self.estimator, str(self.obstacle)), UncompiledWarning)
         self.states, self.watches, self.events = start.states, start.watches, start.events
         return super().feed(rows, wanted)
+
+    def feed_line(self, line: DelayLine, wanted: Wanted) -> Outputs:
+        start, known_obstacle = self.copy(), self.obstacle
+        out = super().feed_line(line, wanted)
+        if self.obstacle == known_obstacle:
+            return out
+        vars(self).update(vars(start))
+        return super().feed_line(line, wanted)
 
     def feed_copies(
         self, rows: Rows, bounds: np.ndarray, wanted: Wanted, out: Outputs
