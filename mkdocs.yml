@@ -14,41 +14,49 @@ validation:
   anchors: warn
 
 nav:
-  - Home: index.md
-  - Getting started:
+  - Start:
+      - Home: index.md
       - Concepts: concepts.md
-      - Walk-through: walkthrough.md
       - Coming from other tools: migrating.md
-  - Your own data:
-      - Files: files.md
-      - Finding a model: identify.md
-      - Using a model: models.md
-      - Streams: streams.md
-      - "Example: a battery cell": cell.md
-      - "Example: a panel": panel.md
-      - Uncertainty and advice: uncertainty.md
-  - Comparing estimators:
+  - Worked examples:
+      - A new estimator to a paper's figure: paper.md
+      - A log to firmware: walkthrough.md
+      - A battery cell: cell.md
+      - A panel: panel.md
+      - An echo: echo.md
+  - Guides:
+      - Your data:
+          - Files: files.md
+          - Finding a model: identify.md
+          - Using a model: models.md
+          - Streams: streams.md
+          - Firmware: firmware.md
+          - Uncertainty: uncertainty.md
+      - An estimator in Python:
+          - Running an estimator: library.md
+          - Bounds, derived quantities and time: knowledge.md
+          - Adaptive filters: filters.md
+          - Writing a plugin: plugins.md
+      - Comparing:
+          - Sweeps: sweeps.md
+          - Reports: reports.md
+          - Studies: studies.md
+          - In Python: laboratory.md
+          - Stored runs: storage.md
+  - Reference:
       - Estimators: estimators.md
       - Simulated data and metrics: data.md
-      - Sweeps: sweeps.md
-      - Reports: reports.md
-      - Studies: studies.md
+      - Signals: signals.md
       - Configuration: configuration.md
-      - Storage: storage.md
-  - Python:
-      - Running an estimator: library.md
-      - Comparing and plotting: laboratory.md
-      - Bounds, derived quantities and time: knowledge.md
-      - Prediction intervals: intervals.md
-      - Smoothing: smoothing.md
-      - Many series: groups.md
-      - Writing a plugin: plugins.md
+      - File formats: formats.md
+      - Warnings and advice: warnings.md
+      - Methods: methods.md
+      - Performance: performance.md
+      - Compatibility: compatibility.md
+      - Development: development.md
   - Python reference:
       - All names: reference.md
       # hooks/reference.py adds the other pages.
-  - The project:
-      - Performance: performance.md
-      - Development: development.md
 
 theme:
   name: material

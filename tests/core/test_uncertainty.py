@@ -38,7 +38,7 @@ def test_95_percent_intervals_cover_the_truth(name, settings, data, data_setting
     backend = job.estimator.make_backend(job.description.shape, 1500)
     backend.feed(chunk.rows.only(job.estimator.accepts), Wanted(every=1000))
     covered = abs(backend.theta() - chunk.truth[:, -1]) < 1.96 * backend.stderr()
-    least, most = figures("docs/uncertainty.md", "the true value #% to #% of the time")
+    least, most = figures("docs/performance.md", "the true value #% to #% of the time")
     assert least <= 100 * covered.mean() <= most
 
 

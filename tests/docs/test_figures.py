@@ -10,18 +10,18 @@ pytestmark = pytest.mark.filterwarnings("ignore::rlslab.WindupWarning")
 
 
 def test_the_coverage_of_intervals_in_simulation():
-    published = table("docs/intervals.md", "Noise", "Mean coverage")
+    published = table("docs/performance.md", "Noise", "Mean coverage")
     assert [row[1:] for row in forecasting.coverage()] == [row[1:] for row in published]
 
 
 def test_the_coverage_of_intervals_on_measured_series(shared_data):
-    published = table("docs/intervals.md", "Series", "Rows")
+    published = table("docs/performance.md", "Series", "Rows")
     assert [row[1:] for row in forecasting.measured_coverage()] == [row[1:] for row in published]
 
 
 def test_what_smoothing_gains():
     ratios = [float(row[2]) for row in forecasting.smoothing()]
-    published = figures("docs/smoothing.md", "# to # times that of its filter")
+    published = figures("docs/performance.md", "# to # times that of its filter")
     assert [min(ratios), max(ratios)] == published
 
 
@@ -29,14 +29,14 @@ def test_what_smoothing_gains():
 def test_auto_against_the_kalman_filter_that_knows_q(line):
     drift, spikes = list(tuning.WALKS.values())[line]
     error, _, *others = tuning.against_kalman(np.array(drift), spikes)
-    _, *published = table("docs/estimators.md", "What changes, and its step size")[line]
+    _, *published = table("docs/performance.md", "What changes, and its step size")[line]
     assert [error, *others] == ["0.0%" if cell == "0%" else cell for cell in published]
 
 
 @pytest.mark.parametrize("are_included", [True, False], ids=["data=published", "other series"])
 def test_auto_against_the_best_lambda_on_measured_series(are_included, request):
-    rows = table("docs/estimators.md", "Series", "Source")
-    means = figures("docs/estimators.md", "is # over the first five series, and # over the other")
+    rows = table("docs/performance.md", "Series", "Source")
+    means = figures("docs/performance.md", "is # over the first five series, and # over the other")
     if are_included:
         series, rows, mean = tuning.published_series(), rows[:5], means[0]
     else:

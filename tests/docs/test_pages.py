@@ -21,7 +21,7 @@ def blocks(page):
 @pytest.mark.parametrize("name", ["sign_lms", "capped_rls", "chirp", "worst_error"])
 def test_the_plugins_on_the_page_are_the_tested_ones(name):
     source = (ROOT / "examples" / f"{name}.py").read_text("utf-8").split('"""\n\n', 1)[1]
-    assert ("python", source) in blocks("docs/plugins.md")
+    assert ("python", source) in blocks("docs/plugins.md") + blocks("docs/paper.md")
 
 
 @pytest.mark.parametrize(("kind", "page"), [("estimator", "estimators.md"), ("data", "data.md")])

@@ -21,7 +21,7 @@ def fit(model):
     return model.result.metrics["holdout_simulation_fit"]
 
 
-RESULTS = {row[0].split("`")[1]: row for row in table("docs/identify.md", "Log", "Chosen model")}
+RESULTS = {row[0].split("`")[1]: row for row in table("docs/performance.md", "Log", "Chosen model")}
 
 
 @pytest.mark.parametrize("name", RESULTS)
@@ -61,7 +61,7 @@ def test_the_tanks_on_their_test_record(shared_data):
     test = pd.DataFrame({"yEst": frame["yVal"], "uEst": frame["uVal"]})
     model = identify(frame, "yEst", "uEst", validation=test)
     assert_allclose(
-        fit(model), figures("docs/identify.md", "test record with a fit of #%"), atol=0.5
+        fit(model), figures("docs/performance.md", "test record with a fit of #%"), atol=0.5
     )
     assert_allclose(scores(test["yEst"].to_numpy(), model.simulate(test))[1], fit(model), atol=2)
     assert_array_equal(
@@ -84,8 +84,8 @@ def test_it_finds_the_delay_of_random_linear_plants():
         model = identify(plant(a, rng.standard_normal(order), nk, 2000, seed=seed), "y", "u")
         right += model.structure.is_linear and model.structure.nk == (nk,)
         assert fit(model) > 87
-    (plants,) = figures("docs/identify.md", "On # random linear plants")
-    (found,) = figures("docs/identify.md", "with the right delay in # cases")
+    (plants,) = figures("docs/performance.md", "On # random linear plants")
+    (found,) = figures("docs/performance.md", "with the right delay in # cases")
     assert right >= int(20 * found / plants)
 
 

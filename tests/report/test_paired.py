@@ -9,7 +9,7 @@ from rlslab.ranking.paired import block_interval, trial_interval
 
 
 def assert_covers_as_published(intervals, truth):
-    least, most = figures("docs/reports.md", "covers the true ratio #% to #% of the time")
+    least, most = figures("docs/performance.md", "covers the true ratio #% to #% of the time")
     share = np.mean([low <= truth <= high for low, high in intervals])
     assert least <= 100 * share < most + 0.5
 
