@@ -22,6 +22,7 @@ interval: null       # on measured data, add prediction intervals of this level,
 smooth: false        # on measured data, add each row's estimate from all the rows
 derive: {}           # named functions of the parameters and dt, as in derive.tau=-dt/log(-a1)
 model: null          # a file to save the model of a run on measured data to
+residual: null       # a WAV file for what the filter leaves of data=audio; in a sweep, the best one
 fresh: false         # run a sweep again instead of reusing stored runs
 report: false        # write a page for a single run too
 export: false        # a report's figures as PDF and PNG: true for all, first, or their names

@@ -1,7 +1,8 @@
 """From a `RunSpec` to a run that is ready to start."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,14 @@ from rlslab.runtime.clock import backward_message
 from rlslab.runtime.estimates import Derived, checked_derive
 from rlslab.runtime.messages import smoothing_refusal
 from rlslab.settings import Plugin, flag, integer
+
+try:
+    from rlslab.estimators import scaling
+except ImportError:  # TEMPORARY
+    from types import SimpleNamespace
+
+    scaling = SimpleNamespace(left_open=lambda e: frozenset(), for_regressors=lambda e, x: e)
+    Estimator.for_delay_line = lambda self, power, taps: self
 
 SIZES = {
     "steps": integer(2000, "", at_least=1, at_most=10**12),
@@ -43,6 +52,8 @@ class Job:
     recording: Recording | None = None
     fitted_rows: Rows | None = None
     derived: Derived | None = None
+    scaled: dict[str, Any] = field(default_factory=dict)
+    """The estimator's settings that the spec leaves open, as they follow from a filter's input."""
 
     def backend(self, trials: int) -> Backend:
         """Fresh states for some of the trials, ready for a run of this size."""
@@ -60,6 +71,17 @@ class Job:
         parts = (slice(at, min(at + length, self.steps)) for at in range(0, self.steps, length))
         return (Chunk(rows.during(p), None if theta is None else theta[:, p].copy()) for p in parts)
 
+    def pieces(self, trials: range, length: int, ends: Iterable[int]) -> Iterator[Chunk]:
+        """The chunks, cut after each of the steps `ends`."""
+        done, ends = 0, np.fromiter(ends, int)
+        for chunk in self.chunks(trials, length):
+            steps, truth = chunk.rows.steps, chunk.truth
+            cuts = ends[(ends > done) & (ends < done + steps)] - done
+            for part in starmap(slice, pairwise([0, *cuts.tolist(), steps])):
+                own = truth if truth is None or truth.shape[1] == 1 else truth[:, part]
+                yield Chunk(chunk.rows.during(part), own)
+            done += steps
+
 
 Setup = Job
 """For pickles of earlier releases, in which a search holds one."""
@@ -73,6 +95,11 @@ def plugins_of(spec: RunSpec) -> tuple[Estimator, DataSource]:
     # Measured data get the exact start, from every estimator that has one.
     if data.default_p0 is not None and plugin.starts_exactly and "p0" in plugin.declared():
         settings.setdefault("p0", data.default_p0)
+    if data.is_delay_line and isinstance(instance := spec.instance("estimator"), Estimator):
+        # The spec has copied all its settings, which must not count as giving them.
+        for key in scaling.left_open(instance):
+            if settings.get(key) == instance.settings[key]:
+                del settings[key]
     return _made(spec, "estimator", settings), data
 
 
@@ -81,8 +108,12 @@ def completed(spec: RunSpec) -> RunSpec:
     estimator, data = plugins_of(spec)
     builtin.plugins_for(spec.metrics)  # Refuses an unknown name.
     sizes: dict[str, Any] = {k: item.checked(getattr(spec, k), k) for k, item in SIZES.items()}
+    left_open = scaling.left_open(estimator) if data.is_delay_line else ()
+    # A filter has these anyway, so asking for them must not keep a stored run from being reused.
+    idle = builtin.LEARNING if data.is_delay_line else ()
     filled = replace(
         spec,
+        metrics=tuple(m for m in spec.metrics if m not in idle or registry.get("metric", m)),
         estimator_settings=dict(estimator.settings),
         data_settings=dict(data.settings),
         interval=None
@@ -92,6 +123,14 @@ def completed(spec: RunSpec) -> RunSpec:
         derive=checked_derive(spec.derive),
         **sizes,
     )
+    for key in left_open:
+        del filled.estimator_settings[key]
+    if filled.row_options and data.is_delay_line:
+        key = min(filled.row_options)
+        raise InputError(
+            f"{key} adds to the table of rows, and a filter's run keeps none. Leave out {key}, or "
+            "use data=file."
+        )
     if filled.row_options and isinstance(data, Simulation):
         key = min(filled.row_options)
         raise InputError(
@@ -113,6 +152,13 @@ def prepare(spec: RunSpec) -> Job:
         description = data.describe(steps)
         if data.is_built_in():
             refuse_other_kind(estimator, False, None)
+    elif data.is_delay_line:
+        refuse_other_kind(estimator, False, None)
+        recording = data.load()  # type: ignore[attr-defined]
+        # These rows stay a view, of which `chunks` copies a part at a time.
+        x, y = recording.samples.x, recording.samples.y
+        rows, steps, trials = Rows(x[None, :, None], y[None, :, None]), len(y), 1
+        description = Description(recording.names, rows.shape, input_power=np.mean(x[:, 0] ** 2))
     else:
         recording = data.load().as_arrays()  # type: ignore[attr-defined]
         refuse_unsuited_times(estimator, recording)
@@ -120,18 +166,33 @@ def prepare(spec: RunSpec) -> Job:
         steps, trials = rows.steps, 1
         offers = recording.samples.offers
         description = Description(recording.names, rows.shape, offers, recording.arx)
+    job = Job(spec, estimator, data, description, steps, trials, recording, rows)
+    scaled = {}
+    if description.input_power:
+        keys = sorted(scaling.left_open(estimator))
+        estimator = estimator.for_delay_line(float(description.input_power), description.shape.n)
+        scaled = {key: estimator.settings[key] for key in keys}
+    estimator = scaling.for_regressors(estimator, _first_regressors(job))
     estimator = estimator.prepared_for(description.shape, description.offers, description.arx)
-    if estimator.looks_ahead() and recording is None:
+    if estimator.looks_ahead() and (recording is None or data.is_delay_line):
+        whose = (
+            "A filter takes each sample once" if recording else "A simulation is made as it runs"
+        )
         raise InputError(
-            "estimator.passes goes over a measured record again. A simulation is made as it "
-            "runs, so leave it out."
+            f"estimator.passes goes over a measured record again. {whose}, so leave it out."
         )
     estimator.name_regressors(description.names)
     if spec.interval:
         intervals.refuse_without_intervals(estimator.make_backend(description.shape, 1).shape)
     estimator.revision = spec.revision
     derived = _derived(spec, estimator, description, recording)
-    return Job(spec, estimator, data, description, steps, trials, recording, rows, derived)
+    return replace(job, estimator=estimator, derived=derived, scaled=scaled)
+
+
+def _first_regressors(job: Job) -> Iterator[np.ndarray]:
+    """Nothing is generated until they are asked for."""
+    for chunk in job.chunks(range(1), 4096):
+        yield chunk.rows.x
 
 
 def _derived(

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    import rich.progress
     from rich.console import Console
 
 Progress = Callable[[int, int], None]
@@ -14,6 +15,32 @@ Progress = Callable[[int, int], None]
 
 def no_progress(done: int, total: int) -> None:
     """The `Progress` that shows nothing."""
+
+
+def in_stages(progress: Progress) -> tuple[Progress, Progress]:
+    """For the same work done twice, so that each time counts for half."""
+    return (
+        lambda done, total: progress(done // 2, total),
+        lambda done, total: progress((total + done) // 2, total),
+    )
+
+
+class Bar:
+    """A `Progress` that is shown, after `patience` seconds."""
+
+    def __init__(self, bar: "rich.progress.Progress", patience: float) -> None:
+        self._bar, self._task = bar, bar.add_task("", total=None)
+        self._due, self._reached = time.monotonic() + patience, 0.0
+
+    def __call__(self, done: int, total: int) -> None:
+        self.partly(done, total)
+
+    def partly(self, done: float, total: int) -> None:
+        """With the shares of the items that are under way. Any thread may call it."""
+        self._reached = max(self._reached, done)
+        self._bar.update(self._task, completed=self._reached, total=total)
+        if done < total and time.monotonic() >= self._due:
+            self._bar.start()
 
 
 @contextmanager
@@ -32,22 +59,16 @@ def progress_bar(
     bar = bars.Progress(
         bars.TextColumn(what, markup=False),
         bars.BarColumn(),
-        bars.MofNCompleteColumn() if counted else bars.TaskProgressColumn(),
+        bars.TaskProgressColumn(),
+        *([bars.MofNCompleteColumn()] if counted else []),
         bars.TimeRemainingColumn(),
         console=console,
         transient=True,
         redirect_stdout=False,
         refresh_per_second=4,
     )
-    task, start = bar.add_task(what, total=None), time.monotonic()
-
-    def update(done: int, total: int) -> None:
-        bar.update(task, completed=done, total=total)
-        if done < total and time.monotonic() - start >= patience:
-            bar.start()
-
     try:
-        yield update
+        yield Bar(bar, patience)
     finally:
         if bar.live.is_started:
             bar.stop()

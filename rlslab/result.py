@@ -1,13 +1,17 @@
 """What a run is asked to do, and what it found. Both are plain data."""
 
+import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from itertools import groupby
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 
 from rlslab import keys
+from rlslab.data import audio
 from rlslab.errors import InputError
 from rlslab.estimators.state import REVISION
 from rlslab.metrics import builtin
@@ -24,6 +28,8 @@ if TYPE_CHECKING:
 
 METRICS = tuple(builtin.POOLED)
 """The metrics that every result has, if only as None."""
+MANY_NUMBERED, MANY_TAPS = 30, 6
+"""More parameters of one kind than this, or more taps of a filter, are shown as a whole."""
 
 
 class _InstanceName(str):
@@ -219,7 +225,8 @@ class Result:
     over trials. Where they apply: `stderr` (points, p) and `time` on measured data, `gain_norm`,
     `smoothed` and `smoothed_stderr` (points, p), `theory_param_error`, and the estimator's own
     signals, such as `effective_lambda`. With `derive`, the first trial's `derived.NAME`,
-    `derived_stderr.NAME` and `derived_truth.NAME`.
+    `derived_stderr.NAME` and `derived_truth.NAME`. A filter has learning curves in decibels:
+    `misalignment_db`, `erle_db`, and the mean squares `error_db` and `output_db`.
     """
     errors: np.ndarray = field(default_factory=lambda: np.empty(0))
     """Squared errors for paired comparisons.
@@ -227,6 +234,7 @@ class Result:
     Simulation: (trials,) means of `param_error`², or of `prediction_error`² without a truth;
     NaN for a trial that diverged. Measured data: the squared innovation for each row of the
     table up to the last fitted one; NaN for rows that are dropped, missing or in the start-up.
+    A run on `audio` has none.
     """
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
     """Series to plot, of at most about 1000 points each. Each `Diagnostic` lists its own."""
@@ -240,7 +248,8 @@ class Result:
     """Like `errors`, for other metrics: a squared error for each held-out row, or each trial.
 
     `baseline_error` has one for each row of `errors`. A `Metric` has its value in each trial of a
-    simulation, which is not squared.
+    simulation, which is not squared, and so have `misalignment_db` and `erle_db`. On measured
+    data, `erle_db` has the energy of the innovations in each block of the second half.
     """
     plugin_metrics: dict[str, MetricInfo] = field(default_factory=dict)
     """What each `Metric` among the `metrics` declared, so that it is known without its plugin."""
@@ -265,9 +274,31 @@ class Result:
 
         return model_again(self)
 
+    @cached_property
+    def residual(self) -> np.ndarray:
+        """Of a run on `audio`: the output less what the filter predicted, for every sample.
+
+        A result that comes from a comparison or a store is run again, which needs its data.
+        """
+        from rlslab.runner import residual_again
+
+        return residual_again(self)
+
+    def write_residual(self, path: str | os.PathLike[str]) -> None:
+        """Write `residual` as a WAV file, at the rate of the recording and without clipping.
+
+        Parameters
+        ----------
+        path : str or path
+            An earlier WAV file there is replaced, unless it is one of the run's own.
+        """
+        residual, facts = self.residual, self.facts["filter"]
+        target = audio.free_path(path, audio.Audio(**self.spec.data_settings).files())
+        audio.write(target, residual, facts["rate"], facts["bits"])
+
     def __getstate__(self) -> dict[str, Any]:
         # The model's estimator may be of a class that cannot be pickled.
-        return {name: value for name, value in vars(self).items() if name != "model"}
+        return {k: value for k, value in vars(self).items() if k not in ("model", "residual")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle of an earlier release lacks the later fields.
@@ -316,6 +347,22 @@ class Result:
         from rlslab.report.summary import summary_of
 
         return summary_of(self).as_html()
+
+
+def tap_groups(result: Result) -> dict[str, slice]:
+    """Long runs of numbered parameters, each under a name such as "b1 to b256"."""
+
+    def kind(place: int) -> object:
+        found = re.fullmatch(r"(\D*)(\d{1,9})(.*)", result.names[place])
+        return (found[1], int(found[2]) - place, found[3]) if found else place
+
+    most = MANY_TAPS if "filter" in result.facts else MANY_NUMBERED
+    runs = (list(places) for _, places in groupby(range(len(result.names)), kind))
+    return {
+        f"{result.names[run[0]]} to {result.names[run[-1]]}": slice(run[0], run[-1] + 1)
+        for run in runs
+        if len(run) > most
+    }
 
 
 class FinalValues(NamedTuple):

@@ -86,6 +86,17 @@ class ConstraintFacts(TypedDict):
     """Parameters that are pinned, and derived quantities that depend on one."""
 
 
+class FilterFacts(TypedDict, total=False):
+    """Of an adaptive filter. A simulation has only `scaled`."""
+
+    input: str
+    rate: int
+    bits: int
+    """Of the output's samples."""
+    scaled: dict[str, float]
+    """The estimator's settings that were not given, as they follow from the input's power."""
+
+
 class Facts(TypedDict, total=False):
     """JSON values, each only where it applies."""
 
@@ -112,6 +123,7 @@ class Facts(TypedDict, total=False):
     identify: IdentifyFacts
     derived: dict[str, DerivedFacts]
     constraints: ConstraintFacts
+    filter: FilterFacts
 
 
 Curve = Literal[
@@ -134,6 +146,11 @@ Curve = Literal[
     "gain_norm",
     "theory_param_error",
     "bound_param_error",
+    # Learning curves, in decibels. The last two are mean squares of the innovation and of y.
+    "misalignment_db",
+    "erle_db",
+    "error_db",
+    "output_db",
     # With a column for each parameter. All but `theta_mean` are of the first trial.
     "theta",
     "truth",

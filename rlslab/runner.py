@@ -1,36 +1,41 @@
 """Data × estimator × trials -> Result."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from rlslab import registry
 from rlslab.analysis import theory
 from rlslab.analysis.advice import Adviser
+from rlslab.analysis.filter_advice import FilterAdviser
 from rlslab.analysis.first_trial import FirstTrial
 from rlslab.analysis.measured import MeasuredRun
+from rlslab.analysis.remedies import Changes
 from rlslab.analysis.responses import poles_and_gains
 from rlslab.data.tables import spacing
-from rlslab.errors import InputError, warn_caller
+from rlslab.errors import InputError, RlslabError, warn_caller
 from rlslab.estimators.state import REVISION
-from rlslab.inputs.rows import Rows
 from rlslab.job import Job, prepare
 from rlslab.keys import by_key
 from rlslab.metrics.builtin import plugins_for
 from rlslab.metrics.knowledge import true_values
+from rlslab.metrics.learning import learning_curves
 from rlslab.metrics.sums import Timeline, Totals
 from rlslab.models.dynamics import Dynamics
 from rlslab.models.elapsed import forgets_in_time
 from rlslab.models.model import Model
 from rlslab.montecarlo import MonteCarlo, Progress, offered_rows, other_truths, run_trials
+from rlslab.progress import in_stages
 from rlslab.result import Note, Result, RunSpec
 from rlslab.result_types import Spread, derived_key
 from rlslab.runtime.backends.base import Wanted
 from rlslab.runtime.messages import uncompiled_message
 from rlslab.runtime.threads import available_threads, one_blas_thread
+from rlslab.runtime.trace import frame_of
 from rlslab.settings import integer
 from rlslab.text import listed
 
@@ -40,6 +45,10 @@ if TYPE_CHECKING:
 __all__ = ["Job", "available_threads", "prepare", "run"]
 
 OnRows = Callable[["pd.DataFrame"], None]
+NO_MODEL_OF_AUDIO = (
+    "A run on audio gives taps (theta) and a residual, but no model. To keep a filter and go on "
+    "with it, use an estimator's filter and save in Python."
+)
 _THREADS = integer(None, "", at_least=1, at_most=4096)
 
 
@@ -64,7 +73,8 @@ def run(
         Called as `progress(done, total)`, which count samples.
     on_rows : function, optional
         On measured data, gets the estimates, standard errors and innovations of every row, in
-        consecutive DataFrames, with the columns that the spec's `interval` and `smooth` add.
+        consecutive DataFrames, with the columns that the spec's `interval` and `smooth` add. Of a
+        filter on `audio` it gets only the innovations.
     remedies : bool
         Where the model looks wrong, try other delays, orders and estimators, and name in the
         notes those that help.
@@ -78,8 +88,13 @@ def run(
         if job.recording and job.fitted_rows is not None and job.estimator.looks_ahead():
             continuity = job.recording.problem().continuity
             job = replace(job, estimator=job.estimator.primed(job.fitted_rows, continuity))
+        # Measured data are gone through twice: the second time for the standard errors.
+        is_twice = job.recording is not None and not job.data.is_delay_line
+        first, second = in_stages(progress) if progress and is_twice else (progress, None)
         with np.errstate(all="ignore"):
-            result = _result(run_trials(job, threads, progress), on_rows, remedies)
+            result = _result(run_trials(job, threads, first), on_rows, remedies, second)
+        if second:
+            second(job.steps, job.steps)
     for note in result.notes:
         # The backend has already warned of a compiled step that disagreed.
         if note.is_warning and not quiet and note.code != "uncompiled":
@@ -87,10 +102,12 @@ def run(
     return result
 
 
-def _result(trials: MonteCarlo, on_rows: OnRows | None, remedies: bool) -> Result:
+def _result(
+    trials: MonteCarlo, on_rows: OnRows | None, remedies: bool, progress: Progress | None
+) -> Result:
     job, first_trial = trials.job, trials.first_trial
     result, problem = _summarise(job, trials.totals, first_trial), None
-    result.seconds_per_sample = trials.seconds / (job.steps * job.trials)
+    result.seconds_per_sample = trials.seconds_per_sample()
     # A bad reading in the data is the likely cause of whatever else is noted.
     if job.recording:
         warnings, structure = [*job.recording.warnings], job.recording.structure
@@ -99,22 +116,91 @@ def _result(trials: MonteCarlo, on_rows: OnRows | None, remedies: bool) -> Resul
         result.notes += [Note("data", str(text)) for text in warnings]
     result.notes += _notes_on_troubles(trials)
     _add_finals(trials, result)
-    if job.recording:
+    if job.recording and not trials.is_filter:
         measured = MeasuredRun(job.recording, first_trial, trials.timeline, result)
         measured.complete(job.estimator, trials.last_states)
-        _trace_rows(trials, result, measured, on_rows)
+        _trace_rows(trials, result, measured, on_rows, progress)
         problem = measured.problem
     elif job.derived:
         _trace_rows(trials, result)
+    _add_learning(trials, result)
     _add_asked_metrics(result, trials.totals)
     # A run of an earlier revision is only ever computed to be compared.
     remedies &= job.spec.revision == REVISION
-    adviser = Adviser(job.estimator, job.description, first_trial, result, problem, remedies)
-    result.notes += adviser.notes()
+    if trials.is_filter:
+        _complete_filter(trials, result, on_rows, remedies)
+    else:
+        adviser = Adviser(job.estimator, job.description, first_trial, result, problem, remedies)
+        result.notes += adviser.notes()
     if obstacle := trials.backend.obstacle:
         message = uncompiled_message(job.estimator, obstacle)
         result.notes.append(Note("uncompiled", message, bool(job.estimator.compiled_disagreement)))
     return result
+
+
+def _add_learning(trials: MonteCarlo, result: Result) -> None:
+    totals = trials.totals
+    if trials.learning:
+        result.curves |= learning_curves(totals)
+    for name in trials.learning:
+        values = np.concatenate(totals.plugin_values[name])
+        is_whole = 0 < totals.finished == np.isfinite(values).sum()
+        result.metrics[name] = float(np.nanmean(values)) if is_whole else None
+        if is_whole and not result.measured:
+            result.paired_errors[name] = values
+        elif is_whole and name == "erle_db":
+            result.paired_errors[name] = totals.totals["late_energy"]
+
+
+def _complete_filter(
+    trials: MonteCarlo, result: Result, on_rows: OnRows | None, remedies: bool
+) -> None:
+    job, recording = trials.job, trials.job.recording
+    result.facts["filter"] = {"scaled": job.scaled}
+    if recording and recording.filter and trials.residual is not None:
+        result.facts["filter"] |= recording.filter
+        result.facts |= {"reading": recording.reading, "output": recording.output}
+        result.facts["time_name"], rate = "seconds", recording.filter["rate"]
+        result.curves["time"], result.errors = (result.curves["step"] - 1) / rate, np.empty(0)
+        if result.status == "finished":
+            result.residual = trials.residual
+            if on_rows:
+                times = np.arange(job.steps) / rate
+                on_rows(frame_of([("seconds", times), ("innovation", trials.residual)]))
+    first = float(trials.totals.plugin_values["erle_db"][0][0])
+    adviser = FilterAdviser(
+        job.estimator,
+        result,
+        recording.samples if recording else None,
+        trials.backend.state_size,
+        first if math.isfinite(first) else None,
+        partial(_erle_with, job.spec) if remedies else None,
+    )
+    result.notes += list(adviser.notes())
+
+
+def _erle_with(spec: RunSpec, changes: Changes) -> float | None:
+    """Of the first trial, as the command would run it with these keys added."""
+    spec = replace(spec, trials=1, metrics=(), derive=None)
+    if name := changes.get("estimator"):
+        declared = registry.find("estimator", name).declared()
+        kept = {k: v for k, v in spec.estimator_settings.items() if k == "lam" and k in declared}
+        spec = replace(spec, estimator=name, estimator_settings=kept)
+    for key in changes.keys() - {"estimator"}:
+        spec = spec.with_value(key, changes[key])
+    try:
+        return run(spec, remedies=False, quiet=True).metrics["erle_db"]
+    except RlslabError:
+        return None
+
+
+def residual_again(result: Result) -> np.ndarray:
+    """For a result that has come without its residual, as one from a sweep or a store does."""
+    if result.status != "finished":
+        raise InputError(f"The run {result.status}, so it has no residual. {result.error or ''}")
+    if not (result.measured and "filter" in result.facts):
+        raise InputError("Only a run on data=audio has a residual. Use on_rows for other data.")
+    return _again(result, "residual").residual
 
 
 def model_again(result: Result) -> Model:
@@ -123,13 +209,19 @@ def model_again(result: Result) -> Model:
         raise InputError(f"The run {result.status}, so it has no model. {result.error or ''}")
     if not result.measured:
         raise InputError("A simulation has many trials and no columns, so it gives no model.")
+    if "filter" in result.facts:
+        raise InputError(NO_MODEL_OF_AUDIO)
+    return _again(result, "model").model
+
+
+def _again(result: Result, wanted: str) -> Result:
     spec = replace(result.spec, interval=None, smooth=False, metrics=())
     again, theta = run(spec, remedies=False, quiet=True), result.theta
     if again.theta.shape != theta.shape or not np.allclose(again.theta, theta, 1e-6, 0):
         raise InputError(
-            "The data have changed since this run, so its model is lost. Run it again."
+            f"The data have changed since this run, so its {wanted} is lost. Run it again."
         )
-    return again.model
+    return again
 
 
 def checked_threads(threads: int | None) -> int | None:
@@ -241,7 +333,8 @@ def _add_asked_metrics(result: Result, totals: Totals) -> None:
             if not result.measured:
                 result.paired_errors[name] = values
     for info in map(result.metric_info, result.spec.metrics):
-        if totals.finished and not info.per_trial and result.metrics.get(info.name) is None:
+        is_built_in = info.name not in result.plugin_metrics
+        if totals.finished and is_built_in and result.metrics.get(info.name) is None:
             result.notes.append(Note("metric", f"There is no {info.name}. It needs {info.needs}."))
 
 
@@ -263,6 +356,7 @@ def _trace_rows(
     result: Result,
     measured: MeasuredRun | None = None,
     on_rows: OnRows | None = None,
+    progress: Progress | None = None,
 ) -> None:
     """The first trial again, for standard errors and derived quantities.
 
@@ -275,7 +369,11 @@ def _trace_rows(
         return
     stderr = np.full((len(points), len(result.names)), np.nan)
     readings = np.full((len(points), derived.width if derived else 0), np.nan)
-    for start, rows in _pieces(job, trials.length, () if on_rows else points):
+    for chunk in job.pieces(range(1), trials.length, () if on_rows else points):
+        rows, start = chunk.rows, backend.steps
+        if progress:
+            backend.between_slices = partial(progress, start, job.steps)
+            progress(start, job.steps)
         every = 1 if on_rows else rows.steps
         wanted = Wanted(every, extras=signal is not None, stderr=True, reading=derived)
         out = backend.feed(offered_rows(job, rows, backend), wanted)
@@ -296,14 +394,3 @@ def _trace_rows(
     result.curves.update(
         zip(keys, np.where(np.isfinite(readings), readings, np.nan).T, strict=True)
     )
-
-
-def _pieces(job: Job, length: int, ends: Iterable[int]) -> Iterator[tuple[int, Rows]]:
-    """The first trial's chunks, cut after each of the steps `ends`, with the steps before each."""
-    done = 0
-    for chunk in job.chunks(range(1), length):
-        steps = chunk.rows.steps
-        cuts = [int(end) - done for end in ends if done < end < done + steps]
-        for start, end in itertools.pairwise([0, *cuts, steps]):
-            yield done + start, chunk.rows.during(slice(start, end))
-        done += steps

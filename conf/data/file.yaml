@@ -1,4 +1,4 @@
-# Your own table, from text, Excel, Parquet, NumPy or MATLAB.
+# Your own table, from text, Excel, Parquet, NumPy, MATLAB or WAV.
 name: file
 path: null          # the file to read, or a list with a file for each record
 y: null             # the column to explain; without a header, columns are c1, c2, …

@@ -14,7 +14,7 @@ from rlslab.estimators.base import Estimator
 from rlslab.inputs.samples import Samples
 from rlslab.models.problem import Problem
 from rlslab.models.structure import structure_behind
-from rlslab.result import Note, Result
+from rlslab.result import Note, Result, tap_groups
 from rlslab.runtime.clock import DURATION, HALF_LIFE
 from rlslab.runtime.messages import users_of
 from rlslab.text import listed
@@ -182,6 +182,16 @@ class Adviser:
     def _confounded(self) -> Iterator[Note]:
         columns = regressors.confounded_columns(self._x)
         names = self._listed(columns)
+        for name, group in tap_groups(self.result).items() if self.data.arx else ():
+            if len(columns) > 1 and set(columns) <= set(range(group.start, group.stop)):
+                # Neighbouring taps are always alike where the input lacks some frequencies.
+                message = (
+                    f"The signal behind {name} has almost no power at some frequencies, so single "
+                    "taps are uncertain, though predictions for such a signal can still be right. "
+                    "To learn every tap, record a signal with a wider band."
+                )
+                yield Note("collinear", message, is_warning=False)
+                return
         if len(columns) == 1:
             cause = f"The column {names} carries no information, so its parameter is"
         else:

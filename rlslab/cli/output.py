@@ -1,5 +1,6 @@
 """What a command shows of its runs: tables for a person, or with format=json a line for each."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -13,11 +14,12 @@ from rlslab.lab.workspace import Workspace
 from rlslab.quoting import command_line
 from rlslab.ranking.league import against_baselines, general_verdict, league
 from rlslab.ranking.ranking import Ranking
-from rlslab.report import ranking_tables, summary
+from rlslab.report import ranking_tables, summary, taps
 from rlslab.report.formulas import in_plain_text
 from rlslab.report.remarks import in_brief
 from rlslab.report.table import json_line
 from rlslab.result import Note, Result
+from rlslab.tables import listing
 from rlslab.text import counted, listed
 from rlslab.tracking.address import without_credentials
 from rlslab.tracking.record import Record, Sweep
@@ -45,6 +47,7 @@ class Output:
         self.command = command_line(map(without_credentials, arguments))
         self.is_table = settings["format"] == "table"
         self.report_folder = locations.new_report_folder(workspace.output_dir)
+        self.residual_path: Path | None = None
 
     def say(self, text: str = "", is_folded: bool = True) -> None:
         if self.is_table:
@@ -62,6 +65,15 @@ class Output:
             path.parent.mkdir(parents=True, exist_ok=True)
             model.save(path)
             self.say(f"Model: {locations.shown(path)}")
+
+    def residual(self, result: Result, label: str = "") -> None:
+        if self.residual_path is None:
+            return
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            result.write_residual(self.residual_path)
+        self.say(f"Residual{label and f' of {label}'}: {locations.shown(self.residual_path)}")
+        for warning in caught:
+            self.terminal.warn(f"Warning: {warning.message}")
 
     def json(self, record: Record, **more: Any) -> None:
         if not self.is_table:
@@ -137,10 +149,12 @@ def _show_summary(screen: Screen, result: Result) -> None:
         screen.say(f"{result.facts['equation']}\n", indent="    ")
     estimates = summary.parameters_table(result, MOST_PARAMETERS)
     screen.table(estimates, rest=", which format=json lists")
-    for table in (summary.metrics_table(result), summary.facts_table(result)):
-        if table.columns:
+    whole, others = listing(taps.lines(result)), (summary.metrics_table, summary.facts_table)
+    shown = [table for table in (whole, *(make(result) for make in others)) if table.columns]
+    for table in shown:
+        if estimates.columns or table is not shown[0]:
             screen.say()
-            screen.table(table)
+        screen.table(table)
     if result.notes:
         screen.say()
         show_notes(screen, result.notes)

@@ -18,6 +18,7 @@ from rlslab.models.clock import Clock
 from rlslab.models.columns import MeasuredColumns
 from rlslab.models.problem import Problem
 from rlslab.models.structure import Structure, structure_behind
+from rlslab.result_types import FilterFacts
 from rlslab.settings import Plugin
 
 
@@ -47,6 +48,13 @@ class Description:
     """The same for a noise model that has its own denominator, `d1`, `d2`, …."""
     bound: float | None = None
     """The Cramér–Rao bound on the mean of ‖θ̂ − θ‖², times the number of steps."""
+    input_power: float | None = None
+    """Of a delay line: the mean square of its input."""
+
+
+def tap_names(taps: int) -> tuple[str, ...]:
+    """As an ARX model names the lags of an input without delay: b1 multiplies u(t)."""
+    return tuple(f"b{i + 1}" for i in range(taps))
 
 
 @dataclass(frozen=True)
@@ -91,6 +99,8 @@ class Recording:
     clock: Clock | None = None
     labels: Sequence[tuple[str, np.ndarray]] = ()
     """With several records: named columns that say which record and row each sample is."""
+    filter: FilterFacts | None = None
+    """Of a delay line."""
 
     def row_labels(self, samples: slice) -> list[tuple[str, np.ndarray]]:
         """The first columns of a table of these samples."""
@@ -122,6 +132,11 @@ class DataSource(Plugin):
     kind = "data"
     default_p0: ClassVar[float | None] = None
     """`p0` where the user gives none; None leaves it to the estimator."""
+    # These are internal, and may change.
+    is_delay_line: ClassVar[bool] = False
+    """Row t of x is u(t), u(t−1), …. A run then holds neither x nor θ for every row."""
+    model_settings: ClassVar[tuple[str, ...]] = ()
+    """Further settings that choose the model, and leave the values to be predicted as they are."""
 
     def files(self) -> list[Path]:
         """The files whose content decides the data."""

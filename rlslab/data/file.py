@@ -26,7 +26,7 @@ TABLE_KEYS = ("path", "validation")
 
 @register("file")
 class File(Measured):
-    """Your own table, from text, Excel, Parquet, NumPy or MATLAB."""
+    """Your own table, from text, Excel, Parquet, NumPy, MATLAB or WAV."""
 
     path = kinds.file_paths("the file to read, or a list with a file for each record")
     y = kinds.one_name("the column to explain; without a header, columns are c1, c2, …")

@@ -1,8 +1,9 @@
 """Compute checked plans in this process."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,8 @@ def compute_with_rows(
     plan: Plan, workspace: Workspace, **options: Any
 ) -> tuple[Record, Path | None]:
     """The record and, on measured data, the CSV file with its estimates for every row."""
+    if plan.error is None and plugin_class(plan.spec, "data").is_delay_line:
+        return compute(plan, threads=workspace.threads, **options), None
     name = f"{locations.unique_name()}-{plan.spec.estimator}.csv"
     path = workspace.output_dir / "estimates" / name
     with locations.rows_file(path) as write:
@@ -53,36 +56,44 @@ def compute_with_rows(
 def compute_or_fail(plan: Plan, **options: Any) -> Record:
     """For a sweep, in which a run that fails must not stop the others."""
     try:
-        return compute(plan, **options)
+        record = compute(plan, **options)
+        # It is as long as the recording, and can be computed again for the run that wins.
+        vars(record.result).pop("residual", None)
+        return record
     except RlslabError as error:
         return plan.failure(str(error))
     except Exception as error:
         return plan.failure(f"{type(error).__name__}: {error}")
 
 
-def compute_all(plans: Sequence[Plan], threads: int | None) -> Iterator[Record]:
-    """Records in the order of the plans.
+def compute_all(
+    plans: Sequence[Plan], threads: int | None, on_work: Callable[[float], None] | None = None
+) -> Iterator[Record]:
+    """Records in the order of the plans. `on_work` gets how many are done, with their fractions.
 
     A simulation spreads its trials over the cores. Measured data are a single trial, so there
     the runs themselves go side by side.
     """
     workers = min(threads or runner.available_threads(), len(plans))
-    if workers < 2 or not all(map(_can_share_the_process, plans)):
-        yield from (compute_or_fail(plan, threads=threads) for plan in plans)
-        return
-    cancelled = threading.Event()
+    cancelled, shares = threading.Event(), [0.0] * len(plans)
 
-    def stop_if_cancelled(done: int, total: int) -> None:
+    def report(index: int, done: int, total: int) -> None:
         if cancelled.is_set():
             raise InterruptedError
+        if on_work:
+            shares[index] = done / total
+            on_work(sum(shares))
 
-    def compute_one(plan: Plan) -> Record:
-        return compute_or_fail(plan, threads=1, progress=stop_if_cancelled)
+    def compute_one(index: int, threads: int | None = 1) -> Record:
+        return compute_or_fail(plans[index], threads=threads, progress=partial(report, index))
 
+    if workers < 2 or not all(map(_can_share_the_process, plans)):
+        yield from (compute_one(index, threads) for index in range(len(plans)))
+        return
     # Each run limits BLAS and then restores it, which must not lift another run's limit.
     with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
         try:
-            yield from pool.map(compute_one, plans)
+            yield from pool.map(compute_one, range(len(plans)))
         finally:
             cancelled.set()
 

@@ -14,6 +14,7 @@ from rlslab.inputs.times import length_of, read_times, spelled_length, usual_ste
 from rlslab.job import plugins_of
 from rlslab.keys import KINDS, by_key
 from rlslab.ranking.ranking import Entry, rank
+from rlslab.ranking.scenarios import own_model_keys
 from rlslab.registry import declared_by
 from rlslab.report.remarks import notes_among
 from rlslab.result import RunSpec
@@ -167,7 +168,8 @@ def search_grid(spec: RunSpec) -> SearchGrid | None:
     if not searched:
         return None
     key, setting = searched.popitem()
-    if key.startswith("data.") and not (key in MODEL_ORDERS and "na" in spec.data_settings):
+    is_order = (key in MODEL_ORDERS and "na" in spec.data_settings) or key in own_model_keys(spec)
+    if key.startswith("data.") and not is_order:
         raise InputError(
             f"{key}=best would compare errors on different data. Give it one value, or "
             "several to sweep over."

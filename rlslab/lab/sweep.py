@@ -18,6 +18,7 @@ from rlslab.lab.plan import Plan
 from rlslab.lab.search import Search, SearchGrid
 from rlslab.lab.study import Study
 from rlslab.lab.workspace import Workspace
+from rlslab.progress import Bar
 from rlslab.ranking import criteria
 from rlslab.ranking.naming import differing
 from rlslab.tracking.outbox import PendingResult, Ticket
@@ -136,7 +137,10 @@ class _Runs:
 
         needed = {key: plan for key, plan in wanted.items() if key not in stored}
         local = {k: p for k, p in needed.items() if p.error or workspace.launcher is None}
-        computed = compute_all(list(local.values()), workspace.threads)
+        # A caller's own function is told only of whole runs.
+        bar, others = workspace.progress, len(self.records) + len(stored)
+        on_work = (lambda n: bar.partly(others + n, expected)) if isinstance(bar, Bar) else None
+        computed = compute_all(list(local.values()), workspace.threads, on_work)
         for key in wanted:
             if key in stored:
                 accept(key, stored[key])

@@ -2,8 +2,9 @@
 
 import threading
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from numbers import Real
 from pathlib import Path
 from typing import ClassVar
@@ -77,6 +78,20 @@ class Trial:
     """(steps, p) true values, NaN for a parameter that has none. None if no truth is known."""
 
 
+class _FilterTrial(Trial):
+    """A filter's run keeps no taps for each row, so they are computed if a metric reads them."""
+
+    def __init__(self, y: np.ndarray, innovation: np.ndarray, again: Callable[[], Trial]) -> None:
+        vars(self).update(y=y, innovation=innovation, _again=again)
+
+    @cached_property
+    def _whole(self) -> Trial:
+        return vars(self)["_again"]()
+
+    theta = property(lambda self: self._whole.theta)  # type: ignore[assignment]
+    truth = property(lambda self: self._whole.truth)  # type: ignore[assignment]
+
+
 class Metric(Plugin):
     """A measure of one trial, which a run averages over its trials.
 
@@ -121,8 +136,14 @@ class Metric(Plugin):
 class WholeTrials:
     """Keeps the chunks of a group of trials until it ends, if any metric needs them."""
 
-    def __init__(self, metrics: Sequence[type[Metric]], other_truths: Sequence[float]) -> None:
-        self.metrics = metrics
+    def __init__(
+        self,
+        metrics: Sequence[type[Metric]],
+        other_truths: Sequence[float],
+        again: Callable[[int], Trial] | None = None,
+    ) -> None:
+        self.metrics, self.again = metrics, again
+        """`again` runs one of the trials anew. With it, only y and the innovations are kept."""
         self.other_truths = other_truths
         """Of the parameters that the estimator adds to those of the regressors."""
         self._chunks: dict[str, list[np.ndarray]] = {}
@@ -130,8 +151,10 @@ class WholeTrials:
     def add(self, rows: Rows, out: Outputs, truth: np.ndarray | None) -> None:
         if not self.metrics:
             return
-        series = {"y": rows.y, "innovation": out.innovation, "theta": out.theta}
-        if truth is not None:
+        series = {"y": rows.y, "innovation": out.innovation}
+        if not self.again:
+            series["theta"] = out.theta
+        if truth is not None and not self.again:
             shape = out.trace_p.shape
             own = np.broadcast_to(truth, (*shape, np.shape(truth)[-1]))
             others = np.broadcast_to(self.other_truths, (*shape, len(self.other_truths)))
@@ -145,10 +168,10 @@ class WholeTrials:
         for metric in self.metrics:
             with _one_at_a_time:
                 for index in np.flatnonzero(finished).tolist():
-                    found[metric.name][index] = _value_of(metric, self._trial(index))
+                    found[metric.name][index] = _value_of(metric, self.trial(index))
         return found
 
-    def _trial(self, index: int) -> Trial:
+    def trial(self, index: int) -> Trial:
         """In new arrays, which a metric is free to change."""
         series = {
             name: np.concatenate([chunk[index] for chunk in chunks])
@@ -157,6 +180,8 @@ class WholeTrials:
         y, innovation = series["y"], series["innovation"]
         if y.shape[1] == 1:
             y, innovation = y[:, 0], innovation[:, 0]
+        if self.again:
+            return _FilterTrial(y, innovation, partial(self.again, index))
         return Trial(y, innovation, series["theta"], series.get("truth"))
 
 

@@ -196,6 +196,25 @@ declare(
     shown_in=("page", "result"),
 )
 
+LEARNING = ("misalignment_db", "erle_db")
+"""A filter has these, and any other run on request. `metrics.learning` computes them."""
+_in_decibels = partial(
+    declare, can_rank=True, per_trial=True, by_difference=True, shown_in=EVERYWHERE
+)
+_in_decibels(
+    "misalignment_db",
+    "misalignment (dB)",
+    "‖θ̂ − θ‖² over ‖θ‖² in the last quarter, in dB",
+    needs="true parameters that are not all 0, which a simulation has",
+)
+_in_decibels(
+    "erle_db",
+    "ERLE (dB)",
+    "output power over error power in the second half, in dB",
+    needs="an output that is not silent in the second half",
+    higher_is_better=True,
+)
+
 
 def known() -> dict[str, MetricInfo]:
     """Every metric by name: the built-in ones, then the registered ones."""
@@ -244,5 +263,5 @@ def plugins_for(names: Iterable[str]) -> list[type[Metric]]:
 def with_ranked(metrics: Any, rank_by: Any) -> tuple[str, ...]:
     """The names of `metrics`, and `rank_by` if that is computed only on request."""
     named = names_of(rank_by) if isinstance(rank_by, str | type | Metric) else ()
-    ranked = [name for name in named if registry.get("metric", name)]
+    ranked = [name for name in named if registry.get("metric", name) or name in LEARNING]
     return names_of([*names_of(metrics), *ranked])

@@ -26,9 +26,8 @@ class DerivedErrors:
         late = slice(max(self._tail - before, 0), None)
         if self.derived is None or truth is None or not (theta := out.theta[:, late]).size:
             return
-        true = true_values(
-            self.derived, truth[:, late if truth.shape[1] > 1 else slice(None)], self._others
-        )
+        # The estimates are those of the last steps, even where only one is kept.
+        true = true_values(self.derived, truth[:, -theta.shape[1] :], self._others)
         errors = self.derived.values(theta) - true
         sums = np.square([errors, np.broadcast_to(true, errors.shape)]).sum(axis=2)
         self._sums = sums if self._sums is None else self._sums + sums

@@ -34,8 +34,12 @@ class Timeline:
 class BinSums:
     """The sums of a group of trials, taken chunk by chunk."""
 
-    def __init__(self, timeline: Timeline, trials: range, backend: Backend) -> None:
+    def __init__(
+        self, timeline: Timeline, trials: range, backend: Backend, reads_ends_only: bool = False
+    ) -> None:
         self.timeline, self.trials = timeline, trials
+        self.reads_ends_only = reads_ends_only
+        """Each chunk then lies within one bin, and its outputs keep only its last row."""
         count, points = len(trials), len(timeline.points)
         shape, self.done = backend.shape, 0
         self.sums = np.zeros((count, points, sums.QUANTITIES))
@@ -49,27 +53,28 @@ class BinSums:
     def add(
         self, out: Outputs, truth: np.ndarray | None, backend: Backend, knows_noise: bool
     ) -> None:
-        count, steps = out.trace_p.shape
+        count, steps, _ = out.innovation.shape
         newly = ~backend.running & (self.stopped_at == 0)
         self.stopped_at[newly] = self.done + backend.stop_row[newly] + 1
         lengths = np.where(backend.running, steps, np.maximum(self.stopped_at - self.done - 1, 0))
         points = self.timeline.points
         known = np.empty((count, 1, 0)) if truth is None else np.asarray(truth, out.theta.dtype)
+        nothing = np.empty((count, 1, 0))
         sums.add_chunk(
             self.done,
             lengths,
             points,
             self.timeline.tail,
-            out.theta.view(float),
-            known.view(float),
+            nothing if self.reads_ends_only else out.theta.view(float),
+            nothing if self.reads_ends_only else known.view(float),
             out.innovation.view(float),
-            out.trace_p,
+            out.trace_p.repeat(steps, axis=1) if self.reads_ends_only else out.trace_p,
             out.variance[: count * knows_noise],
             self._previous,
             self.sums,
         )
         inside = slice(*np.searchsorted(points, [self.done + 1, self.done + steps + 1]))
-        rows = points[inside] - self.done - 1
+        rows = (points[inside] - self.done - 1) // (steps if self.reads_ends_only else 1)
         self.theta[:, inside] = out.theta.take(rows, axis=1)
         if out.gain_norm.size:
             self.gain_norm[:, inside] = out.gain_norm.take(rows, axis=1)
@@ -77,8 +82,20 @@ class BinSums:
         if truth is not None:
             if self.truth is None:
                 self.truth = np.zeros((count, len(points), known.shape[2]), known.dtype)
-            self.truth[:, inside] = known.take(rows, axis=1) if known.shape[1] > 1 else known
+            is_still = known.shape[1] == 1
+            self.truth[:, inside] = known if is_still else known[:, points[inside] - self.done - 1]
+            if self.reads_ends_only and len(rows):
+                self._end_bin(inside.start, self.truth[:, inside.start])
         self.done += steps
+
+    def _end_bin(self, index: int, truth: np.ndarray) -> None:
+        """The error at its end stands for all its steps."""
+        own, points = self.sums[:, index], self.timeline.points
+        miss = self.theta[:, index, : truth.shape[1]] - truth
+        own[:, sums.ERROR_AT_END] = (abs(miss) ** 2).sum(axis=1)
+        if points[index] > self.timeline.tail:
+            steps = points[index] - (points[index - 1] if index else 0)
+            own[:, sums.ERROR_SUM] = steps * own[:, sums.ERROR_AT_END]
 
     def contributions(self, backend: Backend) -> dict[str, np.ndarray]:
         """What each trial adds to the totals. A trial counts in curves until it diverges."""

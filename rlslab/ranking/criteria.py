@@ -50,6 +50,8 @@ def chosen(results: Sequence[Result], rank_by: str | None) -> str:
     """For runs on the same data."""
     if rank_by and any(_has(result, rank_by) for result in results):
         return rank_by
+    if any("filter" in result.facts for result in results):
+        return "erle_db" if any(result.measured for result in results) else "misalignment_db"
     if any(r.truth is not None or r.metrics.get("param_error") for r in results):
         return "param_error"
     # One-step errors favour a biased model, so a plant's models are judged by what they simulate.
@@ -84,6 +86,11 @@ def interval_of(
     own, reference = paired_errors(result, metric), paired_errors(best, metric)
     if rows is not None:
         return block_interval(own[rows], reference[rows])
+    if result.measured and result.metric_info(metric).per_trial and own.shape == reference.shape:
+        # Only erle_db has terms there: the energy of the innovations, block by block.
+        ratios = block_interval(own, reference)
+        with np.errstate(divide="ignore"):
+            return ratios and tuple((-20 * np.log10(ratios[::-1])).tolist())
     if own.shape != reference.shape or result.measured:
         return None
     if by_difference:
@@ -113,7 +120,8 @@ def common_rows(results: Sequence[Result], metric: str) -> np.ndarray | None:
 
     None for a metric that has no error for each row.
     """
-    if not any(len(paired_errors(result, metric)) for result in results):
+    has_terms = any(len(paired_errors(result, metric)) for result in results)
+    if not has_terms or info_of(metric, results).per_trial:
         return None
     sound = (r for r in results if r.status == "finished" and not is_barred(r, metric))
     series = (paired_errors(result, metric) for result in sound)

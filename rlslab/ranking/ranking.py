@@ -278,6 +278,11 @@ def _basis(result: Result, info: MetricInfo, rows: np.ndarray | None) -> str:
     error = info.score_heading
     if result.status == "failed":
         return "No run gave numbers to rank."
+    if info.per_trial and result.measured and info.name in result.paired_errors:
+        return (
+            f"{error} over the second half of the samples. The intervals come from a block "
+            "bootstrap of the paired errors."
+        )
     has_terms = not result.measured if info.per_trial else info.name.endswith("_error")
     if not has_terms:
         return f"Runs are ranked by their {error}, which has no interval."

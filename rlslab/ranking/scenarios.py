@@ -8,6 +8,7 @@ from typing import Any
 
 from rlslab import registry, text
 from rlslab.ranking import naming
+from rlslab.result import RunSpec
 from rlslab.tracking.record import Record
 
 # On measured data these choose the model, and leave the values to be predicted as they are.
@@ -20,6 +21,12 @@ MODEL_KEYS = frozenset(
         *("instruments", "weights", "noise_var", "time", "sample_time", "holdout"),
     )
 )
+
+
+def own_model_keys(spec: RunSpec) -> frozenset[str]:
+    """Those that its data add to `MODEL_KEYS`."""
+    names = getattr(registry.get("data", spec.data), "model_settings", ())
+    return frozenset(f"data.{name}" for name in names)
 
 
 @dataclass
@@ -40,7 +47,8 @@ class Scenario:
     def contender_settings(self, record: Record) -> dict[str, Any]:
         """The settings that a contender is free to choose."""
         data = naming.data_settings(record) if self.measured else {}
-        model = {key: value for key, value in data.items() if key in MODEL_KEYS}
+        keys = MODEL_KEYS | own_model_keys(record.result.spec)
+        model = {key: value for key, value in data.items() if key in keys}
         return naming.estimator_settings(record) | model
 
 
@@ -74,7 +82,8 @@ def scenarios_of(records: Sequence[Record]) -> list[Scenario]:
 def _data_identity(record: Record, measured: bool) -> dict[str, Any]:
     settings = naming.data_settings(record)
     if measured:
-        return {key: value for key, value in settings.items() if key not in MODEL_KEYS}
+        keys = MODEL_KEYS | own_model_keys(record.result.spec)
+        return {key: value for key, value in settings.items() if key not in keys}
     return settings | naming.size_settings(record)
 
 
@@ -112,6 +121,8 @@ def _stem(scenario: Scenario) -> str:
     if first.scenario:
         return first.scenario
     output = first.result.facts.get("output")
+    if source := first.result.facts.get("filter", {}).get("input"):
+        return f"{source} to {output}"
     files = ", ".join(PurePath(path).name for path in first.provenance.data_files)
     source = files if scenario.measured and files else first.result.spec.data
     return f"{output} in {source}" if scenario.measured and output else source

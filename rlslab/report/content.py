@@ -8,12 +8,12 @@ from rlslab.errors import suggest
 from rlslab.ranking import naming
 from rlslab.ranking.league import against_baselines, general_verdict, league
 from rlslab.ranking.ranking import Ranking, rank
-from rlslab.report import ranking_tables, summary
+from rlslab.report import ranking_tables, summary, taps
 from rlslab.report.figures import checks, model, over_time
-from rlslab.report.figures.drawn import drawn_runs, preferred_colours, with_absent
+from rlslab.report.figures.drawn import absent_from, drawn_runs, preferred_colours, with_absent
 from rlslab.report.figures.points import Space
 from rlslab.report.figures.rankings import cost_figures, ranking_figures, scenario_figures
-from rlslab.report.figures.shapes import Figure, select
+from rlslab.report.figures.shapes import MOST_PANELS, Figure, figure_of, select
 from rlslab.report.figures.swept import MOST_SETTINGS, Swept, heat_figures
 from rlslab.report.remarks import remarks_of
 from rlslab.report.summary import ModelSummary
@@ -25,7 +25,10 @@ MOST_CHAPTERS = 24
 # A page on one model opens with these.
 _PLANT_FIGURES = (model.output_figures, model.response_figures, checks.residual_figures)
 _MODEL_FIGURES = (over_time.derived_figures, *_PLANT_FIGURES)
+# A page on filters opens with these.
+_FILTER_FIGURES = (over_time.learning_figures, over_time.estimate_figures)
 RUN_FIGURES = (
+    over_time.learning_figures,
     over_time.error_figures,
     over_time.calibration_figures,
     checks.interval_figures,
@@ -40,6 +43,7 @@ RUN_FIGURES = (
 )
 """Each takes a scenario's drawn runs and gives the figures that apply. Pages keep this order."""
 _TABLE_AFTER = {
+    over_time.estimate_figures: taps.taps_table,
     over_time.smoothed_figures: summary.estimates_table,
     model.pole_figures: summary.dynamics_table,
     over_time.innovation_figures: summary.whiteness_table,
@@ -80,7 +84,8 @@ class Content:
             ranking_tables.scenarios_table(self.rankings) if has_rivals else None
         )
         self._colours = preferred_colours(self.rankings)
-        self.across = scenario_figures(self.rankings, standings, self._colours)
+        self.across = self._learning_by_scenario()
+        self.across += scenario_figures(self.rankings, standings, self._colours)
         self.swept: list[Figure] = []
         self.cost = cost_figures(self.rankings)
         space = Space(self.rankings)
@@ -126,15 +131,25 @@ class Content:
         """The figures that stand beside the answer."""
         named = select(self.figures, self.sweep.first_figure) if self.sweep.first_figure else []
         if len(self.rankings) == 1:
-            first = (named or self.swept)[:1]
+            first = (named or ([] if _is_filter(self.rankings[0]) else self.swept))[:1]
             return list({one.key: one for one in first + self.chapters[0].standing}.values())
-        across = self.across if all(record.scenario for record in self.sweep.records) else []
+        is_named = all(record.scenario for record in self.sweep.records)
+        across = self.across if is_named or any(map(_is_filter, self.rankings)) else []
         first = (named or across or self.swept or self.across)[:1]
         # Outside its chapter, a figure has to say which scenario it shows.
         for chapter in self.chapters:
             if first and first[0].key in (one.key for one in chapter.figures):
                 return [replace(first[0], title=f"{first[0].title}: {chapter.ranking.scenario}")]
         return first
+
+    def _learning_by_scenario(self) -> list[Figure]:
+        filters = list(filter(_is_filter, self.rankings)) if len(self.rankings) > 1 else []
+        drawn = [(r, drawn_runs(r, self._colours)) for r in filters[:MOST_PANELS]]
+        panels = [over_time.learning_panel(runs, ranking.scenario) for ranking, runs in drawn]
+        shown = {(ranking.scenario, run.name) for ranking, runs in drawn for run in runs}
+        caption = "In a simulation they are averaged over the trials."
+        absent = absent_from(self.rankings, shown) if panels else []
+        return figure_of("learning-by-scenario", "Learning curves", caption, panels, absent)
 
     def _title(self, space: Space) -> str:
         if self.model:
@@ -152,12 +167,19 @@ class Content:
         drawn = drawn_runs(ranking, self._colours)
         standing = named(ranking_figures(ranking, {run.name: run.colour for run in drawn}))
         parts: list[Figure | Table] = []
+        leading: list[Figure] = []
         for make in RUN_FIGURES if drawn else ():
             if self.model and make in _MODEL_FIGURES:
                 standing += named(make(drawn))
+            elif _is_filter(ranking) and make in _FILTER_FIGURES:
+                leading += named(make(drawn))
             else:
                 parts += named(make(drawn))
             if make in _TABLE_AFTER:
                 table = _TABLE_AFTER[make]({run.name: run.result for run in drawn})
                 parts += [table] if table.columns else []
-        return Chapter(ranking, ending, len(drawn), standing, parts)
+        return Chapter(ranking, ending, len(drawn), leading + standing, parts)
+
+
+def _is_filter(ranking: Ranking) -> bool:
+    return any("filter" in entry.record.result.facts for entry in ranking.entries)

@@ -12,8 +12,9 @@ from rlslab.keys import key_of
 from rlslab.metrics.base import MetricInfo
 from rlslab.metrics.builtin import DECLARED
 from rlslab.ranking.baseline import baseline_of
+from rlslab.report import taps
 from rlslab.report.dynamics import DynamicsInWords
-from rlslab.result import METRICS, FinalValues, Result
+from rlslab.result import METRICS, FinalValues, Result, tap_groups
 from rlslab.result_types import RunnerUp, Spread
 from rlslab.selection.cautions import fit_of_whole, main_score
 from rlslab.tables import Cell, Column, Summary, Table, listing, numbers, order_of, words
@@ -62,13 +63,14 @@ def summary_of(result: Result) -> Summary:
         size += f", half_life={text.spelled(half_life)}"
     heading += f" ({size})"
     table = estimates_table({"estimate": result}, MOST_ROWS).narrowed()
-    table = replace(table, left_out=max(len(result.names) - MOST_ROWS, 0))
+    table = replace(table, left_out=max(len(taps.single_names(result)) - MOST_ROWS, 0))
     shown = (info.name for info in metrics_for("result", [result]))
     errors = ", ".join(f"{name} {text.number(result.metrics[name], 4)}" for name in shown)
     if baseline := baseline_of([result], "prediction_error"):
         errors += f". {baseline.sentence}"
     more = [*_constraint_lines(result), *_plant_lines(result)]
-    lines = [errors, *(f"{name}: {value}" for name, value in more)]
+    lines = [f"{name}: {value}" for name, value in taps.lines(result)]
+    lines += [errors, *(f"{name}: {value}" for name, value in more)]
     return Summary(heading, table, "\n".join(lines), _warnings(result))
 
 
@@ -138,7 +140,11 @@ def metrics_table(result: Result) -> Table:
 def parameters_table(result: Result, most: int) -> Table:
     """One run's estimates for a terminal: the first `most`, and all its derived quantities."""
     names, values, stderr, truth = FinalValues.of(result)
-    shown = [i for i in range(len(names)) if not most <= i < len(result.names)]
+    single = set(taps.single_names(result))
+    places = [i for i, name in enumerate(result.names) if name in single]
+    shown = [*places[:most], *range(len(result.names), len(names))]
+    if not shown:
+        return Table()
     spread, marks = spread_of(result).tolist(), _bound_marks(result)
     spread += [None] * (len(names) - len(spread))
     digits = 4 if np.iscomplexobj(result.theta) else 7 if result.measured else 5
@@ -155,12 +161,12 @@ def parameters_table(result: Result, most: int) -> Table:
         numbers(title, values[shown].tolist(), fine),
         *(column for column in beside if column.cells),
     ]
-    return Table(columns, left_out=len(names) - len(shown))
+    return Table(columns, left_out=len(places[most:]))
 
 
 def estimates_table(runs: Runs, most: int = MOST_PARAMETERS) -> Table:
     """The estimates of several runs side by side, each in one cell with its errors."""
-    names = list(dict.fromkeys(name for result in runs.values() for name in result.names))
+    names = list(dict.fromkeys(name for one in runs.values() for name in taps.single_names(one)))
     derived = (name for result in runs.values() for name in result.facts.get("derived", ()))
     shown = list(dict.fromkeys([*names[:most], *derived]))
 
@@ -226,6 +232,9 @@ def facts_table(result: Result) -> Table:
         rows.append(
             ("Cramér–Rao bound", f"{lowest}, the lowest param_error for an unbiased estimator")
         )
+    if scaled := facts.get("filter", {}).get("scaled"):
+        values = (f"{key_of('estimator', key)}={text.number(v)}" for key, v in scaled.items())
+        rows.append(("scaled to the input", ", ".join(values)))
     theory = facts.get("theory", {})
     for name in ("param_error", "best_lambda"):
         if theory.get(name) is not None:
@@ -305,8 +314,13 @@ class ModelSummary:
         """Headings, each with its value."""
         result, cells = self.result, _final_cells(self.result)
         own = [(name, cells[name].text) for name in result.facts.get("derived", ())]
-        own += _constraint_lines(result)
+        own += _constraint_lines(result) + taps.lines(result)
         return [("model", self.kind), *self._fit(), *own, *_plant_lines(result), *self._forecasts()]
+
+    @property
+    def groups(self) -> list[str]:
+        """The headings that name parameters."""
+        return list(tap_groups(self.result))
 
     def as_text(self) -> str:
         equation, table = self.result.facts["equation"], listing(self.lines)

@@ -17,7 +17,8 @@ import numpy as np
 
 from rlslab.errors import InputError
 from rlslab.metrics.base import MetricInfo
-from rlslab.result import METRICS, Note, Result, RunSpec
+from rlslab.metrics.builtin import LEARNING
+from rlslab.result import METRICS, Note, Result, RunSpec, tap_groups
 from rlslab.result_types import PluginCurve, derived_columns, derived_key
 from rlslab.tables import csv_lines, curve_columns
 from rlslab.tracking.provenance import digest
@@ -228,10 +229,17 @@ def metrics(result: Result, curve_points: int) -> Iterator[tuple[str, float, int
             yield _key(name), float(value), 0
     steps = result.curves.get("step", ())
     kept = range(len(steps) - 1, -1, -max(1, round(len(steps) / curve_points)))[::-1]
-    for name in (*map(PluginCurve, METRICS), *map(derived_key, result.facts.get("derived", ()))):
+    derived = map(derived_key, result.facts.get("derived", ()))
+    for name in (*map(PluginCurve, (*METRICS, *LEARNING)), *derived):
         for i in kept if name in result.curves else ():
             if math.isfinite(value := float(result.curves[name][i])):
                 yield f"curve/{_key(name)}", value, int(steps[i])
+    # With a tap's number as the step, MLflow's chart is the impulse response.
+    for name, group in tap_groups(result).items():
+        taps = result.theta[group]
+        for tap, value in enumerate(abs(taps) if np.iscomplexobj(taps) else taps, start=1):
+            if math.isfinite(value):
+                yield f"taps/{_key(name)}", float(value), tap
 
 
 def _key(name: str) -> str:

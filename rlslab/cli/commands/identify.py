@@ -24,7 +24,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
     plan, settings = command.plans[0], command.settings
     if command.is_sweep or plan.spec.data != File.name:
         raise InputError("identify takes one log, and does its own search. Give data.path.")
-    idle = command.given.keys() & {*SIZE_KEYS, "rank_by", "fresh", *plan.unused}
+    idle = command.given.keys() & {*SIZE_KEYS, "rank_by", "fresh", "residual", *plan.unused}
     idle |= {key for key in ("smooth", "metrics") if getattr(plan.spec, key)}
     if key := min(idle, default=None):
         raise InputError(f"identify has no use for {key} here. Leave it out.")

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from dataclasses import replace
+from pathlib import Path
 
 from rlslab.cli.hydra_adapter.arguments import FlagParser
 from rlslab.cli.hydra_adapter.command import Command
 from rlslab.cli.output import Output, show_notes
 from rlslab.cli.terminal import Terminal
+from rlslab.data.audio import Audio, free_path
 from rlslab.data.base import Simulation
 from rlslab.errors import InputError
 from rlslab.job import plugin_class
@@ -17,8 +19,9 @@ from rlslab.lab.compute import compute_with_rows
 from rlslab.lab.plan import Plan, notes_on_unused
 from rlslab.lab.study import Study
 from rlslab.ranking.naming import differing
-from rlslab.ranking.scenarios import MODEL_KEYS
-from rlslab.result import Note, Result
+from rlslab.ranking.scenarios import MODEL_KEYS, own_model_keys
+from rlslab.result import Note, Result, RunSpec
+from rlslab.runner import NO_MODEL_OF_AUDIO
 from rlslab.tracking.record import Sweep
 
 
@@ -40,6 +43,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
         output = Output(terminal, command.settings, workspace, arguments)
         if command.settings["model"] is not None:
             _refuse_no_single_model(plans)
+        output.residual_path = _residual_path(plans, command.settings["residual"])
         if not has_many_runs:
             return _run_once(plans[0], output)
         return _run_many(plans, command.ranked_study, output, is_lone_search=not command.is_sweep)
@@ -60,8 +64,11 @@ def _run_once(plan: Plan, output: Output) -> int:
     output.model(record.result, model_path)
     if wants_page:
         output.report(Sweep([record], output.command))
-    folder = output.report_folder if wants_page else None
-    output.json(replace(record, result=shown), rows_file=rows_file, report=folder, model=model_path)
+    output.residual(record.result)
+    files = {"rows_file": rows_file, "report": output.report_folder if wants_page else None}
+    files |= {"model": model_path}
+    files |= {"residual": output.residual_path} if output.residual_path else {}
+    output.json(replace(record, result=shown), **files)
     return int(workspace.address is not None and record.run_id is None)
 
 
@@ -81,7 +88,7 @@ def _run_many(plans: list[Plan], study: Study, output: Output, is_lone_search: b
     if is_lone_search:
         search, best = found.searches[0], found.searches[0].best
         rows_file = None
-        if best.result.measured:
+        if best.result.measured and "filter" not in best.result.facts:
             # Only now is it known which run's rows are worth writing, so it runs again.
             again = plans[0].with_value(search.key, search.value(best))
             _, rows_file = compute_with_rows(again, output.workspace)
@@ -91,6 +98,8 @@ def _run_many(plans: list[Plan], study: Study, output: Output, is_lone_search: b
             output.stored(best)
     if model_path:
         output.model(found.recommended, model_path)
+    if output.residual_path:
+        output.residual(found.best, found.rankings[0].entries[0].label)
     has_failed = any(record.result.status == "failed" for record in found.records)
     return int(has_failed or (workspace.address is not None and found.stored < found.runs))
 
@@ -100,10 +109,27 @@ def _refuse_no_single_model(plans: Sequence[Plan]) -> None:
     specs = [plan.spec for plan in plans if plan.error is None]
     if any(issubclass(plugin_class(spec, "data"), Simulation) for spec in specs):
         raise InputError("A simulation has no model to save. Leave out model, or use data=file.")
+    if any(plugin_class(spec, "data").is_delay_line for spec in specs):
+        raise InputError(f"{NO_MODEL_OF_AUDIO} Leave out model.")
+    _refuse_other_data(specs, "model")
+
+
+def _residual_path(plans: Sequence[Plan], path: str | None) -> Path | None:
+    """It is checked before any work."""
+    specs = [plan.spec for plan in plans if plan.error is None]
+    if path is None or not specs:
+        return None
+    if not all(issubclass(plugin_class(spec, "data"), Audio) for spec in specs):
+        raise InputError("residual is the cleaned signal of data=audio. Leave it out.")
+    _refuse_other_data(specs, "residual")
+    return free_path(path, Audio(**specs[0].data_settings).files())
+
+
+def _refuse_other_data(specs: Sequence[RunSpec], key: str) -> None:
     data = [by_key("data", spec.data_settings) for spec in specs]
-    if keys := sorted(set(differing(data)) - MODEL_KEYS):
+    if keys := sorted(set(differing(data)).difference(MODEL_KEYS, *map(own_model_keys, specs))):
         raise InputError(
-            f"The runs differ in {keys[0]}, so no one model is the best. Leave out model."
+            f"The runs differ in {keys[0]}, so no one {key} is the best. Leave out {key}."
         )
 
 

@@ -41,6 +41,8 @@ def configure(arguments: Sequence[str]) -> tuple[Stream, CsvFormat | JsonFormat]
         )
     if key := min(command.given.keys() & {"model", "rank_by"}, default=None):
         raise InputError(f"A stream has no {key}. It keeps its model in the file that state names.")
+    if "residual" in command.given:
+        raise InputError("A stream prints each innovation, and has no residual. Leave it out.")
     if plan.spec.metrics:
         raise InputError("A stream has no metrics, which score a whole run. Leave that key out.")
     spec = spec_to_run(plan.spec, settings["state"], chosen_settings(plan))

@@ -36,7 +36,7 @@ def _figures(value: Any) -> bool | list[str]:
 # These steer a whole command. Their defaults and meanings are in conf/config.yaml.
 COMMAND_SETTINGS: dict[str, Setting[Any]] = {
     "output_dir": Setting("", "", file_path("").parse),
-    "model": file_path(""),
+    **dict.fromkeys(("model", "residual"), file_path("")),
     "metrics": Setting((), "", lambda names: list(names_of(names))),
     "rank_by": Setting(None, "", str),
     "format": choice("table", "", ("table", "json")),

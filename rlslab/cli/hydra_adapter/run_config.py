@@ -17,7 +17,8 @@ from rlslab.cli.hydra_adapter.conf_files import declared_node
 from rlslab.errors import InputError, suggest
 from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, ROW_OPTIONS, setting_of
 
-LATER_KEYS = {"model": None, "metrics": [], "rank_by": None, "derive": {}, **ROW_OPTIONS}
+LATER_KEYS = dict.fromkeys(("model", "residual", "rank_by")) | {"metrics": [], "derive": {}}
+LATER_KEYS |= ROW_OPTIONS
 
 
 class RunConfigs:
@@ -110,7 +111,7 @@ def _apply(config: DictConfig, key: str, value: Any) -> None:
     if isinstance(value, Typed) and value.parsed is not None:
         if setting is not None and is_name:
             value = value.as_names(setting)
-        elif key in ("output_dir", "state", "model"):
+        elif key in ("output_dir", "state", "model", "residual"):
             value = value.text
     # Columns and files may be named anything, so only ${hydra:…} interpolates in their names.
     known = () if kind == "data" and is_name else config.keys()

@@ -1,4 +1,4 @@
-"""Tables that keep their types: NumPy, MATLAB and Parquet files, and DataFrames."""
+"""Tables that keep their types: NumPy, MATLAB, WAV and Parquet files, and DataFrames."""
 
 import io
 import math
@@ -15,7 +15,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from rlslab.data.tables import limits
+from rlslab.data.tables import limits, wav
 from rlslab.data.tables.names import folded, with_positions
 from rlslab.data.tables.options import ReadOptions
 from rlslab.data.tables.table import Table
@@ -166,6 +166,19 @@ def _arrays_in(name: str, value: Any) -> dict[str, np.ndarray]:
         return {}
     value = value.squeeze()
     return {name: value} if value.ndim in (1, 2) and value.size else {}
+
+
+def read_wav(content: bytes, title: str, options: ReadOptions, wanted: Sequence[str]) -> Table:
+    """The channels are c1, c2, …, and `time` is in seconds."""
+    sound = wav.decode(content, title)
+    rows, channels = sound.stored.shape
+    limits.check_shape(rows, channels, title)
+
+    def fetch(indices: list[int]) -> list[Any]:
+        return [sound.channel(i) if i < channels else np.arange(rows) / sound.rate for i in indices]
+
+    names = [*with_positions([], channels), "time"]
+    return Table(title, names, rows, fetch, options, [f"WAV, {sound.rate} Hz, scaled to ±1"])
 
 
 def read_parquet(content: bytes, title: str, options: ReadOptions, wanted: Sequence[str]) -> Table:

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from difflib import get_close_matches
+from pathlib import Path
 
 from rlslab.errors import InputError, suggest
 
@@ -69,3 +71,13 @@ def find_column(name: str, names: Sequence[str], setting: str, title: str) -> in
             f"Rename them, or choose by position: {positions}."
         )
     return found[0]
+
+
+def missing_file(path: Path, remedy: str) -> InputError:
+    """With the nearest name in its folder, or else the `remedy`."""
+    try:
+        near = get_close_matches(path.name, [entry.name for entry in path.parent.iterdir()], n=1)
+    except OSError:
+        near = []
+    offer = f"Did you mean '{path.with_name(near[0])}'?" if near else remedy
+    return InputError(f"The file '{path}' does not exist. {offer}")

@@ -7,12 +7,12 @@ import lzma
 import warnings
 import zipfile
 from collections.abc import Callable, Sequence
-from difflib import get_close_matches
 from pathlib import Path
 from stat import S_ISDIR, S_ISREG
 from typing import Any
 
-from rlslab.data.tables import arrays, limits, workbook
+from rlslab.data.tables import arrays, limits, wav, workbook
+from rlslab.data.tables.names import missing_file
 from rlslab.data.tables.options import ReadOptions
 from rlslab.data.tables.table import Table
 from rlslab.data.tables.text import read_text
@@ -70,18 +70,10 @@ def read_table(
             limits.check_size(status.st_size, title)
             _cache[key] = _read(path.read_bytes(), title, options, wanted)
     except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"The file '{path}' does not exist. {_nearest(path)}") from None
+        raise missing_file(path, "Check data.path.") from None
     except OSError as error:
         raise InputError(f"'{path}' cannot be read ({error.strerror}). Check data.path.") from None
     return _cache[key]
-
-
-def _nearest(path: Path) -> str:
-    try:
-        near = get_close_matches(path.name, [entry.name for entry in path.parent.iterdir()], n=1)
-    except OSError:
-        near = []
-    return f"Did you mean '{path.with_name(near[0])}'?" if near else "Check data.path."
 
 
 def _read(content: bytes, title: str, options: ReadOptions, wanted: Sequence[str]) -> Table:
@@ -136,6 +128,8 @@ def _reader_for(content: bytes, title: str) -> Reader:
     for magic, what in _REFUSED.items():
         if content.startswith(magic):
             raise InputError(f"{title} is {what}.")
+    if wav.is_wav(content):
+        return arrays.read_wav
     for magic, reader in _READERS.items():
         # A text file's first column may be named PAR1.
         if content.startswith(magic) and b"\0" in content:

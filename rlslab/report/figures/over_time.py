@@ -18,6 +18,8 @@ from rlslab.report.figures.shapes import (
     has_values,
     settled_axis,
 )
+from rlslab.report.figures.taps import tap_panels
+from rlslab.report.taps import single_names
 from rlslab.result import Result
 from rlslab.result_types import Curve, OverTime, PluginCurve, derived_key
 from rlslab.text import counted
@@ -57,6 +59,33 @@ class _Lines:
             log = bool(high / 10 > low or highest / 1000 > low)
         y = settled_axis(measure, series, log, skip=0.01 if log else 0.05)
         return Panel(self.axis, y, series, title)
+
+
+def learning_figures(drawn: Sequence[Drawn]) -> list[Figure]:
+    lines, first = _Lines(drawn), drawn[0].result
+    output = [Series(s.x, s.y, "output", style="dotted") for s in lines.of("output_db")[:1]]
+    errors = lines.panel("Squared error", "dB", lines.of("error_db") + output, log=False)
+    if first.measured:
+        panels = [errors, learning_panel(drawn, "ERLE")]
+        caption = (
+            "The mean square of the output and of what each filter leaves of it. Their ratio is "
+            "the echo return loss enhancement, ERLE, which falls wherever the input pauses."
+        )
+    else:
+        panels = [learning_panel(drawn, "Misalignment"), errors]
+        caption = (
+            f"Averaged over {counted(first.trials, 'trial')}. Misalignment is ‖θ̂ − θ‖² over ‖θ‖². "
+            "The squared error cannot fall below the noise."
+        )
+    return figure_of("learning-curves", "Learning curves", caption, panels)
+
+
+def learning_panel(drawn: Sequence[Drawn], title: str) -> Panel:
+    """The curve of the metric that ranks a filter by default."""
+    lines, is_measured = _Lines(drawn), drawn[0].result.measured
+    series = lines.of("erle_db" if is_measured else "misalignment_db")
+    measure = "ERLE (dB)" if is_measured else "misalignment (dB)"
+    return Panel(lines.axis, settled_axis(measure, series, False, skip=0.01), series, title)
 
 
 def error_figures(drawn: Sequence[Drawn]) -> list[Figure]:
@@ -109,6 +138,9 @@ def estimate_figures(drawn: Sequence[Drawn]) -> list[Figure]:
     truth = first.curves.get("truth")
     title = "Estimates" if first.measured or truth is None else "Estimates against the truth"
     caption = "" if first.measured else "The first trial. "
+    if "filter" in first.facts:
+        title = "Taps" if truth is None else "Taps against the true path"
+        return _estimates(few(drawn), "theta", "taps", title, caption)
     figures = _estimates(few(drawn), "theta", "estimates", title, caption)
     if first.trials == 1 or first.truth is None or truth is None:
         return figures
@@ -129,10 +161,16 @@ def _estimates(
     drawn: Sequence[Drawn], curve: Curve, key: str, title: str, caption: str
 ) -> list[Figure]:
     runs = [run for run in drawn if curve in run.result.curves]
-    names = list(dict.fromkeys(name for run in runs for name in run.result.names))
+    # Smoothing adds nothing to the last row, which is all that is drawn of a group.
+    is_grouped = curve != "smoothed"
+    own = (single_names(run.result) if is_grouped else run.result.names for run in runs)
+    names = list(dict.fromkeys(itertools.chain(*own)))
+    panels = tap_panels(runs, curve)[:MOST_PANELS] if is_grouped else []
+    if panels:
+        caption += "Numbered parameters are drawn together, as they are at the end. "
     is_complex = any(np.iscomplexobj(run.result.curves[curve]) for run in runs)
     parts = {", real part": np.real, ", imaginary part": np.imag} if is_complex else {"": np.real}
-    shown, lines, panels = names[: MOST_PANELS // len(parts)], _Lines(drawn), []
+    shown, lines = names[: (MOST_PANELS - len(panels)) // len(parts)], _Lines(drawn)
     for name, (suffix, part) in itertools.product(shown, parts.items()):
         series: list[Series] = []
         truth: list[Series] = []
