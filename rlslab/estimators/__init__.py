@@ -7,6 +7,7 @@ from rlslab.estimators.directional import Directional
 from rlslab.estimators.els import ELS
 from rlslab.estimators.ivrls import IVRLS
 from rlslab.estimators.kalman import Kalman
+from rlslab.estimators.lattice import Lattice
 from rlslab.estimators.lms import LMS
 from rlslab.estimators.ls import LS
 from rlslab.estimators.nlms import NLMS
@@ -33,6 +34,7 @@ __all__ = [
     "Directional",
     "Estimator",
     "Kalman",
+    "Lattice",
     "Resetting",
     "Robust",
     "Trace",

@@ -43,8 +43,7 @@ _FOR_USERS = ("name", "accepts", "settings", "replace", "attachments", "revision
 _EVERY = integer(1, "", at_least=1)
 _POWER = number(1.0, "", above=0)
 _KEPT_ROWS = 200
-# Reading n taps costs the lattice as much as about n/4 samples.
-_TAPS_FOR_EACH_SAMPLE = 16
+_LONG_FILTER = 128
 
 
 class _HooksUnlisted(ABCMeta):
@@ -220,12 +219,14 @@ class Estimator(TraceParts, metaclass=_HooksUnlisted):
             The length of the filter. Only the first call needs it.
         every : int, optional
             The trace keeps the taps at each `every`-th sample, and the last. By default that is
-            about 200 times, but at most once in `taps`/16 samples.
+            about 200 times, but beyond 128 taps at most once in `taps`/4 samples.
         """
         u, y, index = checked_signals(u, y)
         rows = self._rows_of_signals(u, y, TAPS.checked(taps, "taps"))
         if every is None:
-            every = max(-(-rows.steps // _KEPT_ROWS), rows.shape.n // _TAPS_FOR_EACH_SAMPLE, 1)
+            # Reading n taps costs the lattice as much as about n/4 samples.
+            shortest = rows.shape.n // 4 if rows.shape.n > _LONG_FILTER else 1
+            every = max(-(-rows.steps // _KEPT_ROWS), shortest)
         every = min(_EVERY.checked(every, "every") or 1, max(rows.steps, 1))
         before, wanted = self.steps, Wanted(every, extras=self.signal is not None)
         if rows.steps:

@@ -51,6 +51,6 @@ class NLMS(CompiledEstimator):
             return []
         return [
             "nlms has not had time to converge in every direction, because the rows are few or "
-            "the regressors are small, correlated or of unequal size. Scale and centre them, "
-            "raise estimator.mu, or use rls."
+            "the regressors are small, correlated or of unequal size. Raise estimator.mu, or "
+            "use rls. Columns of unequal size, or with offsets, also need scaling and centring."
         ]

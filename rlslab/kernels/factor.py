@@ -27,7 +27,7 @@ from rlslab.kernels.simd.packs import (
     total,
     zero,
 )
-from rlslab.kernels.simd.vectors import add_scaled, clear, copy, padded
+from rlslab.kernels.simd.vectors import add_scaled, clear, copy, four, four_rows, padded
 from rlslab.kernels.state import Field, array, scratch
 
 # The rows that follow R in a factor's array.
@@ -37,6 +37,8 @@ EXTRA_ROWS = 4
 # Eight times as much costs a digit on NIST's Filip; an eighth takes rounding error for signal.
 RANK_TOLERANCE = 4 * np.finfo(float).eps
 LARGEST_VARIANCE = 1e290
+MOST_FOR_PLAIN_LOOPS = 16
+"""Beyond so many parameters, special loops with the same bits pay, and so does a running tr(P)."""
 # A parameter counts as undetermined if it has more than this share in a null direction.
 NULL_SHARE = 1e-7
 
@@ -120,7 +122,9 @@ def eliminate(f: Factor, y: Number, variance: float, lam: float) -> float:
     growth, weight = 1 / lam, 1 / variance
     for i in range(0, f.columns, step):
         store(f.norms, i, fma(lam, load(f.norms, i), weight * abs2(load(x, i))))
-    alpha = variance
+    alpha, is_long = variance, f.columns > MOST_FOR_PLAIN_LOOPS
+    for i in range(f.columns, padded(f.columns) if is_long else 0):
+        x[i] = 0.0
     for j in range(f.n):
         p, v = x[j], f.v[j].real * growth
         if v < np.inf and alpha < np.inf:
@@ -142,10 +146,18 @@ def eliminate(f: Factor, y: Number, variance: float, lam: float) -> float:
         f.rhs[j] = fma(s, left, f.rhs[j]) if is_nudge else fma(s, y, c * f.rhs[j])
         y = left
         row = at(f.R, j * padded(f.columns))
-        for i in range((j + 1) & -step, f.columns, step):
+        first = (j + 1) & -step
+        # The usual case needs neither the mask nor the choice after its first pack.
+        plain = min(first + step, f.columns) if is_long and is_nudge else f.columns
+        for i in range(first, plain, step):
             old, rest = load(row, i), only_between(load(x, i), i, j + 1, f.columns)
             reduced = fma(-p, old, rest)
             store(row, i, fma(s, reduced, old) if is_nudge else fma(s, rest, c * old))
+            store(x, i, reduced)
+        for i in range(plain, f.columns, step):
+            old = load(row, i)
+            reduced = fma(-p, old, load(x, i))
+            store(row, i, fma(s, reduced, old))
             store(x, i, reduced)
     f.cost[0] = fma(lam, f.cost[0].real, abs2(y) / alpha)
     return alpha
@@ -177,30 +189,54 @@ def impose(f: Factor, y: Number) -> None:
 def _is_rounding_error(f: Factor, j: int, news: float) -> bool:
     """Is column j, to rounding, the combination Σcᵢ·(column i) of those before it?"""
     c, width = f.spare, padded(f.columns)
-    yardstick = np.sqrt(f.norms[j].real)
+    size, yardstick = np.sqrt(news), np.sqrt(f.norms[j].real)
     for i in range(j - 1, -1, -1):
+        # The yardstick only grows. Most rows of a long singular phase end here at once.
+        if size <= RANK_TOLERANCE * yardstick:
+            return True
         value = f.R[i * width + j]
-        for later in range(i + 1, j):
+        # The row of an undetermined parameter is empty.
+        for later in range(i + 1, j if f.v[i].real < np.inf else 0):
             value -= f.R[i * width + later] * c[later]
         c[i] = value
         yardstick += np.sqrt(abs2(value) * f.norms[i].real)
-    return np.sqrt(news) <= RANK_TOLERANCE * yardstick
+    return size <= RANK_TOLERANCE * yardstick
 
 
 @inline
 def solve(f: Factor, theta: Pointer, gain: Pointer) -> float:
     """θ = R⁻¹·rhs and K = R⁻¹·response. Returns Σvⱼ over what is determined, at most tr(P)."""
-    extent = 0.0
+    extent, known = 0.0, f.n
     for j in range(f.n - 1, -1, -1):
         row = at(f.R, j * padded(f.columns))
-        estimate, response = f.rhs[j], f.response[j]
-        for i in range(f.n - 1, j, -1):
+        if f.n > MOST_FOR_PLAIN_LOOPS and j % 4 == 3:
+            known = j + 1
+            _begin_four_rows(f, j - 3, theta, gain)
+        is_begun = f.n > MOST_FOR_PLAIN_LOOPS and j < f.n & -4
+        estimate, response = (theta[j], gain[j]) if is_begun else (f.rhs[j], f.response[j])
+        for i in range(known - 1, j, -1):
             estimate = fma(-row[i], theta[i], estimate)
             response = fma(-row[i], gain[i], response)
         theta[j], gain[j] = estimate, response
         extent += 0.0 if f.v[j].real == np.inf else f.v[j].real
     # A variance that went on to overflow would pass for a parameter that was never determined.
     return extent if extent < LARGEST_VARIANCE else np.inf
+
+
+@routine
+def _begin_four_rows(f: Factor, j: int, theta: Pointer, gain: Pointer) -> None:
+    """`solve` for the rows from j on, as far as the later ones go.
+
+    One row's sums wait for each product in turn. Four side by side do not, and keep their order.
+    """
+    r0, r1, r2, r3 = four_rows(at(f.R, j * padded(f.columns)), padded(f.columns))
+    (e0, e1, e2, e3), (k0, k1, k2, k3) = four(f.rhs, j), four(f.response, j)
+    for i in range(f.n - 1, j + 3, -1):
+        e, k = -theta[i], -gain[i]
+        e0, e1, e2, e3 = fma(r0[i], e, e0), fma(r1[i], e, e1), fma(r2[i], e, e2), fma(r3[i], e, e3)
+        k0, k1, k2, k3 = fma(r0[i], k, k0), fma(r1[i], k, k1), fma(r2[i], k, k2), fma(r3[i], k, k3)
+    theta[j], theta[j + 1], theta[j + 2], theta[j + 3] = e0, e1, e2, e3
+    gain[j], gain[j + 1], gain[j + 2], gain[j + 3] = k0, k1, k2, k3
 
 
 @inline

@@ -31,6 +31,8 @@ class Field:
     """It is large, and not needed to read the current estimate."""
     added: bool = False
     """Version 1 of the saved format lacks it. Such a state goes on from the field's first value."""
+    optional: bool = False
+    """Any saved state may lack it, since the recursion can do without."""
 
     @property
     def size(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from rlslab.errors import DivergenceError, InputError, UncompiledWarning
 from rlslab.estimators.base import Estimator, load
+from rlslab.inputs.delay_line import DelayLine
 from rlslab.inputs.rows import Rows, check_rows
 from rlslab.runtime.backends.base import Wanted
 from rlslab.runtime.backends.translated import compiling_from, is_switched_off
@@ -17,12 +18,26 @@ from rlslab.testing.checks import describes_itself, refused, require, same
 TRUTH = np.array([1.0, -0.5, 0.25])
 
 
-def _problem(steps: int = 60, block: int | None = None, phase: complex = 1, seed: int = 0) -> Any:
+def _problem(
+    estimator: Estimator,
+    steps: int = 60,
+    block: int | None = None,
+    phase: complex = 1,
+    seed: int = 0,
+) -> Any:
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((steps, block, 3) if block else (steps, 3))
     if phase != 1:
         x = x + 1j * rng.standard_normal(x.shape)
+    x = _suited(estimator, x)
     return x, x @ (phase * TRUTH) + 0.1 * rng.standard_normal(x.shape[:-1])
+
+
+def _suited(estimator: Estimator, x: np.ndarray) -> np.ndarray:
+    """For an estimator that needs one, the delay line of the first column."""
+    if not estimator.needs_delay_line or x.ndim > 2:
+        return x
+    return DelayLine.of(np.zeros(x.shape[1]), x[:, 0], x[:, 0]).x[0, :, 0].copy()
 
 
 def _needs(estimator: Estimator, x: Any) -> dict[str, Any]:
@@ -34,7 +49,7 @@ def _run(estimator: Estimator, x: Any, y: np.ndarray, **options: Any) -> Any:
 
 
 def _learns(estimator: Estimator, block: int | None = None, phase: complex = 1) -> None:
-    _run(estimator, *_problem(3000, block, phase))
+    _run(estimator, *_problem(estimator, 3000, block, phase))
     error = np.linalg.norm(estimator.theta[:3] - phase * TRUTH) / np.linalg.norm(TRUTH)
     require(error < 0.3, f"after 3000 clean rows the relative error is {error:.2g}")
 
@@ -44,7 +59,7 @@ def learns_a_plain_regression(estimator: Estimator, folder: Path) -> None:
 
 
 def run_equals_a_loop_of_update(estimator: Estimator, folder: Path) -> None:
-    x, y = _problem()
+    x, y = _problem(estimator)
     y[20] = np.nan
     whole, looped = _run(estimator, x, y), estimator.replace()
     errors = [looped.update(a, b, **_needs(looped, a)) for a, b in zip(x, y, strict=True)]
@@ -54,7 +69,7 @@ def run_equals_a_loop_of_update(estimator: Estimator, folder: Path) -> None:
 
 
 def every_keeps_the_same_rows(estimator: Estimator, folder: Path) -> None:
-    x, y = _problem()
+    x, y = _problem(estimator)
     whole, thin = _run(estimator, x, y), _run(estimator.replace(), x, y, every=25)
     same(thin.step, [25, 50, 60], "step")
     for name in ("theta", "innovation", "trace_p"):
@@ -62,7 +77,7 @@ def every_keeps_the_same_rows(estimator: Estimator, folder: Path) -> None:
 
 
 def innovation_comes_before_the_update(estimator: Estimator, folder: Path) -> None:
-    x, y = _problem()
+    x, y = _problem(estimator)
     moved = y.copy()
     moved[-1] += 1
     first, second = _run(estimator, x, y), _run(estimator.replace(), x, moved)
@@ -71,15 +86,15 @@ def innovation_comes_before_the_update(estimator: Estimator, folder: Path) -> No
 
 
 def leaves_the_callers_arrays_alone(estimator: Estimator, folder: Path) -> None:
-    x, y = _problem()
+    x, y = _problem(estimator)
     _run(estimator, x, y)
     estimator.theta[:] = 99
-    same(np.column_stack([x, y]), np.column_stack(_problem()), "the caller's data")
+    same(np.column_stack([x, y]), np.column_stack(_problem(estimator)), "the caller's data")
     require((estimator.theta != 99).all(), "theta is a view of the state")
 
 
 def leaves_out_missing_rows(estimator: Estimator, folder: Path) -> None:
-    x, y = _problem()
+    x, y = _problem(estimator)
     x[0, 1] = y[30] = y[59] = np.nan
     trace = _run(estimator, x, y)
     same(np.flatnonzero(np.isnan(trace.innovation)), [0, 30, 59], "where innovations are NaN")
@@ -88,7 +103,7 @@ def leaves_out_missing_rows(estimator: Estimator, folder: Path) -> None:
 
 
 def takes_a_mask_as_missing(estimator: Estimator, folder: Path) -> None:
-    x, y = _problem()
+    x, y = _problem(estimator)
     gaps = np.arange(len(y)) % 7 == 3
     expected = _run(estimator.replace(), x, np.where(gaps, np.nan, y)).theta
     masked = np.ma.array(np.where(gaps, -9999, y), mask=gaps)
@@ -99,7 +114,7 @@ def takes_a_mask_as_missing(estimator: Estimator, folder: Path) -> None:
 
 
 def matches_columns_by_name(estimator: Estimator, folder: Path) -> None:
-    x, y = _problem()
+    x, y = _problem(estimator)
     plain = estimator.replace()
     _run(plain, x, y)
     names = plain.names[:3]
@@ -119,7 +134,7 @@ def matches_columns_by_name(estimator: Estimator, folder: Path) -> None:
 
 def leaves_out_rows_of_zero_weight(estimator: Estimator, folder: Path) -> None:
     if "weights" in estimator.accepts:
-        x, y = _problem()
+        x, y = _problem(estimator)
         kept = np.arange(len(y)) % 7 != 3
         expected = _run(estimator.replace(), x, np.where(kept, y, np.nan), weights=1, stderr=True)
         trace = _run(estimator, x, np.where(kept, y, 1e6), weights=1.0 * kept, stderr=True)
@@ -130,7 +145,7 @@ def leaves_out_rows_of_zero_weight(estimator: Estimator, folder: Path) -> None:
 def uses_lambda_and_p0(estimator: Estimator, folder: Path) -> None:
     # No row is missing, since the default `skip` uses λ whatever `step` does. The jump wakes a
     # method that forgets only after a change.
-    x, y = _problem(400)
+    x, y = _problem(estimator, 400)
     y[200:] += x[200:] @ (10 * TRUTH)
     for key, values in {"lam": (1.0, 0.99, 0.95, 0.8), "p0": (1e4, 1.0, 1e-2)}.items():
         paths = []
@@ -144,7 +159,7 @@ def uses_lambda_and_p0(estimator: Estimator, folder: Path) -> None:
 
 
 def uses_what_it_accepts(estimator: Estimator, folder: Path) -> None:
-    x, y = _problem()
+    x, y = _problem(estimator)
     uneven = np.random.default_rng(1).uniform(0.2, 5, len(y))
     before = _run(estimator.replace(), x, y).theta
     for name in sorted(estimator.accepts):
@@ -158,7 +173,7 @@ def uses_what_it_accepts(estimator: Estimator, folder: Path) -> None:
 
 
 def refuses_bad_input_and_keeps_its_state(estimator: Estimator, folder: Path) -> None:
-    x, y = _problem()
+    x, y = _problem(estimator)
     _run(estimator, x, y)
     theta, spoiled = estimator.theta, y.copy()
     spoiled[40] = np.inf
@@ -175,10 +190,10 @@ def refuses_bad_input_and_keeps_its_state(estimator: Estimator, folder: Path) ->
 
 
 def stays_finite_or_says_it_diverged(estimator: Estimator, folder: Path) -> None:
-    x, y = _problem()
+    x, y = _problem(estimator)
     x[30:] *= 1e200
     try:
-        _run(estimator, x, y)
+        _run(estimator, _suited(estimator, x), y)
     except DivergenceError as error:
         require(estimator.steps == error.step - 1, "it did not keep its last finite state")
     require(np.isfinite(estimator.theta).all(), "theta is not finite")
@@ -188,18 +203,18 @@ def handles_or_refuses_blocks(estimator: Estimator, folder: Path) -> None:
     if estimator.takes_blocks:
         return _learns(estimator, block=2)
     with refused("a block"):
-        return _run(estimator, *_problem(block=2))
+        return _run(estimator, *_problem(estimator, block=2))
 
 
 def handles_or_refuses_complex_data(estimator: Estimator, folder: Path) -> None:
     if estimator.takes_complex:
         return _learns(estimator, phase=1j)
     with refused("a complex row"):
-        return _run(estimator, *_problem(phase=1j))
+        return _run(estimator, *_problem(estimator, phase=1j))
 
 
 def goes_on_bit_for_bit_after_loading(estimator: Estimator, folder: Path) -> None:
-    x, y = _problem(500)
+    x, y = _problem(estimator, 500)
     whole = _run(estimator.replace(), x, y)
     _run(estimator, x[:333], y[:333])
     estimator.save(folder / "state")
@@ -209,9 +224,9 @@ def goes_on_bit_for_bit_after_loading(estimator: Estimator, folder: Path) -> Non
 
 
 def state_does_not_grow(estimator: Estimator, folder: Path) -> None:
-    sizes = []
-    for _ in range(2):
-        _run(estimator, *_problem(1500))
+    (x, y), sizes = _problem(estimator, 3000), []
+    for half in (slice(1500), slice(1500, None)):
+        _run(estimator, x[half], y[half])
         sizes.append(sum(array.size for array in estimator.__getstate__()[1].values()))
     require(
         estimator.keeps_data or sizes[0] == sizes[1], "it grows; a batch method sets keeps_data"
@@ -219,7 +234,7 @@ def state_does_not_grow(estimator: Estimator, folder: Path) -> None:
 
 
 def trials_are_independent(estimator: Estimator, folder: Path) -> None:
-    problems = [_problem(seed=seed) for seed in range(3)]
+    problems = [_problem(estimator, seed=seed) for seed in range(3)]
     rows = Rows.stack([check_rows(x, y, **_needs(estimator, x)) for x, y in problems])
     together = estimator.make_backend(rows.shape, 3).feed(rows, Wanted())
     alone = [_run(estimator.replace(), x, y).theta for x, y in problems]
@@ -235,7 +250,7 @@ def is_the_same_compiled(estimator: Estimator, folder: Path) -> str | None:
     richest = (2 if estimator.takes_blocks else None, 1j if estimator.takes_complex else 1)
     noise = sorted(estimator.accepts - {"instruments"})[:1]
     for form, offers in (((None, 1), []), (richest, noise)):
-        x, y = _problem(60, *form)
+        x, y = _problem(estimator, 60, *form)
         y.flat[[20, 41]] = np.nan
         given = dict.fromkeys(offers, np.linspace(0.5, 2, len(y)))
         with compiling_from(np.inf):

@@ -4,8 +4,10 @@ from rlslab.kernels.compiler import inline
 from rlslab.kernels.information import (
     factor_diagonal,
     factor_fields,
-    factor_trace,
+    follow_trace,
     innovation,
+    running_trace,
+    running_trace_fields,
     update,
 )
 from rlslab.kernels.simd.packs import Number
@@ -19,6 +21,7 @@ def extended_step(s: State, m: Measurement) -> tuple[Number, float, float]:
         s.x[s.n - s.nc + i] = s.residuals[i] if m.seen else 0.0
     e = innovation(s, m)
     predicted, extent = update(s, m, m.variance, m.lam)
+    follow_trace(s, m.lam, predicted)
     for i in range(s.nc - 1, 0, -1):
         s.residuals[i] = s.residuals[i - 1]
     s.residuals[0] = e / predicted
@@ -27,8 +30,8 @@ def extended_step(s: State, m: Measurement) -> tuple[Number, float, float]:
 
 EXTENDED = Recursion(
     "els",
-    lambda n, k, nc: {**factor_fields(n), "residuals": array(nc)},
+    lambda n, k, nc: {**factor_fields(n), "residuals": array(nc), **running_trace_fields(n)},
     extended_step,
-    factor_trace,
+    running_trace,
     factor_diagonal,
 )

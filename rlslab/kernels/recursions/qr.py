@@ -19,8 +19,11 @@ from rlslab.kernels.information import (
     factor_diagonal,
     factor_fields,
     factor_trace,
+    follow_trace,
     innovation,
     main_factor,
+    running_trace,
+    running_trace_fields,
     update,
 )
 from rlslab.kernels.simd.packs import Number, Pointer, at
@@ -36,14 +39,20 @@ def qr_step(s: State, m: Measurement) -> tuple[Number, float, float]:
         # Standard errors need Σλ²ᵏ x̄xᵀ, and as a factor it keeps as many digits as θ.
         absorb(factor_at(s.moments, s.work, s.n, s.n), s.x, m.y, m.variance, m.lam * m.lam)
     predicted, extent = update(s, m, m.variance, m.lam)
+    follow_trace(s, m.lam, predicted)
     return e, predicted, extent
 
 
 QR = Recursion(
     "qr",
-    lambda n, k: {**factor_fields(n), "moments": factor_field(n), **COUNTS},
+    lambda n, k: {
+        **factor_fields(n),
+        "moments": factor_field(n),
+        **COUNTS,
+        **running_trace_fields(n),
+    },
     qr_step,
-    factor_trace,
+    running_trace,
     factor_diagonal,
     unrolled_up_to=4,
 )

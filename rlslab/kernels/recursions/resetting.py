@@ -5,9 +5,12 @@ from rlslab.kernels.factor import eliminate, factor_at, factor_field, load_row
 from rlslab.kernels.information import (
     factor_diagonal,
     factor_fields,
-    factor_trace,
+    follow_trace,
     innovation,
+    lose_trace,
     main_factor,
+    running_trace,
+    running_trace_fields,
     update,
 )
 from rlslab.kernels.simd.packs import Number
@@ -26,13 +29,17 @@ def resetting_step(s: State, m: Measurement) -> tuple[Number, float, float]:
             agreeing, variance = dot(f.row, s.theta, s.n), floor.v[j].real / (1 - m.lam)
             eliminate(f, agreeing, variance, m.lam if j == 0 else 1.0)
     predicted, extent = update(s, m, m.variance, 1.0)
+    if m.lam < 1:
+        lose_trace(s)
+    else:
+        follow_trace(s, 1.0, predicted)
     return e, predicted, extent
 
 
 RESETTING = Recursion(
     "resetting",
-    lambda n, k: {**factor_fields(n), "floor": factor_field(n)},
+    lambda n, k: {**factor_fields(n), "floor": factor_field(n), **running_trace_fields(n)},
     resetting_step,
-    factor_trace,
+    running_trace,
     factor_diagonal,
 )

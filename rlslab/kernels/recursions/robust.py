@@ -15,9 +15,12 @@ from rlslab.kernels.information import (
     ROUNDING,
     factor_diagonal,
     factor_fields,
-    factor_trace,
+    follow_trace,
     innovation,
+    lose_trace,
     main_factor,
+    running_trace,
+    running_trace_fields,
     update,
 )
 from rlslab.kernels.simd.packs import Number, Pointer, abs2, at
@@ -54,6 +57,7 @@ def robust_step(s: State, m: Measurement) -> tuple[Number, float, float]:
             lam *= ((rows + s.n) / (rows + s.n + 1)) ** 3
     is_due = s.revision > 1 and _hold(s, m, variance, spread)
     predicted, extent = update(s, m, variance, lam)
+    follow_trace(s, lam, predicted)
     return e, predicted, _refit(s) if is_due else extent
 
 
@@ -86,6 +90,7 @@ def _hold(s: State, m: Measurement, variance: float, spread: float) -> bool:
 def _refit(s: State) -> float:
     """Iteratively reweighted least squares on the rows that are held. Returns P's size."""
     f, held, extent = main_factor(s), int(s.held[0].real), 0.0
+    lose_trace(s)
     for _ in range(MOST_ROUNDS):
         has_settled = _reweigh_held(s, held)
         copy(s.before, s.factor, factor_size(s.n))
@@ -161,7 +166,13 @@ def _fields(n: int, k: int, span: int, room: int, revision: int) -> dict[str, Fi
         **dict.fromkeys(("residuals", "ranked_residuals"), scratch(room)),
         **dict.fromkeys(("held", "hold_until", "fading"), NUMBER),
     }
-    return {**factor_fields(n), **median, "threshold": NUMBER, **added(start)}
+    return {
+        **factor_fields(n),
+        **running_trace_fields(n),
+        **median,
+        "threshold": NUMBER,
+        **added(start),
+    }
 
 
-ROBUST = Recursion("robust", _fields, robust_step, factor_trace, factor_diagonal)
+ROBUST = Recursion("robust", _fields, robust_step, running_trace, factor_diagonal)

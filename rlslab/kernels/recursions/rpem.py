@@ -18,9 +18,12 @@ from rlslab.kernels.factor import absorb, factor_at, factor_field, factor_size, 
 from rlslab.kernels.information import (
     factor_diagonal,
     factor_fields,
-    factor_trace,
+    follow_trace,
     innovation,
+    lose_trace,
     main_factor,
+    running_trace,
+    running_trace_fields,
 )
 from rlslab.kernels.polynomials import add_past, is_stable, push, push_row, stabilise
 from rlslab.kernels.simd.packs import Number, Pointer, abs2, at
@@ -141,6 +144,7 @@ def _descend(s: State, error: Measurement) -> tuple[float, float]:
     cost = f.cost[0].real
     predicted = absorb(f, s.z, error.y, 1.0, lam)
     extent = solve(f, s.step, s.gain)
+    follow_trace(s, lam, predicted)
     clear(f.rhs, n)
     share = 1.0
     if s.fixed_rows[0].real > 0:
@@ -211,6 +215,7 @@ def _hand_over(s: State, m: Measurement) -> None:
         add_scaled(1.0, s.step, s.theta, n)
     for i in range(plant, n if variance > 0 else plant):
         absorb(f, _unit_row(s, i), 0.0, NOISE_PRIOR / variance, 1.0)
+    lose_trace(s)
     copy(s.x, s.inputs, n)
     _take_measured_lags(s, s.inputs)
     push(m.y, s.outputs, s.na)
@@ -229,6 +234,7 @@ def _fields(n: int, k: int, na: int, nc: int, nd: int) -> dict[str, Field]:
     numbers = (*counters, "extra_forgetting", "usual_square", "lag_sign", "last_y")
     return {
         **factor_fields(n),
+        **running_trace_fields(n),
         "moments": factor_field(n),
         "spare_factor": scratch(*factor_field(n).shape),
         **dict.fromkeys(("step", "trial", "room"), scratch(n)),
@@ -244,4 +250,4 @@ def _fields(n: int, k: int, na: int, nc: int, nd: int) -> dict[str, Field]:
     }
 
 
-RPEM = Recursion("rpem", _fields, rpem_step, factor_trace, factor_diagonal)
+RPEM = Recursion("rpem", _fields, rpem_step, running_trace, factor_diagonal)

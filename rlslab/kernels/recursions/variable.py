@@ -8,9 +8,11 @@ from rlslab.kernels.information import (
     ROUNDING,
     factor_diagonal,
     factor_fields,
-    factor_trace,
+    follow_trace,
     innovation,
     main_factor,
+    running_trace,
+    running_trace_fields,
     update,
 )
 from rlslab.kernels.simd.packs import Number, abs2
@@ -41,12 +43,13 @@ def variable_step(s: State, m: Measurement) -> tuple[Number, float, float]:
             lam = max(min(s.lam_min[0].real, lam), lam * allowed / s.recent[0].real)
         s.signal[0] = lam
     predicted, extent = update(s, m, m.variance, lam)
+    follow_trace(s, lam, predicted)
     return e, predicted, extent
 
 
 def _fields(n: int, k: int) -> dict[str, Field]:
     numbers = ("lam_min", "threshold", "rows", "recent", "usual")
-    return {**factor_fields(n), **dict.fromkeys(numbers, NUMBER)}
+    return {**factor_fields(n), **running_trace_fields(n), **dict.fromkeys(numbers, NUMBER)}
 
 
-VARIABLE = Recursion("variable", _fields, variable_step, factor_trace, factor_diagonal)
+VARIABLE = Recursion("variable", _fields, variable_step, running_trace, factor_diagonal)

@@ -329,9 +329,9 @@ class CompiledBackend(Backend):
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         counters = {"watched": self.parameters, **self.spec.counters}
         fresh = {key: a for key, a in self.export().items() if key in self.layout.fields}
-        if "watched" not in arrays:
-            added = (key for key, spec in self.layout.fields.items() if spec.added)
-            arrays = {**{key: fresh[key] for key in added if key in fresh}, **arrays}
+        fields, is_first_version = self.layout.fields, "watched" not in arrays
+        lacking = (k for k in fresh if fields[k].optional or (fields[k].added and is_first_version))
+        arrays = {**{key: fresh[key] for key in lacking}, **arrays}
         for key, expected in fresh.items():
             if arrays[key].shape != expected.shape:
                 raise ValueError(f"{key} has the wrong shape")
