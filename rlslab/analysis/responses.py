@@ -15,6 +15,7 @@ from rlslab.models.terms import Lag
 from rlslab.numerics.autoregression import Autoregression
 from rlslab.numerics.batch import least_squares
 from rlslab.numerics.constraints import BOUNDS, CONSTRAINTS
+from rlslab.numerics.factors import eigen_root
 from rlslab.numerics.filters import filtered
 from rlslab.result_types import ArxFacts, Bode, InputCorrelation, Resonance, StepResponse
 from rlslab.runtime.estimates import Estimates
@@ -141,9 +142,7 @@ def covariance_root(estimator: Estimator, problem: Problem) -> np.ndarray | None
     if equations is None:
         if not (estimator.P.diagonal() > 0).all():
             return None  # The P of instruments is no covariance.
-        scales = np.sqrt(estimator.P.diagonal())
-        values, vectors = np.linalg.eigh(estimator.P / np.outer(scales, scales))
-        return stderr[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+        return (stderr / np.sqrt(estimator.P.diagonal()))[:, None] * eigen_root(estimator.P)[0]
     z, gradient, errors = equations
     seen = ~np.isnan(errors) & ~np.isnan(z).any(axis=1)
     ages = np.arange(len(z))[::-1]

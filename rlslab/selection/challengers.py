@@ -16,7 +16,6 @@ from rlslab.analysis.regressors import FALSE_ALARM, depends_on_lags, feedback_sh
 from rlslab.errors import RlslabError
 from rlslab.numerics.autoregression import Autoregression
 from rlslab.result import Note
-from rlslab.selection.delays import CONVERGED
 from rlslab.selection.plants import Plant, PlantSearch
 
 FEWEST_INDEPENDENT_ERRORS = 40
@@ -105,7 +104,7 @@ class Challenge:
         ranked = []
         for candidate in self._noise_candidates(least_delay):
             with suppress(RlslabError):
-                fit = candidate.fit(self._log, CONVERGED)
+                fit = self._search.probe.fit(candidate)
                 # A slow pole would be the drift again.
                 if abs(fit.poles).max(initial=0) < 1 - 10 / fit.rows:
                     errors = self._errors(fit)

@@ -30,22 +30,28 @@ class Probe:
     def __init__(self, space: SearchSpace, log: MeasuredColumns) -> None:
         self._space, self._log, self._estimator = space, log, RPEM(passes=PASSES, p0=math.inf)
         self.fits: dict[Candidate, Fit] = {}
-        self.longest_found = 0
-        """Of the delays that `low_orders` had good reason for."""
         self._first = self._space.linear(space.structure, na=1, nb=1, nk=1)
 
     @cached_property
-    def low_orders(self) -> list[Structure]:
-        """Of orders 0, 1 and 2, with one term for each input."""
+    def _scans(self) -> list[Structure]:
+        """Of first order: the delays that there was good reason for, the final ones last."""
         first = self._delayed(self._first, whitens=True)
         # Whitened errors hide a delay that is far off, and coloured ones suggest false delays.
         far = self._delayed(first, whitens=False)
         if far != first:
             chance = Autoregression.of(self._fit(far).simulation_errors).redundancy / self._log.rows
             if self._ratio(far, first) < max(1 - 40 * chance, 0.7):
-                first = self._delayed(far, whitens=True)
-                self.longest_found = max(far.nk) if self._log.at_rest else 0
-        self.longest_found = max(self.longest_found, *first.nk)
+                return [far, self._delayed(far, whitens=True)]
+        return [first]
+
+    @property
+    def longest_found(self) -> int:
+        return max(max(one.nk) for one in (self._scans if self._log.at_rest else self._scans[-1:]))
+
+    @cached_property
+    def low_orders(self) -> list[Structure]:
+        """Of orders 0, 1 and 2, with one term for each input."""
+        first = self._scans[-1]
         second = self._delayed(self._space.linear(first, na=2), whitens=True)
         return [self._space.linear(first, na=0), first, second]
 
@@ -74,11 +80,14 @@ class Probe:
             narrow = self._moved(narrow, index, delays, range(1, widest + 1), whitens=False)
         return narrow if narrow == whole or self._ratio(narrow, whole) < 1.05 else whole
 
-    def _fit(self, structure: Structure) -> Fit:
-        candidate = Candidate(structure, self._estimator, self._log.at_rest)
+    def fit(self, candidate: Candidate) -> Fit:
+        """To all the fitted rows. It is kept, since the search may score it too."""
         if candidate not in self.fits:
             self.fits[candidate] = candidate.fit(self._log, CONVERGED)
         return self.fits[candidate]
+
+    def _fit(self, structure: Structure) -> Fit:
+        return self.fit(Candidate(structure, self._estimator, self._log.at_rest))
 
     def _ratio(self, structure: Structure, other: Structure) -> float:
         """Of their errors of simulation, on the same rows."""

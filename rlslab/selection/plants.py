@@ -169,8 +169,9 @@ class PlantSearch:
         slowest = max(p.fit.dynamics.time_constants.max(initial=0) for p in (chosen, second) if p)
         own = chosen.candidate.structure
         if "integrator" in self.space.open and own.lag_degree == 1 and slowest > self.log.rows / 4:
-            for order in range(3):
-                self.scored(self.space.candidate(self.probe.trimmed(order, integrator=True)))
+            for order in (0, *ORDERS):
+                if order <= max(self._chosen().candidate.structure.na, 2):
+                    self.scored(self.space.candidate(self.probe.trimmed(order, integrator=True)))
             structure = replace(own, na=max(own.order - 1, 0), integrator=True)
             self.scored(replace(chosen.candidate, structure=structure))
 
@@ -237,7 +238,6 @@ class PlantSearch:
         return replace(plant, error=plant.error * slow * np.interp(plant.wobble, *_WOBBLE_HANDICAP))
 
     def _simulated(self, candidate: Candidate, fitted: int) -> tuple[Fit, np.ndarray]:
-        fit = candidate.fit(replace(self.log, fitted=fitted), CONVERGED)
-        if fitted == self.log.rows:
-            fit = self.probe.fits.get(candidate, fit)
+        known = self.probe.fits.get(candidate) if fitted == self.log.rows else None
+        fit = known or candidate.fit(replace(self.log, fitted=fitted), CONVERGED)
         return fit, fit.simulation_errors
