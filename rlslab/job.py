@@ -10,7 +10,9 @@ import numpy as np
 from rlslab import registry
 from rlslab.data.base import Chunk, DataSource, Description, Recording, Simulation
 from rlslab.errors import InputError
+from rlslab.estimators import scaling
 from rlslab.estimators.base import Estimator
+from rlslab.inputs.delay_line import DelayLine
 from rlslab.inputs.rows import Rows, refuse_infinity
 from rlslab.inputs.times import backward_rows
 from rlslab.metrics import builtin
@@ -22,14 +24,6 @@ from rlslab.runtime.clock import backward_message
 from rlslab.runtime.estimates import Derived, checked_derive
 from rlslab.runtime.messages import smoothing_refusal
 from rlslab.settings import Plugin, flag, integer
-
-try:
-    from rlslab.estimators import scaling
-except ImportError:  # TEMPORARY
-    from types import SimpleNamespace
-
-    scaling = SimpleNamespace(left_open=lambda e: frozenset(), for_regressors=lambda e, x: e)
-    Estimator.for_delay_line = lambda self, power, taps: self
 
 SIZES = {
     "steps": integer(2000, "", at_least=1, at_most=10**12),
@@ -147,7 +141,8 @@ def prepare(spec: RunSpec) -> Job:
     spec = completed(spec)
     estimator, data = plugins_of(spec)
     steps, trials = spec.steps, spec.trials
-    recording = rows = None
+    recording = None
+    rows: Rows | None = None
     if isinstance(data, Simulation):
         description = data.describe(steps)
         if data.is_built_in():
@@ -155,9 +150,8 @@ def prepare(spec: RunSpec) -> Job:
     elif data.is_delay_line:
         refuse_other_kind(estimator, False, None)
         recording = data.load()  # type: ignore[attr-defined]
-        # These rows stay a view, of which `chunks` copies a part at a time.
         x, y = recording.samples.x, recording.samples.y
-        rows, steps, trials = Rows(x[None, :, None], y[None, :, None]), len(y), 1
+        rows, steps, trials = DelayLine(x[None, :, None], y[None, :, None]), len(y), 1
         description = Description(recording.names, rows.shape, input_power=np.mean(x[:, 0] ** 2))
     else:
         recording = data.load().as_arrays()  # type: ignore[attr-defined]

@@ -28,7 +28,15 @@ from rlslab.metrics.sums import Timeline, Totals
 from rlslab.models.dynamics import Dynamics
 from rlslab.models.elapsed import forgets_in_time
 from rlslab.models.model import Model
-from rlslab.montecarlo import MonteCarlo, Progress, offered_rows, other_truths, run_trials
+from rlslab.montecarlo import (
+    EVIDENCE_VALUES,
+    MonteCarlo,
+    Progress,
+    feed,
+    offered_rows,
+    other_truths,
+    run_trials,
+)
 from rlslab.progress import in_stages
 from rlslab.result import Note, Result, RunSpec
 from rlslab.result_types import Spread, derived_key
@@ -167,6 +175,7 @@ def _complete_filter(
             if on_rows:
                 times = np.arange(job.steps) / rate
                 on_rows(frame_of([("seconds", times), ("innovation", trials.residual)]))
+    result.notes += _estimators_own_notes(trials)
     first = float(trials.totals.plugin_values["erle_db"][0][0])
     adviser = FilterAdviser(
         job.estimator,
@@ -177,6 +186,17 @@ def _complete_filter(
         partial(_erle_with, job.spec) if remedies else None,
     )
     result.notes += list(adviser.notes())
+
+
+def _estimators_own_notes(trials: MonteCarlo) -> Iterator[Note]:
+    estimator = trials.job.estimator
+    yield from (Note("remark", text, False) for text in estimator.remarks(frozenset()))
+    # The built-in estimators' cautions are about the sizes of columns, which a filter shares.
+    if not estimator.is_built_in() and trials.last_states.running[0]:
+        rows = next(trials.job.chunks(range(1), max(EVIDENCE_VALUES // trials.width, 1))).rows
+        P = trials.last_states.covariance()
+        cautions = estimator.cautions(rows.x[0, :, 0].copy(), None if P is None else P[0])
+        yield from (Note("setting", text) for text in cautions)
 
 
 def _erle_with(spec: RunSpec, changes: Changes) -> float | None:
@@ -376,7 +396,7 @@ def _trace_rows(
             progress(start, job.steps)
         every = 1 if on_rows else rows.steps
         wanted = Wanted(every, extras=signal is not None, stderr=True, reading=derived)
-        out = backend.feed(offered_rows(job, rows, backend), wanted)
+        out = feed(backend, offered_rows(job, rows, backend), wanted)
         valid = rows.steps if backend.running[0] else int(backend.stop_row[0])
         inside = (points > start) & (points <= start + valid)
         kept = (points[inside] - start - 1) // every

@@ -1,10 +1,11 @@
 """The warnings and advice for an adaptive filter. A remedy is run before it is recommended."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from rlslab import registry
 from rlslab.analysis.remedies import Changes
 from rlslab.estimators.base import Estimator
 from rlslab.inputs.rows import MAX_PARAMETERS
@@ -17,7 +18,7 @@ POOR_ERLE_DB = 3.0
 MEMORIES = (4, 30)
 """Those that are tried, in lengths of the filter."""
 SCREENED_SAMPLES = 1 << 17
-MOST_WORK = 3e10
+MOST_WORK = 2e9
 """Samples times the size of the state. A costlier remedy is tried with the lattice."""
 
 
@@ -34,8 +35,6 @@ class FilterAdviser:
     """The same from a run with some keys changed. Without it, no remedy is tried."""
 
     def notes(self) -> Iterator[Note]:
-        for remark in self.estimator.remarks(frozenset()):
-            yield Note("remark", remark, is_warning=False)
         if self.result.steps < 4 * self._taps:
             more = "a longer recording" if self.result.measured else "more steps"
             message = (
@@ -44,7 +43,8 @@ class FilterAdviser:
             )
             yield Note("few_rows", message)
             return
-        remedies = [*self._reach(), *self._memory()]
+        # A filter that is too short also gains by forgetting, though its path stands still.
+        remedies = list(self._reach()) or list(self._memory())
         yield from remedies
         if self.score is not None and self.score < POOR_ERLE_DB and not remedies and self.samples:
             message = (
@@ -71,14 +71,14 @@ class FilterAdviser:
 
     def _memory(self) -> Iterator[Note]:
         lam, result = self.result.spec.forgetting_factor, self.result
-        if lam is None or not isinstance(lam, float):
+        if not isinstance(lam, float):
             return
         lams = [1 - float(f"{1 / (memory * self._taps):.1g}") for memory in MEMORIES]
         is_troubled = any(note.code in ("windup", "diverged") for note in result.notes)
         if lam < 1 and (lam < lams[0] or is_troubled):
             cause = f"The filter remembers only about {1 / (1 - lam):,.0f} samples."
-            longer = [{"lambda": round(one, 12)} for one in (lams[-1], 1.0) if one > lam]
-            yield from self._advised(Note("short_memory", cause), longer)
+            longer = round(lams[-1], 12) if lam < lams[0] else 1.0
+            yield from self._advised(Note("short_memory", cause), [{"lambda": longer}])
         elif not self.estimator.follows_change() and self._ends_above_its_floor():
             cause = "The path seems to change, but with lambda=1 the taps are only its average."
             shorter = [{"lambda": round(one, 12)} for one in lams]
@@ -92,7 +92,7 @@ class FilterAdviser:
         floor = np.nanpercentile(levels[steps > self.result.steps // 16], 5)
         return bool(10 * np.log10(np.nanmean(10 ** (late / 10))) > floor + 3 * WORTHWHILE_DB)
 
-    def _advised(self, note: Note, options: list[Changes]) -> Iterator[Note]:
+    def _advised(self, note: Note, options: Sequence[Changes]) -> Iterator[Note]:
         """The note with the best of the options, if that helps."""
         if self.score_with is None:
             return
@@ -109,7 +109,9 @@ class FilterAdviser:
         growth = changes.get("data.taps", self._taps) / self._taps
         is_quadratic = self.state_size > self._taps**2 / 2
         is_costly = is_quadratic and self.result.steps * self.state_size * growth**2 > MOST_WORK
-        return {"estimator": "lattice", **changes} if is_costly else changes
+        # A user's plugin may have the name.
+        is_known = (lattice := registry.get("estimator", "lattice")) and lattice.is_built_in()
+        return {"estimator": "lattice", **changes} if is_costly and is_known else changes
 
 
 def _better_reach(u: np.ndarray, y: np.ndarray, taps: int) -> tuple[int, int] | None:
@@ -140,9 +142,8 @@ def _better_reach(u: np.ndarray, y: np.ndarray, taps: int) -> tuple[int, int] | 
         return 10 * np.log10(left * (count + n) / (count - n))
 
     # With its spectrum made flat, the cross-correlation peaks at the echo's delay.
-    peak = int(
-        abs(irfft(cross / (abs(cross) + 1e-6 * abs(cross).max()), size)[: count // 2]).argmax()
-    )
+    flat = cross / (abs(cross) + 1e-6 * abs(cross).max())
+    peak = int(abs(irfft(flat, size)[: count // 2]).argmax())
     lengths = [n for n in taps * 2 ** np.arange(7) if n <= min(MAX_PARAMETERS, count // 8)]
     options = [(int(n), delay) for n in lengths for delay in (0, max(peak - int(n) // 4, 0))]
     left = {option: left_db(option) for option in dict.fromkeys([(taps, 0), *options])}

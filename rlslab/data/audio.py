@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,8 +16,9 @@ from rlslab.data.tables import wav
 from rlslab.data.tables.limits import MAX_BYTES
 from rlslab.data.tables.names import missing_file
 from rlslab.errors import InputError, warn_caller
+from rlslab.inputs.delay_line import DelayLine
 from rlslab.inputs.rows import MAX_PARAMETERS
-from rlslab.inputs.samples import Samples, delay_line
+from rlslab.inputs.samples import Samples
 from rlslab.registry import register
 from rlslab.settings import integer
 from rlslab.text import counted
@@ -85,8 +87,9 @@ class Audio(Measured):
                     "is nothing to learn. Check the file and its channel."
                 )
         u = np.append(np.zeros(self.delay), source.values[: count - self.delay])
+        line = DelayLine.of(np.zeros(self.taps), u, target.values[:count])
         return Recording(
-            Samples(delay_line(u, self.taps), target.values[:count]),
+            Samples(line.x[0, :, 0], line.y[0, :, 0]),
             tap_names(self.taps),
             target.title,
             f"{source.title} to {target.title}: {counted(count, 'sample')} at {rate} Hz "
@@ -107,9 +110,8 @@ class Audio(Measured):
         first, second = self.files()[0], self.files()[-1]
         sounds = {path: _read(path) for path in (first, second)}
         is_one_file = first.samefile(second)
-        titles = [
-            str(p) if first.name == second.name and not is_one_file else p.name for p in sounds
-        ]
+        are_namesakes = first.name == second.name and not is_one_file
+        titles = [str(path) if are_namesakes else path.name for path in sounds]
         usual = (1, 2) if is_one_file else (None, None)
         source = _signal(sounds[first], titles[0], self.input_channel or usual[0], "input")
         target = _signal(sounds[second], titles[-1], self.output_channel or usual[1], "output")
@@ -130,18 +132,16 @@ class Audio(Measured):
 def free_path(path: str | os.PathLike[str], recordings: Iterable[Path]) -> Path:
     """Where a residual can be written. It may replace a WAV file, but none of the `recordings`."""
     target = Path(os.path.realpath(Path(path).expanduser()))
-    try:
+    with suppress(OSError):
         if target.exists():
             if any(file.exists() and target.samefile(file) for file in recordings):
                 raise InputError(f"The residual would replace the recording '{path}'. Rename it.")
             if not (target.is_file() and _begins_as_wav(target)):
                 raise InputError(f"'{path}' exists, and is no WAV file. Name another residual.")
         folder = next(parent for parent in target.parents if parent.exists())
-    except OSError:
-        folder = target
-    if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
-        raise InputError(f"'{path}' cannot be written. Name a residual in a writable folder.")
-    return target
+        if folder.is_dir() and os.access(folder, os.W_OK):
+            return target
+    raise InputError(f"'{path}' cannot be written. Name a residual in a writable folder.")
 
 
 def _begins_as_wav(path: Path) -> bool:

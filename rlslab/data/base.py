@@ -146,7 +146,7 @@ class DataSource(Plugin):
 class Measured(DataSource):
     """The base class for measured data. A plugin defines `load`."""
 
-    default_p0 = float("inf")
+    default_p0: ClassVar[float | None] = float("inf")
 
     def load(self) -> Recording:
         """Read the data."""

@@ -7,8 +7,9 @@ import numpy as np
 from rlslab.data.base import Chunk, Description, Simulation, tap_names
 from rlslab.data.generator import Draws, spans
 from rlslab.errors import InputError
+from rlslab.inputs.delay_line import DelayLine
 from rlslab.inputs.rows import MAX_PARAMETERS, Rows, Shape
-from rlslab.inputs.samples import Samples, delay_line
+from rlslab.inputs.samples import Samples
 from rlslab.registry import register
 from rlslab.settings import choice, integer, number, numbers, to_array
 
@@ -80,22 +81,25 @@ class Fir(Simulation):
         """`x[:, 0]` is the input. `x` is a view of it, which takes no memory of its own."""
         (u,), (y,), truths = self._signals(steps, seed, range(trial, trial + 1))
         return Samples(
-            delay_line(u, self.taps),
+            DelayLine.of(np.zeros(self.taps), u, y).x[0, :, 0],
             y,
-            np.broadcast_to(self._truth(truths, 0, steps, steps), (steps, self.taps)),
+            np.broadcast_to(self._taps_during(truths, 0, steps, steps), (steps, self.taps)),
         )
 
     def chunks(self, steps: int, seed: int, trials: range, length: int) -> Iterator[Chunk]:
         u, y, truths = self._signals(steps, seed, trials)
-        rows = Rows(delay_line(u, self.taps)[:, :, None], y[:, :, None])
+        lines = [DelayLine.of(np.zeros(self.taps), *signals) for signals in zip(u, y, strict=True)]
         for start, size in spans(steps, length):
-            truth = self._truth(truths, start, size, steps)
-            yield Chunk(rows.during(slice(start, start + size)), np.tile(truth, (len(u), 1, 1)))
+            parts = [line.during(slice(start, start + size)) for line in lines]
+            rows = parts[0] if len(parts) == 1 else Rows.stack([part.laid_out() for part in parts])
+            yield Chunk(
+                rows, np.tile(self._taps_during(truths, start, size, steps), (len(parts), 1, 1))
+            )
 
     def _changes_at(self, steps: int) -> int:
         return steps if self.change is None else round(self.change * steps)
 
-    def _truth(self, truths: np.ndarray, start: int, size: int, steps: int) -> np.ndarray:
+    def _taps_during(self, truths: np.ndarray, start: int, size: int, steps: int) -> np.ndarray:
         """For each of these steps, or once if they are all on one side of the change."""
         is_after = np.arange(start, start + size) >= self._changes_at(steps)
         return truths[is_after[: 1 if is_after[0] == is_after[-1] else size].astype(int)]

@@ -5,17 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from rlslab.inputs import frames, labels
 from rlslab.inputs.frames import Labels
 from rlslab.inputs.rows import Rows, check_rows, to_numbers
-
-
-def delay_line(u: np.ndarray, taps: int) -> np.ndarray:
-    """A view whose row t is u(t), u(t−1), …, with zeros before the start. Time is u's last axis."""
-    padded = np.concatenate([np.zeros((*u.shape[:-1], taps - 1), u.dtype), u], axis=-1)
-    return sliding_window_view(padded, taps, axis=-1, writeable=True)[..., ::-1]
 
 
 @dataclass(frozen=True)

@@ -88,8 +88,8 @@ class _FilterTrial(Trial):
     def _whole(self) -> Trial:
         return vars(self)["_again"]()
 
-    theta = property(lambda self: self._whole.theta)  # type: ignore[assignment]
-    truth = property(lambda self: self._whole.truth)  # type: ignore[assignment]
+    theta = property(lambda self: self._whole.theta)
+    truth = property(lambda self: self._whole.truth)
 
 
 class Metric(Plugin):

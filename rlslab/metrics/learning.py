@@ -9,6 +9,8 @@ from rlslab.result_types import Curves
 
 BLOCKS = 512
 """Of the second half of the steps. Runs on one recording are compared block by block."""
+ERLE_BINS = 8
+"""Its curve is over the last twentieth of the steps or so, lest it follow every syllable."""
 LIMIT_DB = 300.0
 """Stands for an error of exactly 0. Rounding alone leaves about as much."""
 
@@ -66,13 +68,17 @@ def _sizes(bins: BinSums) -> np.ndarray:
     return np.where(sizes > 0, sizes, np.nan)
 
 
+def _recent(energy: np.ndarray) -> np.ndarray:
+    return np.convolve(energy, np.ones(ERLE_BINS))[: len(energy)]
+
+
 def learning_curves(totals: Totals) -> Curves:
     """Powers are averaged over the trials and then put in decibels, as is usual."""
     bins, output = totals.totals["bins"].T, totals.totals["output_energy"]
     error, count = bins[sums.SQUARES], bins[sums.COUNT] / totals.parts
     curves: Curves = {
         "misalignment_db": decibels(totals.totals["misalignment"], bins[sums.COMPLETE]),
-        "erle_db": -decibels(error, output),
+        "erle_db": -decibels(_recent(error), _recent(output) * (count > 0)),
         # Digital silence is left as a gap, since it would flatten the rest of a plot.
         "error_db": decibels(np.where(error > 0, error, np.nan), count),
         "output_db": decibels(np.where(output > 0, output, np.nan), count),

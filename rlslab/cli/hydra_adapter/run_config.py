@@ -18,8 +18,8 @@ from rlslab.errors import InputError, suggest
 from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, ROW_OPTIONS, setting_of
 from rlslab.settings import ScaledSetting
 
-LATER_KEYS = dict.fromkeys(("model", "residual", "rank_by")) | {"metrics": [], "derive": {}}
-LATER_KEYS |= ROW_OPTIONS
+_UNSET = dict.fromkeys(("model", "residual", "rank_by"))
+LATER_KEYS = {**_UNSET, "metrics": [], "derive": {}, **ROW_OPTIONS}
 
 
 class RunConfigs:

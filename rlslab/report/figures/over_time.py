@@ -69,7 +69,7 @@ def learning_figures(drawn: Sequence[Drawn]) -> list[Figure]:
         panels = [errors, learning_panel(drawn, "ERLE")]
         caption = (
             "The mean square of the output and of what each filter leaves of it. Their ratio is "
-            "the echo return loss enhancement, ERLE, which falls wherever the input pauses."
+            "the echo return loss enhancement, ERLE, here over a moving twentieth of the time."
         )
     else:
         panels = [learning_panel(drawn, "Misalignment"), errors]
@@ -167,7 +167,7 @@ def _estimates(
     names = list(dict.fromkeys(itertools.chain(*own)))
     panels = tap_panels(runs, curve)[:MOST_PANELS] if is_grouped else []
     if panels:
-        caption += "Numbered parameters are drawn together, as they are at the end. "
+        caption += "Final values. " if key == "taps" else "Of each group, the final values. "
     is_complex = any(np.iscomplexobj(run.result.curves[curve]) for run in runs)
     parts = {", real part": np.real, ", imaginary part": np.imag} if is_complex else {"": np.real}
     shown, lines = names[: (MOST_PANELS - len(panels)) // len(parts)], _Lines(drawn)
