@@ -8,22 +8,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rlslab import registry
 from rlslab.analysis import theory
 from rlslab.analysis.advice import Adviser
-from rlslab.analysis.filter_advice import FilterAdviser
+from rlslab.analysis.filter_run import FilterAdviser, add_learning, add_recording
 from rlslab.analysis.first_trial import FirstTrial
 from rlslab.analysis.measured import MeasuredRun
-from rlslab.analysis.remedies import Changes
 from rlslab.analysis.responses import poles_and_gains
 from rlslab.data.tables import spacing
-from rlslab.errors import InputError, RlslabError, warn_caller
+from rlslab.errors import InputError, warn_caller
 from rlslab.estimators.state import REVISION
 from rlslab.job import Job, prepare
 from rlslab.keys import by_key
 from rlslab.metrics.builtin import plugins_for
 from rlslab.metrics.knowledge import true_values
-from rlslab.metrics.learning import learning_curves
 from rlslab.metrics.sums import Timeline, Totals
 from rlslab.models.dynamics import Dynamics
 from rlslab.models.elapsed import forgets_in_time
@@ -131,7 +128,7 @@ def _result(
         problem = measured.problem
     elif job.derived:
         _trace_rows(trials, result)
-    _add_learning(trials, result)
+    add_learning(result, trials.totals, trials.learning)
     _add_asked_metrics(result, trials.totals)
     # A run of an earlier revision is only ever computed to be compared.
     remedies &= job.spec.revision == REVISION
@@ -146,35 +143,16 @@ def _result(
     return result
 
 
-def _add_learning(trials: MonteCarlo, result: Result) -> None:
-    totals = trials.totals
-    if trials.learning:
-        result.curves |= learning_curves(totals)
-    for name in trials.learning:
-        values = np.concatenate(totals.plugin_values[name])
-        is_whole = 0 < totals.finished == np.isfinite(values).sum()
-        result.metrics[name] = float(np.nanmean(values)) if is_whole else None
-        if is_whole and not result.measured:
-            result.paired_errors[name] = values
-        elif is_whole and name == "erle_db":
-            result.paired_errors[name] = totals.totals["late_energy"]
-
-
 def _complete_filter(
     trials: MonteCarlo, result: Result, on_rows: OnRows | None, remedies: bool
 ) -> None:
     job, recording = trials.job, trials.job.recording
     result.facts["filter"] = {"scaled": job.scaled}
-    if recording and recording.filter and trials.residual is not None:
-        result.facts["filter"] |= recording.filter
-        result.facts |= {"reading": recording.reading, "output": recording.output}
-        result.facts["time_name"], rate = "seconds", recording.filter["rate"]
-        result.curves["time"], result.errors = (result.curves["step"] - 1) / rate, np.empty(0)
-        if result.status == "finished":
-            result.residual = trials.residual
-            if on_rows:
-                times = np.arange(job.steps) / rate
-                on_rows(frame_of([("seconds", times), ("innovation", trials.residual)]))
+    if recording:
+        add_recording(result, recording, trials.residual)
+        if on_rows and result.status == "finished":
+            times = np.arange(job.steps) * (recording.sample_time or 1.0)
+            on_rows(frame_of([("seconds", times), ("innovation", result.residual)]))
     result.notes += _estimators_own_notes(trials)
     first = float(trials.totals.plugin_values["erle_db"][0][0])
     adviser = FilterAdviser(
@@ -183,7 +161,7 @@ def _complete_filter(
         recording.samples if recording else None,
         trials.backend.state_size,
         first if math.isfinite(first) else None,
-        partial(_erle_with, job.spec) if remedies else None,
+        partial(run, remedies=False, quiet=True) if remedies else None,
     )
     result.notes += list(adviser.notes())
 
@@ -197,21 +175,6 @@ def _estimators_own_notes(trials: MonteCarlo) -> Iterator[Note]:
         P = trials.last_states.covariance()
         cautions = estimator.cautions(rows.x[0, :, 0].copy(), None if P is None else P[0])
         yield from (Note("setting", text) for text in cautions)
-
-
-def _erle_with(spec: RunSpec, changes: Changes) -> float | None:
-    """Of the first trial, as the command would run it with these keys added."""
-    spec = replace(spec, trials=1, metrics=(), derive=None)
-    if name := changes.get("estimator"):
-        declared = registry.find("estimator", name).declared()
-        kept = {k: v for k, v in spec.estimator_settings.items() if k == "lam" and k in declared}
-        spec = replace(spec, estimator=name, estimator_settings=kept)
-    for key in changes.keys() - {"estimator"}:
-        spec = spec.with_value(key, changes[key])
-    try:
-        return run(spec, remedies=False, quiet=True).metrics["erle_db"]
-    except RlslabError:
-        return None
 
 
 def residual_again(result: Result) -> np.ndarray:

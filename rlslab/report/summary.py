@@ -55,7 +55,8 @@ def summary_of(result: Result) -> Summary:
     heading = f"Result of {spec.estimator} on {result.facts.get('output', spec.data)}"
     if result.status == "failed":
         return Summary(heading, closing=f"It failed: {result.error}")
-    size = text.counted(result.steps, "row" if result.measured else "step")
+    unit = "sample" if "filter" in result.facts else "row"
+    size = text.counted(result.steps, unit if result.measured else "step")
     size = size if result.measured else f"{text.counted(result.trials, 'trial')} of {size}"
     if (lam := spec.forgetting_factor) is not None:
         size += f", lambda={lam:g}"
