@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
+from scipy.io import wavfile
 
 import rlslab
 from benchmarks import peers
@@ -150,6 +151,14 @@ def _stream(folder: str, log: Path) -> Callable[[], float]:
     return functools.partial(_python, folder, "-m", "rlslab", "stream", *FIT, source=log)
 
 
+def _recording(folder: str, seconds: int) -> str:
+    """The key that names a WAV file of speech-like input and its echo."""
+    samples = rlslab.make_data("fir", taps=256, input="speech").trial(8000 * seconds)
+    signals = np.column_stack([samples.x[:, 0], samples.y])
+    wavfile.write(Path(folder, f"{seconds}.wav"), 8000, (1000 * signals).astype(np.int16))
+    return f"data.path={seconds}.wav"
+
+
 def memory(folder: str) -> Iterator[list[str]]:
     def row(work: str, before: float, after: float) -> list[str]:
         return [work, f"{before:.0f} MB", f"{after:.0f} MB", f"{after / before:.2f}"]
@@ -162,6 +171,10 @@ def memory(folder: str) -> Iterator[list[str]]:
             _command, folder, "data=static", "lambda=0.99", "tracking=none", fixed
         )
         yield row(f"`{small}` to `{large}`", run(small)(), run(large)())
+    sweep = ("-m", "data=audio", "estimator=rls,lattice,nlms", "lambda=0.9999,1")
+    peaks = [_command(folder, *sweep, _recording(folder, seconds))() for seconds in (1, 9, 90)]
+    # The first sweep only compiles the kernels and makes the store.
+    yield row("A sweep on `audio` with 256 taps, 9 to 90 seconds at 8 kHz", *peaks[1:])
     peaks = [_stream(folder, _log(folder, rows))() for rows in (10_000, 200_000, 2_000_000)]
     # The first stream only compiles the kernels.
     yield row("`stream`, 200,000 to 2,000,000 rows", *peaks[1:])

@@ -331,6 +331,9 @@ def _notes_on_troubles(trials: MonteCarlo) -> Iterator[Note]:
             remedy = text.rpartition(". ")[2] if ". " in text else ""
             keys = by_key("estimator", job.estimator.settings)
             note = replace(note, advice=remedy, changes=[dict.fromkeys(keys)])
+            # A filter that forgets has remedies of its own, which are tried first.
+            if trials.is_filter and "lambda" in keys and job.estimator.is_built_in():
+                note = note.without_advice()
         yield note
 
 

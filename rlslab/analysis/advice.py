@@ -25,6 +25,7 @@ NOTICEABLE_PRIOR = 0.01
 # Where noise makes up most of the prediction error, a small gain in it is a large one in θ.
 NOTICEABLE_GAIN = 0.01
 WEAK_F = 10
+FEEDBACK_BEHIND_TAPS = 0.2
 INPUT_ROWS = 100_000
 _LONGER_MEMORY = {"lambda": None, "estimator.window": None}
 
@@ -240,7 +241,8 @@ class Adviser:
         rows = max(len(y) - max(arx.nk), 0)
         inputs = [x[nk : nk + rows, own.start] for own, nk in zip(arx.inputs, arx.nk, strict=True)]
         shares = regressors.feedback_shares(y[:rows], inputs)
-        if not any(shares):
+        # Behind many taps, the output recalls more of a coloured input than the test allows for.
+        if max(shares, default=0) <= (FEEDBACK_BEHIND_TAPS if tap_groups(self.result) else 0):
             return []
         name = f" '{self.problem.structure.u[np.argmax(shares)]}'" if self.problem else ""
         found = (
@@ -356,4 +358,9 @@ class Adviser:
             )
 
     def _listed(self, columns: "np.ndarray | list[int]") -> str:
-        return listed([self.result.names[column] for column in columns], 8)
+        names = {column: self.result.names[column] for column in columns}
+        for name, group in tap_groups(self.result).items():
+            within = [column for column in names if group.start <= column < group.stop]
+            if len(within) > 8:
+                names |= dict.fromkeys(within, f"{len(within)} of {name}")
+        return listed(list(dict.fromkeys(names.values())), 8)

@@ -121,8 +121,11 @@ class FilterAdviser:
         is_troubled = any(note.code in ("windup", "diverged") for note in result.notes)
         if lam < 1 and (lam < lams[0] or is_troubled):
             cause = f"The filter remembers only about {1 / (1 - lam):,.0f} samples."
-            longer = round(lams[-1], 12) if lam < lams[0] else 1.0
-            yield from self._advised(Note("short_memory", cause), [{"lambda": longer}])
+            options: list[Changes] = [{"lambda": round(lams[-1], 12) if lam < lams[0] else 1.0}]
+            # The lattice stops forgetting while its input is silent.
+            if is_troubled and result.spec.estimator != "lattice" and _has_lattice():
+                options.append({"estimator": "lattice"})
+            yield from self._advised(Note("short_memory", cause), options)
         elif not self.estimator.follows_change() and self._ends_above_its_floor():
             cause = "The path seems to change, but with lambda=1 the taps are only its average."
             shorter = [{"lambda": round(one, 12)} for one in lams]
@@ -164,9 +167,12 @@ class FilterAdviser:
         growth = changes.get("data.taps", self._taps) / self._taps
         is_quadratic = self.state_size > self._taps**2 / 2
         is_costly = is_quadratic and self.result.steps * self.state_size * growth**2 > MOST_WORK
-        # A user's plugin may have the name.
-        is_known = (lattice := registry.get("estimator", "lattice")) and lattice.is_built_in()
-        return {"estimator": "lattice", **changes} if is_costly and is_known else changes
+        return {"estimator": "lattice", **changes} if is_costly and _has_lattice() else changes
+
+
+def _has_lattice() -> bool:
+    """A user's plugin may have taken the name."""
+    return bool((plugin := registry.get("estimator", "lattice")) and plugin.is_built_in())
 
 
 class _Correlations:

@@ -163,11 +163,27 @@ def test_factored_forms_lose_half_as_many_digits_as_the_condition_number_has(stu
     assert errors.textbook[1e20] > 100 * errors.qr[1e20]
 
 
+def test_rls_repays_its_cost_on_speech_and_not_on_white_input(study):
+    runs = study("adaptive_filters").results
+    best = runs.pivot_table("misalignment_db", "label", "scenario", "min")
+    behind = best - best.loc["RLS"]
+    assert (behind.loc["NLMS", ["White", "White, new path"]].abs() < 2).all()
+    assert behind.loc["NLMS", "Speech-like"] > behind.loc["APA", "Speech-like"] > 10
+    assert abs(behind.loc["Lattice", "White"]) < 0.01
+    # On white input, n taps settle at n(1 − λ)/(1 + λ) or μ/(2 − μ) times the noise of −30 dB.
+    white = runs[runs.scenario == "White"].set_index("label")
+    lam, mu = white.loc["RLS", "lambda"], white.loc["NLMS", "estimator.mu"]
+    for label, excess in (("RLS", 64 * (1 - lam) / (1 + lam)), ("NLMS", mu / (2 - mu))):
+        expected = 10 * np.log10(excess) - 30
+        np.testing.assert_allclose(white.loc[label, "misalignment_db"], expected, atol=1)
+
+
 def test_the_league_supports_the_advice_on_which_estimator_to_use(study):
     found = study("league")
     errors = found.results.pivot(index="label", columns="scenario", values="param_error")
     regret = errors / errors.min()
-    assert set(found.results.estimator) == {path.stem for path in CONF.glob("estimator/*.yaml")}
+    entered = {*found.results.estimator, "lattice", "lms", "apa"}  # Those three are for filters.
+    assert entered == {path.stem for path in CONF.glob("estimator/*.yaml")}
     for scenario, advised in [
         ("Static", "rls, λ = 1"),
         ("Unequal noise", "wrls"),
