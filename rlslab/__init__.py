@@ -18,8 +18,10 @@ from rlslab.errors import (
     WindupWarning,
 )
 from rlslab.estimators import (
+    APA,
     ELS,
     IVRLS,
+    LMS,
     LS,
     NLMS,
     RLS,
@@ -29,6 +31,7 @@ from rlslab.estimators import (
     Directional,
     Estimator,
     Kalman,
+    Lattice,
     Resetting,
     Robust,
     Trace,
@@ -76,8 +79,10 @@ if TYPE_CHECKING:
     from rlslab.tracking import load_results as load_results
 
 __all__ = [
+    "APA",
     "ELS",
     "IVRLS",
+    "LMS",
     "LS",
     "NLMS",
     "RLS",
@@ -91,6 +96,7 @@ __all__ = [
     "Estimator",
     "InputError",
     "Kalman",
+    "Lattice",
     "Measured",
     "Metric",
     "Model",

@@ -16,8 +16,10 @@ from rlslab.cli.hydra_adapter.composer import Composer, calling_hydra
 from rlslab.cli.hydra_adapter.conf_files import declared_node
 from rlslab.errors import InputError, suggest
 from rlslab.keys import GROUPS, KINDS, ROOT_SETTINGS, ROW_OPTIONS, setting_of
+from rlslab.settings import ScaledSetting
 
-LATER_KEYS = {"model": None, "metrics": [], "rank_by": None, "derive": {}, **ROW_OPTIONS}
+_UNSET = dict.fromkeys(("model", "residual", "rank_by"))
+LATER_KEYS = {**_UNSET, "metrics": [], "derive": {}, **ROW_OPTIONS}
 
 
 class RunConfigs:
@@ -52,6 +54,11 @@ class RunConfigs:
         config._metadata.resolver_cache = self._cache
         with calling_hydra(whole):
             resolved: Any = OmegaConf.to_container(config, resolve=True)
+        own = resolved["estimator"]
+        for name, setting in (registry.declared_by("estimator", own.get("name")) or {}).items():
+            # Its default depends on the data, so it must not look as if it had been given.
+            if isinstance(setting, ScaledSetting) and own.get(name) is None:
+                own.pop(name, None)
         return resolved
 
     def whole(self, values: Mapping[str, Any], job: DictConfig, number: int | None) -> DictConfig:
@@ -110,7 +117,7 @@ def _apply(config: DictConfig, key: str, value: Any) -> None:
     if isinstance(value, Typed) and value.parsed is not None:
         if setting is not None and is_name:
             value = value.as_names(setting)
-        elif key in ("output_dir", "state", "model"):
+        elif key in ("output_dir", "state", "model", "residual"):
             value = value.text
     # Columns and files may be named anything, so only ${hydra:…} interpolates in their names.
     known = () if kind == "data" and is_name else config.keys()
