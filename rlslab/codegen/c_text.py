@@ -59,6 +59,11 @@ class Precision:
             )
         return f"{self.dtype(value if abs(value) >= float(limits.tiny) else 0)!s}{self.suffix}"
 
+    def inverse(self, value: float) -> str:
+        """Both it and the value must be in range."""
+        self.number(value)
+        return self.number(1 / value)
+
     def sum(self, terms: Iterable[tuple[float, str]]) -> str:
         """Of multiples of these texts. An empty one stands for 1."""
         text = ""

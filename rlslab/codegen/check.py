@@ -171,8 +171,13 @@ class Log:
         usual, deviation = _root_mean_square(replay.innovation), np.nanstd(self.values[:, 0])
         if usual <= _EXACT * deviation or not usual:
             return 1e-3 * float(deviation or np.nanmax(abs(self.values[:, 0])) or 1.0), None
-        has_stderr = replay.stderr is not None and np.isfinite(replay.stderr).any()
-        return usual, replay.stderr if has_stderr else None
+        if replay.stderr is None or not np.isfinite(replay.stderr).any():
+            return usual, None
+        # In idle rows without noise the standard errors fade, though no better estimate is needed.
+        estimator, finite = self.model.estimator, np.nan_to_num(replay.stderr, posinf=0)
+        fitted = estimator.stderr * math.sqrt(estimator.steps / (estimator.steps + len(finite)))
+        typical = np.maximum(np.nan_to_num(fitted, posinf=0), np.median(finite, axis=0))
+        return usual, np.maximum(replay.stderr, typical / 2)
 
     def difference(self, replay: Replay, reference: Replay) -> Difference:
         usual, stderr = self.yardsticks(reference)

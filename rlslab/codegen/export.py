@@ -99,7 +99,8 @@ class Export:
 
 def export(model: Model, folder: str | os.PathLike[str], log: Any = None, **given: Any) -> Export:
     """`given` has the `OPTIONS`. `log` is a table, or a `File` that names some."""
-    name, precision, learn, limit = (one.checked(given[key], key) for key, one in OPTIONS.items())
+    options: list[Any] = [one.checked(given[key], key) for key, one in OPTIONS.items()]
+    name, precision, learn, limit = options
     name = name or "model"
     _refuse_unexportable(model)
     structure = replace(model.structure, instruments=(), reference=None)

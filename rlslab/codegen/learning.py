@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -176,8 +176,8 @@ class Learning:
             factor, steady = Factor.held_in(state), state["count"] / max(state["count2"], 1e-300)
             arrays["factor"] = factor.array(estimator.theta, float(state["cost"]))
             arrays["moments"] = factor._replace(v=factor.v * max(steady, 1)).array(estimator.theta)
-        own = {"guide": fitted.factor.array(0 * fitted.theta), "ceilings": fitted.ceilings}
-        own |= {"falls": fitted.falls, "lead": np.array(float(self.order[0]))}
+        own: dict[str, Any] = {"ceilings": fitted.ceilings, "falls": fitted.falls}
+        own |= {"guide": fitted.factor.array(0 * fitted.theta), "lead": float(self.order[0])}
         return edited(estimator, limited, **arrays | own)
 
     def _ceilings(self, factor: Factor) -> np.ndarray:

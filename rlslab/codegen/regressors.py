@@ -1,5 +1,6 @@
 """The C that makes a model's regressors from a row of raw columns, and the past that it keeps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -105,7 +106,7 @@ class Regressors:
             if scale.centre:
                 value = f"({self._c.sum([(1, value), (-scale.centre, '')])})"
             if scale.spread != 1:
-                value = f"{value} * {self._c.number(1 / scale.spread)}"
+                value = f"{value} * {self._c.inverse(scale.spread)}"
             is_part = isinstance(tree, Call) and tree.place[1] and entry in self._trees
             text = entry[slice(*tree.place)] if is_part and isinstance(tree, Call) else entry
             text = tree.name if isinstance(tree, Name) else text
@@ -128,10 +129,10 @@ class Regressors:
         return f"(s->{inner.word}_total.value + {inner.at(0)})"
 
     def _recent_values(self, tree: Node) -> np.ndarray:
-        def over_rows(call: Call, value_of: object) -> np.ndarray:
+        def over_rows(call: Call, value_of: Callable[[Node], np.ndarray]) -> np.ndarray:
             if call.function == "C":
                 return self._series[call, _AS_LOGGED].recent
-            return self._over_rows(call, value_of)  # type: ignore[arg-type]
+            return self._over_rows(call, value_of)
 
         values = Expression("", tree).evaluate(self._recent, over_rows).values
         return np.broadcast_to(values, self._over_rows.rows)

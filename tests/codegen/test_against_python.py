@@ -159,15 +159,15 @@ def test_derived_quantities(log):
     np.testing.assert_allclose(found, model.derived["estimate"], rtol=1e-12)
 
 
-def idle_then_changed(rows):
+def idle_then_changed(rows, noise=0.0):
     """The plant stands still after its first rows, and then has twice the gain."""
     first, later = plant(1000), plant(1500, seed=1)
-    idle = first.iloc[[-1] * rows]
+    idle = first.iloc[[-1] * rows] + noise * np.random.default_rng(0).random((rows, 1)) * [1, 0]
     return first, pd.concat([idle, later.assign(y=2 * later["y"] - 40)], ignore_index=True)
 
 
 def test_it_computes_the_same_while_the_windup_limit_acts():
-    first, later = idle_then_changed(3000)
+    first, later = idle_then_changed(3000, noise=0.3)
     model = fitted(first, RLS(lam=0.99, windup_limit=30), u="u", na=2, nb=2, input_degree=2)
     steps = Firmware(model, "double").run(later)
     assert_same(steps, updated(model, later.assign(shift="")), 1e-8)

@@ -60,7 +60,7 @@ def test_the_check_holds_on_a_log_with_an_idle_stretch(estimator, tmp_path, gcc)
 
 @pytest.mark.parametrize("estimator", [RLS(p0=np.inf), "auto"], ids=repr)
 def test_an_offset_that_takes_up_the_digits_is_named(estimator, tmp_path, gcc):
-    log = plant(1000) + [0, 3e6]
+    log = plant(1000).add([0, 3e6])
     model = fitted(log, estimator, u="u", na=2, nb=2)
     with pytest.warns(rlslab.ResultWarning, match="not enough.*'u' varies by only 0.98.*subtract"):
         assert model.to_c(tmp_path, check=log).passed is False
@@ -81,7 +81,7 @@ def test_other_reasons_why_a_precision_is_not_enough(tmp_path, gcc):
     model = fitted(huge, RLS(p0=np.inf), x="x")
     found = model.to_c(tmp_path, precision="double", check=huge)
     assert found.passed and "not enough" in found.verdict
-    with pytest.raises(InputError, match="float cannot hold.*precision=double"):
+    with pytest.raises(InputError, match=r"float cannot hold.*precision=double"):
         model.to_c(tmp_path)
 
 
@@ -144,8 +144,8 @@ def test_an_earlier_export_is_replaced_whole(model, tmp_path, gcc):
 @pytest.mark.parametrize(
     ("estimator", "options", "message"),
     [
-        (RLS(bounds={"b1": (0, 2)}), {}, "cannot honour bounds.*learn=false"),
-        (RLS(half_life=50), {}, "cannot honour half_life.*lam"),
+        (RLS(bounds={"b1": (0, 2)}, p0=np.inf), {}, "cannot honour bounds.*learn=false"),
+        (RLS(half_life=50, p0=np.inf), {}, "cannot honour half_life.*lam"),
         (Kalman(q=1e-6, q_per=2), {}, "cannot honour q_per"),
         (RLS(), {"windup_limit": 50}, "forgets nothing"),
         (RLS(lam=0.99, windup_limit=20), {"windup_limit": 50}, "fitted with windup_limit=20"),
@@ -156,7 +156,7 @@ def test_an_earlier_export_is_replaced_whole(model, tmp_path, gcc):
     ],
 )
 def test_what_cannot_be_honoured_is_refused(estimator, options, message, tmp_path):
-    model = fitted(plant(200), estimator, u="u", na=1)
+    model = fitted(plant(200), estimator, u="u", na=2, nb=2)
     with pytest.raises(InputError, match=message):
         model.to_c(tmp_path, **options)
     assert not [*tmp_path.iterdir()]

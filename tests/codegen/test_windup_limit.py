@@ -13,7 +13,7 @@ THETA = np.array([2.0, -1.0, 0.5])
 def rows(idle, seed=0):
     """Excited, then idle, then excited with another θ. The constant is last."""
     rng = np.random.default_rng(seed)
-    x = np.column_stack([rng.standard_normal((idle + 1200, 2)) + [3, -1], np.ones(idle + 1200)])
+    x = np.column_stack([rng.normal([3, -1], 1, (idle + 1200, 2)), np.ones(idle + 1200)])
     x[400 : 400 + idle] = x[400]
     y = x @ THETA + 0.1 * rng.standard_normal(len(x))
     y[400 + idle :] += x[400 + idle :, 0]
@@ -80,7 +80,7 @@ def test_it_is_free_of_the_columns_units_and_offsets():
     units, names = np.array([1e6, 1e-5, 1]), ["a", "b", "const"]
     plain, moved = (
         rlslab.RLS(lam=0.98, p0=np.inf, windup_limit=100).run(pd.DataFrame(own, columns=names), y)
-        for own in (x, (x + [40, -7, 0]) * units)
+        for own in (x, np.add(x, [40, -7, 0]) * units)
     )
     np.testing.assert_allclose((moved.theta * units)[5:, :2], plain.theta[5:, :2], atol=1e-8)
 
@@ -106,7 +106,7 @@ def test_it_survives_saving(tmp_path):
 def test_what_cannot_honour_it_is_refused():
     with pytest.raises(rlslab.InputError, match=r"windup_limit.*form=textbook"):
         rlslab.RLS(windup_limit=100, form="textbook")
-    with pytest.raises(rlslab.InputError, match="windup_limit.*above 1"):
+    with pytest.raises(rlslab.InputError, match=r"windup_limit.*above 1"):
         rlslab.RLS(windup_limit=0.5)
     with pytest.raises(rlslab.InputError, match=r"no setting 'windup_limit'.*: rls"):
         rlslab.Kalman(windup_limit=100)
