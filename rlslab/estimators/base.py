@@ -4,41 +4,27 @@ import os
 from abc import ABCMeta
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
 from rlslab import registry
-from rlslab.errors import DivergenceError, InputError, UnknownPluginError, warn_caller
+from rlslab.errors import InputError, UnknownPluginError, warn_caller
 from rlslab.estimators import scaling
-from rlslab.estimators.trace_parts import TraceParts
+from rlslab.estimators.estimate import CurrentEstimate
+from rlslab.estimators.on_copies import OnCopies
 from rlslab.inputs import labels
 from rlslab.inputs.delay_line import TAPS, checked_signals
-from rlslab.inputs.frames import is_pandas, shared_index
-from rlslab.inputs.rows import Rows, one_step
+from rlslab.inputs.rows import one_step
 from rlslab.inputs.times import read_times, runs_backward
-from rlslab.kernels.arguments import Outputs
 from rlslab.numerics.batch import leaves_only_rounding
-from rlslab.numerics.constraints import ActiveConstraint, Constraints
-from rlslab.runtime import intervals, storage
+from rlslab.numerics.constraints import Constraints
+from rlslab.runtime import storage
 from rlslab.runtime.backends.base import Wanted
-from rlslab.runtime.grouped_trace import GroupedTrace
-from rlslab.runtime.groups import (
-    BACKWARD,
-    cut,
-    diverged_groups,
-    feed_groups,
-    group_rows,
-    warn_of_windup,
-)
-from rlslab.runtime.messages import divergence_message, smoothing_refusal
-from rlslab.runtime.trace import FilterTrace, Trace, estimates_table
-from rlslab.settings import integer, number, to_array
+from rlslab.runtime.groups import BACKWARD
+from rlslab.runtime.trace import FilterTrace, Trace
+from rlslab.settings import integer, number
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_NO_DATA = "The estimator has seen no data. Call update or run first."
 _FOR_USERS = ("name", "accepts", "settings", "replace", "attachments", "revision", "drift")
 _EVERY = integer(1, "", at_least=1)
 _POWER = number(1.0, "", above=0)
@@ -56,11 +42,17 @@ class _HooksUnlisted(ABCMeta):
 def _for_users(plugin: Any, names: Iterable[str]) -> list[str]:
     if not (plugin.name and plugin.is_built_in()):
         return list(names)
-    shown = {*vars(Estimator), *plugin.declared(), *_FOR_USERS}
+    shown = {
+        *vars(Estimator),
+        *vars(OnCopies),
+        *vars(CurrentEstimate),
+        *plugin.declared(),
+        *_FOR_USERS,
+    }
     return [name for name in names if name in shown or name.startswith("_")]
 
 
-class Estimator(TraceParts, metaclass=_HooksUnlisted):
+class Estimator(OnCopies, metaclass=_HooksUnlisted):
     """The base class of all estimators, which learn θ in y = x·θ + e one row at a time.
 
     In the shapes of its methods, n is the number of parameters, T the number of rows, and m the
@@ -259,269 +251,6 @@ class Estimator(TraceParts, metaclass=_HooksUnlisted):
         names = scaling.left_open(self) | scaling.automatic(self)
         return self.replace(**scaling.values_for(self, names, energy))
 
-    def run_groups(
-        self,
-        X: Any,
-        y: Any,
-        groups: Any,
-        *,
-        weights: Any = None,
-        noise_cov: Any = None,
-        instruments: Any = None,
-        times: Any = None,
-        details: bool = False,
-        stderr: bool = False,
-        interval: float | None = None,
-        derive: Mapping[str, str] | None = None,
-        dt: float | None = None,
-    ) -> GroupedTrace:
-        """Run a copy of the estimator on each of many series. The original is not changed.
-
-        The trace has the rows in their given order. A group that diverges is named in a warning
-        and in the trace's `diverged`, and has NaN from there on.
-
-        Parameters
-        ----------
-        X : array_like, DataFrame or dict
-            As in `run`, with the rows of all the series, which may be interleaved.
-        y : array_like
-            As in `run`.
-        groups : array_like, Series or DataFrame
-            Each row's label: a number, text, a date or a tuple. A table's rows count as tuples.
-        weights : array_like, optional
-            As in `run`.
-        noise_cov : array_like, optional
-            As in `run`.
-        instruments : array_like, optional
-            As in `run`.
-        times : array_like, optional
-            As in `run`. They must not run backwards within a group.
-        details : bool
-            As in `run`.
-        stderr : bool
-            As in `run`.
-        interval : float, optional
-            As in `run`. Each group's intervals come from its own errors.
-        derive : dict, optional
-            As in `run`.
-        dt : float, optional
-            As in `run`.
-        """
-        offered = {"instruments": instruments, "weights": weights, "noise_cov": noise_cov}
-        matched, given = self._checked_rows({"x": X, "y": y, **offered, "times": times})
-        twin = self._twin()
-        if self.looks_ahead() and not self.steps:
-            raise InputError(
-                "estimator.passes studies one whole record beforehand. Leave it out, or run each "
-                "group on its own."
-            )
-        index = shared_index(
-            {"x": matched.index, "groups": groups.index if is_pandas(groups) else None}
-        )
-        grouping, rule = group_rows(groups, given.steps), self._interval_rule(interval, given)
-        wanted = Wanted(1, details, details or self.signal is not None, stderr)
-        with twin._settings_matched(matched.known, given.shape.n) as known:
-            if twin._started_backend is None:
-                twin._scale_to(given)
-            start = twin._backend_for(given, known)
-        twin._keep(start, known)
-        rows = grouping.gathered(given.as_complex() if start.shape.is_complex else given)
-        if given.times is not None:
-            grouping.refuse_backward(given.times[0])
-        wanted = replace(wanted, reading=self._derived(derive, dt, known, rows))
-        self._expect(start, rows)
-        out, events = feed_groups(start, given, rows, grouping.bounds, wanted)
-        warn_of_windup(twin.name, twin.windup_message, twin.names, grouping, events, self.steps)
-        diverged, ends = diverged_groups(twin.name, grouping, events, self.steps), None
-        if rule:
-            earlier, has_memory = self._recent_errors, self.predicts_from_memory
-            each = (
-                earlier.intervals(start, rows.during(part), cut(out, part), has_memory, rule)
-                for part in grouping.parts()
-            )
-            ends = grouping.scattered(np.concatenate([np.empty((0, 2)), *each]))
-        out = Outputs(*(grouping.scattered(array, axis=1) for array in out))
-        return GroupedTrace(
-            **twin._trace_columns(out, rows, wanted, ends),
-            _kept=range(self.steps + 1, self.steps + 1),
-            _last=self.steps,
-            index=index,
-            _grouping=grouping,
-            diverged=diverged,
-            _fit=twin._deferred_fit(start, rows, 1, grouping) if details else None,
-        )
-
-    def smooth(
-        self,
-        X: Any,
-        y: Any,
-        *,
-        noise_cov: Any = None,
-        times: Any = None,
-        stderr: bool = False,
-        derive: Mapping[str, str] | None = None,
-        dt: float | None = None,
-    ) -> Trace:
-        """Estimate each row's θ from the later rows too. Only for `kalman`, `rls` and `auto`.
-
-        It starts from the prior, and neither uses nor changes the state, so it may follow a `run`
-        on the same rows. The trace's `innovation` is still the filter's, which does not look ahead.
-
-        Parameters
-        ----------
-        X : array_like, DataFrame or dict
-            As in `run`.
-        y : array_like
-            As in `run`.
-        noise_cov : float or array_like, optional
-            As in `run`.
-        times : array_like, optional
-            As in `run`.
-        stderr : bool
-            `kalman` always gives standard errors. For the others this gives NaN.
-        derive : dict, optional
-            As in `run`.
-        dt : float, optional
-            As in `run`.
-        """
-        if not self.can_smooth:
-            raise InputError(smoothing_refusal(self.name))
-        matched, rows = self._checked_rows({"x": X, "y": y, "noise_cov": noise_cov, "times": times})
-        twin = self._twin()
-        twin._backend, twin._silent_steps = None, 0
-        if not rows.steps:
-            raise InputError("There are no rows to smooth. Give at least one.")
-        with twin._settings_matched(matched.known, rows.shape.n) as known:
-            out = twin._take(rows, Wanted(), known)
-        rows = rows.as_complex() if np.iscomplexobj(out.theta) else rows
-        derived = twin._derived(derive, dt, known, rows)
-        found = twin.smooth_rows(rows, out, derived)
-        if not (is_finite := np.isfinite(found.theta).all(axis=1)).all():
-            step = int(np.flatnonzero(~is_finite)[-1]) + 1
-            raise DivergenceError(divergence_message(f"Smoothing with {self.name}", step), step)
-        untold = np.full(found.theta.shape, np.nan) if stderr else None
-        return Trace(
-            found.theta,
-            out.innovation[0] if rows.is_block else out.innovation[0, :, 0],
-            found.variances.sum(axis=1),
-            twin.names,
-            range(1, rows.steps + 1),
-            rows.steps,
-            stderr=untold if found.stderr is None else found.stderr,
-            index=matched.index,
-            _derived=derived.by_column(found.readings) if derived else {},
-        )
-
-    def predict(self, X: Any) -> Any:
-        """The prediction x·θ for one row or for many, with the current estimate.
-
-        Parameters
-        ----------
-        X : array_like, DataFrame or dict
-            The regressors, on the last axis. Named columns are matched by name.
-        """
-        theta = self.theta
-        if theta is None:
-            raise InputError(_NO_DATA)
-        n = self._backend.shape.n if self._backend else len(theta)
-        return intervals.linear_predictions(self._regressors(X, n), theta)
-
-    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Any, Any]:
-        """The prediction interval `low, high` for the next measurement, given its regressors.
-
-        The width comes from the recent innovations, and is infinite before there are five.
-
-        Parameters
-        ----------
-        X : array_like, DataFrame or dict
-            The regressors, on the last axis. Named columns are matched by name.
-        level : float
-            The share of measurements that such intervals hold.
-        """
-        rule = intervals.rule_for(level, "level", self.revision)
-        if self._backend is None:
-            raise InputError(_NO_DATA)
-        x = self._regressors(X, self._backend.shape.n)
-        intervals.refuse_without_intervals(self._backend.shape, np.iscomplexobj(x))
-        predictions = intervals.next_predictions(self._backend, x, self.predicts_from_memory)
-        return self._recent_errors.next_interval(predictions, rule)
-
-    def coefficients(
-        self,
-        level: float = 0.95,
-        *,
-        derive: Mapping[str, str] | None = None,
-        dt: float | None = None,
-    ) -> "pd.DataFrame":
-        """The estimates with their standard errors and intervals, by parameter.
-
-        With bounds or constraints, the column `at_bound` marks what an active inequality holds.
-        Such a parameter has no standard error.
-
-        Parameters
-        ----------
-        level : float
-            The share of such intervals that hold the true value.
-        derive : dict, optional
-            Further rows: named expressions of the parameters and `dt`.
-        dt : float, optional
-            As in `run`.
-        """
-        if self._backend is None:
-            raise InputError(_NO_DATA)
-        derived = self._derived(derive, dt, self._known, None)
-        with np.errstate(all="ignore"):
-            return estimates_table(self.names, self._backend.estimates(), level, derived)
-
-    @property
-    def active_constraints(self) -> tuple[ActiveConstraint, ...]:
-        """The bounds and constraints that hold the estimate now. Equalities always do."""
-        backend = self._backend
-        return backend.estimates().active() if backend and backend.constraints else ()
-
-    @property
-    def steps(self) -> int:
-        """How many rows it has taken, missing ones included."""
-        return self._silent_steps + (self._backend.steps if self._backend else 0)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """The parameters' names: those of the columns of x, or theta1, theta2, …."""
-        if self._backend is None:
-            return ()
-        return self._names_for(self._backend.shape.n, self._known)
-
-    @property
-    def theta(self) -> Any:
-        """The estimate, (n,). It is None until the data or `theta0` give the number n."""
-        if self._backend is None:
-            return to_array(self.theta0) if len(self.theta0) > 1 else None
-        return self._backend.theta()[0]
-
-    @property
-    def P(self) -> Any:
-        """The covariance matrix, (n, n), with inf for what is undetermined.
-
-        None before any data, or for a method without a P.
-        """
-        return _first(self._backend and self._backend.covariance())
-
-    @property
-    def gain(self) -> Any:
-        """The last step's gain K, as in θ += K·innovation: (n,), or (n, m) for a block."""
-        return _first(self._backend and self._backend.gain())
-
-    @property
-    def stderr(self) -> Any:
-        """The standard errors, (n,): inf until determined, NaN at a bound; None if it has none."""
-        return _first(self._backend and self._backend.stderr())
-
-    @property
-    def recent_errors(self) -> np.ndarray:
-        """The errors of `predict` in the last few hundred rows that were not missing."""
-        innovations = self._recent_errors.values()
-        return self.equation_errors(innovations) if len(innovations) else innovations
-
     def save(self, path: str | os.PathLike[str], attachments: dict[str, Any] | None = None) -> None:
         """Write the estimator to a file, for `rlslab.load`.
 
@@ -557,26 +286,6 @@ class Estimator(TraceParts, metaclass=_HooksUnlisted):
 
     def __dir__(self) -> list[str]:
         return _for_users(type(self), super().__dir__())
-
-    def _regressors(self, X: Any, n: int) -> np.ndarray:
-        x = labels.match_regressors(X, self._with_prior_names(self._known, n), n)
-        x = x[..., None] if n == 1 and x.shape[-1:] != (1,) and x.ndim < 2 else x
-        if x.shape[-1:] != (n,):
-            raise InputError(f"x has shape {x.shape}. Give {n} regressors in each row.")
-        return x
-
-    def _interval_rule(self, interval: Any, rows: Rows) -> intervals.Rule | None:
-        if interval is None:
-            return None
-        is_complex = (
-            self._backend.shape.is_complex if self._backend else self._has_complex_setting()
-        )
-        intervals.refuse_without_intervals(rows.shape, is_complex)
-        return intervals.rule_for(interval, "interval", self.revision)
-
-
-def _first(stack: Any) -> Any:
-    return None if stack is None else stack[0]
 
 
 def make_estimator(name: str, **settings: Any) -> Estimator:

@@ -12,6 +12,7 @@ from rlslab.inputs.labelled_settings import Known
 from rlslab.inputs.rows import Rows
 from rlslab.inputs.times import usual_step
 from rlslab.kernels.arguments import Outputs
+from rlslab.runtime import intervals
 from rlslab.runtime.backends.base import Backend, Wanted
 from rlslab.runtime.estimates import Derived, Fit
 from rlslab.runtime.groups import Grouping, feed_series
@@ -51,6 +52,15 @@ class TraceParts(EstimatorState):
         if not (taps := taps or known):
             raise InputError("The first call of filter needs the number of taps, as in taps=64.")
         return DelayLine.of(np.zeros(taps) if last_row is None else last_row, u, y)
+
+    def _interval_rule(self, interval: Any, rows: Rows) -> intervals.Rule | None:
+        if interval is None:
+            return None
+        is_complex = (
+            self._backend.shape.is_complex if self._backend else self._has_complex_setting()
+        )
+        intervals.refuse_without_intervals(rows.shape, is_complex)
+        return intervals.rule_for(interval, "interval", self.revision)
 
     def _derived(self, derive: Any, dt: Any, known: Known, rows: Rows | None) -> Derived | None:
         """For `rows` that are about to be taken, or else for the estimate as it is."""
