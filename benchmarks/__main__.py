@@ -4,7 +4,7 @@ import os
 import sys
 from importlib import import_module
 
-SECTIONS = ("commands", "speed", "accuracy", "tuning", "forecasting", "identify")
+SECTIONS = ("commands", "speed", "accuracy", "tuning", "forecasting", "identify", "filters")
 
 
 def main(names: list[str]) -> int:

@@ -12,10 +12,8 @@ import numpy as np
 from rlslab.analysis.candidates import drifts
 from rlslab.analysis.first_trial import FirstTrial
 from rlslab.errors import InputError
-from rlslab.inputs.delay_line import DelayLine
 from rlslab.inputs.rows import Rows, refuse_infinity
 from rlslab.job import Job
-from rlslab.kernels.arguments import Outputs
 from rlslab.metrics.base import Trial, WholeTrials
 from rlslab.metrics.builtin import LEARNING, plugins_for
 from rlslab.metrics.knowledge import DerivedErrors, Finals
@@ -61,12 +59,6 @@ def offered_rows(job: Job, rows: Rows, backend: Backend) -> Rows:
     if rows.shape.block != backend.shape.block or rows.shape.is_complex > backend.shape.is_complex:
         raise InputError(f"The trials of {job.data.name} differ in form. Give them all one shape.")
     return rows.as_complex() if backend.shape.is_complex else rows
-
-
-def feed(backend: Backend, rows: Rows, wanted: Wanted) -> Outputs:
-    if isinstance(rows, DelayLine):
-        return backend.feed_line(rows, wanted)
-    return backend.feed(rows, wanted)
 
 
 def other_truths(job: Job) -> list[float]:
@@ -143,7 +135,7 @@ class MonteCarlo:
         backend = self.job.backend(1)
         backend.warm_up()
         started = time.perf_counter()
-        feed(backend, rows, Wanted(rows.steps))
+        backend.take(rows, Wanted(rows.steps))
         return time.perf_counter() - started
 
     def groups(self, threads: int) -> Iterator[Group]:
@@ -212,7 +204,7 @@ class MonteCarlo:
                 rows, before = offered_rows(job, chunk.rows, backend), backend.steps
                 was_running = backend.running[0]
                 started = time.perf_counter()
-                out = feed(backend, rows, replace(wanted, every=rows.steps if is_filter else 1))
+                out = backend.take(rows, replace(wanted, every=rows.steps if is_filter else 1))
                 seconds += time.perf_counter() - started
                 if backend.met_infinity:
                     refuse_infinity(rows, before)
@@ -245,7 +237,7 @@ class MonteCarlo:
         backend, whole = self.job.backend(1), WholeTrials(self.metrics, self.other_truths)
         for chunk in self.job.chunks(range(trial, trial + 1), self.length):
             rows = offered_rows(self.job, chunk.rows, backend)
-            whole.add(rows, feed(backend, rows, Wanted()), chunk.truth)
+            whole.add(rows, backend.take(rows, Wanted()), chunk.truth)
         return whole.trial(0)
 
     def _troubles(

@@ -29,7 +29,6 @@ from rlslab.montecarlo import (
     EVIDENCE_VALUES,
     MonteCarlo,
     Progress,
-    feed,
     offered_rows,
     other_truths,
     run_trials,
@@ -362,7 +361,7 @@ def _trace_rows(
             progress(start, job.steps)
         every = 1 if on_rows else rows.steps
         wanted = Wanted(every, extras=signal is not None, stderr=True, reading=derived)
-        out = feed(backend, offered_rows(job, rows, backend), wanted)
+        out = backend.take(offered_rows(job, rows, backend), wanted)
         valid = rows.steps if backend.running[0] else int(backend.stop_row[0])
         inside = (points > start) & (points <= start + valid)
         kept = (points[inside] - start - 1) // every

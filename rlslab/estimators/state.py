@@ -201,14 +201,14 @@ class EstimatorState(EstimatorHooks):
             self._note_last_row(rows)
             return out
         self._expect(backend, rows)
-        before, out = self.steps, _feed(backend, rows, wanted)
+        before, out = self.steps, backend.take(rows, wanted)
         if not backend.running[0]:
             _refuse_infinity(rows)
             row = int(backend.stop_row[0])
             backend = self._backend_for(rows, known)
             backend.expect(rows.steps, rows.shape, rows.offers)
             taken = rows.during(slice(row))
-            self._keep(backend, known, _feed(backend, taken, Wanted(every=row + 1)).innovation)
+            self._keep(backend, known, backend.take(taken, Wanted(every=row + 1)).innovation)
             self._note_last_row(taken)
             step = before + row + 1
             raise DivergenceError(divergence_message(self.name, step, backend.is_wound_up(0)), step)
@@ -232,12 +232,6 @@ class EstimatorState(EstimatorHooks):
             self._recent_errors = self._recent_errors.followed_by(innovation[0, :, 0])
         backend.clear_events()
         self._backend, self._fast_update, self._known = backend, None, known
-
-
-def _feed(backend: Backend, rows: Rows, wanted: Wanted) -> Outputs:
-    if isinstance(rows, DelayLine):
-        return backend.feed_line(rows, wanted)
-    return backend.feed(rows, wanted)
 
 
 def _refuse_infinity(rows: Rows) -> None:

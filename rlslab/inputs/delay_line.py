@@ -17,7 +17,7 @@ TAPS = integer(None, "", at_least=1, at_most=MAX_PARAMETERS)
 class DelayLine(Rows):
     """One trial without infinities, whose x takes no memory and is not contiguous.
 
-    It goes to a backend's `feed_line`, never to its `feed`.
+    It goes to a backend's `take`, never to its `feed`.
     """
 
     @classmethod

@@ -211,3 +211,32 @@ def test_unrolled_and_general_kernels_give_the_same_bits(name):
     unrolled = make_estimator(name, **settings).run(p.x[:, 0], p.y[:, 0], **scalar)
     np.testing.assert_array_equal(general.theta, unrolled.theta)
     np.testing.assert_array_equal(general.trace_p, unrolled.trace_p)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        *(("rls", {"lam": lam}) for lam in (1, 0.95)),
+        *((name, {"lam": 0.98}) for name in ("directional", "robust", "variable", "els")),
+        *(("resetting", {"lam": lam}) for lam in (1, 0.98)),
+    ],
+)
+def test_the_running_trace_of_a_large_regression_is_that_of_p(name, settings):
+    """After a long singular phase. A saved state of a release has no running trace."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((600, 21)) * np.geomspace(0.01, 100, 21)
+    x[:200, 10:20] = 2 * x[:200, :10]
+    y = np.where(np.arange(600) % 50 == 7, np.nan, x.sum(axis=1) + rng.standard_normal(600))
+    estimator = make_estimator(name, p0=np.inf, **settings)
+    whole = estimator.replace().run(x, y)
+    for start in range(0, 600, 5):
+        found = estimator.run(x[start : start + 5], y[start : start + 5], every=5).trace_p
+        assert found == whole.trace_p[start + 4]
+        np.testing.assert_allclose(found, np.trace(estimator.P), 1e-9)
+    header, state = estimator.__getstate__()
+    del state["running_trace"]
+    estimator.__setstate__((header, state))
+    np.testing.assert_allclose(estimator.run(x[-1:], y[-1:]).trace_p, np.trace(estimator.P), 1e-9)
+    if name == "rls" and settings["lam"] == 1:
+        seen = ~np.isnan(y)
+        np.testing.assert_allclose(whole.theta[-1], np.linalg.lstsq(x[seen], y[seen])[0], 1e-8)

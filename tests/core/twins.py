@@ -239,3 +239,34 @@ def first_auto(x, y, p0, members=18):
         votes = np.array([learn(v, likely, s) for v, s in zip(votes, shares, strict=True)])
         mixed.append(referees @ votes @ thetas)
     return np.array(mixed)
+
+
+def delay_line(u, taps):
+    """The matrix of lags, with zeros before the start."""
+    return np.column_stack([np.append(np.zeros(k), u)[: len(u)] for k in range(taps)])
+
+
+def lattice(u, y, lam, theta0, p0):
+    """On signals. It returns θ, P and the innovation, from the normal equations of every step."""
+    n = len(theta0)
+    x, is_missing = delay_line(np.nan_to_num(u), n), ~present(delay_line(u, n), y)
+    information, theta = np.diag(1 / (p0 * lam ** np.arange(n))), theta0
+    steps, weighted = [], information @ theta0
+    for row, value, missing in zip(x, y, is_missing, strict=True):
+        error = np.nan if missing else value - row @ theta
+        information = lam * information + np.outer(row.conj(), row)
+        weighted = lam * weighted + row.conj() * (row @ theta if missing else value)
+        theta = solve(information, weighted)
+        steps.append((theta, inv(information), error))
+    return collect(steps)
+
+
+def affine_projection(x, y, order, mu, eps):
+    """On scalar rows, and only θ: the smallest change, damped by eps, that fits the last rows."""
+    theta, steps = np.zeros(x.shape[1]), []
+    for t in range(len(x)):
+        rows, outputs = (a[max(0, t + 1 - order) : t + 1] for a in (x, y))
+        normal = H(rows) @ rows + eps * np.eye(x.shape[1])
+        theta = theta + mu * solve(normal, H(rows) @ (outputs - rows @ theta))
+        steps.append(theta)
+    return np.array(steps)

@@ -188,6 +188,12 @@ class Backend(ABC):
     def feed(self, rows: Rows, wanted: Wanted) -> Outputs:
         """Advance every running trial. One that fails stops, as `events` then says."""
 
+    def take(self, rows: Rows, wanted: Wanted) -> Outputs:
+        """`feed` or `feed_line`, whichever suits these rows."""
+        if isinstance(rows, DelayLine):
+            return self.feed_line(rows, wanted)
+        return self.feed(rows, wanted)
+
     def feed_line(self, line: DelayLine, wanted: Wanted) -> Outputs:
         """`feed` for one trial on a delay line, of whose rows only a few exist at a time."""
         out = wanted.allocate(line, self.parameters)
