@@ -1,5 +1,7 @@
 """Many numbered parameters, such as a filter's taps, in a few lines instead of one each."""
 
+import sys
+
 import numpy as np
 
 from rlslab import text
@@ -8,7 +10,7 @@ from rlslab.tables import Table, numbers, words
 
 WIDTH = 48
 ENERGY_SHARE = 0.99
-_LEVELS = "▁▂▃▄▅▆▇█"
+_BARS, _PLAIN_BARS = "▁▂▃▄▅▆▇█", "_.-:=+*#"
 
 
 def single_names(result: Result) -> list[str]:
@@ -55,8 +57,11 @@ def taps_table(runs: dict[str, Result]) -> Table:
 def _outline(taps: np.ndarray) -> str:
     """The largest size in each stretch."""
     sizes = np.array([abs(part).max() for part in np.array_split(taps, min(WIDTH, len(taps)))])
-    levels = np.round((len(_LEVELS) - 1) * (sizes / (sizes.max() or 1.0))).astype(int)
-    return "".join(_LEVELS[level] for level in levels)
+    # Printing a bar would fail where the output has an older encoding, as in a pipe on Windows.
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    bars = _BARS if encoding.lower().startswith("utf") else _PLAIN_BARS
+    levels = np.round((len(bars) - 1) * (sizes / (sizes.max() or 1.0))).astype(int)
+    return "".join(bars[level] for level in levels)
 
 
 def _largest(taps: np.ndarray, names: list[str]) -> str:

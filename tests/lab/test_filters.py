@@ -1,5 +1,6 @@
 """Adaptive filters in the laboratory, against plain loops and batch solves."""
 
+import io
 import pickle
 import tracemalloc
 
@@ -289,3 +290,10 @@ def test_progress_covers_the_table_of_rows():
         on_rows=lambda rows: events.append("rows"),
     )
     assert events[-3:] == [0.5, "rows", 1]
+
+
+def test_the_taps_can_be_printed_in_an_older_encoding(monkeypatch):
+    result, out = run("nlms", "fir", trials=1), io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr("sys.stdout", out)
+    print(result, flush=True)
+    assert b"b1 to b32: #_" in out.buffer.getvalue()
