@@ -59,6 +59,7 @@ def filters(taps: int, target: int) -> Iterator[list[str]]:
     u = rng.standard_normal(SAMPLES)
     y = np.convolve(u, rng.standard_normal(taps))[:SAMPLES] + 0.1 * rng.standard_normal(SAMPLES)
     some = OPERATIONS // taps**2
+    rivals: dict[str, tuple[Callable[..., Call], int]]
     rivals = {f"`{n}`": (partial(_ours, n), SAMPLES) for n in ("lattice", "nlms", "lms", "apa")}
     rivals["`rls`"] = partial(_ours, "rls"), some
     for name, peer in (("padasip", _padasip), ("pyroomacoustics", _pyroomacoustics)):

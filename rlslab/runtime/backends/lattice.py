@@ -121,20 +121,11 @@ class LatticeBackend(Backend):
             self.states["started"][trial] = True
         return first
 
-    def _advance(
-        self,
-        trial: int,
-        u: np.ndarray,
-        errors: np.ndarray,
-        kept: np.ndarray,
-        theta: np.ndarray,
-        series: np.ndarray,
-    ) -> int:
+    def _advance(self, trial: int, u: np.ndarray, errors: np.ndarray, *kept: np.ndarray) -> int:
+        """`run_lattice` for one trial. `kept` are the rows to keep, and the room for them."""
         stages, numbers = self.states["stages"][trial], self.states["numbers"][trial]
         samples = np.empty((lattice.LONGEST_GROUP, lattice.SAMPLE_SIZE), stages.dtype)
-        return lattice.run_lattice(
-            stages, numbers, samples, self._room(), u, errors, kept, theta, series
-        )
+        return lattice.run_lattice(stages, numbers, samples, self._room(), u, errors, *kept)
 
     def _take_unseen(self, trial: int, u: np.ndarray) -> None:
         """Samples without outputs, and without any that are kept."""
@@ -176,7 +167,8 @@ class LatticeBackend(Backend):
         for key, fresh in self.export().items():
             if arrays[key].shape != fresh.shape:
                 raise ValueError(f"{key} has the wrong shape")
-            self.states[key][0, *map(slice, fresh.shape)] = arrays[key]
+            own = self.states[key][:1]
+            (own[..., : self.parameters] if key == "stages" else own)[...] = arrays[key]
 
 
 def _no_delay_line(row: int) -> InputError:
