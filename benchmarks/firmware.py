@@ -97,7 +97,11 @@ def regressions() -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
 
 
 def on_regression(log: pd.DataFrame, terms: dict[str, Any], lam: float) -> list[float]:
-    """Fitted to the first half, on the second: double, single, and single with -ffast-math."""
+    """Fitted to the first half, on the second: double, single, and single with -ffast-math.
+
+    Python gets the rows as floats too, so that only the arithmetic differs.
+    """
+    log = log.astype(np.float32).astype(float)
     half, estimator = len(log) // 2, rlslab.RLS(lam=lam, p0=np.inf)
     model = fitted(log[:half], estimator.replace(windup_limit=100), **terms)
     builds = [("double", []), ("single", []), ("single", ["-ffast-math"])]

@@ -82,8 +82,9 @@ class Regressors:
 
     def _term(self, term: Term) -> str:
         if isinstance(term, Sign):
-            tree = Call("sign", (self._tree(term.lag.column),))
-            return self._of(tree, f"sign({term.lag.column})").at(term.lag.delay)
+            entry, delay = term.lag
+            tree = Call("sign", (self._tree(entry),))
+            return self._of(tree, f"sign({entry})", entry=entry).at(delay)
         if isinstance(term, PastChange):
             (lag,) = term.reads
             return f"{self._lag(Lag(lag.column, lag.delay + 1))} - {self._lag(lag)}"
@@ -97,19 +98,16 @@ class Regressors:
         return self._trees.get(entry, Name(entry))
 
     def _signal(self, entry: str) -> Series:
-        return self._of(self._tree(entry), entry, self._scaling.scale(entry))
+        return self._of(self._tree(entry), entry, self._scaling.scale(entry), entry)
 
-    def _of(self, tree: Node, entry: str, scale: Scale = _AS_LOGGED) -> Series:
-        """`entry` is the text of the tree, or of the entry that it is a part of."""
+    def _of(self, tree: Node, text: str, scale: Scale = _AS_LOGGED, entry: str = "") -> Series:
+        """`entry` is the one that the tree is, or is a part of."""
         if (tree, scale) not in self._series:
             value = self._expressions.of(tree, lambda node: self._outer(node, entry))
             if scale.centre:
                 value = f"({self._c.sum([(1, value), (-scale.centre, '')])})"
             if scale.spread != 1:
                 value = f"{value} * {self._c.inverse(scale.spread)}"
-            is_part = isinstance(tree, Call) and tree.place[1] and entry in self._trees
-            text = entry[slice(*tree.place)] if is_part and isinstance(tree, Call) else entry
-            text = tree.name if isinstance(tree, Name) else text
             recent = (self._recent_values(tree) - scale.centre) / scale.spread
             self._series[tree, scale] = Series(self._words.new(text), text, bare(value), recent)
         return self._series[tree, scale]
@@ -119,7 +117,14 @@ class Regressors:
             return self._columns[node.name]
         if node.function == "C":
             return self._series[node, _AS_LOGGED].at(0)
-        inner = self._of(node.arguments[0], entry)
+        match argument := node.arguments[0]:
+            case Name(name):
+                text = f"raw {name}"
+            case Call(place=(start, stop)):
+                text = entry[start:stop]
+            case Number(value):
+                text = f"{value:g}"
+        inner = self._of(argument, text, entry=entry)
         if node.function == "lag":
             return inner.at(rows_back(node))
         if node.function == "diff":
