@@ -1,4 +1,4 @@
-# An unknown echo path, or a channel to equalise, for an adaptive filter.
+# An echo path for a filter to learn, or a channel to equalise.
 name: fir
 taps: 32            # the length of the filter and the path
 input: white        # the input; qpsk is the equaliser's case (white, coloured, speech, qpsk)

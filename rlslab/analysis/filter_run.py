@@ -76,7 +76,7 @@ class FilterAdviser:
             yield Note("few_rows", message)
             return
         # A filter that is too short also gains by forgetting, though its path stands still.
-        remedies = list(self._reach()) or list(self._memory())
+        remedies = [*(list(self._reach()) or self._changing()), *self._short_memory()]
         yield from remedies
         if self.score is not None and self.score < POOR_ERLE_DB and not remedies and self.samples:
             message = (
@@ -113,22 +113,26 @@ class FilterAdviser:
             cause = "Some of the echo comes later than the filter reaches."
             yield from self._advised(Note("missing_lags", cause), [changes])
 
-    def _memory(self) -> Iterator[Note]:
-        lam, result = self.result.spec.forgetting_factor, self.result
-        if not isinstance(lam, float):
-            return
-        lams = [1 - float(f"{1 / (memory * self._taps):.1g}") for memory in MEMORIES]
+    @property
+    def _lams(self) -> list[float]:
+        return [round(1 - float(f"{1 / (memory * self._taps):.1g}"), 12) for memory in MEMORIES]
+
+    def _short_memory(self) -> Iterator[Note]:
+        lam, lams, result = self.result.spec.forgetting_factor, self._lams, self.result
         is_troubled = any(note.code in ("windup", "diverged") for note in result.notes)
-        if lam < 1 and (lam < lams[0] or is_troubled):
+        if isinstance(lam, float) and lam < 1 and (lam < lams[0] or is_troubled):
             cause = f"The filter remembers only about {1 / (1 - lam):,.0f} samples."
-            options: list[Changes] = [{"lambda": round(lams[-1], 12) if lam < lams[0] else 1.0}]
+            options: list[Changes] = [{"lambda": lams[-1] if lam < lams[0] else 1.0}]
             # The lattice stops forgetting while its input is silent.
             if is_troubled and result.spec.estimator != "lattice" and _has_lattice():
                 options.append({"estimator": "lattice"})
             yield from self._advised(Note("short_memory", cause), options)
-        elif not self.estimator.follows_change() and self._ends_above_its_floor():
+
+    def _changing(self) -> Iterator[Note]:
+        never_forgets = self.result.spec.forgetting_factor == 1
+        if never_forgets and not self.estimator.follows_change() and self._ends_above_its_floor():
             cause = "The path seems to change, but with lambda=1 the taps are only its average."
-            shorter = [{"lambda": round(one, 12)} for one in lams]
+            shorter = [{"lambda": lam} for lam in self._lams]
             yield from self._advised(Note("changing", cause), shorter)
 
     def _ends_above_its_floor(self) -> bool:

@@ -28,7 +28,7 @@ _FORMANT_RADIUS = 0.95
 
 @register("fir")
 class Fir(Simulation):
-    """An unknown echo path, or a channel to equalise, for an adaptive filter."""
+    """An echo path for a filter to learn, or a channel to equalise."""
 
     is_delay_line = True
 

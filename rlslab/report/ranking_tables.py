@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from rlslab import text
+from rlslab.metrics.builtin import LEARNING
 from rlslab.ranking.baseline import names_of
 from rlslab.ranking.league import (
     LARGEST_RATIO,
@@ -194,7 +195,11 @@ def league_table(standings: Sequence[Standing], scenarios: Sequence[str]) -> Tab
 def search_table(key: str, metric: str, entries: Sequence[Entry], best: Record) -> Table:
     """The score against a searched setting. Its bars have a logarithmic scale, if they can."""
     scores = np.array([math.nan if entry.score is None else entry.score for entry in entries])
-    if not (scores < 0).any():
+    if metric in LEARNING:
+        # Decibels are logarithms already, and a run that bursts must not flatten the others.
+        top = best.result.metrics.get(metric) or 0.0
+        scores = np.clip(scores, top - BAR_WIDTH, top + BAR_WIDTH)
+    elif not (scores < 0).any():
         scores = np.log(np.where(scores > 0, scores, math.nan))
     known = scores[np.isfinite(scores)]
     low, span = (known.min(), np.ptp(known) or 1.0) if known.size else (0.0, 1.0)

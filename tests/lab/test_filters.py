@@ -297,3 +297,11 @@ def test_the_taps_can_be_printed_in_an_older_encoding(monkeypatch):
     monkeypatch.setattr("sys.stdout", out)
     print(result, flush=True)
     assert b"b1 to b32: #_" in out.buffer.getvalue()
+
+
+def test_windup_in_a_pause_gets_a_remedy_that_was_tried(recorded):
+    result = run("rls", recorded(*echo(20_000, taps=8, pauses=0.3), taps=8), {"lam": 0.9})
+    windup, memory = result.notes
+    assert (windup.code, windup.advice) == ("windup", "")
+    assert "the taps are no longer determined" in windup.message
+    assert memory.changes == [{"lambda": 0.996}]

@@ -37,7 +37,7 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
         for kind, title in zip(KINDS, ("Estimators", "Data"), strict=True):
             rows = [(name, plugin.summary()) for name, plugin in registry.plugins(kind).items()]
             _section(out, f"{title} ({kind}=NAME)", "", rows)
-        if rows := [(name, info.meaning) for name, info in metrics.items() if info.per_trial]:
+        if rows := [(name, metrics[name].meaning) for name in registry.plugins("metric")]:
             _section(out, "Metrics (metrics=[NAME], rank_by=NAME)", "", rows)
         rows = [(name, load_study(path).title or "") for name, path in studies.items()]
         _section(out, "Studies (experiment=NAME)", "", rows)
