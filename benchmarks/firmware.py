@@ -97,11 +97,7 @@ def regressions() -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
 
 
 def on_regression(log: pd.DataFrame, terms: dict[str, Any], lam: float) -> list[float]:
-    """Fitted to the first half, on the second: double, single, and single with -ffast-math.
-
-    Python gets the rows as floats too, so that only the arithmetic differs.
-    """
-    log = log.astype(np.float32).astype(float)
+    """Fitted to the first half, on the second: double, single, and single with -ffast-math."""
     half, estimator = len(log) // 2, rlslab.RLS(lam=lam, p0=np.inf)
     model = fitted(log[:half], estimator.replace(windup_limit=100), **terms)
     builds = [("double", []), ("single", []), ("single", ["-ffast-math"])]
@@ -143,11 +139,17 @@ def cost(estimator: Any, n: int) -> tuple[bool, int, int]:
 
 
 def accuracy() -> Iterator[list[str]]:
-    found = [on_regression(*one[1:], lam) for one in regressions() for lam in (1, 0.999, 0.99)]
+    found = {
+        name: np.max([on_regression(log, terms, lam) for lam in (1, 0.999, 0.99)], axis=0)
+        for name, log, terms in regressions()
+    }
     titles = ("Double precision", "Single precision", "Single precision, `-ffast-math`")
-    for title, column, target in zip(titles, np.array(found).T, (1e-8, 0.02, 0.02), strict=False):
-        title += f", {len(found) // 3} measured regressions"
-        yield [title, f"{column.max():.1g}", verdict(column.max(), at_most=target)]
+    for i, (title, target) in enumerate(zip(titles, (1e-8, 0.02, 0.02), strict=True)):
+        met = [own[i] for own in found.values() if own[i] <= target]
+        groups = {f"{len(met)} measured regressions": max(met, default=0.0)}
+        groups |= {name: own[i] for name, own in found.items() if not own[i] <= target}
+        for name, worst in groups.items():
+            yield [f"{title}, {name}", f"{worst:.1g}", verdict(worst, at_most=target)]
     for flags in ([], ["-ffast-math"]):
         worst = max(after_many_rows(lam, flags) for lam in (1, 0.9999))
         title = f"Single precision{', `-ffast-math`' if flags else ''}, ten million rows"
@@ -160,7 +162,7 @@ def identified() -> Iterator[list[str]]:
         with tempfile.TemporaryDirectory() as folder:
             check = model.to_c(folder, check=log).check
         assert check
-        found = (f"{one.worst:.1g}" for one in (check.double, check.rounded, check.single))
+        found = (f"{one.theta:.1g}" for one in (check.double, check.rounded, check.single))
         yield [name, model.estimator.name, str(len(model.estimator.theta)), *found]
 
 

@@ -34,6 +34,9 @@ REPLAYS = {
     "single": "C in single precision",
 }
 TOLERANCE, OUTPUT_ERROR_TOLERANCE = 0.02, 0.1
+"""For θ, in standard errors."""
+INNOVATION_TOLERANCE = 0.1
+"""Of their root mean square, to which such a difference adds half a percent."""
 SELFTEST_ROWS = 200
 # Errors below this share of the output's deviation are rounding, and no yardstick.
 _EXACT = 1e-9
@@ -61,16 +64,19 @@ class Difference(NamedTuple):
     innovation: float
     """The root mean square, over that of the innovations."""
 
-    @property
-    def worst(self) -> float:
-        return max(self.theta or 0.0, self.innovation)
+    def share_of(self, tolerance: float) -> float:
+        """Of what is allowed."""
+        return max((self.theta or 0.0) / tolerance, self.innovation / INNOVATION_TOLERANCE)
 
-    def __str__(self) -> str:
-        if not math.isfinite(self.worst):
-            return "more than can be measured"
-        if self.theta is not None and self.theta >= self.innovation:
-            return f"{number(self.theta, 2)} standard errors"
-        return f"{number(self.innovation, 2)} times the usual innovation"
+    def against(self, tolerance: float) -> str:
+        """In words. It names θ, unless only the innovations fail."""
+        if not math.isfinite(self.innovation):
+            return "cannot hold the numbers"
+        if self.theta is None or self.theta <= tolerance < tolerance * self.share_of(tolerance):
+            size = f"{number(self.innovation, 2)} times the usual innovation"
+            return f"differs from Python by {size} ({INNOVATION_TOLERANCE:g} is allowed)"
+        size = f"{number(self.theta, 2)} standard errors"
+        return f"differs from Python by {size} ({tolerance:g} is allowed)"
 
 
 @dataclass(frozen=True)
@@ -86,7 +92,7 @@ class Check:
     verdict: str
 
     def passes(self, precision: str) -> bool:
-        return (self.single if precision == "single" else self.double).worst <= self.tolerance
+        return (self.single if precision == "single" else self.double).share_of(self.tolerance) <= 1
 
     @property
     def table(self) -> Table:
@@ -218,19 +224,20 @@ def checked(log: Log, program_in: Callable[[str], Program], chosen: str) -> Chec
 
 
 def _verdict(check: Check, log: Log, chosen: str) -> str:
-    rows, allowed = counted(check.rows, "row"), f"{check.tolerance:g} is allowed"
+    rows, single = counted(check.rows, "row"), check.single.against(check.tolerance)
     if not check.passes("double"):
         return (
-            f"Neither precision is enough: on {rows} even double precision is off by "
-            f"{check.double}, where {allowed}, because this model magnifies rounding errors, as "
-            "nearly collinear terms and poles on the unit circle do; fit a simpler one."
+            f"Neither precision is enough: on {rows} even double precision "
+            f"{check.double.against(check.tolerance)}, because this model magnifies rounding "
+            "errors, as nearly collinear terms and poles on the unit circle do; fit a simpler one."
         )
     if check.passes("single"):
-        return f"Single precision is enough: on {rows} it is within {check.single} of Python."
+        return f"Single precision is enough: on {rows} it {single}."
     remedy = "export with precision=double" if chosen == "single" else "keep precision=double"
     cause = "this model's arithmetic needs more digits than a float has"
-    if check.rounded.worst > check.tolerance / 3:
-        cause = f"rounding the rows to floats already moves Python's results by {check.rounded}"
+    if check.rounded.share_of(check.tolerance) > 1:
+        cause = "merely rounding the rows to floats changes this model's results too much"
+    if check.rounded.share_of(check.tolerance) > 0.3:
         quantities = log.structure.entries.quantities(log.columns)
         levels = {k: (np.nanmean(v), np.nanstd(v)) for k, v in quantities.items()}
         offsets = {k: abs(mean) / spread for k, (mean, spread) in levels.items() if spread > 0}
@@ -241,10 +248,7 @@ def _verdict(check: Check, log: Log, chosen: str) -> str:
                 f"{number(mean, 4)}, which takes up the digits of a float"
             )
             remedy += ", or subtract the offset before the values become floats, and fit again"
-    return (
-        f"Single precision is not enough: on {rows} it is off by {check.single}, where {allowed}, "
-        f"because {cause}; {remedy}."
-    )
+    return f"Single precision is not enough: on {rows} it {single}, because {cause}; {remedy}."
 
 
 def selftest(log: Log, program: Program) -> str | None:
@@ -266,7 +270,7 @@ def selftest(log: Log, program: Program) -> str | None:
         rows=own.values,
         innovations=python.innovation[lags:],
         usual=usual,
-        allowed_squares=log.tolerance**2 * (len(own.values) - lags),
+        allowed_squares=INNOVATION_TOLERANCE**2 * (len(own.values) - lags),
         theta=theta,
         allowed=np.fmin(allowed + 2 * np.finfo(program.c.dtype).eps * abs(theta), 1e30),
     )

@@ -76,16 +76,26 @@ class Program:
         return -(-size // width) * width
 
     @property
+    def anchor(self) -> np.ndarray | None:
+        """The fitted θ as the C holds it, if a parameter of Python's is a sum of several."""
+        matrix, shift = self.scaling.back
+        if self.learning.recursion and (shift.any() or np.count_nonzero(matrix) > len(matrix)):
+            return self.scaling.theta(self.learning.fitted().theta).astype(self.c.dtype)
+        return None
+
+    @property
     def theta_lines(self) -> dict[str, str]:
-        """Each of Python's parameters, from those of the C."""
+        """Each of Python's parameters, from those of the C or from their moves off the anchor."""
         names = list(self.parameters)
         if not self.learning.recursion:
             return dict(zip(names, map(self.c.number, self.model.estimator.theta), strict=True))
-        own = [f"s->theta[{j}].value" for j in range(len(names))]
-        lines = {
-            i: self.c.sum([*zip(row, own, strict=True), (shift, "")])
-            for i, row, shift in zip(self.learning.order, *self.scaling.back, strict=True)
-        }
+        lines, anchor = {}, self.anchor
+        for i, row, shift in zip(self.learning.order, *self.scaling.back, strict=True):
+            if shift or np.count_nonzero(row) > 1:
+                moves = ((weight, f"moved[{j}]") for j, weight in enumerate(row))
+                lines[i] = self.c.sum([(row @ anchor + shift, ""), *moves])
+            else:
+                lines[i] = self.c.sum((w, f"s->theta[{j}].value") for j, w in enumerate(row))
         return {name: lines[i] for i, name in enumerate(names)}
 
     @property

@@ -41,7 +41,7 @@ MODELS = {
     "level": (Kalman(q=0.1, r=4, p0=np.inf), {}),
     "nlms": (NLMS(), {"u": "u", "na": 2, "demean": True}),
     "output error": (RPEM(p0=np.inf), ARX | {"input_degree": 2}),
-    "forgetting output error": (RPEM(lam=0.995), {"u": "u", "na": 2, "nb": 2, "demean": True}),
+    "forgetting output error": (RPEM(lam=0.995), ARX | {"demean": True, "intercept": False}),
     "integrating output error": (RPEM(p0=np.inf, passes=20), ARX | {"integrator": True}),
     "output error without poles": (RPEM(lam=0.999), {"u": "u", "nb": 3}),
 }

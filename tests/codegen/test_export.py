@@ -31,8 +31,8 @@ def test_the_check_and_the_selftest(model, tmp_path, gcc):
     found = model.to_c(tmp_path, "motor", check=[plant(500, 1), plant(500, 2)])
     assert [file.name for file in found.files] == ["motor.h", "motor.c", "motor_selftest.c"]
     assert found.passed and found.verdict.startswith("Single precision is enough: on 1,000 rows")
-    assert found.check.double.worst < 1e-8 and found.check.rounded.worst == 0
-    assert 1e-8 < found.check.single.worst < 1e-3
+    assert max(found.check.double) < 1e-8 and found.check.rounded == (0, 0)
+    assert 1e-8 < found.check.single.theta < 1e-3
     assert (
         f"{found.state_size} bytes" in repr(found) and model.equation in found.files[1].read_text()
     )
@@ -54,7 +54,8 @@ def test_the_check_holds_on_a_log_with_an_idle_stretch(estimator, tmp_path, gcc)
     idle = pd.concat([log[:300], log.iloc[[299] * 2000], log[300:]], ignore_index=True)
     model = fitted(log, estimator, u="u", na=2, nb=2)
     check = model.to_c(tmp_path, precision="double", check=idle).check
-    assert check.double.worst < 1e-8 and check.single.worst < 0.1
+    assert check.double.share_of(1e-8) < 1 and check.double.innovation < 1e-8
+    assert check.passes("single")
     assert passes_selftest(tmp_path)
 
 

@@ -91,3 +91,9 @@ def test_on_measured_regressions(shared_data, gcc):
     logs = (one[1:] for one in firmware.regressions() if one[0] in chosen)
     found = np.array([firmware.on_regression(*one, 0.99) for one in logs])
     assert len(found) == 4 and (found < [1e-8, 0.02, 0.02]).all()
+
+
+def test_a_constant_keeps_its_digits_beside_large_terms(shared_data, gcc):
+    """This position is predicted to a millionth of its range."""
+    _, log, terms = next(one for one in firmware.regressions() if one[0] == "positioner.csv")
+    assert max(firmware.on_regression(log, terms, 1.0)) < 0.02
