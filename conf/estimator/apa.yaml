@@ -1,4 +1,4 @@
-# Affine projection: `nlms` on the last few rows at once, which is faster on coloured input.
+# Affine projection: faster than nlms on coloured input.
 name: apa
 theta0: 0  # initial estimate: one number, or one for each parameter
 order: 4   # number of rows in each projection

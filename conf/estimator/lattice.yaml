@@ -1,4 +1,4 @@
-# The least-squares lattice: `rls` for a delay line, in about n operations a step.
+# The least-squares lattice: rls in O(n) on a delay line.
 name: lattice
 theta0: 0       # initial estimate: one number, or one for each parameter
 lam: ${lambda}  # forgetting factor λ

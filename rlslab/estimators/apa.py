@@ -11,7 +11,7 @@ from rlslab.settings import ScaledSetting, Setting, integer, number, shown_in_ed
 @register("apa")
 @shown_in_editors
 class APA(Estimator):
-    """Affine projection: `nlms` on the last few rows at once, which is faster on coloured input.
+    """Affine projection: faster than nlms on coloured input.
 
     With the last `order` rows as the matrix X, and their outputs as the vector y,
 

@@ -12,7 +12,7 @@ from rlslab.settings import Setting, number, shown_in_editors
 @register("lattice")
 @shown_in_editors
 class Lattice(Estimator):
-    """The least-squares lattice: `rls` for a delay line, in about n operations a step.
+    """The least-squares lattice: rls in O(n) on a delay line.
 
     It takes only rows x(t) = (u(t), u(t−1), …), which `filter` makes from the signal. Its
     innovations and taps are those of `rls` with the prior P0 = p0·diag(1, λ, λ², …), except that it

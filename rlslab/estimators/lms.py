@@ -11,7 +11,7 @@ from rlslab.settings import ScaledSetting, Setting, shown_in_editors
 @register("lms")
 @shown_in_editors
 class LMS(Estimator):
-    """Least mean squares: the cheapest filter, if its step size suits the input's power.
+    """Least mean squares: the cheapest adaptive filter.
 
     With the prediction error e,
 

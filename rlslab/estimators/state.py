@@ -121,8 +121,8 @@ class EstimatorState(EstimatorHooks):
 
     @property
     def _started_backend(self) -> Backend | None:
-        """None also for one that only stands in, while settings await an input."""
-        return None if self._silent_steps == self.steps > 0 else self._backend
+        """None also for one that has taken no row: its settings may yet follow the input."""
+        return self._backend if self._backend and self._backend.steps else None
 
     def _use_scaled(self, values: dict[str, Any]) -> None:
         given, declared = self._values | self._before_scaling, self.declared()

@@ -129,6 +129,7 @@ def test_auto_is_a_hundredth_of_the_first_calls_energy(plugin, tmp_path):
     eps = (x[:300] ** 2).sum(axis=1).mean() / 100
     expected = plugin(eps=eps).run(x, Y).theta[-1]
     by_rows, by_samples = plugin(eps="auto"), plugin()
+    by_rows.run(x[:0], Y[:0])
     by_rows.update(np.zeros(TAPS), 1.0)
     by_rows.run(x[:300], Y[:300])
     by_samples.filter(U[:300], Y[:300], TAPS)
@@ -158,7 +159,11 @@ def test_auto_in_a_stream():
         for size in (1, 1024)
     )
     first, second = (
-        list(rlslab.stream(own, rlslab.NLMS(eps="auto"), y="y", u="u", na=0, nb=3, nk=0))[-1]
+        list(
+            rlslab.stream(
+                own, rlslab.NLMS(eps="auto"), y="y", u="u", na=0, nb=3, nk=0, intercept=False
+            )
+        )[-1]
         for own in (rows, small)
     )
     assert first.theta == pytest.approx(second.theta, 1e-12)

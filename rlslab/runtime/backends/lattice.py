@@ -174,6 +174,7 @@ class LatticeBackend(Backend):
 def _no_delay_line(row: int) -> InputError:
     return InputError(
         f"lattice needs the rows x(t) = (u(t), u(t−1), …) of one signal, and the row at step "
-        f"{row + 1} does not continue the one before it. Give the signal itself to filter or to "
-        "data=audio, start a new estimator for a new recording, or use rls for other regressors."
+        f"{row + 1} does not continue the one before it. Give the signal itself to filter; for a "
+        "table, give one data.u with data.na=0 and data.intercept=false. Start a new estimator for "
+        "a new recording, and use rls for other regressors."
     )
