@@ -19,7 +19,10 @@ PAGES = {
     "estimators": ("The estimators", ["estimators", "sklearn"]),
     "laboratory": ("Runs and comparisons", [""]),
     "results": ("A result's facts and diagnostics", ["result_types"]),
-    "models": ("Models and streams", ["models", "lab.identify", "report.plots", "streaming"]),
+    "models": (
+        "Models, streams and C",
+        ["models", "lab.identify", "report.plots", "streaming", "codegen"],
+    ),
     "data": ("Data", ["data", "inputs.rows"]),
     "residuals": ("Residual tests", ["analysis"]),
     "plugins": ("For plugins", ["registry", "settings", "testing", "numerics.prior", "metrics"]),
@@ -36,6 +39,7 @@ IN_SUBMODULES = [
     "runtime.grouped_trace.GroupedTrace",
     "numerics.constraints.ActiveConstraint",
     "metrics.base.MetricInfo",
+    "codegen.export.Export",
     *(f"result_types.{name}" for name in _RESULT_TYPES),
     "streaming.output.Estimate",
     *(f"settings.{name}" for name in ("number", "integer", "numbers", "flag", "choice")),
@@ -45,8 +49,14 @@ IN_SUBMODULES = [
 NOT_CONSTRUCTED = {
     *("Estimator", "Measured", "Simulation", "Trace", "GroupedTrace", "Estimate"),
     *("Result", "Comparison", "Model", "BandTest", "Whiteness", "Metric", "Trial", "MetricInfo"),
-    "ActiveConstraint",
+    *("ActiveConstraint", "Export"),
 }
+# The public members that `Estimator` has from its bases.
+INHERITED = [
+    *("run_groups", "smooth", "predict", "predict_interval", "coefficients", "active_constraints"),
+    *("steps", "names", "theta", "P", "gain", "stderr", "recent_errors", "settings", "replace"),
+    *("start", "step", "skip"),
+]
 
 
 def public_names() -> dict[str, Any]:
@@ -73,7 +83,7 @@ def entry(name: str, item: Any) -> str:
     if item.__module__ == result_types.__name__:
         options = {"merge_init_into_class": False, "show_if_no_docstring": True}
     if item is rlslab.Estimator:
-        options["inherited_members"] = ["settings", "replace", "start", "step", "skip"]
+        options["inherited_members"] = INHERITED
     return f"::: {name}\n    options: {json.dumps(options)}\n"
 
 

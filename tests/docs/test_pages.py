@@ -24,9 +24,11 @@ def test_the_plugins_on_the_page_are_the_tested_ones(name):
     assert ("python", source) in blocks("docs/plugins.md") + blocks("docs/paper.md")
 
 
-@pytest.mark.parametrize(("kind", "page"), [("estimator", "estimators.md"), ("data", "data.md")])
-def test_settings_tables_follow_the_declarations(kind, page):
-    text = (ROOT / "docs" / page).read_text("utf-8")
+@pytest.mark.parametrize(
+    ("kind", "pages"), [("estimator", ["estimators.md"]), ("data", ["data.md", "signals.md"])]
+)
+def test_settings_tables_follow_the_declarations(kind, pages):
+    text = "".join((ROOT / "docs" / page).read_text("utf-8") for page in pages)
     for name, plugin in registry.plugins(kind).items():
         if plugin.__module__.startswith("rlslab.") and name not in ("file", "arrays"):
             for key, setting in plugin.declared().items():

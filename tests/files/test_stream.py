@@ -28,7 +28,9 @@ ARX = ["data.y=y", "data.u=u", "data.na=1", "data.nk=2"]
 LINE = ["data.y=y", "data.x=x"]
 D = "0,1\n1,3\n2,2\n3,5\n4,4\n"
 BUILT_IN = [
-    n for n, p in registry.plugins("estimator").items() if p.__module__.startswith("rlslab.")
+    n
+    for n, p in registry.plugins("estimator").items()
+    if p.is_built_in() and not p.needs_delay_line
 ]
 
 
