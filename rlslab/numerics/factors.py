@@ -10,6 +10,8 @@ from rlslab.kernels.factor import COST, EXTRA_ROWS, NORMS, NULL_SHARE, RHS, V
 from rlslab.kernels.projection import LARGE
 from rlslab.numerics.prior import Prior
 
+_MOST_SOLVED_TOGETHER = 48
+
 
 def factor_of(prior: Prior) -> np.ndarray:
     n = len(prior.theta)
@@ -56,7 +58,12 @@ class Factors:
 
     @cached_property
     def U(self) -> np.ndarray:
-        """R⁻¹, by back substitution."""
+        """R⁻¹, by back substitution: for small factors, all of the stack at once."""
+        if self.R.shape[2] > _MOST_SOLVED_TOGETHER:
+            from scipy.linalg import get_lapack_funcs
+
+            invert = get_lapack_funcs("trtri", [self.R])
+            return np.array([np.triu(invert(one.T, lower=1, unitdiag=1)[0].T) for one in self.R])
         inverse = np.zeros_like(self.R) + np.eye(self.R.shape[2])
         for j in range(self.R.shape[2] - 2, -1, -1):
             rest = slice(j + 1, None)

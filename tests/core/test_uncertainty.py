@@ -139,3 +139,15 @@ def test_constant_parameters_are_rarely_called_changing(rows, n):
 def test_series_that_cannot_be_tested_are_refused(test, series):
     with pytest.raises(rlslab.InputError):
         test(series)
+
+
+@pytest.mark.parametrize("unit", [1, 1j], ids=["real", "complex"])
+def test_the_standard_errors_of_a_large_regression_are_those_of_a_batch_solve(unit):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((200, 60)) + unit * rng.standard_normal((200, 60))
+    y = X @ np.ones(60) + rng.standard_normal(200)
+    trace = rlslab.RLS(p0=np.inf).run(X, y, stderr=True, every=50)
+    variance = np.linalg.lstsq(X, y)[1] / (200 - 60)
+    expected = np.sqrt(variance * np.linalg.inv(X.conj().T @ X).diagonal().real)
+    assert_allclose(trace.stderr[-1], expected, rtol=1e-10)
+    assert np.isinf(trace.stderr[0]).all()
