@@ -4,7 +4,16 @@ import os
 import sys
 from importlib import import_module
 
-SECTIONS = ("commands", "speed", "accuracy", "tuning", "forecasting", "identify", "filters")
+SECTIONS = (
+    "commands",
+    "speed",
+    "accuracy",
+    "tuning",
+    "forecasting",
+    "identify",
+    "filters",
+    "firmware",
+)
 
 
 def main(names: list[str]) -> int:

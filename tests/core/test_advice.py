@@ -114,7 +114,7 @@ def test_on_the_dc_motor_rls_points_to_ivrls_which_simulates_better(shared_data)
 
 @pytest.mark.parametrize("column", ["amps", "time"])
 @pytest.mark.parametrize(
-    ("name", "settings", "remedy"), [("resetting", {"lam": 0.99}, "p_max"), ("nlms", {}, "Scale")]
+    ("name", "settings", "remedy"), [("resetting", {"lam": 0.99}, "p_max"), ("nlms", {}, "scaling")]
 )
 def test_settings_that_do_not_suit_the_units_are_pointed_out(
     on_file, name, settings, remedy, column
