@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 LEVEL = 0.95
 """Of a forecast's intervals, unless `interval` gives another."""
-_READING_KEYS = {
+READING_KEYS = {
     f"data.{name}"
     for name in ("path", "time", "record", "resample", *(f.name for f in fields(ReadOptions)))
 }
@@ -56,15 +56,14 @@ def predict_as_requested(plan: Plan, output_dir: Path) -> tuple[Prediction, Path
     spec, model_path = plan.spec, plan.context["model"]
     if model_path is None or spec.data != File.name:
         raise InputError("Name the model and the new file: predict model=FILE data.path=FILE.")
-    if key := min(plan.given - _READING_KEYS - _OTHER_KEYS, default=None):
+    if key := min(plan.given - READING_KEYS - _OTHER_KEYS, default=None):
         raise InputError(
             f"predict takes the columns and the estimate from the model. Leave out {key}."
         )
     if spec.smooth:
         raise InputError("predict keeps the model's estimate as it is. Leave out smooth.")
     level = None if spec.interval is None else checked_level(spec.interval, "interval")
-    chosen = {k: value for k, value in chosen_settings(plan).items() if k in _READING_KEYS}
-    data = File(**{setting_of(key)[1]: value for key, value in chosen.items()})
+    data = File(**reading_settings(plan))
     with plugin_errors_named():
         found = predict_file(load_model(model_path), data, level)
     locations.check_writable(output_dir)
@@ -77,6 +76,12 @@ def predict_as_requested(plan: Plan, output_dir: Path) -> tuple[Prediction, Path
 
         export_figure(fan(found.frame), path)
     return found, path
+
+
+def reading_settings(plan: Plan) -> dict[str, Any]:
+    """Those that name the files for a saved model, and say how they are written."""
+    chosen = chosen_settings(plan).items()
+    return {setting_of(key)[1]: value for key, value in chosen if key in READING_KEYS}
 
 
 def predict_file(model: Model, data: File, interval: float | None = None) -> Prediction:

@@ -1,7 +1,6 @@
 """`codegen model=FILE [data.path=F]`: a saved model as C, checked on a log."""
 
 from collections.abc import Sequence
-from dataclasses import fields
 from pathlib import Path
 
 from rlslab.cli.hydra_adapter.command import read_command
@@ -10,19 +9,15 @@ from rlslab.codegen.check import REPLAYS
 from rlslab.codegen.export import OPTIONS, export, name_from
 from rlslab.data.file import File
 from rlslab.data.file_settings import file_path
-from rlslab.data.tables.options import ReadOptions
 from rlslab.errors import InputError
-from rlslab.keys import setting_of
 from rlslab.lab import locations
-from rlslab.lab.plan import chosen_settings
 from rlslab.lab.plugin_errors import plugin_errors_named
+from rlslab.lab.predict import READING_KEYS, reading_settings
 from rlslab.models.model import load_model
 from rlslab.report.table import json_text
 
 KEYS = {**OPTIONS, "folder": file_path("where the files go; by default outputs/firmware")}
 _OTHER_KEYS = {"data", "model", "output_dir", "format", "tracking", "threads", "derive"}
-_OF_RECORDS = ("path", "time", "record", "resample")
-_READING_KEYS = {f"data.{name}" for name in (*_OF_RECORDS, *(f.name for f in fields(ReadOptions)))}
 
 
 def main(arguments: Sequence[str], terminal: Terminal) -> int:
@@ -30,13 +25,13 @@ def main(arguments: Sequence[str], terminal: Terminal) -> int:
     settings, plan = command.settings, command.plans[0]
     if command.is_sweep or settings["model"] is None or plan.spec.data != File.name:
         raise InputError("Name one model, and a log to check on: codegen model=FILE data.path=F.")
-    others = (key for key in plan.given - _READING_KEYS if key.partition(".")[0] != "derive")
+    others = (key for key in plan.given - READING_KEYS if key.partition(".")[0] != "derive")
     if key := min({*others} - _OTHER_KEYS - KEYS.keys(), default=None):
         raise InputError(
             f"codegen takes the columns and the estimator from the model. Leave out {key}, and "
             "see `codegen --help`."
         )
-    reading = {setting_of(k)[1]: v for k, v in chosen_settings(plan).items() if k in _READING_KEYS}
+    reading = reading_settings(plan)
     options = {key: settings[key] for key in OPTIONS}
     options["name"] = options["name"] or name_from(Path(settings["model"]).stem)
     with command.workspace() as workspace, plugin_errors_named(), terminal.working("Checking"):

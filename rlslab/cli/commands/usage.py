@@ -27,8 +27,7 @@ usage: python -m rlslab [COMMAND] [KEY=VALUE ...]
   reproduce DIR                               recompute a report, and compare
   check NAME                                  test a plugin
   ui                                          browse the stored runs in MLflow
-  list [NAME]                                 describe the choices below
-  list keys                                   explain the other keys and flags
+  list [NAME], list keys                      describe the choices, or the keys
 """
 _COMMANDS = {
     "identify": """data.path=F data.y=COL [data.u=COL] [KEY=VALUE ...]
