@@ -17,6 +17,7 @@ from scipy.io import wavfile
 import rlslab
 from benchmarks import peers
 from benchmarks.measure import best_times, table
+from rlslab.data.fir import Fir
 
 BIG = ("data=static", "lambda=0.99", "trials=20000", "steps=2000")
 SMALL = ("data=static", "steps=200", "trials=5")
@@ -153,7 +154,7 @@ def _stream(folder: str, log: Path) -> Callable[[], float]:
 
 def _recording(folder: str, seconds: int) -> str:
     """The key that names a WAV file of speech-like input and its echo."""
-    samples = rlslab.make_data("fir", taps=256, input="speech").trial(8000 * seconds)
+    samples = Fir(taps=256, input="speech").trial(8000 * seconds)
     signals = np.column_stack([samples.x[:, 0], samples.y])
     wavfile.write(Path(folder, f"{seconds}.wav"), 8000, (1000 * signals).astype(np.int16))
     return f"data.path={seconds}.wav"

@@ -253,7 +253,9 @@ def _folded(line: str) -> list[str]:
             f"{indent}{' ' * line.lstrip().startswith('/')}* " if is_comment else indent + "    "
         )
         line = re.sub(r" (\*/$)" if is_comment else r" ([*/] )", "\0\\1", line)
-        line = line if is_comment else re.sub("(\0[*/]) ", "\\1\0", line)
+        if not is_comment:
+            # An operator stays with both its operands, and a pointer with its type.
+            line = re.sub(r"(?<=\w) (?=\*\w)", "\0", re.sub("(\0[*/]) ", "\\1\0", line))
         options: Any = {"break_long_words": False, "break_on_hyphens": False}
         line = textwrap.fill(line, WIDTH, subsequent_indent=further, **options)
     return line.replace("\0", " ").split("\n")
