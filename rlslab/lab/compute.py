@@ -90,6 +90,10 @@ def compute_all(
     if workers < 2 or not all(map(_can_share_the_process, plans)):
         yield from (compute_one(index, threads) for index in range(len(plans)))
         return
+    # Two threads that enter one package by different modules can deadlock in importing it. This
+    # loads every part of SciPy that a run or the compiler may ask for.
+    import scipy.signal  # noqa: F401
+
     # Each run limits BLAS and then restores it, which must not lift another run's limit.
     with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
         try:

@@ -21,7 +21,8 @@ def blocks(page):
 @pytest.mark.parametrize("name", ["sign_lms", "capped_rls", "chirp", "worst_error"])
 def test_the_plugins_on_the_page_are_the_tested_ones(name):
     source = (ROOT / "examples" / f"{name}.py").read_text("utf-8").split('"""\n\n', 1)[1]
-    assert ("python", source) in blocks("docs/plugins.md") + blocks("docs/paper.md")
+    shown = blocks("docs/plugins.md") + blocks("docs/paper.md")
+    assert ("python", source) in shown or ("python", f"# {name}.py\n{source}") in shown
 
 
 @pytest.mark.parametrize(

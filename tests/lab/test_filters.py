@@ -2,6 +2,8 @@
 
 import io
 import pickle
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
@@ -305,3 +307,22 @@ def test_windup_in_a_pause_gets_a_remedy_that_was_tried(recorded):
     assert (windup.code, windup.advice) == ("windup", "")
     assert "the taps are no longer determined" in windup.message
     assert memory.changes == [{"lambda": 0.996}]
+
+
+def test_runs_side_by_side_import_no_scipy_on_their_threads(tmp_path):
+    """Two of them could deadlock, and one run would fail."""
+    script = """
+import sys, threading, pathlib, rlslab
+from rlslab.data.audio import Audio
+
+class Watch:
+    def find_spec(self, name, *_):
+        if name.startswith("scipy") and threading.current_thread() is not threading.main_thread():
+            print(name)
+
+sys.meta_path.insert(0, Watch())
+audio = Audio(**Audio.example_settings(pathlib.Path(sys.argv[1])))
+print(len(rlslab.compare(["lattice", "nlms"], audio, threads=2).results))
+"""
+    done = subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True, text=True)
+    assert done.stdout.split() == ["2"], done.stderr
