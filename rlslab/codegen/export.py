@@ -157,6 +157,8 @@ def _refuse_unexportable(model: Model) -> None:
 def _account(learning: Learning, was_asked: bool) -> str:
     name = shortened(learning.estimator.name or "a plugin", 60)
     if not learning.recursion:
+        if name == "rpem":
+            name += f" with structure={learning.estimator.settings['structure']}"
         cause = f": it learns with {LEARNERS}, and this model is from {name}" if was_asked else ""
         return f"The C is for prediction only{cause}."
     account = f"The C goes on learning with {name}"
