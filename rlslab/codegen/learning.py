@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -139,6 +140,7 @@ class Learning:
             return scale, structure.weights, -1
         return scale * float(np.ravel(settings.get("r", 1.0))[0]), None, 0
 
+    @cached_property
     def fitted(self) -> Start:
         theta = self.estimator.theta[self.order]
         if not self.has_factor:
@@ -164,7 +166,7 @@ class Learning:
 
     def twin(self) -> Estimator:
         """The estimator, with the export's windup limit if it can have one."""
-        estimator, fitted = self.estimator, self.fitted()
+        estimator, fitted = self.estimator, self.fitted
         if self.limit == math.inf or not self.has_twin or "ceilings" in self.state:
             return edited(estimator)
         assert fitted.factor

@@ -80,7 +80,7 @@ class Program:
         """The fitted θ as the C holds it, if a parameter of Python's is a sum of several."""
         matrix, shift = self.scaling.back
         if self.learning.recursion and (shift.any() or np.count_nonzero(matrix) > len(matrix)):
-            return self.scaling.theta(self.learning.fitted().theta).astype(self.c.dtype)
+            return self.scaling.theta(self.learning.fitted.theta).astype(self.c.dtype)
         return None
 
     @property
@@ -101,7 +101,7 @@ class Program:
     @property
     def is_undetermined(self) -> bool:
         """The fitted rows left some parameters free, so later ones may well do the same."""
-        factor = self.learning.fitted().factor
+        factor = self.learning.fitted.factor
         return factor is not None and bool(np.isinf(factor.v).any())
 
     @property
@@ -156,7 +156,7 @@ class Program:
 
     def _learned(self) -> Iterator[Field]:
         learning = self.learning
-        fitted = self._scaled(learning.fitted())
+        fitted = self._scaled(learning.fitted)
         if not learning.recursion:
             yield Field("theta", "real", "for the scaled regressors", fitted["theta"])
             return

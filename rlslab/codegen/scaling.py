@@ -122,7 +122,7 @@ def _seen_by_factor(
     model: Model, terms: list[Term], learning: Learning
 ) -> tuple[dict[str, tuple[float, float]], float]:
     """Each signal's mean and deviation in the fitted rows, and the variance of a usual row."""
-    structure, start = model.structure, learning.fitted()
+    structure, start = model.structure, learning.fitted
     variance, column, _ = learning.noise(structure) if start.factor else (1.0, None, 0)
     if start.factor is None or len(learning.drift):
         return {}, variance
